@@ -1,0 +1,155 @@
+"""`LoCoConfig`: every setting, checked when it is made."""
+
+import dataclasses
+import difflib
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn, get_args
+
+MAX_BLOCK_SIZE = 65536
+ENV_PREFIX = "LOCO_"
+
+_CHOICES: dict[str, tuple[object, ...]] = {
+    "bits": (1, 2, 4, 8, 16),
+    "error_bits": (4, 8, 32),
+    "weight_bits": (None, 8, 4),
+    "topology": ("auto", "flat", "hierarchical"),
+    "backend": ("auto", "triton", "numba", "reference"),
+    "save_state": (True, False),
+    "accumulate_in_node": (True, False),
+}
+_BOOLEANS = {
+    "true": True,
+    "yes": True,
+    "on": True,
+    "1": True,
+    "false": False,
+    "no": False,
+    "off": False,
+    "0": False,
+}
+
+
+@dataclass(frozen=True)
+class LoCoConfig:
+    """How gradients and weights are compressed.
+
+    Args:
+        bits: Bits per gradient value: 1, 2, 4 or 8. 16 sends the gradient uncompressed by the same route.
+        block_size: Values that share one scale.
+        scale: The paper's fixed `s`, in place of a scale per block.
+        error_scale: The paper's fixed `s_e` for the stored error; `4 * scale` when only `scale` is set.
+        beta: Weight of the new residual in the error's moving average. 0 keeps no error, 1 is plain
+            error feedback, and None picks the default for `bits` and `scale`.
+        error_bits: Bits per stored error value: 4, 8 or 32.
+        reset_interval: Optimizer steps between resets of the error; None never resets.
+        clip_value: Element-wise limit on the gradient before compression.
+        weight_bits: 8 gathers the weights in 8 bits; 4 sends their change in 4 bits once a step.
+        topology: "hierarchical" reduces exactly inside each node and compresses between nodes; "flat"
+            compresses between all ranks; "auto" picks by the launch.
+        backend: The kernels: "triton", "numba", "reference", or "auto" for the fastest one present.
+        save_state: Whether checkpoints include the error state.
+        accumulate_in_node: On several nodes, sum micro-batches inside each node and exchange once a step.
+    """
+
+    bits: int = 4
+    block_size: int = 64
+    scale: float | None = None
+    error_scale: float | None = None
+    beta: float | None = None
+    error_bits: int = 8
+    reset_interval: int | None = 512
+    clip_value: float | None = None
+    weight_bits: int | None = None
+    topology: str = "auto"
+    backend: str = "auto"
+    save_state: bool = True
+    accumulate_in_node: bool = True
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            if not any(type(value) is type(choice) and value == choice for choice in choices):
+                self._refuse(name, "one of " + ", ".join(map(repr, choices)))
+        if type(self.block_size) is not int or not 1 <= self.block_size <= MAX_BLOCK_SIZE:
+            self._refuse("block_size", f"a whole number from 1 to {MAX_BLOCK_SIZE}")
+        if self.reset_interval is not None and (
+            type(self.reset_interval) is not int or self.reset_interval < 1
+        ):
+            self._refuse("reset_interval", "a positive whole number of optimizer steps, or None for never")
+        if self.beta is not None and not _is_number_in(self.beta, 0, 1):
+            self._refuse("beta", "a number from 0 to 1, or None for the default")
+        for name in ("scale", "error_scale", "clip_value"):
+            value = getattr(self, name)
+            # The kernels hold these and their inverses in fp32.
+            if value is not None and not _is_number_in(value, 1e-30, 1e30):
+                self._refuse(name, "a positive number from 1e-30 to 1e30, or None")
+
+    def _refuse(self, name: str, expected: str) -> NoReturn:
+        raise ValueError(f"LoCo setting `{name}` must be {expected}; got {getattr(self, name)!r}.")
+
+    @property
+    def effective_beta(self) -> float:
+        """`beta` with its default filled in. Uncompressed gradients leave no error to feed back."""
+        if self.bits == 16:
+            return 0.0
+        if self.beta is not None:
+            return float(self.beta)
+        # With s_e = 4s, a beta of 0.25 or less rounds every in-range update of the error to zero.
+        return 0.2 if self.scale is None else 0.5
+
+    @property
+    def effective_error_scale(self) -> float | None:
+        """`error_scale` with its default filled in."""
+        if self.error_scale is None and self.scale is not None:
+            return 4.0 * self.scale
+        return self.error_scale
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "LoCoConfig":
+        """Build a config from settings that may be text, as in a recipe or on a command line."""
+        kinds = {field.name: get_args(field.type) or (field.type,) for field in dataclasses.fields(cls)}
+        for name in values:
+            if name not in kinds:
+                nearest = difflib.get_close_matches(str(name).lower(), kinds, n=1, cutoff=0)[0]
+                raise ValueError(f"Unknown LoCo setting `{name}`. Did you mean `{nearest}`?")
+        return cls(**{name: _parse(value, kinds[name]) for name, value in values.items()})
+
+    @classmethod
+    def from_env(cls, environ: Mapping[str, str] | None = None) -> "LoCoConfig":
+        """Build a config from `LOCO_BITS` and the like; what is unset or empty keeps its default."""
+        environ = os.environ if environ is None else environ
+        values = {}
+        for field in dataclasses.fields(cls):
+            variable = ENV_PREFIX + field.name.upper()
+            if text := environ.get(variable, "").strip():
+                values[field.name] = text
+                try:
+                    cls.from_dict({field.name: text})
+                except ValueError as error:
+                    raise ValueError(f"{variable}={text}: {error}") from None
+        return cls.from_dict(values)
+
+
+def _is_number_in(value: object, low: float, high: float) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and low <= value <= high
+
+
+def _parse(value: Any, kinds: tuple[Any, ...]) -> Any:
+    """Read text as the field's type. What does not fit is left for the field's own check to refuse."""
+    if not isinstance(value, str):
+        return value
+    text = value.strip().lower()
+    if type(None) in kinds and text in ("none", "null"):
+        return None
+    if bool in kinds:
+        return _BOOLEANS.get(text, value)
+    if str in kinds:
+        return text
+    try:
+        number = float(text)
+    except ValueError:
+        return value
+    return int(number) if int in kinds and math.isfinite(number) and number.is_integer() else number

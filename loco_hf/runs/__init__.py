@@ -1,0 +1,1 @@
+"""Recipes, data, training, evaluation and the cost model."""
