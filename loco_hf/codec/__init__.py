@@ -1,0 +1,82 @@
+"""The wire format and its kernels. A backend is a module with the functions of `Backend`."""
+
+import functools
+import importlib
+import logging
+from collections.abc import Sequence
+from typing import Protocol, cast
+
+import torch
+from torch import Tensor
+
+from loco_hf.codec.format import DTYPES, Feedback, Format, Span, Spans, Tally
+from loco_hf.errors import LoCoError
+
+__all__ = ["DTYPES", "Backend", "Feedback", "Format", "Span", "Spans", "Tally", "select_backend"]
+
+logger = logging.getLogger(__name__)
+
+_FUSED_BY_DEVICE = {"cpu": "numba", "cuda": "triton"}
+
+
+class Backend(Protocol):
+    """Kernels for one kind of device. They run on the current stream and never wait for it."""
+
+    NAME: str
+
+    def encode(
+        self,
+        source: Tensor,
+        spans: Spans,
+        wire: Format,
+        message: Tensor,
+        *,
+        feedback: Feedback | None = None,
+        base: Tensor | None = None,
+        loss_scale: Tensor | None = None,
+        clip: float | None = None,
+        tally: Tensor | None = None,
+    ) -> None:
+        """Compress the spans of `(source - base) / loss_scale`, clipped and compensated, into `message`."""
+
+    def decode(
+        self,
+        messages: Tensor,
+        spans: Spans,
+        wire: Format,
+        out: Tensor,
+        *,
+        factor: float = 1.0,
+        loss_scale: Tensor | None = None,
+        accumulate: bool = False,
+    ) -> None:
+        """Write or add to the spans of `out` the fp32 sum of `messages`, times `factor` and `loss_scale`.
+
+        `messages` is `[senders, blocks, record_bytes]`.
+        """
+
+    def fingerprint(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Hash each contiguous tensor's 16-bit words and their positions into one int64."""
+
+
+@functools.cache
+def select_backend(name: str, device: torch.device) -> Backend:
+    """Load the named backend; for "auto", the fastest one present for the device."""
+    fused = _FUSED_BY_DEVICE.get(device.type)
+    if name not in ("auto", "reference", fused):
+        raise LoCoError(f"backend={name!r} does not run on {device.type} tensors. Use backend='auto'.")
+    if name != "reference":
+        problem = f"there are no fused kernels for {device.type}"
+        if fused is not None:
+            try:
+                return _load(f"{fused}_backend")
+            except ImportError as error:
+                problem = f"{fused} cannot be imported ({error}); run `pip install {fused}`"
+        if name != "auto":
+            raise LoCoError(f"backend={name!r} was asked for, but {problem}.")
+        logger.warning("LoCo falls back to its reference kernels, which are far slower: %s.", problem)
+    return _load("reference")
+
+
+def _load(module: str) -> Backend:
+    return cast(Backend, importlib.import_module(f"{__name__}.{module}"))

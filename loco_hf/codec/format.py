@@ -1,0 +1,130 @@
+"""The wire format, and the arguments that every backend's kernels take.
+
+Values travel in blocks. A block is one record, and a message is a `[blocks, record_bytes]` array of bytes,
+so it can be cut between any two blocks. The stored error has the same form. `docs/format.md` has the details.
+"""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+DTYPES = (torch.float32, torch.bfloat16, torch.float16)
+HEADER_BYTES = 2
+# A smaller scale is stored as zero: its inverse would overflow.
+MIN_SCALE = torch.finfo(torch.float32).tiny
+# Peaks are held to this, so that rounding the scale up cannot make a finite value decode as inf.
+MAX_PEAK = torch.finfo(torch.bfloat16).max
+# Odd constants for `fingerprint`; the first is the 32-bit golden ratio.
+HASH_POSITION, HASH_MULTIPLIER = 0x9E3779B1, 0x45D9F3B
+
+
+@dataclass(frozen=True)
+class Format:
+    """How one block is stored: a bf16 header and packed codes, or plain fp32 values at 32 bits.
+
+    The header is the block's scale. With a fixed `scale` it is 1, and a code is worth `1 / scale`.
+    A header that is inf or NaN marks an overflow: entries with a non-zero code take the header's value.
+    """
+
+    bits: int
+    block_size: int
+    scale: float | None = None
+
+    @property
+    def code_bytes(self) -> int:
+        """Byte `j` holds values `j`, `j + code_bytes`, ... from its low bits up, which suits SIMD."""
+        return -(-self.block_size * self.bits // 8)
+
+    @property
+    def record_bytes(self) -> int:
+        return self.code_bytes if self.bits == 32 else HEADER_BYTES + self.code_bytes
+
+    def blocks(self, values: int) -> int:
+        return -(-values // self.block_size)
+
+    def empty(self, *shape: int, device: torch.device) -> Tensor:
+        return torch.empty((*shape, self.record_bytes), dtype=torch.uint8, device=device)
+
+
+class Span(NamedTuple):
+    """A run of values in a flat tensor. It starts a new block, so no block holds values of two spans."""
+
+    start: int
+    size: int
+    error_block: int = 0
+    """Where its blocks start in the stored error."""
+
+
+class Spans:
+    """The spans of one message, in order. Build it once and keep it: it caches its table on each device."""
+
+    def __init__(self, spans: Iterable[Span], block_size: int) -> None:
+        self.block_size = block_size
+        self.rows: list[tuple[int, int, int, int]] = []
+        """For each span that is not empty: its start, size, first block in the message and in the error."""
+        self.blocks = self.values = self.extent = self.error_extent = 0
+        for start, size, error_block in spans:
+            if size:
+                blocks = -(-size // block_size)
+                self.rows.append((start, size, self.blocks, error_block))
+                self.blocks += blocks
+                self.values += size
+                self.extent = max(self.extent, start + size)
+                self.error_extent = max(self.error_extent, error_block + blocks)
+        self.table = functools.cache(functools.partial(_table, self.rows))
+
+
+def _table(rows: list[tuple[int, int, int, int]], device: torch.device) -> Tensor:
+    table = torch.tensor(rows, dtype=torch.int64, device="cpu").view(-1, 4)
+    # From pinned memory the copy does not make the host wait for the device.
+    return table if device.type == "cpu" else table.pin_memory().to(device, non_blocking=True)
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """The stored error, which `encode` adds to the values and then updates in place."""
+
+    records: Tensor
+    format: Format
+    beta: float
+
+
+class Tally(IntEnum):
+    """Positions in the float64 tensor that `encode` adds its sums to. Overflowed blocks add to the last alone."""
+
+    SQUARED_ERROR = 0
+    SQUARED_VALUE = 1
+    CLIPPED = 2
+    OVERFLOWS = 3
+
+
+def check_buffers(
+    spans: Spans, wire: Format, message: Tensor, *flat: Tensor | None, feedback: Feedback | None = None
+) -> None:
+    """Fused kernels index raw memory, so a buffer that does not fit must stop here."""
+    records = [(message, wire, spans.blocks)]
+    if feedback is not None:
+        records.append((feedback.records, feedback.format, spans.error_extent))
+    for buffer, form, blocks in records:
+        fits = buffer.shape[-1] == form.record_bytes and buffer.shape[-2] >= blocks
+        if not (fits and form.block_size == spans.block_size and buffer.dtype == torch.uint8):
+            raise ValueError(
+                f"Expected {blocks} records of {form}, got {buffer.dtype} {tuple(buffer.shape)}."
+            )
+        if not buffer.is_contiguous() or buffer.device != message.device:
+            raise ValueError(f"Records must be contiguous and on {message.device}.")
+    for tensor in flat:
+        if tensor is None:
+            continue
+        if tensor.dtype not in DTYPES or tensor.dim() != 1 or tensor.numel() < spans.extent:
+            raise ValueError(
+                f"Expected a flat fp32, bf16 or fp16 tensor of at least {spans.extent} values, "
+                f"got {tensor.dtype} {tuple(tensor.shape)}."
+            )
+        if not tensor.is_contiguous() or tensor.device != message.device:
+            raise ValueError(f"Values must be contiguous and on {message.device}.")

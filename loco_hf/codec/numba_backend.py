@@ -1,0 +1,103 @@
+"""The CPU backend: hands tensors to the Numba kernels, on as many threads as torch is given."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from loco_hf.codec import numba_kernels
+from loco_hf.codec.format import DTYPES, Feedback, Format, Spans, check_buffers
+
+NAME = "numba"
+# Below this, waking a thread costs more than it saves.
+MIN_VALUES_PER_THREAD = 1 << 18
+
+# Plain threads, since Numba's own pool is a second OpenMP beside torch's and is not safe across a fork.
+_pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="loco-codec")
+
+
+def encode(
+    source: Tensor,
+    spans: Spans,
+    wire: Format,
+    message: Tensor,
+    *,
+    feedback: Feedback | None = None,
+    base: Tensor | None = None,
+    loss_scale: Tensor | None = None,
+    clip: float | None = None,
+    tally: Tensor | None = None,
+) -> None:
+    check_buffers(spans, wire, message, source, base, feedback=feedback)
+    beta = feedback.beta if feedback else 0.0
+    unscale = 1.0 if loss_scale is None else 1 / loss_scale.item()
+    sums = _run(
+        numba_kernels.encode,
+        spans,
+        *_values(source),
+        *_values(base),
+        message.data_ptr(),
+        _form(wire),
+        feedback.records.data_ptr() if feedback else 0,
+        _form(feedback.format if feedback else wire),
+        *map(np.float32, (1 - beta, beta, unscale, clip or 0)),
+    )
+    if tally is not None:
+        tally += torch.from_numpy(np.sum(sums, axis=0))
+
+
+def decode(
+    messages: Tensor,
+    spans: Spans,
+    wire: Format,
+    out: Tensor,
+    *,
+    factor: float = 1.0,
+    loss_scale: Tensor | None = None,
+    accumulate: bool = False,
+) -> None:
+    check_buffers(spans, wire, messages, out)
+    _run(
+        numba_kernels.decode,
+        spans,
+        messages.data_ptr(),
+        len(messages),
+        messages.stride(0),
+        _form(wire),
+        *_values(out),
+        np.float32(factor) * np.float32(1 if loss_scale is None else loss_scale.item()),
+        accumulate,
+    )
+
+
+def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
+    words = [tensor.view(-1).view(torch.int16) for tensor in tensors]
+    return torch.tensor(
+        [numba_kernels.fingerprint(each.data_ptr(), len(each)) for each in words], device="cpu"
+    )
+
+
+def _values(tensor: Tensor | None) -> tuple[int, int]:
+    return (0, 0) if tensor is None else (tensor.data_ptr(), DTYPES.index(tensor.dtype))
+
+
+def _form(form: Format) -> numba_kernels.Form:
+    scale, step = (0, 0) if form.scale is None else (form.scale, 1 / form.scale)
+    return form.bits, form.code_bytes, form.record_bytes, np.float32(scale), np.float32(step)
+
+
+def _run(kernel: Callable[..., Any], spans: Spans, *arguments: Any) -> list[Any]:
+    table = spans.table(torch.device("cpu")).numpy()
+    threads = max(1, min(torch.get_num_threads(), spans.values // MIN_VALUES_PER_THREAD))
+
+    def run_share(thread: int) -> Any:
+        # Whole cache lines, with room for the codes that fill up a block's last byte.
+        scratch = torch.zeros(4, (spans.block_size + 23) // 16 * 16, dtype=torch.float32, device="cpu")
+        first, last = (spans.blocks * edge // threads for edge in (thread, thread + 1))
+        return kernel(table, first, last, spans.block_size, scratch.data_ptr(), scratch[0].nbytes, *arguments)
+
+    others = [_pool.submit(run_share, thread) for thread in range(1, threads)]
+    return [run_share(0), *(other.result() for other in others)]

@@ -1,0 +1,182 @@
+"""The codec in plain torch. It defines the result that the fused kernels must give."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from loco_hf.codec.format import (
+    HASH_MULTIPLIER,
+    HASH_POSITION,
+    HEADER_BYTES,
+    MAX_PEAK,
+    MIN_SCALE,
+    Feedback,
+    Format,
+    Spans,
+    check_buffers,
+)
+
+NAME = "reference"
+# Values handled at a time, which bounds the fp32 temporaries.
+CHUNK = 1 << 18
+
+
+def encode(
+    source: Tensor,
+    spans: Spans,
+    wire: Format,
+    message: Tensor,
+    *,
+    feedback: Feedback | None = None,
+    base: Tensor | None = None,
+    loss_scale: Tensor | None = None,
+    clip: float | None = None,
+    tally: Tensor | None = None,
+) -> None:
+    """Steps 1 and 2 of the paper's Algorithm 1."""
+    check_buffers(spans, wire, message, source, base, feedback=feedback)
+    for values, blocks, error_blocks in _chunks(spans):
+        raw = source[values].float()
+        if base is not None:
+            raw = raw - base[values].float()
+        if loss_scale is not None:
+            raw = raw * (1 / loss_scale)
+        present = _as_blocks(torch.ones_like(raw, dtype=torch.bool), wire)
+        raw = _as_blocks(raw, wire)
+        g = raw if clip is None else raw.clamp(-clip, clip).where(raw.isfinite(), raw)
+
+        e = decompress(feedback.records[error_blocks], feedback.format) if feedback else torch.zeros_like(g)
+        h = g + e
+        message[blocks] = compress(h, wire, present)
+        d = decompress(message[blocks], wire).where(present, 0)
+        finite = h.isfinite().all(dim=1, keepdim=True)
+        if feedback:
+            e = (1 - feedback.beta) * e + feedback.beta * (h - d)
+            records = compress(e, feedback.format, present)
+            feedback.records[error_blocks] = records.where(finite, 0)
+
+        if tally is not None:
+            clipped = (g != raw).double()
+            if wire.scale is not None and wire.bits > 1:
+                levels = (h * wire.scale).round()
+                clipped += levels != _clamp(levels, wire.bits)
+            sums = [(d - g).double().square(), g.double().square(), clipped]
+            tally += torch.stack([*(each.where(finite, 0).sum() for each in sums), (~finite).double().sum()])
+
+
+def decode(
+    messages: Tensor,
+    spans: Spans,
+    wire: Format,
+    out: Tensor,
+    *,
+    factor: float = 1.0,
+    loss_scale: Tensor | None = None,
+    accumulate: bool = False,
+) -> None:
+    """Step 3 of the paper's Algorithm 1, with `factor` as its `1 / N`."""
+    check_buffers(spans, wire, messages, out)
+    for values, blocks, _ in _chunks(spans):
+        total = decompress(messages[0, blocks], wire)
+        for message in messages[1:]:
+            total = total + decompress(message[blocks], wire)
+        total = total.flatten()[: values.stop - values.start]
+        total = total * (factor if loss_scale is None else factor * loss_scale)
+        out[values] = total + out[values].float() if accumulate else total
+
+
+def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
+    sums = []
+    for tensor in tensors:
+        words = tensor.view(-1).view(torch.int16)
+        total = torch.zeros((), dtype=torch.int64, device=tensor.device)
+        for start in range(0, len(words), CHUNK):
+            chunk = words[start : start + CHUNK].long() & 0xFFFF
+            positions = torch.arange(start, start + len(chunk), device=tensor.device)
+            mixed = (chunk + positions * HASH_POSITION) & 0xFFFFFFFF
+            for _ in range(2):
+                mixed = (mixed * HASH_MULTIPLIER) & 0xFFFFFFFF
+                mixed ^= mixed >> 16
+            total += mixed.sum()
+        sums.append(total)
+    return torch.stack(sums)
+
+
+def compress(x: Tensor, form: Format, present: Tensor) -> Tensor:
+    """Turn rows of fp32 values into records. `present` is False on the padding of a span's last block."""
+    if form.bits == 32:
+        return x.contiguous().view(torch.uint8)
+    header = _block_scale(x, form.bits, present) if form.scale is None else torch.ones_like(x[:, :1])
+    if form.bits == 1:
+        codes = (x < 0).float()
+    else:
+        inverse = (1 / header).where(header != 0, 0) if form.scale is None else form.scale
+        codes = _clamp((x * inverse).round(), form.bits)
+
+    bad = ~x.isfinite()
+    overflowed = bad.any(dim=1, keepdim=True)
+    header = x.where(bad, 0).sum(dim=1, keepdim=True).where(overflowed, header)
+    codes = bad.float().where(overflowed, codes)
+    return torch.cat([header.bfloat16().view(torch.uint8), _pack(codes.int(), form)], dim=1)
+
+
+def decompress(records: Tensor, form: Format) -> Tensor:
+    """Turn records into rows of fp32 values."""
+    if form.bits == 32:
+        return records.view(torch.float32)
+    header = records[:, :HEADER_BYTES].flatten().clone().view(torch.bfloat16).float().unsqueeze(1)
+    fields = _unpack(records[:, HEADER_BYTES:], form)
+    half = 1 << (form.bits - 1)
+    levels = 1 - 2 * fields if form.bits == 1 else (fields ^ half) - half
+    step = header if form.scale is None else header * (1 / form.scale)
+    return (levels * step).where(header.isfinite(), header.where(fields != 0, 0))
+
+
+def _block_scale(x: Tensor, bits: int, present: Tensor) -> Tensor:
+    if bits == 1:
+        share = 1 / present.sum(dim=1, keepdim=True)
+        scale = (x.abs() * share).sum(dim=1, keepdim=True).clamp(max=MAX_PEAK)
+    else:
+        # The largest magnitude, sign included, maps to the lowest code: all levels get used, and zero is exact.
+        low, high = x.aminmax(dim=1, keepdim=True)
+        peak = low.where(-low >= high, high)
+        scale = peak.clamp(-MAX_PEAK, MAX_PEAK) / -(1 << (bits - 1))
+    return scale.where(scale.abs() >= MIN_SCALE, 0).bfloat16().float()
+
+
+def _clamp(levels: Tensor, bits: int) -> Tensor:
+    half = 1 << (bits - 1)
+    return levels.clamp(-half, half - 1)
+
+
+def _pack(codes: Tensor, form: Format) -> Tensor:
+    planes = 8 // form.bits
+    fields = F.pad(codes & ((1 << form.bits) - 1), (0, planes * form.code_bytes - form.block_size))
+    shifts = torch.arange(0, 8, form.bits, device=codes.device, dtype=torch.int32).unsqueeze(1)
+    return (fields.view(-1, planes, form.code_bytes) << shifts).sum(dim=1, dtype=torch.uint8)
+
+
+def _unpack(packed: Tensor, form: Format) -> Tensor:
+    shifts = torch.arange(0, 8, form.bits, device=packed.device, dtype=torch.int32).unsqueeze(1)
+    fields = (packed.int().unsqueeze(1) >> shifts) & ((1 << form.bits) - 1)
+    return fields.flatten(1)[:, : form.block_size]
+
+
+def _as_blocks(values: Tensor, form: Format) -> Tensor:
+    return F.pad(values, (0, -len(values) % form.block_size)).view(-1, form.block_size)
+
+
+def _chunks(spans: Spans) -> Iterator[tuple[slice, slice, slice]]:
+    """Yield matching slices of the values, the message and the stored error."""
+    step = max(1, CHUNK // spans.block_size)
+    for start, size, block, error_block in spans.rows:
+        blocks = -(-size // spans.block_size)
+        for first in range(0, blocks, step):
+            last = min(first + step, blocks)
+            yield (
+                slice(start + first * spans.block_size, start + min(last * spans.block_size, size)),
+                slice(block + first, block + last),
+                slice(error_block + first, error_block + last),
+            )
