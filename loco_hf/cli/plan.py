@@ -1,0 +1,220 @@
+"""`loco plan`: will LoCo help on this cluster?"""
+
+import argparse
+import dataclasses
+import json
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+from loco_hf.cli.tables import format_bytes, text_table
+from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
+from loco_hf.runs import cost_inputs
+from loco_hf.runs.cost import RUNTIMES, SHARDINGS, Cluster, Cost, Job, Runtime, predict
+
+MODES = {
+    "stock": None,
+    "default": LoCoConfig(),
+    "weight_bits=8": LoCoConfig(weight_bits=8),
+    "weight_bits=4": LoCoConfig(weight_bits=4),
+    "bits=2": LoCoConfig(bits=2),
+    "bits=1": LoCoConfig(bits=1),
+}
+WORTHWHILE = 1.05  # a smaller gain is lost in the model's own error
+JSON_VERSION = 1
+DEFAULT_TFLOPS = {"gpu": 150.0, "cpu": 0.05}
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "plan",
+        help="project traffic, memory and speed-up for a cluster",
+        description="Project the traffic, extra memory and speed-up of each LoCo mode on a cluster.",
+        epilog="example: loco plan 7B --nodes 4 --gpus-per-node 8 --bandwidth 25Gbit --tokens 4096",
+    )
+    count, rate = _typed(cost_inputs.parse_count), _typed(cost_inputs.parse_bandwidth)
+    whole, share = _typed(_parse_whole), _typed(_parse_share)
+    add = parser.add_argument_group("the job").add_argument
+    add("model", help="a size such as 7B, or a model's folder, config.json or Hub id")
+    add("--trainable", type=count, metavar="COUNT", help="trainable parameters, as under LoRA (default: all)")
+    add(
+        "--sharding",
+        choices=SHARDINGS,
+        default="full",
+        help="; ".join(f"{name}: {meaning}" for name, meaning in SHARDINGS.items()) + " (default: full)",
+    )
+    add("--accumulation", type=whole, default=1, metavar="N", help="micro-batches a step (default: 1)")
+    add("--sync-each-batch", action="store_true", help="gradients are reduced after every micro-batch")
+    add("--gradient-bits", type=int, choices=(16, 32), default=16, help="as stock sends them (default: 16)")
+    work = parser.add_argument_group("compute per step, one of").add_mutually_exclusive_group(required=True)
+    work.add_argument(
+        "--compute",
+        type=_typed(cost_inputs.parse_seconds),
+        metavar="TIME",
+        help="of one optimizer step without communication, such as 1.5s",
+    )
+    work.add_argument("--tokens", type=count, metavar="COUNT", help="per GPU and micro-batch")
+    add = parser.add_argument_group("the cluster").add_argument
+    add("--nodes", type=whole, default=1, metavar="N", help="(default: 1)")
+    add("--gpus-per-node", type=whole, default=8, metavar="N", help="or CPU processes (default: 8)")
+    add("--bandwidth", type=rate, metavar="RATE", help="between nodes, per node: 100Gbit, 12.5GB/s")
+    add(
+        "--in-node-bandwidth",
+        type=rate,
+        default=Cluster.in_node_bandwidth,
+        metavar="RATE",
+        help="between a node's GPUs, per GPU (default: 200GB/s, NVLink; PCIe 4 gives about 20GB/s)",
+    )
+    add = parser.add_argument_group("assumptions").add_argument
+    add("--device", choices=RUNTIMES, default="gpu", help="gpu: NCCL (default); cpu: gloo")
+    add("--tflops", type=count, help="sustained by one GPU, for --tokens (default: 150, as an A100)")
+    add("--overlap", type=share, metavar="SHARE", help="of communication that hides behind compute, 0 to 1")
+    add("--codec-speed", type=count, metavar="COUNT", help="values encoded and decoded a second on one GPU")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    try:
+        cluster, runtime, job = _cluster(args), _runtime(args), _job(args)
+        costs = {
+            name: predict(job, cluster, runtime, config)
+            for name, config in MODES.items()
+            if not (job.replicated and config and config.weight_bits)
+        }
+    except ValueError as error:
+        raise LoCoError(str(error)) from error
+    print((_as_json if args.json else _as_text)(job, cluster, runtime, costs))
+    return 0
+
+
+def _job(args: argparse.Namespace) -> Job:
+    size = cost_inputs.model_size(args.model)
+    flops = (args.tflops or DEFAULT_TFLOPS[args.device]) * 1e12
+    seconds = args.compute or cost_inputs.compute_seconds(
+        size, args.trainable, args.tokens * args.accumulation, flops
+    )
+    return Job(
+        size.parameters,
+        seconds,
+        args.sharding,
+        args.trainable,
+        args.accumulation,
+        args.sync_each_batch,
+        args.gradient_bits,
+    )
+
+
+def _cluster(args: argparse.Namespace) -> Cluster:
+    if args.nodes > 1 and args.bandwidth is None:
+        raise ValueError("Several nodes need --bandwidth, one node's link to the others, such as 100Gbit.")
+    if args.nodes == 1 and args.bandwidth is not None:
+        raise ValueError(
+            "--bandwidth is the link between nodes, and there is one node. "
+            "Give --nodes, or --in-node-bandwidth for the link between its GPUs."
+        )
+    return Cluster(args.nodes, args.gpus_per_node, args.bandwidth or 0.0, args.in_node_bandwidth)
+
+
+def _runtime(args: argparse.Namespace) -> Runtime:
+    runtime = RUNTIMES[args.device]
+    changes = {} if args.codec_speed is None else {"codec_speed": args.codec_speed}
+    if args.overlap is not None:
+        # What cannot overlap on this device stays that way.
+        overlaps = ("gradient_overlap", "weight_overlap", "stock_scatter_overlap")
+        changes |= {name: args.overlap for name in overlaps if getattr(runtime, name)}
+    return dataclasses.replace(runtime, **changes)
+
+
+def verdict(cluster: Cluster, costs: dict[str, Cost]) -> str:
+    """Say in plain words whether LoCo is worth turning on, and in which mode."""
+    if cluster.nodes * cluster.ranks_per_node == 1:
+        return "LoCo will not help here: one process sends nothing."
+    stock = costs["stock"]
+    gains = {name: stock.step_seconds / cost.step_seconds for name, cost in costs.items() if name != "stock"}
+    best = max(gains.values())
+    waiting = f"stock waits on communication for {stock.waiting_seconds / stock.step_seconds:.0%} of a step"
+    if best < WORTHWHILE:
+        where = " On one node with fast links, train without it." if cluster.nodes == 1 else ""
+        return f"LoCo will not help here: {waiting}, and no mode gains {WORTHWHILE - 1:.0%}.{where}"
+    # The modes are listed from the gentlest; a harsher one has to earn its place.
+    pick = next(name for name, gain in gains.items() if gain >= max(best / WORTHWHILE, WORTHWHILE))
+    mode = "the default settings" if pick == "default" else pick
+    advice = f"LoCo should help here: {waiting}. Use {mode}, projected at {gains[pick]:.2f}x."
+    if gains["default"] < WORTHWHILE:
+        advice += " The default settings alone will not help."
+    return advice
+
+
+def _as_text(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost]) -> str:
+    several = cluster.nodes > 1
+    link = f"{cluster.bandwidth * 8 / 1e9:g} Gbit/s between nodes, " if several else ""
+    trained = f" ({job.trained / 1e6:,.1f}M trainable)" if job.trainable else ""
+    sent = "sent per node" if several else "sent per GPU"
+    rows = [["mode", sent, "extra memory per GPU", "projected step", "projected speed-up"]]
+    for name, cost in costs.items():
+        sizes = format_bytes(cost.bytes_sent), format_bytes(cost.extra_memory)
+        gain = costs["stock"].step_seconds / cost.step_seconds
+        rows.append([name, *sizes, f"{cost.step_seconds:,.3f} s", f"{gain:.2f}x"])
+    notes = (
+        f"Figures are per optimizer step. They assume that {runtime.gradient_overlap:.0%} of the exchange "
+        f"can hide behind compute, and a codec of {runtime.codec_speed / 1e9:g}G values a second."
+    )
+    if not job.replicated:
+        notes += " weight_bits needs FSDP2 or Megatron."
+    lines = [
+        "A projection from a cost model, not a measurement.",
+        "",
+        f"Model    {job.parameters / 1e6:,.1f}M parameters{trained}; {SHARDINGS[job.sharding]}",
+        f"Step     {job.compute_seconds:.3g} s of compute; accumulation {job.accumulation}",
+        f"Cluster  {cluster.nodes} x {cluster.ranks_per_node} ranks; "
+        f"{link}{cluster.in_node_bandwidth / 1e9:g} GB/s inside a node",
+        "",
+        text_table(rows),
+        "",
+        textwrap.fill(verdict(cluster, costs), 88),
+        "",
+        textwrap.fill(notes, 88),
+    ]
+    return "\n".join(lines)
+
+
+def _as_json(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost]) -> str:
+    modes = {
+        name: {
+            **dataclasses.asdict(cost),
+            "bytes_sent": cost.bytes_sent,
+            "step_seconds": cost.step_seconds,
+            "speedup": costs["stock"].step_seconds / cost.step_seconds,
+        }
+        for name, cost in costs.items()
+    }
+    plan = {"job": job, "cluster": cluster, "runtime": runtime, "projected": modes}
+    plan = {"version": JSON_VERSION, **plan, "verdict": verdict(cluster, costs)}
+    return json.dumps(plan, indent=2, default=dataclasses.asdict)
+
+
+def _parse_whole(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= 100_000:
+        raise ValueError(f"{text!r} is not a whole number from 1 to 100000.")
+    return int(text)
+
+
+def _parse_share(text: str) -> float:
+    share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    if not 0 <= share <= 1:
+        raise ValueError(f"{text!r} is not a share from 0 to 1.")
+    return share
+
+
+def _typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """argparse drops a ValueError's message, and keeps an ArgumentTypeError's."""
+
+    def parse_argument(text: str) -> Any:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse_argument

@@ -1,0 +1,93 @@
+"""The cost model's inputs as people give them: `7B`, `100Gbit`, `250ms`, a model's folder or Hub id."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from loco_hf.errors import LoCoError
+
+_QUANTITY = re.compile(r"\s*((?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z/]*)\s*")
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_COUNTS = {**_PREFIXES, "b": 1e9}
+_SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "min": 60.0}
+_RATE = re.compile(r"([kmgt]?)(bit|bits|byte|bytes|b)(/s|ps)?", re.IGNORECASE)
+_LARGEST = 1e18
+
+
+@dataclass(frozen=True)
+class ModelSize:
+    parameters: float
+    active: float  # those that one token passes through: fewer in a mixture of experts
+
+
+def parse_count(text: str) -> float:
+    """`7B`, `135M`, `6.7e9` or `4096`."""
+    number, unit = _split(text)
+    return _positive(number * _COUNTS.get(unit.lower(), math.nan), text, "a count such as 7B, 135M or 4096")
+
+
+def parse_seconds(text: str) -> float:
+    """`1.5`, `1.5s` or `250ms`."""
+    number, unit = _split(text)
+    return _positive(number * _SECONDS.get(unit.lower(), math.nan), text, "a time such as 1.5s or 250ms")
+
+
+def parse_bandwidth(text: str) -> float:
+    """Bytes a second from `100Gbit`, `100 Gb/s`, `25Gbps` or `12.5GB/s`. The unit is never guessed."""
+    number, unit = _split(text)
+    expected = "a rate with its unit, such as 100Gbit or 12.5GB/s"
+    match = _RATE.fullmatch(unit)
+    # `gb` and `GBPS` are typed for bits and for bytes alike.
+    if not match or unit in ("gb", "mb", "gb/s", "mb/s") or unit.endswith("BPS"):
+        raise ValueError(f"{text!r} is not {expected}.")
+    in_bytes = match[2] == "B" or match[2].lower().startswith("byte")
+    return _positive(number * _PREFIXES[match[1].lower()] / (1 if in_bytes else 8), text, expected)
+
+
+def model_size(model: str) -> ModelSize:
+    """The size of a model given as a count, a folder, a config.json or a Hub id. No weights are read."""
+    if not Path(model).exists() and re.fullmatch(r"[-+\d\s.,_xX]+([eE][-+]?\d+)?\s*[A-Za-z]{0,2}", model):
+        count = parse_count(model)
+        if count < 1000:
+            raise ValueError(f"A model of {model} parameters? Add the unit, as in 7B or 135M.")
+        return ModelSize(count, count)
+
+    import torch
+    from transformers import AutoConfig, AutoModelForCausalLM
+
+    try:
+        config = AutoConfig.from_pretrained(model, trust_remote_code=False)
+        with torch.device("meta"):
+            skeleton = AutoModelForCausalLM.from_config(config, trust_remote_code=False)
+    except Exception as error:  # Transformers and the Hub client raise many kinds for a bad config
+        cause = str(error).strip().partition("\n")[0][:200]
+        raise LoCoError(
+            f"Cannot read the config of {model!r} ({cause}). Give the model's size instead, as in 7B."
+        ) from error
+    total = sum(parameter.numel() for parameter in skeleton.parameters())
+    routed = sum(parameter.numel() for name, parameter in skeleton.named_parameters() if ".experts." in name)
+    counts = (getattr(config, key, None) for key in ("num_local_experts", "num_experts", "n_routed_experts"))
+    experts = next(filter(None, counts), 1)
+    used = (getattr(config, "num_experts_per_tok", None) or experts) / experts
+    return ModelSize(total, total - routed * (1 - used))
+
+
+def compute_seconds(size: ModelSize, trainable: float | None, tokens: float, flops: float) -> float:
+    """Estimate a rank's compute: 2 operations a parameter and token in forward and 4 in backward.
+
+    A frozen parameter needs no gradient of its own, which saves half of its backward.
+    """
+    trained_share = 1.0 if trainable is None else trainable / size.parameters
+    return (4 + 2 * trained_share) * size.active * tokens / flops
+
+
+def _split(text: str) -> tuple[float, str]:
+    match = _QUANTITY.fullmatch(text)
+    return (float(match[1].replace("_", "")), match[2]) if match else (math.nan, "")
+
+
+def _positive(value: float, text: str, expected: str) -> float:
+    if not 1 / _LARGEST < value < _LARGEST:
+        raise ValueError(f"{text!r} is not {expected}, above zero.")
+    return value

@@ -1,0 +1,70 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from loco_hf.cli import main
+
+SLOW_CLUSTER = "7B --nodes 4 --bandwidth 25Gbit --tokens 4096"
+
+
+def plan(capsys, arguments):
+    assert main(["plan", *arguments.split()]) == 0
+    return " ".join(capsys.readouterr().out.split())
+
+
+def test_a_slow_network_gains(capsys):
+    text = plan(capsys, SLOW_CLUSTER)
+    assert text.startswith("A projection")
+    assert "stock 31.5 GB 0 B" in text
+    assert "weight_bits=4 5.58 GB 2.65 GB" in text
+    assert "LoCo should help" in text and "Use weight_bits=4" in text
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "7B --tokens 4096",
+        "7B --tokens 4096 --sharding ddp",
+        "7B --compute 1s --gpus-per-node 1",
+        "7B --trainable 20M --sharding ddp --nodes 2 --bandwidth 100Gbit --tokens 4096",
+    ],
+)
+def test_it_says_when_loco_will_not_help(capsys, arguments):
+    assert "LoCo will not help" in plan(capsys, arguments)
+
+
+def test_json_and_accumulation(capsys):
+    result = json.loads(plan(capsys, SLOW_CLUSTER + " --sharding ddp --accumulation 2 --overlap 0 --json"))
+    assert result["job"]["compute_seconds"] == pytest.approx(6 * 7e9 * 8192 / 150e12)
+    assert list(result["projected"]) == ["stock", "default", "bits=2", "bits=1"]
+    assert result["projected"]["stock"]["waiting_seconds"] == pytest.approx(21e9 / (25e9 / 8 * 0.9))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("7B --nodes 2 --compute 1", "need --bandwidth"),
+        ("7B --bandwidth 1Gbit --compute 1", "there is one node"),
+        ("7B --nodes 2 --bandwidth 100 --compute 1", "with its unit"),
+        ("7 --compute 1", "Add the unit"),
+        ("8x7B --compute 1", "such as 7B"),
+        ("7B --compute 1 --nodes 0", "from 1"),
+        ("7B --compute 1 --trainable 8B", "exceed"),
+        ("7B --compute 1 --sharding hsdp", "one replica"),
+        ("7B --compute 1 --overlap nan", "from 0 to 1"),
+    ],
+)
+def test_bad_input_names_its_cause(capsys, arguments, message):
+    try:
+        status = main(["plan", *arguments.split()])
+    except SystemExit as stop:
+        status = stop.code
+    assert status and message in capsys.readouterr().err
+
+
+def test_planning_imports_nothing_slow():
+    script = f"import sys; from loco_hf.cli import main; main({['plan', *SLOW_CLUSTER.split()]}); "
+    script += "assert not {'torch', 'transformers', 'numpy'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, timeout=60)
