@@ -1,0 +1,121 @@
+import json
+import math
+
+import pytest
+from markdown_it import MarkdownIt
+
+from loco_hf.cli import main
+from loco_hf.runs.evaluation_suites import load_suite
+from loco_hf.runs.record import RunRecord, write_record
+
+STATS = {"loco/bytes_sent": 5e8, "loco/compression_ratio": 3.76}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def make_run(folder, loco=None, loss=2.0, seconds=200.0, paper=None, **recipe):
+    folder.mkdir(parents=True)
+    stats = {} if loco is None else STATS
+    recipe = {"loco": loco, "output_dir": str(folder), **recipe}
+    write_record(
+        RunRecord("mine", recipe, loco is None, 2, 100, 50_000, seconds, loss, loss, 3.0, stats, paper),
+        folder,
+    )
+    history = [{"step": step, "loss": loss + 1 / step - 0.01} for step in range(1, 101)]
+    (folder / "trainer_state.json").write_text(json.dumps({"log_history": history}))
+
+
+def add_scores(folder, shots, value, stamp="1", rows=100, **extra):
+    results = {
+        "results": {task: {"alias": task, "acc,none": value, "acc_stderr,none": 0.03} for task in shots},
+        "n-shot": shots,
+        "n-samples": {task: {"effective": rows} for task in shots},
+        **extra,
+    }
+    (folder / "eval").mkdir(parents=True, exist_ok=True)
+    (folder / "eval" / f"results_{stamp}.json").write_text(json.dumps(results))
+
+
+def report(capsys, *arguments):
+    assert main(["report", *arguments]) == 0
+    return " ".join(capsys.readouterr().out.split())
+
+
+def test_loss_traffic_speed_and_the_paper(folder, capsys):
+    make_run(folder / "base", paper="llama2-7b/alpaca-lora")
+    make_run(folder / "loco", {"bits": 4, "weight_bits": 4}, 2.01, 100.0, "llama2-7b/alpaca-lora")
+    add_scores(folder / "base", load_suite("lora").shots, 0.4)
+    add_scores(folder / "loco", {"gsm8k": 8, "mmlu": 0}, 0.25)
+    text = report(capsys, "base", "loco")
+    for line in (
+        "communication 16-bit, stock LoCo weight_bits=4",
+        "held-out loss against 16-bit - +0.50%",
+        "sent by a rank per step - 5 MB the same in bf16 - 18.8 MB",
+        "tokens per second 250 500 speed against 16-bit - 2.00x",
+        "gsm8k: acc 8 100 40.0 ± 3.0 % 25.0 ± 3.0 %",
+        "gsm8k 16.2 % 16.7 % 16.9 % 40.0 ± 3.0 % 25.0 ± 3.0 %",
+        "mmlu 45.9 % 45.9 % 45.7 % 40.0 ± 3.0 % -",  # not the paper's shots
+        "mean 45.7 % 45.7 % 45.4 % 40.0 ± 1.0 % -",
+    ):
+        assert line in text
+    assert "Caution" not in text
+    assert (folder / "report" / "loss.png").read_bytes().startswith(b"\x89PNG")
+    assert "| tokens per second | 250 | 500 |" in (folder / "report" / "report.md").read_text(
+        encoding="utf-8"
+    )
+
+
+def test_the_newest_score_counts_and_a_group_stands_for_its_members(folder, capsys):
+    add_scores(folder / "a", {"piqa": 0}, 0.1, "1")
+    add_scores(folder / "a", {"piqa": 0}, 0.2, "2")
+    add_scores(folder / "a", {"piqa": 0}, 0.9, "3", rows=5)
+    add_scores(folder / "a", {"all": 5, "x": 5, "y": 5}, 0.3, "4", group_subtasks={"all": ["x", "y"]})
+    text = report(capsys, "a")
+    assert "all: acc 5 200 30.0 ± 3.0 % piqa: acc 0 100 20.0 ± 3.0 % piqa: acc 0 5 90.0 ± 3.0 % ±" in text
+
+
+def test_an_unfair_comparison_is_flagged(folder, capsys):
+    make_run(folder / "a" / "run", learning_rate=1e-3)
+    make_run(folder / "b" / "run", {}, math.nan, learning_rate=1e-4)
+    for name in "ab":
+        add_scores(folder / name / "run", {"piqa": 0}, 0.5, task_hashes={"piqa": name})
+    text = report(capsys, "a/run", "b/run")
+    assert "b/run differs from a/run in more than LoCo: learning_rate." in text
+    assert "b/run: its loss is not finite at step 1." in text
+    assert "piqa was not scored on the same rows" in text
+
+
+def test_a_label_stays_text(folder, capsys):
+    label = r"_<b>x</b> | [a](b) $\nosuch$ *y* &amp;"
+    make_run(folder / "run")
+    assert "\x1b" not in report(capsys, "run", "--labels", label + "\x1b")
+    page = MarkdownIt().enable("table").render((folder / "report" / "report.md").read_text(encoding="utf-8"))
+    assert r">_&lt;b&gt;x&lt;/b&gt; | [a](b) $\nosuch$ *y* &amp;amp;</th>" in page
+
+
+def test_only_our_own_report_is_replaced(folder, capsys):
+    add_scores(folder / "run", {"piqa": 0}, 0.5)
+    report(capsys, "run")
+    report(capsys, "run")
+    (folder / "report" / "report.md").write_text("my notes")
+    assert main(["report", "run"]) != 0
+    assert (folder / "report" / "report.md").read_text() == "my notes"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("other.txt", "", "has no run.json"),
+        ("trainer_state.json", '{"log_history": [{"loss": 1}]}', "damaged"),
+        ("results_1.json", '{"results": [', "damaged"),
+        ("results_1.json", "[]", "damaged"),
+    ],
+)
+def test_a_bad_folder_names_its_fault(folder, capsys, name, content, message):
+    (folder / name).write_text(content)
+    assert main(["report", "."]) != 0
+    assert message in capsys.readouterr().err
