@@ -1,0 +1,25 @@
+"""One adapter for each wrapper. Only this package touches other libraries' private names."""
+
+import importlib
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from loco_hf.adapters.base import Adapter
+
+# The library that must be loaded for a wrapper to exist, and our adapter for it.
+_ADAPTERS = (
+    ("torch", "ddp", "DDPAdapter"),
+    ("torch", "fsdp1", "FSDP1Adapter"),
+    ("torch", "fsdp2", "FSDP2Adapter"),
+)
+
+
+def adapters_for(model: Any) -> "Iterator[type[Adapter]]":
+    """The adapters whose wrapper is in the model, told by module type."""
+    for library, module, name in _ADAPTERS:
+        if library in sys.modules:
+            adapter = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+            if adapter.serves(model):
+                yield adapter

@@ -1,0 +1,123 @@
+"""Gradients that reach `.grad` later than the wrapper expects them.
+
+FSDP uses a reduce's result as soon as its hook returns. To let an exchange run behind backward on CPU, or to
+keep a micro-batch inside the node, we hand it zeros and add the real result before backward returns.
+"""
+
+from collections import deque
+from collections.abc import Hashable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from torch.futures import Future
+
+from loco_hf.adapters.private import override
+from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.lane import Lane
+from loco_hf.comm.layout import Layout
+from loco_hf.comm.reducer import Reducer, Reduction
+
+# Each exchange under way keeps one unit's full gradient alive.
+MAX_UNDER_WAY = 2
+
+
+class Recipient(Protocol):
+    """The gradients that one reduce is for."""
+
+    def add(self, result: Tensor) -> None: ...
+
+    def is_current(self) -> bool:
+        """False once the user has thrown these gradients away."""
+
+
+@dataclass
+class _Held:
+    total: Tensor
+    reducer: Reducer
+    job: Reduction
+    recipient: Recipient
+    out_size: int
+    dtype: torch.dtype
+
+
+class Courier:
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        # On a GPU, FSDP already calls its hooks on a side stream.
+        self._lane = Lane(exchange.device) if exchange.device.type == "cpu" else None
+        self._under_way: deque[tuple[Future[Tensor], Recipient]] = deque()
+        self._held: dict[Hashable, dict[Layout, _Held]] = {}
+
+    def attach(self, model: Any, optimizer: Any, undo: ExitStack) -> None:
+        if self._lane is not None:
+            undo.callback(self._lane.close)
+        undo.callback(self._held.clear)
+        if any(reducer.topology.hierarchical for reducer in self._exchange.reducers.values()):
+            for owner in (model, optimizer):
+                override(undo, owner, "zero_grad", self._also_dropping_held(owner.zero_grad))
+
+    def reduce(
+        self,
+        unit: Hashable,
+        reducer: Reducer,
+        job: Reduction,
+        source: Tensor,
+        out: Tensor,
+        recipient: Recipient | None,
+    ) -> None:
+        """Reduce `source` into `out`, or zero `out` and serve `recipient` later. Without one, do it now."""
+        holdings = self._holdings(unit)
+        held = holdings.pop(job.layout).total if job.layout in holdings else None
+        if recipient is not None and self._exchange.should_hold(reducer):
+            self._deliver(keep=0)
+            total = reducer.hold(job.layout, source, held)
+            holdings[job.layout] = _Held(total, reducer, job, recipient, len(out), out.dtype)
+            out.zero_()
+        elif recipient is not None and self._lane is not None:
+            self._deliver(keep=MAX_UNDER_WAY - 1)
+            own = source.clone() if source is out else source
+            result = torch.zeros_like(out)
+            future = self._lane.submit(lambda: reducer.reduce(job, own, result, held), result)
+            self._under_way.append((future, recipient))
+            out.zero_()
+        else:
+            self._deliver(keep=0)
+            reducer.reduce(job, source, out, held)
+
+    @torch.no_grad()
+    def finish(self, unit: Hashable) -> None:
+        """End a backward pass. After the last micro-batch, send what earlier ones left that it did not use."""
+        self._deliver(keep=0)
+        if self._exchange.accumulating():
+            return
+        for held in self._holdings(unit).values():
+            if held.total.device.type != "cpu":
+                held.total.record_stream(torch.accelerator.current_stream(held.total.device))
+            result = held.total.new_zeros(held.out_size, dtype=held.dtype)
+            held.reducer.reduce(held.job, None, result, held.total)
+            held.recipient.add(result)
+        del self._held[unit]
+
+    def is_busy(self) -> bool:
+        return bool(self._under_way) or any(self._held.values())
+
+    def _holdings(self, unit: Hashable) -> dict[Layout, _Held]:
+        holdings = self._held.get(unit, {})
+        self._held[unit] = {layout: held for layout, held in holdings.items() if held.recipient.is_current()}
+        return self._held[unit]
+
+    @torch.no_grad()
+    def _deliver(self, keep: int) -> None:
+        while len(self._under_way) > keep:
+            future, recipient = self._under_way.popleft()
+            recipient.add(future.wait())
+
+    def _also_dropping_held(self, zero_grad: Any) -> Any:
+        def wrapped(*args: Any, **kwargs: Any) -> Any:
+            self._held.clear()
+            return zero_grad(*args, **kwargs)
+
+        return wrapped

@@ -1,0 +1,154 @@
+"""FSDP1 (`FullyShardedDataParallel`): its comm hook, or under `HYBRID_SHARD` its all-reduce across replicas."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from torch import Tensor
+from torch.distributed.fsdp import FullyShardedDataParallel, ShardingStrategy
+
+from loco_hf.adapters.base import (
+    Adapter,
+    check_dtypes,
+    plain_name,
+    refuse_second_hook,
+    refuse_weight_bits,
+    submodules,
+)
+from loco_hf.adapters.courier import Courier
+from loco_hf.adapters.private import override, require
+from loco_hf.adapters.replicas import ReplicaGroup
+from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.layout import Layout
+from loco_hf.comm.reducer import Reduction
+from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
+
+
+class FSDP1Adapter(Adapter):
+    @staticmethod
+    def serves(model: Any) -> bool:
+        return bool(submodules(model, FullyShardedDataParallel))
+
+    def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
+        refuse_weight_bits(
+            config, "FSDP1 has no all-gather that can be replaced. Use FSDP2 (fsdp_version: 2)"
+        )
+        self._model = model
+        wrappers = submodules(model, FullyShardedDataParallel)
+        for _, wrapper in wrappers:
+            require(wrapper, "_handle", "_comm_hook", "_exec_order_data")
+            require(wrapper._exec_order_data, "next_iter")
+        self._root = wrappers[0][1]
+        if len(submodules(self._root, FullyShardedDataParallel)) != len(wrappers):
+            raise LoCoError("The model has several FSDP1 roots. Wrap the whole model too, or use FSDP2.")
+        self.name = f"FSDP1 ({self._root.sharding_strategy.name})"
+        self.exchange = Exchange(config, node_names, self._root.compute_device)
+        self._courier = Courier(self.exchange)
+        self._units = [
+            _Unit(path, wrapper, self.exchange, self._courier)
+            for path, wrapper in wrappers
+            if wrapper._handle
+        ]
+
+    def attach(self, optimizer: Any, undo: ExitStack) -> None:
+        self._courier.attach(self._model, optimizer, undo)
+        for unit in self._units:
+            unit.attach(undo)
+        # The root calls this once its streams are done, just before it moves the gradients to `.grad`.
+        order = self._root._exec_order_data
+        next_iter = order.next_iter
+
+        def finish_backward() -> None:
+            for unit in self._units:
+                self._courier.finish(unit)
+            next_iter()
+
+        override(undo, order, "next_iter", finish_backward)
+
+    def has_gradients_under_way(self) -> bool:
+        return self._courier.is_busy()
+
+
+class _Unit:
+    """One flat parameter. FSDP1's hook is not told which unit calls, so each unit gets a hook of its own."""
+
+    def __init__(self, path: str, wrapper: Any, exchange: Exchange, courier: Courier) -> None:
+        self._path, self._wrapper, self._handle, self._courier = path, wrapper, wrapper._handle, courier
+        require(wrapper, "_gradient_predivide_factor", "_gradient_postdivide_factor")
+        require(self._handle, "flat_param", "_reduce_dtype", "_offload_params", "_has_optim_in_backward")
+        flat = self._flat = self._handle.flat_param
+        require(flat, "_fqns", "_numels_with_padding", "_is_padding_mask", "_sharded_size", "_params")
+        check_dtypes([self._handle._reduce_dtype] if flat.requires_grad else [])
+        if wrapper._comm_hook is not None:
+            raise refuse_second_hook("FSDP1", wrapper._comm_hook)
+
+        hybrid = "HYBRID" in wrapper.sharding_strategy.name
+        if hybrid:
+            require(wrapper, "_inter_node_pg")
+            if isinstance(wrapper._inter_node_pg, ReplicaGroup):
+                raise refuse_second_hook("FSDP1", wrapper._inter_node_pg)
+        self._replicas = wrapper._inter_node_pg if hybrid and wrapper._inter_node_pg.size() > 1 else None
+        self._sharded = wrapper.sharding_strategy != ShardingStrategy.NO_SHARD
+        self._reducer = exchange.reducer(self._replicas or wrapper.process_group)
+
+        parameters = list(self._parameters())
+        self._layout = Layout.chunked(parameters, flat._sharded_size.numel())
+        if self._replicas:
+            own = self._layout.owned_by(wrapper.rank)
+            self._layout = self._reducer.deal((piece.name, piece.target, piece.size) for piece in own)
+        elif not self._sharded:
+            self._layout = self._reducer.deal(parameters)
+        self._replicate = bool(self._replicas) or not self._sharded
+        self._reducer.prepare(self._layout, self._replicate)
+        self._trainable = self._trainable_flags()
+
+    def attach(self, undo: ExitStack) -> None:
+        if self._replicas:
+            override(undo, self._wrapper, "_inter_node_pg", ReplicaGroup(self._replicas, self._all_reduce))
+        else:
+            override(undo, self._wrapper, "_comm_hook", self._hook)
+
+    def add(self, result: Tensor) -> None:
+        divisor = self._wrapper._gradient_postdivide_factor if self._replicas else 1
+        self._gradient().add_(result, alpha=1 / divisor)
+
+    def is_current(self) -> bool:
+        return self._gradient() is not None
+
+    def _gradient(self) -> Any:
+        return getattr(self._flat, "_saved_grad_shard", self._flat.grad)
+
+    def _hook(self, _: Any, gradient: Tensor, shard: Tensor | None = None) -> None:
+        # Padding and frozen parameters do not travel, and FSDP1 counts the whole shard in the gradient's norm.
+        self._reduce(
+            Reduction(self._layout, self._replicate), gradient, gradient if shard is None else shard.zero_()
+        )
+
+    def _all_reduce(self, shard: Tensor, factor: float) -> None:
+        unit = self._wrapper.world_size / self._wrapper._gradient_predivide_factor
+        self._reduce(Reduction(self._layout, replicate=True, factor=factor, unit=unit), shard, shard)
+
+    def _reduce(self, job: Reduction, source: Tensor, out: Tensor) -> None:
+        if any(now and not then for now, then in zip(self._trainable_flags(), self._trainable, strict=True)):
+            raise LoCoError(
+                f"A parameter of the FSDP1 unit '{plain_name(self._path)}' was unfrozen after install(), and its "
+                "gradient would not be sent. Call remove() before unfreezing, and install() after."
+            )
+        read_at_once = self._handle._offload_params or self._handle._has_optim_in_backward
+        may_come_late = self._sharded and not read_at_once
+        self._courier.reduce(self, self._reducer, job, source, out, self if may_come_late else None)
+
+    def _trainable_flags(self) -> list[bool]:
+        params = self._flat._params or [self._flat] * len(self._flat._fqns)
+        return [param.requires_grad for param in params]
+
+    def _parameters(self) -> Iterator[tuple[str, int, int]]:
+        flat, start = self._flat, 0
+        named = zip(flat._fqns, self._trainable_flags(), strict=True)
+        for size, is_padding in zip(flat._numels_with_padding, flat._is_padding_mask, strict=True):
+            if not is_padding:
+                name, trainable = next(named)
+                if trainable:
+                    yield plain_name(self._path, name), start, size
+            start += size

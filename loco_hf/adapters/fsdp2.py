@@ -1,0 +1,160 @@
+"""FSDP2 (`fully_shard`): its reduce-scatter, or under HSDP its all-reduce across replicas."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.distributed.fsdp import FSDPModule
+
+from loco_hf.adapters.base import Adapter, check_dtypes, refuse_second_hook, submodules
+from loco_hf.adapters.courier import Courier
+from loco_hf.adapters.fsdp2_units import Allocating, Unit, collectives, find_units
+from loco_hf.adapters.fsdp2_weights import WeightGathers
+from loco_hf.adapters.private import override
+from loco_hf.adapters.replicas import ReplicaGroup, factor_of
+from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.layout import Layout
+from loco_hf.comm.reducer import Reduction
+from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
+
+
+class FSDP2Adapter(Adapter):
+    @staticmethod
+    def serves(model: Any) -> bool:
+        return bool(submodules(model, FSDPModule))
+
+    def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
+        self._model = model
+        units = find_units(model)
+        self.name = "FSDP2 (HSDP)" if any(unit.replicas for unit in units) else "FSDP2"
+        self.exchange = Exchange(config, node_names, units[0].group.device)
+        self._courier = Courier(self.exchange)
+        self._hooks = [
+            _GradientHook(unit, self.exchange, self._courier)
+            for unit in units
+            if unit.replicas or unit.shards
+        ]
+        self._gathers = WeightGathers(units, self.exchange) if config.weight_bits else None
+        self.weights = self._gathers.watch if self._gathers else None
+
+    def attach(self, optimizer: Any, undo: ExitStack) -> None:
+        self._courier.attach(self._model, optimizer, undo)
+        for hook in self._hooks:
+            hook.attach(undo)
+        if self._gathers:
+            self._gathers.attach(self._model, undo)
+
+    def has_gradients_under_way(self) -> bool:
+        return self._courier.is_busy()
+
+
+class _GradientHook(Allocating):
+    """One unit's reduce. FSDP2 does not say which parameters a buffer holds, so we look just before it does."""
+
+    def __init__(self, unit: Unit, exchange: Exchange, courier: Courier) -> None:
+        self._unit, self._exchange, self._courier = unit, exchange, courier
+        group = unit.group
+        if unit.replicas and isinstance(unit.replicas, ReplicaGroup):
+            raise refuse_second_hook("FSDP2", unit.replicas)
+        if not unit.replicas and type(group._reduce_scatter_comm) is not collectives.DefaultReduceScatter:
+            raise refuse_second_hook("FSDP2", group._reduce_scatter_comm)
+        trainable = tuple(i for i, param in enumerate(unit.params) if param.sharded_param.requires_grad)
+        check_dtypes(group.mp_policy.reduce_dtype or unit.gather_dtype(i) for i in trainable)
+        self._reducer = exchange.reducer(unit.replicas or group._reduce_scatter_process_group)
+        self._layout = functools.lru_cache(maxsize=8)(self._make_layout)
+        self._reducer.prepare(self._layout(trainable)[0], replicate=bool(unit.replicas))
+        self._present = trainable
+        self._recipient: _Gradients | None = None
+
+    def attach(self, undo: ExitStack) -> None:
+        unit, group = self._unit, self._unit.group
+        if unit.replicas:
+            mesh_info = copy.copy(group.mesh_info)
+            mesh_info.replicate_process_group = ReplicaGroup(unit.replicas, self._all_reduce)
+            override(undo, group, "mesh_info", mesh_info)
+        else:
+            # The public setter refuses modules with several parameter groups, as under expert parallelism.
+            override(undo, group, "_reduce_scatter_comm", self)
+        post_backward, finalize_backward = group.post_backward, group.finalize_backward
+
+        @torch.compiler.disable
+        def post_backward_with_layout(*args: Any) -> None:
+            self._present, self._recipient = unit.with_gradient(), None
+            post_backward(*args)
+            if self._recipient is not None:
+                self._recipient.bind()
+            self._recipient = None
+
+        def finalize_with_late_gradients() -> None:
+            finalize_backward()
+            self._courier.finish(self)
+
+        override(undo, group, "post_backward", post_backward_with_layout)
+        override(undo, group, "finalize_backward", finalize_with_late_gradients)
+
+    def __call__(
+        self,
+        output_tensor: Tensor,
+        input_tensor: Tensor,
+        group: dist.ProcessGroup,
+        op: Any,
+        async_op: bool = False,
+    ) -> None:
+        self._reducer = self._exchange.reducer(group)
+        self._reduce(input_tensor, output_tensor, factor_of(op, group.size()))
+
+    def _all_reduce(self, buffer: Tensor, factor: float) -> None:
+        self._reduce(buffer, buffer, factor)
+
+    def _reduce(self, source: Tensor, out: Tensor, factor: float) -> None:
+        unit = self._unit
+        layout, offsets = self._layout(self._present)
+        if len(out) != offsets[-1]:
+            raise LoCoError(
+                f"FSDP2 is reducing {len(out)} values where LoCo expected {offsets[-1]}, so it cannot tell the "
+                "parameters apart. This torch lays the buffer out differently; use a tested version."
+            )
+        before, after = unit.divisors(source.dtype)
+        if not unit.has_gradient_hooks():
+            self._recipient = _Gradients([unit.params[i] for i in self._present], offsets, 1 / after)
+        job = Reduction(layout, replicate=bool(unit.replicas), factor=factor, unit=before)
+        self._courier.reduce(self, self._reducer, job, source, out, self._recipient)
+
+    def _make_layout(self, present: tuple[int, ...]) -> tuple[Layout, list[int]]:
+        unit = self._unit
+        offsets = unit.offsets(present)
+        if not unit.replicas:
+            return unit.sharded_layout(present), offsets
+        sizes = (unit.params[i].sharded_size.numel() for i in present)
+        return self._reducer.deal(
+            zip((unit.names[i] for i in present), offsets, sizes, strict=False)
+        ), offsets
+
+
+class _Gradients:
+    """The `.grad` tensors that one reduce went into. A result never goes to any that replace them."""
+
+    def __init__(self, params: list[Any], offsets: list[int], factor: float) -> None:
+        self._params, self._offsets, self._factor = params, offsets, factor
+        self._grads: list[Any] = []
+
+    def bind(self) -> None:
+        self._grads = [param.sharded_param.grad for param in self._params]
+
+    def is_current(self) -> bool:
+        return all(
+            param.sharded_param.grad is grad for param, grad in zip(self._params, self._grads, strict=True)
+        )
+
+    def add(self, result: Tensor) -> None:
+        for grad, offset in zip(self._grads, self._offsets, strict=False):
+            local = grad.to_local()
+            local.add_(
+                result[offset : offset + local.numel()].view_as(local).to(local.device), alpha=self._factor
+            )

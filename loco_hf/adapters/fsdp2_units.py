@@ -1,0 +1,125 @@
+"""Reading FSDP2's units: their parameters, their groups, and how they lay out their buffers."""
+
+import importlib
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.distributed.fsdp import FSDPModule
+
+from loco_hf.adapters.base import plain_name, submodules
+from loco_hf.adapters.private import missing, require
+from loco_hf.comm.layout import Layout, Piece
+from loco_hf.errors import LoCoError
+
+_COLLECTIVES = "torch.distributed.fsdp._fully_shard._fsdp_collectives"
+try:
+    collectives: Any = importlib.import_module(_COLLECTIVES)
+except ImportError:
+    collectives = None
+
+_GROUP_NAMES = ["fsdp_params", "mesh_info", "mp_policy", "device", "post_backward", "finalize_backward", "reduce_scatter_unused_params", "gradient_divide_factor", "force_sum_reduction_for_comms", "_reduce_scatter_comm", "_all_gather_comm", "_all_reduce_hook"]
+_PARAM_NAMES = ["sharded_param", "sharded_size", "padded_sharded_param_size", "unsharded_accumulated_grad", "_module_info", "_orig_size", "_sharded_param_data"]
+
+
+class Allocating:
+    """The part of FSDP2's interface for custom collectives that we have nothing to add to."""
+
+    def allocate(self, size: Sequence[int], *, dtype: torch.dtype, device: torch.device) -> Tensor:
+        return torch.empty(size, dtype=dtype, device=device)
+
+
+class Unit:
+    """One group of parameters that FSDP2 communicates together. Parameters are given by their index in it."""
+
+    def __init__(self, module: FSDPModule, group: Any, paths: dict[nn.Module, str]) -> None:
+        require(group, *_GROUP_NAMES)
+        require(type(group), "_reduce_scatter_process_group")
+        self.module, self.group, self.params = module, group, group.fsdp_params
+        for param in self.params:
+            require(param, *_PARAM_NAMES)
+            require(type(param), "unsharded_param")
+        self.names = [
+            plain_name(paths[p._module_info.module], p._module_info.param_name) for p in self.params
+        ]
+        self.shards = _if_several(getattr(group.mesh_info, "shard_process_group", None))
+        self.replicas = _if_several(getattr(group.mesh_info, "replicate_process_group", None))
+
+    def gather_dtype(self, index: int) -> torch.dtype:
+        stored: torch.dtype = self.params[index].sharded_param.dtype
+        return (self.group.mp_policy.param_dtype or stored) if stored.is_floating_point else stored
+
+    def with_gradient(self) -> tuple[int, ...]:
+        """The parameters that `post_backward` is about to put in the buffer, by its own rule."""
+        return tuple(
+            index
+            for index, param in enumerate(self.params)
+            if hasattr(param, "_unsharded_param")
+            and (
+                param.unsharded_accumulated_grad is not None
+                or param.unsharded_param.grad is not None
+                or (self.group.reduce_scatter_unused_params and param.unsharded_param.requires_grad)
+            )
+        )
+
+    def has_gradient_hooks(self) -> bool:
+        """Whether user code reads the result as soon as the reduce returns."""
+        hooks = (getattr(param.sharded_param, "_post_accumulate_grad_hooks", None) for param in self.params)
+        return self.group._all_reduce_hook is not None or any(hooks)
+
+    def divisors(self, dtype: torch.dtype) -> tuple[float, float]:
+        """What FSDP2 has multiplied the gradient by before our exchange, and what it divides by afterwards."""
+        group = self.group
+        before, after, scatter_op, _ = collectives._get_gradient_divide_factors(
+            self.shards,
+            self.replicas,
+            dtype,
+            group.device.type,
+            group.gradient_divide_factor,
+            group.force_sum_reduction_for_comms,
+        )
+        unit = 1 / (before or 1)
+        if self.replicas and self.shards and scatter_op == dist.ReduceOp.SUM:
+            unit *= self.shards.size()
+        return unit, after or 1
+
+    def offsets(self, indices: Iterable[int]) -> list[int]:
+        """Where each parameter starts in a shard, and then the shard's size."""
+        return [0, *accumulate(self.params[index].padded_sharded_param_size.numel() for index in indices)]
+
+    def sharded_layout(self, indices: Sequence[int]) -> Layout:
+        """A buffer is `[ranks, shard]`, and each row has one chunk of every parameter, padded."""
+        assert self.shards is not None
+        offsets, pieces = self.offsets(indices), []
+        for index, start, end in zip(indices, offsets, offsets[1:], strict=False):
+            values, chunk = self.params[index]._orig_size.numel(), end - start
+            for owner in range(self.shards.size()):
+                size = min(chunk, values - owner * chunk)
+                pieces.append(Piece(self.names[index], owner, owner * offsets[-1] + start, size, start))
+        return Layout(pieces)
+
+
+def find_units(model: nn.Module) -> list[Unit]:
+    if collectives is None:
+        raise missing(_COLLECTIVES)
+    require(collectives, "DefaultAllGather", "DefaultReduceScatter", "_get_gradient_divide_factors")
+    paths = {module: path for path, module in model.named_modules()}
+    units: dict[int, Unit] = {}
+    for _, module in submodules(model, FSDPModule):
+        require(module, "_get_fsdp_state")
+        state = module._get_fsdp_state()
+        require(state, "_fsdp_param_groups")
+        # Modules that were sharded as a list share one state.
+        for group in state._fsdp_param_groups:
+            if id(group) not in units:
+                units[id(group)] = Unit(module, group, paths)
+    if not units:
+        raise LoCoError("FSDP2 manages no parameter of this model, so there is nothing for LoCo to compress.")
+    return list(units.values())
+
+
+def _if_several(group: dist.ProcessGroup | None) -> dist.ProcessGroup | None:
+    return group if group is not None and group.size() > 1 else None

@@ -1,0 +1,29 @@
+"""Using other libraries' private names: each is checked before use, and each change can be undone."""
+
+from contextlib import ExitStack
+from typing import Any
+
+from loco_hf.errors import LoCoError
+
+TESTED_VERSIONS = "torch 2.13.0 to 2.14.1, transformers 5.27.1 and accelerate 1.16.0"
+
+
+def require(owner: Any, *names: str, tested: str = TESTED_VERSIONS) -> None:
+    """Fail now, and not in mid-training, if a library has moved something that we use."""
+    for name in names:
+        if not hasattr(owner, name):
+            label = getattr(owner, "__name__", type(owner).__name__)
+            raise missing(f"{label}.{name}", tested)
+
+
+def missing(name: str, tested: str = TESTED_VERSIONS) -> LoCoError:
+    return LoCoError(f"LoCo needs `{name}`, which the installed version lacks. It is tested with {tested}.")
+
+
+def override(undo: ExitStack, instance: Any, name: str, value: Any) -> None:
+    """Set an attribute on one instance, never on its class, until `undo` is closed."""
+    if name in vars(instance):
+        undo.callback(setattr, instance, name, vars(instance)[name])
+    else:
+        undo.callback(delattr, instance, name)
+    setattr(instance, name, value)

@@ -1,0 +1,38 @@
+"""Taking over hybrid sharding's all-reduce across replicas, for which neither FSDP has a hook."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor
+
+from loco_hf.errors import LoCoError
+
+
+class ReplicaGroup:
+    """Stands in for the replicas' process group on one unit; `dist.all_reduce` calls its `allreduce`.
+
+    FSDP's own streams, divisors and accumulation around the call thus stay as they are.
+    """
+
+    def __init__(self, group: dist.ProcessGroup, all_reduce: Callable[[Tensor, float], None]) -> None:
+        """`all_reduce` takes the buffer, and the factor that turns its mean into what was asked for."""
+        self._group, self._all_reduce = group, all_reduce
+
+    def allreduce(self, tensors: list[Tensor], options: Any) -> None:
+        self._all_reduce(tensors[0], factor_of(options.reduceOp, self._group.size()))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._group, name)
+
+
+def factor_of(op: Any, ranks: int) -> float:
+    """What to multiply a mean over `ranks` by, to get the result of `op`."""
+    kind = getattr(op, "op", op)
+    if kind == dist.ReduceOp.AVG:
+        return 1.0
+    if kind == dist.ReduceOp.SUM:
+        return float(ranks)
+    if kind == dist.ReduceOp.RedOpType.PREMUL_SUM:
+        return float(op.factor) * ranks
+    raise LoCoError(f"LoCo averages or sums gradients, but FSDP asked for {kind}.")

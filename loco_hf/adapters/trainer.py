@@ -1,0 +1,58 @@
+"""What a callback needs from the Trainer and is not told: the wrapper, the scaler and the checkpoint folders."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+from transformers import Trainer
+
+from loco_hf.adapters.private import missing, override, require
+from loco_hf.errors import LoCoError
+
+
+class RunningTrainer:
+    """The Trainer whose `train()` is calling us, found on the call stack."""
+
+    def __init__(self) -> None:
+        frame, trainer = inspect.currentframe(), None
+        while frame is not None:
+            if isinstance(frame.f_locals.get("self"), Trainer):
+                trainer = frame.f_locals["self"]
+                if "resume_from_checkpoint" in frame.f_locals:
+                    break
+            frame = frame.f_back
+        if trainer is None:
+            raise LoCoError(
+                "LoCoCallback works only inside Trainer.train(). In a loop of your own, use LoCoPlugin."
+            )
+        if frame is None:
+            raise missing("Trainer._inner_training_loop(resume_from_checkpoint)")
+        require(trainer, "model_wrapped", "accelerator", "callback_handler", "_save_rng_state")
+        self._trainer: Any = trainer
+        self.model, self.optimizer, self.accelerator = (
+            trainer.model_wrapped,
+            trainer.optimizer,
+            trainer.accelerator,
+        )
+        self.resumed_from: str | None = frame.f_locals["resume_from_checkpoint"]
+
+    def run_first(self, callback: Any) -> None:
+        """The loggers are callbacks too, and see only what those before them have added."""
+        handler = self._trainer.callback_handler
+        # A new list, since the Trainer is iterating over the old one.
+        handler.callbacks = sorted(handler.callbacks, key=lambda each: each is not callback)
+
+    def on_checkpoint(self, save: Callable[[str], None], undo: ExitStack) -> None:
+        """Call `save` with each checkpoint's folder, on all ranks.
+
+        `on_save` would be too late: by then the checkpoint looks complete, and older ones are deleted. The
+        random state is the last thing that every rank writes before that.
+        """
+        save_rng_state = self._trainer._save_rng_state
+
+        def save_all(output_dir: str) -> None:
+            save_rng_state(output_dir)
+            save(output_dir)
+
+        override(undo, self._trainer, "_save_rng_state", save_all)

@@ -1,0 +1,68 @@
+"""One rank's state as a file: safetensors with a version and a checksum, written atomically."""
+
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+FORMAT_VERSION = 1
+_HEADER_KEY, _CHECKSUM_KEY = "loco", "crc32"
+
+
+class UnusableState(Exception):
+    """State that cannot be restored. Training goes on without it."""
+
+
+def path_in(folder: str | os.PathLike[str], rank: int) -> Path:
+    # A folder of its own keeps the files from tools that take every *.safetensors for weights.
+    return Path(folder) / "loco" / f"rank-{rank:05d}.safetensors"
+
+
+def write(path: Path, state: Mapping[str, Any]) -> None:
+    header = json.dumps({key: value for key, value in state.items() if key != "errors"})
+    metadata = {_HEADER_KEY: header, _CHECKSUM_KEY: _checksum(header, state["errors"])}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(".partial")
+    try:
+        save_file(state["errors"], partial, metadata)
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The state in `path`. Of a newer format, only the header is read."""
+    try:
+        if not path.parent.is_dir():
+            raise UnusableState(f"{path.parent} does not exist, as in a checkpoint made without LoCo")
+        if not path.exists():
+            raise UnusableState(f"{path} is missing")
+        with safe_open(path, framework="pt") as file:
+            metadata = file.metadata() or {}
+            header = metadata[_HEADER_KEY]
+            state: dict[str, Any] = json.loads(header)
+            if state["version"] > FORMAT_VERSION:
+                return state
+            errors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+        if metadata[_CHECKSUM_KEY] != _checksum(header, errors):
+            raise UnusableState(f"{path} is corrupt (its checksum does not match)")
+    except OSError as error:
+        raise UnusableState(f"{path} cannot be read ({error})") from error
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise UnusableState(f"{path} is truncated or corrupt ({error})") from error
+    return {**state, "errors": errors}
+
+
+def _checksum(header: str, tensors: Mapping[str, Tensor]) -> str:
+    checksum = zlib.crc32(header.encode())
+    for name in sorted(tensors):
+        checksum = zlib.crc32(tensors[name].numpy().data, zlib.crc32(name.encode(), checksum))
+    return f"{checksum:08x}"

@@ -1,0 +1,81 @@
+"""Knowing which weights changed, and how, so that the node's copy is never stale."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from loco_hf.codec import select_backend
+from loco_hf.comm import world
+from loco_hf.comm.link import Link
+
+FRESH, MOVED, EDITED = 0, 1, 2
+# Steps in a row with outside edits after which they are a habit and not a load.
+EDIT_STREAK = 8
+
+
+class WeightWatch:
+    """Tells a change by the optimizer, which goes as a difference, from any other, which goes in full.
+
+    It compares hashes of the master shards, because an edit through `.data` leaves no other trace.
+    """
+
+    def __init__(
+        self, link: Link, names: Sequence[str], masters: Callable[[], list[Tensor]], device: torch.device
+    ):
+        self._link, self._names, self._masters, self._device = link, names, masters, device
+        self._hashes = torch.zeros(len(names), dtype=torch.int64, device=device)
+        # What this rank has seen since the ranks last agreed. It stays on the device until `agree`.
+        self._seen = torch.zeros_like(self._hashes, dtype=torch.uint8)
+        self._due = dict.fromkeys(names, EDITED)
+        self._rounded: set[str] = set()
+        self._edit_streak = 0
+        self._edited = False
+
+    def before_step(self) -> None:
+        self._note(EDITED)
+
+    def after_step(self) -> None:
+        self._note(MOVED)
+        self._edit_streak = self._edit_streak + 1 if self._edited else 0
+        self._edited = False
+        if self._edit_streak == EDIT_STREAK:
+            world.warn(
+                "LoCo with weight_bits=4 keeps sending weights in full: every step, they are saved or changed by "
+                "something other than the optimizer given to install(). Use weight_bits=8 if that is meant."
+            )
+
+    def make_exact(self) -> None:
+        """Have every copy that is only near its master sent in full, as it will be after a resume."""
+        rounded = torch.tensor([name in self._rounded for name in self._names], device=self._device)
+        self._seen.masked_fill_(rounded | (self._seen == MOVED), EDITED)
+
+    def agree(self) -> None:
+        """Look for edits, and learn what all ranks have seen. All must call it; it waits for the device."""
+        self._note(EDITED)
+        topology = self._link.topology
+        seen = torch.empty(topology.size, len(self._names), dtype=torch.uint8, device=self._device)
+        rows = [1] * topology.size
+        self._link.own_part(seen, rows).copy_(self._seen)
+        self._seen.zero_()
+        self._link.all_gather(seen, rows, values=0)
+        for name, change in zip(self._names, seen.amax(dim=0).tolist(), strict=True):
+            if change != FRESH:
+                self._due[name] = max(change, self._due.get(name, FRESH))
+                self._edited |= change == EDITED
+                (self._rounded.add if self._due[name] == MOVED else self._rounded.discard)(name)
+
+    def take(self, names: Iterable[str]) -> tuple[set[str], set[str]]:
+        """Of `names`, those to send in full and those to send as a difference. They then count as sent."""
+        due = {name: self._due.pop(name, FRESH) for name in names}
+        return {name for name in due if due[name] == EDITED}, {name for name in due if due[name] == MOVED}
+
+    def _note(self, change: int) -> None:
+        hashes = self._hash()
+        torch.maximum(self._seen, (hashes != self._hashes).to(torch.uint8) * change, out=self._seen)
+        self._hashes.copy_(hashes)
+
+    def _hash(self) -> Tensor:
+        masters = self._masters()
+        # With CPU offload the masters are not where the exchange runs.
+        return select_backend("auto", masters[0].device).fingerprint(masters).to(self._device)

@@ -1,0 +1,58 @@
+"""What all ranks tell each other outside the training step, and what the first rank says for all."""
+
+import logging
+import os
+import socket
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+
+T = TypeVar("T")
+
+logger = logging.getLogger("loco_hf")
+
+
+def size() -> int:
+    return dist.get_world_size() if dist.is_initialized() else 1
+
+
+def rank() -> int:
+    return dist.get_rank() if dist.is_initialized() else 0
+
+
+def share(value: T) -> list[T]:
+    """Every rank's `value`, by rank. All ranks must call it."""
+    values: list[Any] = [value] * size()
+    if size() > 1:
+        dist.all_gather_object(values, value)
+    return values
+
+
+def barrier() -> None:
+    if size() > 1:
+        dist.barrier()
+
+
+def say(line: str) -> None:
+    """Print once for all ranks. It is not logged, since info-level logs are hidden by default."""
+    if rank() == 0:
+        print(line, flush=True)
+
+
+def warn(line: str) -> None:
+    if rank() == 0:
+        logger.warning(line)
+
+
+def node_name(own_rank: int, environ: Mapping[str, str] = os.environ) -> str:
+    """A name that ranks share if and only if they are on one node."""
+    # torchrun, and so `accelerate launch`, sets the first; it wins when torchrun is started by srun.
+    for variable in ("GROUP_RANK", "SLURM_NODEID"):
+        if environ.get(variable):
+            return f"node {environ[variable]}"
+    # Containers may share a host name, and MPI may deal ranks out round-robin.
+    ranks_per_node = environ.get("LOCAL_WORLD_SIZE", "")
+    if ranks_per_node.isdigit() and int(ranks_per_node) > 0 and "OMPI_COMM_WORLD_RANK" not in environ:
+        return f"{socket.gethostname()} {own_rank // int(ranks_per_node)}"
+    return socket.gethostname()

@@ -1,0 +1,83 @@
+"""Checks at install that every rank passes or fails together, so that none is left waiting."""
+
+import dataclasses
+import os
+from typing import Any
+
+import torch.distributed as dist
+
+from loco_hf.adapters import adapters_for
+from loco_hf.adapters.base import Adapter
+from loco_hf.comm import world
+from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
+
+_ON_CPU = "Without GPUs, call loco_hf.enable_cpu_fsdp() before building the Trainer or Accelerator."
+
+
+def is_single_process() -> bool:
+    """Whether there is nothing to compress. Processes that were started together but never met are an error."""
+    launched = os.environ.get("WORLD_SIZE", "1")
+    if not dist.is_initialized() and launched.isdigit() and int(launched) > 1:
+        raise LoCoError(
+            f"{launched} processes were launched, but they have no process group, so each would train alone. "
+            f"In plain torch, call torch.distributed.init_process_group() first. {_ON_CPU}"
+        )
+    return world.size() == 1
+
+
+def agree_on_adapter(model: Any, optimizer: Any, config: LoCoConfig, fsdp_asked: bool) -> tuple[Adapter, Any]:
+    """The adapter for `model`, not attached yet, and the optimizer to follow."""
+    shared = world.share((dataclasses.asdict(config), world.node_name(world.rank())))
+    _check_same_settings([settings for settings, _ in shared])
+    failure: Exception | None = None
+    try:
+        adapter = _build_adapter(model, config, [node for _, node in shared], fsdp_asked)
+        optimizer = adapter.find_optimizer(optimizer)
+    except Exception as error:
+        failure = error
+    messages = world.share(None if failure is None else str(failure))
+    if failure is not None:
+        raise failure
+    for rank, message in enumerate(messages):
+        if message is not None:
+            raise LoCoError(f"LoCo could not be installed on rank {rank}: {message}")
+    return adapter, optimizer
+
+
+def _check_same_settings(by_rank: list[dict[str, Any]]) -> None:
+    for rank, settings in enumerate(by_rank):
+        differences = [
+            f"`{name}` is {first!r} on rank 0 but {settings.get(name)!r} on rank {rank}"
+            for name, first in by_rank[0].items()
+            if settings.get(name) != first
+        ]
+        if differences:
+            raise LoCoError(
+                f"The ranks' LoCo settings differ: {'; '.join(differences)}. Give all ranks the same config, "
+                "and check the LOCO_* variables on each node."
+            )
+
+
+def _build_adapter(model: Any, config: LoCoConfig, node_names: list[str], fsdp_asked: bool) -> Adapter:
+    kinds = list(adapters_for(model))
+    if not kinds:
+        raise LoCoError(
+            f"{type(model).__name__} is in no wrapper that LoCo can serve, so LoCo would do nothing and each of the "
+            f"{world.size()} processes may be training alone. Wrap it in FSDP2, FSDP1 or DDP, and give install() "
+            "the wrapped model, which accelerator.prepare() returns."
+        )
+    if len(kinds) > 1:
+        names = " and ".join(kind.__name__.removesuffix("Adapter") for kind in kinds)
+        raise LoCoError(
+            f"The model is wrapped in both {names}. Use one; FSDP2 on a 2-D mesh shards and replicates."
+        )
+    if fsdp_asked and kinds[0].__name__ == "DDPAdapter":
+        raise LoCoError(f"FSDP was asked for, but DDP was built, as Accelerate does on CPU. {_ON_CPU}")
+    adapter = kinds[0](model, config, node_names)
+    if all(reducer.topology.size == 1 for reducer in adapter.exchange.reducers.values()):
+        raise LoCoError(
+            f"{adapter.name} has no data-parallel group of more than one rank here, so no gradient travels and "
+            "LoCo would do nothing. Add data-parallel ranks, or leave LoCo out."
+        )
+    return adapter

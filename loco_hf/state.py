@@ -1,0 +1,98 @@
+"""What one rank must remember to go on exactly, and whether remembered state fits this run."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from loco_hf.adapters.base import Adapter
+from loco_hf.checkpoint import FORMAT_VERSION, UnusableState
+from loco_hf.comm import world
+from loco_hf.errors import LoCoError
+
+# The stored error means the same whatever these are.
+_FREE_SETTINGS = ("backend", "save_state", "accumulate_in_node", "topology")
+_COUNTERS = ("steps", "resets", "bytes_sent", "bf16_bytes")
+
+
+@dataclass
+class Schedule:
+    steps: int = 0
+    resets: int = 0
+
+
+def capture(adapter: Adapter | None, schedule: Schedule) -> dict[str, Any]:
+    state: dict[str, Any] = {"version": FORMAT_VERSION, **dataclasses.asdict(schedule), "errors": {}}
+    if adapter is not None:
+        exchange = adapter.exchange
+        exchange.compressor.settle()
+        if adapter.weights:
+            adapter.weights.make_exact()
+        state["run"] = _describe_run(adapter)
+        state["bytes_sent"], state["bf16_bytes"] = exchange.traffic.sent, exchange.traffic.bf16
+        views = exchange.compressor.errors.views()
+        state["errors"] = {name: view.to("cpu", copy=True) for name, view in views.items()}
+    return state
+
+
+def restore(adapter: Adapter, fetch: Callable[[], Mapping[str, Any]], steps: int) -> Schedule:
+    """Load what `fetch` gives if every rank can; else start all from zero error, at `steps`."""
+    state: Mapping[str, Any] = {}
+    problem, newer = None, None
+    try:
+        state = fetch()
+        if isinstance(state.get("version"), int) and state["version"] > FORMAT_VERSION:
+            newer = state["version"]
+        else:
+            _check_fit(adapter, state)
+    except UnusableState as error:
+        problem = str(error)
+    reports = world.share((newer, problem, state.get("steps")))
+    if version := max(report[0] or 0 for report in reports):
+        raise LoCoError(
+            f"This LoCo state has format version {version}, and this loco-hf reads up to {FORMAT_VERSION}. "
+            "Upgrade loco-hf, or move the checkpoint's `loco` folder away to resume from zero error."
+        )
+    problem = next((report[1] for report in reports if report[1]), None)
+    if problem is None and len({report[2] for report in reports}) > 1:
+        problem = "the ranks' states are from different steps"
+
+    exchange = adapter.exchange
+    exchange.compressor.clear()
+    if adapter.weights:
+        adapter.weights.make_exact()
+    if problem is not None:
+        world.warn(f"LoCo starts from zero error on all ranks, and training goes on: {problem}.")
+        return Schedule(steps)
+    for name, view in exchange.compressor.errors.views().items():
+        view.copy_(state["errors"][name])
+    exchange.traffic.sent, exchange.traffic.bf16 = state["bytes_sent"], state["bf16_bytes"]
+    return Schedule(state["steps"], state["resets"])
+
+
+def _describe_run(adapter: Adapter) -> dict[str, Any]:
+    """All that the stored error depends on, with the likeliest causes of a mismatch first."""
+    exchange, config = adapter.exchange, adapter.exchange.config
+    settings = {
+        name: value for name, value in dataclasses.asdict(config).items() if name not in _FREE_SETTINGS
+    }
+    return {
+        "world size": world.size(),
+        "rank": world.rank(),
+        **settings,
+        "beta": config.effective_beta,
+        "error_scale": config.effective_error_scale,
+        "wrapper": adapter.name,
+        "ranks per node": max(len(reducer.topology.node) for reducer in exchange.reducers.values()),
+        "hash of the trainable parameters' shards": exchange.compressor.errors.signature(),
+    }
+
+
+def _check_fit(adapter: Adapter, state: Mapping[str, Any]) -> None:
+    if not all(key in state for key in ("version", "run", "errors", *_COUNTERS)):
+        raise UnusableState("the state is incomplete, or was saved on a single process")
+    for name, now in _describe_run(adapter).items():
+        if (then := state["run"].get(name)) != now:
+            raise UnusableState(f"the state was saved with {name} {then!r}, and this run has {now!r}")
+    if not adapter.exchange.compressor.errors.fits(state["errors"]):
+        raise UnusableState("the state's tensors do not have the shapes that its header promises")

@@ -1,0 +1,8 @@
+import os
+
+# Before anything imports torch or the Hub's client, and inherited by every worker.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["TOKENIZERS_PARALLELISM"] = "false"
+for name in [name for name in os.environ if name.startswith("LOCO_") and name != "LOCO_TEST_DEVICE"]:
+    del os.environ[name]

@@ -1,0 +1,25 @@
+"""Imported once by the process that workers are forked from, so that a worker starts at once."""
+
+import gc
+
+import accelerate  # noqa: F401
+import peft  # noqa: F401
+import pytest  # noqa: F401
+import torch
+import torch.distributed.checkpoint.state_dict
+import transformers
+
+import loco_hf.adapters.cpu_fsdp
+import loco_hf.callback  # noqa: F401
+from loco_hf.codec import Format, Span, Spans, select_backend
+
+for name in ("Trainer", "LlamaForCausalLM", "MixtralForCausalLM", "AutoModelForCausalLM", "AutoTokenizer"):
+    getattr(transformers, name)
+
+backend, wire, spans = select_backend("numba", torch.device("cpu")), Format(4, 64), Spans([Span(0, 64)], 64)
+values, message = torch.zeros(64), wire.empty(1, 1, device=torch.device("cpu"))
+backend.encode(values, spans, wire, message[0])
+backend.decode(message, spans, wire, values)
+backend.fingerprint([values])
+# A collection in a worker would otherwise walk, and so copy, all of the above.
+gc.freeze()
