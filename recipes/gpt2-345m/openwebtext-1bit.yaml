@@ -1,0 +1,3 @@
+extends: openwebtext.yaml
+loco:
+  bits: 1

@@ -1,0 +1,3 @@
+extends: ../llama2-7b/redpajama.yaml
+paper: llama2-13b/redpajama
+model_name_or_path: meta-llama/Llama-2-13b-hf
