@@ -18,7 +18,7 @@ from accelerate.state import AcceleratorState
 from accelerate.utils import parse_flag_from_env
 from torch.distributed.fsdp import _flat_param, _init_utils, _optim_utils
 
-from loco_hf.errors import LoCoError
+from loco_hf.adapters.private import require
 
 _CPU = torch.device("cpu")
 _originals: dict[tuple[Any, str], Any] = {}
@@ -48,12 +48,8 @@ def disable_cpu_fsdp() -> None:
 def _wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
     if (owner, name) in _originals:
         return
-    original = getattr(owner, name, None)
-    if original is None:
-        raise LoCoError(
-            f"enable_cpu_fsdp needs `{owner.__name__}.{name}`, which this version does not have. "
-            "Install a tested version: torch 2.13 or 2.14 with accelerate 1.16."
-        )
+    require(owner, name)
+    original = getattr(owner, name)
 
     @functools.wraps(original)
     def wrapped(*args: Any, **kwargs: Any) -> Any:

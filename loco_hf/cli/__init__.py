@@ -1,0 +1,50 @@
+"""The `loco` command. Each subcommand is a module with `add_parser`, which sets `run`."""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from importlib import metadata
+
+from loco_hf.cli import evaluate, plan, report, train
+from loco_hf.cli.tables import printable
+from loco_hf.errors import LoCoError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="loco", description="Train with low-bit gradient communication.")
+    parser.add_argument("--version", action="version", version=f"loco-hf {_version()}")
+    subparsers = parser.add_subparsers(title="commands", dest="command", required=True)
+    for command in (train, evaluate, report, plan):
+        command.add_parser(subparsers)
+    argv = list(sys.argv[1:] if argv is None else argv)
+    if argv[:1] == ["train"]:
+        # Any recipe key is an option of `train`, so it sorts its own arguments.
+        args = train.parse_arguments(subparsers.choices["train"], argv[1:])
+    else:
+        args = parser.parse_args(argv)
+    return exit_status(lambda: args.run(args))
+
+
+def exit_status(run: Callable[[], int | None]) -> int:
+    """Run a command, with one line in place of a traceback for what the user can put right."""
+    try:
+        status = run() or 0
+        sys.stdout.flush()
+        return status
+    except LoCoError as error:
+        print("loco: error: " + "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except BrokenPipeError:  # As in `loco ... | head`; Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _version() -> str:
+    try:
+        return metadata.version("loco-hf")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"

@@ -1,0 +1,166 @@
+"""`loco train`: check a recipe, then start its workers."""
+
+import argparse
+import sys
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from loco_hf.cli.tables import format_bytes, printable
+from loco_hf.errors import LoCoError
+from loco_hf.runs import launch, output
+from loco_hf.runs.hub import HubError
+from loco_hf.runs.recipe import Recipe, load_recipe
+from loco_hf.runs.record import RunRecord
+from loco_hf.runs.shipped import recipe_names
+from loco_hf.runs.sources import check_local_rows, find_sources
+
+_SETTINGS_HELP = """\
+Any recipe key, and so any TrainingArguments name, is an option:
+  --model NAME_OR_FOLDER  --data FILE_OR_HUB_ID  --output_dir FOLDER
+  --max_steps 100  --learning_rate 2e-5  --loco.bits 2  --lora.r 16
+  --num_processes 8  --config ACCELERATE_YAML (or --config_file)
+  --resume_from_checkpoint true  --overwrite_output_dir
+
+shipped recipes:
+"""
+
+
+def add_parser(subparsers: Any) -> None:
+    configure(subparsers.add_parser("train", help="train a model from a recipe"))
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.description = "Train a model from a recipe."
+    parser.usage = "%(prog)s RECIPE [--baseline | --stock] [--dry-run] [--key value ...]"
+    names = textwrap.wrap("  ".join(recipe_names()), 76, break_on_hyphens=False)
+    parser.epilog = _SETTINGS_HELP + textwrap.indent("\n".join(names), "  ")
+    parser.formatter_class, parser.allow_abbrev = argparse.RawDescriptionHelpFormatter, False
+    parser.add_argument("recipe", metavar="RECIPE", help="a YAML file, or the name of a shipped recipe")
+    twin = parser.add_mutually_exclusive_group()
+    twin.add_argument(
+        "--baseline", action="store_true", help="the same run with 16-bit gradients and weights"
+    )
+    twin.add_argument("--stock", action="store_true", help="the same run without LoCo")
+    parser.add_argument(
+        "--dry-run", "--dry_run", action="store_true", help="check and print the recipe, and stop"
+    )
+    parser.set_defaults(run=run)
+
+
+def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
+    """Argparse's options, the recipe, and as `overrides` the rest, wherever the recipe stands among them."""
+    own, overrides = [], []
+    awaits_value = False
+    for argument in argv:
+        if argument in ("-h", "--help", "--baseline", "--stock", "--dry-run", "--dry_run"):
+            own.append(argument)
+            awaits_value = False
+        elif argument.startswith("--") or awaits_value:
+            overrides.append(argument)
+            awaits_value = argument.startswith("--") and "=" not in argument
+        else:
+            own.append(argument)
+    return parser.parse_args(own, argparse.Namespace(overrides=overrides, argv=list(argv)))
+
+
+def run(args: argparse.Namespace) -> int:
+    if launch.is_worker() and not args.dry_run:  # As in `torchrun --no-python loco train`.
+        return run_worker(args)
+    # The quick checks come first: the rest must import torch.
+    recipe = _load(args)
+    if recipe.machines.num_machines == 1:
+        launch.check_not_alone()
+    if not args.dry_run:
+        output.check_output(recipe)
+    check_local_rows(recipe.data)
+    gpus = launch.gpu_count(recipe)
+    count = launch.world_size(recipe, gpus)
+    if args.dry_run:
+        return _dry_run(recipe, count)
+    launch.uses_cpu(gpus, count // recipe.machines.num_machines)
+    _check_with_libraries(recipe, count, read_data=True)
+    return launch.launch_workers(recipe, count, args.argv)
+
+
+def run_worker(args: argparse.Namespace) -> int:
+    """Be one of the processes that a launcher started."""
+    launch.stop_with_launcher()
+    recipe = _load(args)
+    if launch.dropped_by_accelerate():
+        raise LoCoError(
+            "`accelerate launch` was asked for several processes but started one, as it does for MULTI_CPU. "
+            "Give the same file to `loco train RECIPE --config FILE`."
+        )
+    launch.check_not_alone()
+
+    import torch.distributed as dist
+
+    from loco_hf.runs.training import train
+
+    record = train(recipe, _say)
+    if not dist.is_initialized() or dist.get_rank() == 0:
+        print(summary(record, recipe))
+    if dist.is_initialized():
+        dist.destroy_process_group()
+    return 0
+
+
+def summary(record: RunRecord, recipe: Recipe) -> str:
+    """The closing lines: the loss, and the bytes sent against bf16."""
+    lines = [f"\nTrained {record.steps:,} steps on {record.tokens:,} tokens in {record.seconds:,.1f} s."]
+    if record.train_loss is not None:
+        lines.append(f"  training loss   {record.train_loss:.4f}")
+    if record.eval_loss is not None:
+        before = "" if record.initial_eval_loss is None else f", from {record.initial_eval_loss:.4f}"
+        lines.append(f"  held-out loss   {record.eval_loss:.4f}{before}")
+    if sent := record.loco.get("loco/bytes_sent"):
+        ratio = record.loco["loco/compression_ratio"]
+        what = "gradients and weights" if recipe.loco and recipe.loco.weight_bits else "gradients"
+        lines.append(
+            f"  bytes sent      {format_bytes(sent)} of {what} a process, against "
+            f"{format_bytes(sent * ratio)} in bf16 ({ratio:.2f}x)"
+        )
+    lines.append(f"  saved in        {printable(str(recipe.output_dir))}")
+    return "\n".join(lines)
+
+
+def _load(args: argparse.Namespace) -> Recipe:
+    return load_recipe(args.recipe, args.overrides, baseline=args.baseline, stock=args.stock)
+
+
+def _say(line: str) -> None:
+    print(printable(line), file=sys.stderr, flush=True)
+
+
+def _dry_run(recipe: Recipe, count: int) -> int:
+    """What only this machine lacks is a warning, since a recipe is often checked away from the cluster."""
+    print(output.as_yaml(recipe.resolved(count)), end="", flush=True)
+    try:
+        output.check_output(recipe)
+    except LoCoError as error:
+        _say(f"Warning: {error}")
+    on_hub = any(source and source.on_hub for source in find_sources(recipe.data))
+    try:
+        if data := _check_with_libraries(recipe, count, read_data=not on_hub):
+            _say(f"Data: {data}.")
+    except HubError as error:
+        _say(f"Warning: {error}")
+    if on_hub:
+        _say("The data is on the Hub, and was not read.")
+    return 0
+
+
+def _check_with_libraries(recipe: Recipe, count: int, read_data: bool) -> str | None:
+    """All that can fail short of loading the weights. It leaves the tokenized data cached for the workers."""
+    recipe.training_for(count)
+
+    from loco_hf.runs.arguments import check_arguments
+    from loco_hf.runs.data import load_data
+    from loco_hf.runs.model import build_model, load_config, load_tokenizer
+
+    check_arguments(recipe, count)
+    tokenizer = load_tokenizer(recipe.model)
+    config = load_config(recipe.model, tokenizer, recipe.data.max_length)
+    build_model(recipe.model, recipe.lora, config, empty=True)
+    return load_data(recipe.data, tokenizer, seed=0).summary if read_data else None

@@ -1,0 +1,18 @@
+"""A worker: `python -m loco_hf.train RECIPE`, as `loco train`, `accelerate launch` or torchrun starts it."""
+
+import argparse
+import sys
+
+from loco_hf.cli import exit_status
+from loco_hf.cli import train as command
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m loco_hf.train")
+    command.configure(parser)
+    args = command.parse_arguments(parser, sys.argv[1:])
+    return exit_status(lambda: command.run(args) if args.dry_run else command.run_worker(args))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
