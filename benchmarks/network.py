@@ -1,0 +1,96 @@
+"""Two hosts on one machine: network namespaces joined by a veth pair, shaped with `tc tbf`."""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+INTERFACE = "link0"
+CLONE_NEWNET = 0x40000000
+# An idle link saves up one burst, which then passes at once. A wire cannot do that, so it is kept small.
+BURST_SECONDS, MIN_BURST_BYTES = 0.001, 16384
+QUEUE_MILLISECONDS = 50
+
+
+class NoNamespaces(RuntimeError):
+    """This machine or user cannot make the hosts."""
+
+
+@dataclass(frozen=True)
+class Host:
+    """One end of the link. It can be pickled, and entered by any process of this user."""
+
+    namespace: str
+    address: str
+
+    def enter(self) -> None:
+        """Move this thread, and all that it starts from now on, to the host. gloo then uses the link."""
+        self._join()
+        os.environ["GLOO_SOCKET_IFNAME"] = INTERFACE
+
+    def run(self, *command: str) -> None:
+        with ThreadPoolExecutor(1, initializer=self._join) as inside:
+            inside.submit(_run, *command).result()
+
+    def _join(self) -> None:
+        with open(self.namespace, "rb") as handle:
+            if ctypes.CDLL(None, use_errno=True).setns(handle.fileno(), CLONE_NEWNET) != 0:
+                raise NoNamespaces(f"Cannot enter a network namespace: {os.strerror(ctypes.get_errno())}.")
+
+
+@contextmanager
+def two_hosts(mbit: float | None = None) -> Iterator[tuple[Host, Host]]:
+    """Two hosts that reach only each other, at `mbit` Mbit/s each way or unshaped.
+
+    The namespaces lose their names at once and live on as open files, so even a kill leaves nothing behind.
+    """
+    if not (shutil.which("ip") and shutil.which("tc")):
+        raise NoNamespaces("Network namespaces need Linux with `ip` and `tc`. Install iproute2.")
+    names = [f"loco-{uuid.uuid4().hex[:12]}" for _ in range(2)]
+    with ExitStack() as handles:
+        hosts = []
+        with ExitStack() as named:
+            for number, name in enumerate(names, start=1):
+                _run("ip", "netns", "add", name)
+                named.callback(_run, "ip", "netns", "delete", name)
+                handle = handles.enter_context(open(f"/var/run/netns/{name}", "rb"))
+                hosts.append(Host(f"/proc/{os.getpid()}/fd/{handle.fileno()}", f"10.0.0.{number}"))
+            near, far = (("name", INTERFACE, "netns", name) for name in names)
+            _run("ip", "link", "add", *near, "type", "veth", "peer", *far)
+        for host in hosts:
+            host.run("ip", "address", "add", f"{host.address}/24", "dev", INTERFACE)
+            host.run("ip", "link", "set", "dev", INTERFACE, "up")
+            host.run("ip", "link", "set", "dev", "lo", "up")
+            if mbit is not None:
+                host.run(*_shaping(mbit))
+        yield hosts[0], hosts[1]
+
+
+def bytes_sent(interface: str = INTERFACE) -> int:
+    """What the kernel has sent from this thread's host, with headers and acknowledgements."""
+    for line in Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]:
+        name, counters = line.split(":")
+        if name.strip() == interface:
+            return int(counters.split()[8])
+    raise ValueError(f"This host has no network interface named {interface!r}.")
+
+
+def _shaping(mbit: float) -> list[str]:
+    burst = max(MIN_BURST_BYTES, round(mbit * 1e6 / 8 * BURST_SECONDS))
+    rule = f"rate {round(mbit * 1e6)}bit burst {burst} latency {QUEUE_MILLISECONDS}ms"
+    return f"tc qdisc add dev {INTERFACE} root tbf {rule}".split()
+
+
+def _run(*command: str) -> None:
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    if done.returncode != 0:
+        raise NoNamespaces(
+            f"`{' '.join(command)}` failed: {done.stderr.strip()}. Making hosts needs root (in a container, "
+            "the capabilities NET_ADMIN and SYS_ADMIN) and a kernel with veth and tbf."
+        )

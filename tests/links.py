@@ -1,0 +1,47 @@
+"""Running ranks on two hosts, and counting in the kernel what crosses the link between them."""
+
+import functools
+import os
+from contextlib import ExitStack
+
+import pytest
+import torch.distributed as dist
+
+from benchmarks.network import NoNamespaces, bytes_sent, two_hosts
+from tests.workers import ON_GPU, run_ranks
+
+
+def run_on_two_hosts(function, *args, per_host=1, **kwargs):
+    """`run_ranks` with `per_host` ranks on each host. Skips where there can be no hosts, but never in CI."""
+    if ON_GPU:
+        pytest.skip("NCCL would bypass the link between namespaces")
+    with ExitStack() as stack:
+        try:
+            hosts = stack.enter_context(two_hosts())
+        except NoNamespaces as error:
+            (pytest.fail if os.environ.get("CI", "").lower() in ("true", "1") else pytest.skip)(str(error))
+        enter = functools.partial(_enter, hosts, per_host)
+        return run_ranks(function, *args, world=2 * per_host, per_node=per_host, enter=enter, **kwargs)
+
+
+def bytes_across(action):
+    """On every rank: call `action()`, and return the bytes that this rank's host sent meanwhile."""
+    dist.barrier()
+    before = bytes_sent()
+    # No rank of this host may start sending before all have read the counter.
+    dist.barrier()
+    action()
+    dist.barrier()
+    after = bytes_sent()
+    dist.barrier()
+    return after - before
+
+
+def bits_per_value(sent, values):
+    """A host's bytes as bits a value, without the factor (N-1)/N, which is a half."""
+    return 8 * sent / values * 2
+
+
+def _enter(hosts, per_host, rank):
+    hosts[rank // per_host].enter()
+    os.environ["MASTER_ADDR"] = hosts[0].address
