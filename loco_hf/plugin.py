@@ -67,7 +67,9 @@ class LoCoPlugin:
             exchange.compressor.clear()
             adapter.attach(optimizer, undo)
             adapter.watch_steps(optimizer, self._check_step, self._count_step, undo)
-            if accelerator is not None:
+            if accelerator is None:
+                adapter.watch_checkpoints(self.save, self.load, undo)
+            else:
                 undo.enter_context(
                     accelerator.register_save_state_pre_hook(lambda *args: self.save(args[-1]))
                 )

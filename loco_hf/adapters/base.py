@@ -18,6 +18,7 @@ from loco_hf.errors import LoCoError
 _WRAPPER_NAMES = {"_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}
 
 StepHook = Callable[[], None]
+FolderHook = Callable[[str], None]
 
 
 class Adapter(ABC):
@@ -75,6 +76,10 @@ class Adapter(ABC):
 
         undo.callback(optimizer.register_step_pre_hook(before_step).remove)
         undo.callback(optimizer.register_step_post_hook(after_step).remove)
+
+    def watch_checkpoints(self, save: FolderHook, load: FolderHook, undo: ExitStack) -> None:
+        """Call `save` and `load` with the folder, if the wrapper has checkpoint methods of its own."""
+        return None
 
     def loss_scale_reader(self, scaler: Any) -> Callable[[], Tensor | None]:
         """A function that gives the loss scale without waiting for the device, as `get_scale` would."""

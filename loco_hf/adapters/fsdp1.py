@@ -76,7 +76,7 @@ class _Unit:
     def __init__(self, path: str, wrapper: Any, exchange: Exchange, courier: Courier) -> None:
         self._path, self._wrapper, self._handle, self._courier = path, wrapper, wrapper._handle, courier
         require(wrapper, "_gradient_predivide_factor", "_gradient_postdivide_factor")
-        require(self._handle, "flat_param", "_reduce_dtype", "_offload_params", "_has_optim_in_backward")
+        require(self._handle, "flat_param", "_reduce_dtype", "_offload_params")
         flat = self._flat = self._handle.flat_param
         require(flat, "_fqns", "_numels_with_padding", "_is_padding_mask", "_sharded_size", "_params")
         check_dtypes([self._handle._reduce_dtype] if flat.requires_grad else [])
@@ -135,7 +135,7 @@ class _Unit:
                 f"A parameter of the FSDP1 unit '{plain_name(self._path)}' was unfrozen after install(), and its "
                 "gradient would not be sent. Call remove() before unfreezing, and install() after."
             )
-        read_at_once = self._handle._offload_params or self._handle._has_optim_in_backward
+        read_at_once = self._handle._offload_params or getattr(self._handle, "_has_optim_in_backward", True)
         may_come_late = self._sharded and not read_at_once
         self._courier.reduce(self, self._reducer, job, source, out, self if may_come_late else None)
 

@@ -21,8 +21,29 @@ try:
 except ImportError:
     collectives = None
 
-_GROUP_NAMES = ["fsdp_params", "mesh_info", "mp_policy", "device", "post_backward", "finalize_backward", "reduce_scatter_unused_params", "gradient_divide_factor", "force_sum_reduction_for_comms", "_reduce_scatter_comm", "_all_gather_comm", "_all_reduce_hook"]
-_PARAM_NAMES = ["sharded_param", "sharded_size", "padded_sharded_param_size", "unsharded_accumulated_grad", "_module_info", "_orig_size", "_sharded_param_data"]
+_GROUP_NAMES = (
+    "fsdp_params",
+    "mesh_info",
+    "mp_policy",
+    "device",
+    "post_backward",
+    "finalize_backward",
+    "reduce_scatter_unused_params",
+    "gradient_divide_factor",
+    "force_sum_reduction_for_comms",
+    "_reduce_scatter_comm",
+    "_all_gather_comm",
+    "_all_reduce_hook",
+)
+_PARAM_NAMES = (
+    "sharded_param",
+    "sharded_size",
+    "padded_sharded_param_size",
+    "unsharded_accumulated_grad",
+    "_module_info",
+    "_orig_size",
+    "_sharded_param_data",
+)
 
 
 class Allocating:
