@@ -34,6 +34,14 @@ class Host:
         self._join()
         os.environ["GLOO_SOCKET_IFNAME"] = INTERFACE
 
+    def shape(self, mbit: float | None) -> None:
+        """Limit what this host sends to `mbit` Mbit/s, or with None lift the limit."""
+        rule = "noqueue"
+        if mbit is not None:
+            burst = max(MIN_BURST_BYTES, round(mbit * 1e6 / 8 * BURST_SECONDS))
+            rule = f"tbf rate {round(mbit * 1e6)}bit burst {burst} latency {QUEUE_MILLISECONDS}ms"
+        self.run("tc", "qdisc", "replace", "dev", INTERFACE, "root", *rule.split())
+
     def run(self, *command: str) -> None:
         with ThreadPoolExecutor(1, initializer=self._join) as inside:
             inside.submit(_run, *command).result()
@@ -68,7 +76,7 @@ def two_hosts(mbit: float | None = None) -> Iterator[tuple[Host, Host]]:
             host.run("ip", "link", "set", "dev", INTERFACE, "up")
             host.run("ip", "link", "set", "dev", "lo", "up")
             if mbit is not None:
-                host.run(*_shaping(mbit))
+                host.shape(mbit)
         yield hosts[0], hosts[1]
 
 
@@ -79,12 +87,6 @@ def bytes_sent(interface: str = INTERFACE) -> int:
         if name.strip() == interface:
             return int(counters.split()[8])
     raise ValueError(f"This host has no network interface named {interface!r}.")
-
-
-def _shaping(mbit: float) -> list[str]:
-    burst = max(MIN_BURST_BYTES, round(mbit * 1e6 / 8 * BURST_SECONDS))
-    rule = f"rate {round(mbit * 1e6)}bit burst {burst} latency {QUEUE_MILLISECONDS}ms"
-    return f"tc qdisc add dev {INTERFACE} root tbf {rule}".split()
 
 
 def _run(*command: str) -> None:

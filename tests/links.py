@@ -2,7 +2,7 @@
 
 import functools
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import pytest
 import torch.distributed as dist
@@ -11,8 +11,9 @@ from benchmarks.network import NoNamespaces, bytes_sent, two_hosts
 from tests.workers import ON_GPU, run_ranks
 
 
-def run_on_two_hosts(function, *args, per_host=1, **kwargs):
-    """`run_ranks` with `per_host` ranks on each host. Skips where there can be no hosts, but never in CI."""
+@contextmanager
+def hosts_or_skip():
+    """Two hosts. Where there can be none the test is skipped, but in CI it fails."""
     if ON_GPU:
         pytest.skip("NCCL would bypass the link between namespaces")
     with ExitStack() as stack:
@@ -20,6 +21,12 @@ def run_on_two_hosts(function, *args, per_host=1, **kwargs):
             hosts = stack.enter_context(two_hosts())
         except NoNamespaces as error:
             (pytest.fail if os.environ.get("CI", "").lower() in ("true", "1") else pytest.skip)(str(error))
+        yield hosts
+
+
+def run_on_two_hosts(function, *args, per_host=1, **kwargs):
+    """`run_ranks` with `per_host` ranks on each host."""
+    with hosts_or_skip() as hosts:
         enter = functools.partial(_enter, hosts, per_host)
         return run_ranks(function, *args, world=2 * per_host, per_node=per_host, enter=enter, **kwargs)
 

@@ -1,0 +1,150 @@
+"""LoCo and its peers. All compute in bf16 and keep fp32 master weights, as Trainer does with `bf16=True`."""
+
+import functools
+import importlib.util
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+from benchmarks.workload import adamw
+from loco_hf import LoCoConfig, LoCoPlugin
+
+POWERSGD_RANK = 4
+
+
+@dataclass(frozen=True)
+class Training:
+    """A wrapped model: `loss(batch)` runs forward, and `update(loss)` backward and the optimizer."""
+
+    loss: Callable[[dict[str, Tensor]], Tensor]
+    update: Callable[[Tensor], None]
+
+
+@dataclass(frozen=True)
+class Contender:
+    label: str
+    sharding: str
+    """As `loco plan` names it. Contenders are compared with the first one of the same sharding."""
+    loco: LoCoConfig | None = None
+    hook: str | None = None
+
+    @property
+    def available(self) -> bool:
+        return self.sharding != "optimizer" or importlib.util.find_spec("deepspeed") is not None
+
+    def prepare(self) -> None:
+        """Import what it needs, so that the import does not count as its memory."""
+        if self.sharding == "optimizer":
+            _deepspeed()
+
+    def build(self, model: Any, device: torch.device) -> Training:
+        return {"ddp": _ddp, "optimizer": _zero2}.get(self.sharding, _fsdp2)(self, model.to(device), device)
+
+
+CONTENDERS = {
+    "fsdp2": Contender("stock", "no-reshard"),
+    "fsdp2-all-to-all": Contender("uncompressed all-to-all", "no-reshard", LoCoConfig(bits=16)),
+    "fsdp2-loco": Contender("LoCo", "no-reshard", LoCoConfig()),
+    "full": Contender("stock", "full"),
+    "full-all-to-all": Contender("uncompressed all-to-all", "full", LoCoConfig(bits=16)),
+    "full-loco": Contender("LoCo", "full", LoCoConfig()),
+    "full-loco-w8": Contender("LoCo, weight_bits=8", "full", LoCoConfig(weight_bits=8)),
+    "full-loco-w4": Contender("LoCo, weight_bits=4", "full", LoCoConfig(weight_bits=4)),
+    "ddp": Contender("stock", "ddp"),
+    "ddp-bf16": Contender("bf16 hook", "ddp", hook="bf16"),
+    "ddp-powersgd": Contender(f"PowerSGD, rank {POWERSGD_RANK}", "ddp", hook="powersgd"),
+    "ddp-loco": Contender("LoCo", "ddp", LoCoConfig()),
+    "zero2": Contender("stock", "optimizer"),
+    "zero2-loco": Contender("LoCo", "optimizer", LoCoConfig()),
+}
+WRAPPERS = {
+    "no-reshard": "FSDP2, no resharding",
+    "full": "FSDP2, full shard",
+    "ddp": "DDP",
+    "optimizer": "DeepSpeed ZeRO-2",
+}
+
+
+def _fsdp2(contender: Contender, model: Any, device: torch.device) -> Training:
+    mesh = init_device_mesh(device.type, (dist.get_world_size(),))
+    policy = MixedPrecisionPolicy(param_dtype=torch.bfloat16, reduce_dtype=torch.bfloat16)
+    for module in (*model.model.layers, model):
+        fully_shard(module, mesh=mesh, mp_policy=policy, reshard_after_forward=contender.sharding == "full")
+    return Training(lambda batch: model(**batch).loss, _torch_update(contender, model))
+
+
+def _ddp(contender: Contender, model: Any, device: torch.device) -> Training:
+    # PowerSGD starts collectives from callbacks. On gloo, those of two buckets can pair up wrongly.
+    one_bucket = contender.hook == "powersgd" and device.type == "cpu"
+    # The ranks start from the same seed, so there is nothing to broadcast.
+    model = DistributedDataParallel(model, init_sync=False, bucket_cap_mb=2**20 if one_bucket else None)
+    if contender.hook == "bf16":
+        model.register_comm_hook(None, _bf16_hook)
+    elif contender.hook == "powersgd":
+        state = powerSGD_hook.PowerSGDState(None, POWERSGD_RANK, start_powerSGD_iter=2)
+        model.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
+
+    def loss(batch: dict[str, Tensor]) -> Tensor:
+        with torch.autocast(device.type, torch.bfloat16):
+            return model(**batch).loss
+
+    return Training(loss, _torch_update(contender, model))
+
+
+def _bf16_hook(group: Any, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
+    """torch's own hook. Under its own name, DDP takes it only where there is NCCL, though gloo carries bf16."""
+    return default_hooks.bf16_compress_hook(group, bucket)
+
+
+def _torch_update(contender: Contender, model: Any) -> Callable[[Tensor], None]:
+    optimizer = adamw(model)
+    if contender.loco is not None:
+        LoCoPlugin(contender.loco).install(model, optimizer)
+
+    def update(loss: Tensor) -> None:
+        loss.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+
+    return update
+
+
+def _zero2(contender: Contender, model: Any, device: torch.device) -> Training:
+    config = {
+        "train_micro_batch_size_per_gpu": 1,
+        "bf16": {"enabled": True},
+        "gradient_clipping": 0.0,
+        # Its default buckets of 500M values would be all of its memory at this size.
+        "zero_optimization": {"stage": 2, "reduce_bucket_size": 5_000_000},
+    }
+    engine, *_ = _deepspeed().initialize(model=model, optimizer=adamw(model), config=config)
+    if contender.loco is not None:
+        LoCoPlugin(contender.loco).install(engine)
+
+    def update(loss: Tensor) -> None:
+        engine.backward(loss)
+        engine.step()
+
+    return Training(lambda batch: engine(**batch).loss, update)
+
+
+@functools.cache
+def _deepspeed() -> Any:
+    if dist.get_backend() == "gloo":
+        os.environ["DS_ACCELERATOR"] = "cpu"
+    import deepspeed
+
+    logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
+    # It would compile for minutes, and then pass the link by through shared memory.
+    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+    return deepspeed

@@ -1,0 +1,74 @@
+"""The benchmark's data files, and what follows from them."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from benchmarks.contenders import CONTENDERS
+from loco_hf.runs.cost import RUNTIMES, Cluster, Job, predict
+
+VERSION = 1
+SPEED, TEN_TIMES = PARTS = ("speed", "ten-times")
+STOCK = {"no-reshard": "fsdp2", "full": "full", "ddp": "ddp", "optimizer": "zero2"}
+
+
+@dataclass(frozen=True)
+class Results:
+    """One part of the benchmark. A rate is in Mbit/s, or None for unshaped."""
+
+    setting: dict[str, Any]
+    runs: dict[str, dict[str, Any]]
+
+    @property
+    def rates(self) -> list[float | None]:
+        return [link["mbit"] for link in next(iter(self.runs.values()))["links"]]
+
+    def link(self, name: str, mbit: float | None) -> dict[str, Any]:
+        return {link["mbit"]: link for link in self.runs[name]["links"]}[mbit]
+
+    def seconds(self, name: str, mbit: float | None) -> float:
+        return self.link(name, mbit)["step_seconds"]
+
+    def speed_up(self, name: str, peer: str, mbit: float | None) -> float:
+        return self.seconds(peer, mbit) / self.seconds(name, mbit)
+
+    def limit(self, name: str, mbit: float) -> float:
+        """Stock's unshaped step, plus our bytes over the rate. The bytes are the unshaped link's, the fewest."""
+        return self.seconds(stock_of(name), None) + self.link(name, None)["bytes_per_step"] * 8e-6 / mbit
+
+    def planned(self, name: str, mbit: float) -> float:
+        """The step that `loco plan --device cpu` predicts from stock's unshaped step and the rate alone."""
+        contender = CONTENDERS[name]
+        job = Job(
+            self.runs[name]["parameters"],
+            self.seconds(stock_of(name), None),
+            contender.sharding,
+            gradient_bits=32 if contender.sharding == "ddp" and contender.hook is None else 16,
+        )
+        return predict(job, Cluster(2, 1, mbit * 1e6 / 8), RUNTIMES["cpu"], contender.loco).step_seconds
+
+
+def stock_of(name: str) -> str:
+    return STOCK[CONTENDERS[name].sharding]
+
+
+def path_of(folder: Path, part: str) -> Path:
+    return folder / f"{part}.json"
+
+
+def save(folder: Path, part: str, setting: dict[str, Any], runs: list[dict[str, Any]]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    head = json.dumps({"version": VERSION, "setting": setting})[:-1]
+    text = f'{head}, "runs": [\n' + ",\n".join(map(json.dumps, runs)) + "\n]}\n"
+    path_of(folder, part).write_text(text, encoding="utf-8")
+
+
+def load(folder: Path, part: str) -> Results | None:
+    path = path_of(folder, part)
+    if not path.exists():
+        return None
+    data = json.loads(path.read_text(encoding="utf-8"))
+    if data.get("version") != VERSION:
+        raise ValueError(f"{path} has format version {data.get('version')}; this reads version {VERSION}.")
+    return Results(data["setting"], {run["contender"]: run for run in data["runs"]})

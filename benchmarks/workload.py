@@ -1,0 +1,55 @@
+"""What every contender trains: a Llama, from scratch, on the bytes of Python's own reference manual."""
+
+import functools
+from dataclasses import dataclass
+from pydoc_data.topics import topics
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from transformers import LlamaConfig, LlamaForCausalLM
+
+VOCABULARY, HEAD_WIDTH = 256, 64
+HELD_OUT_BATCHES, HELD_OUT_SHARE = 8, 0.1
+LEARNING_RATE = 3e-4
+
+
+@dataclass(frozen=True)
+class Workload:
+    width: int = 512
+    layers: int = 4
+    rows: int = 2
+    length: int = 64
+
+    def model(self) -> LlamaForCausalLM:
+        torch.manual_seed(0)
+        config = LlamaConfig(
+            vocab_size=VOCABULARY,
+            hidden_size=self.width,
+            intermediate_size=self.width * 43 // 16,
+            num_hidden_layers=self.layers,
+            num_attention_heads=self.width // HEAD_WIDTH,
+            use_cache=False,
+        )
+        return LlamaForCausalLM(config)
+
+    def batch(self, step: int, device: torch.device, held_out: bool = False) -> dict[str, Tensor]:
+        """Different rows for each rank and step, and the same for each contender."""
+        text = _texts()[held_out]
+        generator = torch.Generator().manual_seed(step * dist.get_world_size() + dist.get_rank())
+        starts = torch.randint(len(text) - self.length, (self.rows, 1), generator=generator)
+        ids = text[starts + torch.arange(self.length)].long().to(device)
+        return {"input_ids": ids, "labels": ids}
+
+
+def adamw(model: torch.nn.Module) -> torch.optim.Optimizer:
+    return torch.optim.AdamW(model.parameters(), lr=LEARNING_RATE, betas=(0.9, 0.95), fused=True)
+
+
+@functools.cache
+def _texts() -> tuple[Tensor, Tensor]:
+    # Topics repeat each other's paragraphs, which must not land on both sides of the split.
+    paragraphs = dict.fromkeys(part for name in sorted(topics) for part in topics[name].split("\n\n"))
+    text = torch.frombuffer(bytearray("\n\n".join(paragraphs).encode()), dtype=torch.uint8)
+    cut = round(len(text) * (1 - HELD_OUT_SHARE))
+    return text[:cut], text[cut:]

@@ -1,0 +1,197 @@
+"""What a step sends between two hosts, counted by the kernel with headers and acknowledgements."""
+
+import collections
+import contextlib
+import functools
+from dataclasses import dataclass, field
+
+import peft
+import pytest
+import torch
+from torch.distributed.fsdp import MixedPrecision, MixedPrecisionPolicy
+
+from loco_hf.runs.cpu_matmul import enable_fp32_matmul
+from tests.links import bits_per_value, bytes_across, run_on_two_hosts
+from tests.training import WRAPPERS, batch, plain, tiny_llama
+
+STEPS = 3
+BF16 = {"param_dtype": torch.bfloat16, "reduce_dtype": torch.bfloat16}
+
+
+@dataclass(frozen=True)
+class Case:
+    kind: str
+    settings: dict | None = field(default_factory=dict)
+    """None for the stock wrapper."""
+    per_host: int = 1
+    micro_batches: int = 1
+    lora: bool = False
+    evaluates: bool = False
+
+
+# Each with the least that its format can send, which shows that the link was used, and the most allowed.
+# The unit is bits a parameter and step, times (N-1)/N for N hosts.
+BUDGETS = {
+    "fsdp2": (Case("fsdp2-keep"), 20.25, 20.6),
+    "fsdp1": (Case("fsdp1-grad-op"), 20.25, 20.6),
+    "uncompressed": (Case("fsdp2-keep", {"bits": 16}), 32, 32.4),
+    "ddp": (Case("ddp"), 8.5, 8.8),
+    "fsdp1-no-shard": (Case("fsdp1-no-shard"), 8.5, 8.8),
+    "hsdp-shard1": (Case("hsdp-shard1"), 8.5, 8.8),
+    "ddp-2-bits": (Case("ddp", {"bits": 2}), 4.5, 4.8),
+    "ddp-1-bit": (Case("ddp", {"bits": 1}), 2.5, 2.8),
+    "fsdp2-2-bits": (Case("fsdp2-keep", {"bits": 2}), 18.25, 18.6),
+    "fsdp2-1-bit": (Case("fsdp2-keep", {"bits": 1}), 17.25, 17.6),
+    "fsdp1-2-bits": (Case("fsdp1-grad-op", {"bits": 2}), 18.25, 18.6),
+    "fsdp1-1-bit": (Case("fsdp1-grad-op", {"bits": 1}), 17.25, 17.6),
+    "weights8-keep": (Case("fsdp2-keep", {"weight_bits": 8}), 12.5, 12.9),
+    "weights8": (Case("fsdp2", {"weight_bits": 8}), 20.5, 21.2),
+    "weights4-keep": (Case("fsdp2-keep", {"weight_bits": 4}), 8.5, 8.9),
+    "weights4": (Case("fsdp2", {"weight_bits": 4}, evaluates=True), 8.5, 8.9),
+    "2x2-ddp": (Case("ddp", per_host=2), 8.5, 8.8),
+    "2x2-hsdp": (Case("hsdp", per_host=2), 8.5, 8.8),
+    "2x2-fsdp1-hybrid": (Case("fsdp1-hybrid", per_host=2), 8.5, 8.8),
+    "2x2-weights8-keep": (Case("fsdp2-keep", {"weight_bits": 8}, 2), 12.5, 12.9),
+    "2x2-weights8": (Case("fsdp2", {"weight_bits": 8}, 2), 20.5, 21.2),
+    "2x2-weights4-keep-accumulating": (Case("fsdp2-keep", {"weight_bits": 4}, 2, 4), 8.5, 8.9),
+    "2x2-weights4-accumulating": (Case("fsdp2", {"weight_bits": 4}, 2, 4), 8.5, 8.9),
+}
+CASES = {
+    **{name: case for name, (case, _, _) in BUDGETS.items()},
+    "2x2-fsdp2": Case("fsdp2-keep", per_host=2),
+    "2x2-fsdp1": Case("fsdp1-grad-op", per_host=2),
+    "2x2-flat": Case("fsdp2-keep", {"topology": "flat"}, 2),
+    "2x2-lora": Case("fsdp2", {"weight_bits": 4}, 2, lora=True),
+    "2x2-weights4": Case("fsdp2", {"weight_bits": 4}, 2, evaluates=True),
+    "stock-ddp": Case("ddp", None),
+}
+
+
+def build(case):
+    model = tiny_llama(hidden_size=256, intermediate_size=1024, num_attention_heads=4)
+    if case.lora:
+        adapter = peft.LoraConfig(r=64, target_modules="all-linear", init_lora_weights=False)
+        model = peft.get_peft_model(model, adapter)
+    counts = {
+        "parameters": sum(each.numel() for each in model.parameters()),
+        "trainable": sum(each.numel() for each in model.parameters() if each.requires_grad),
+    }
+    options = {
+        None: {},
+        1: {"mixed_precision": MixedPrecision(**BF16)},
+        2: {"mp_policy": MixedPrecisionPolicy(**BF16)},
+    }[WRAPPERS[case.kind].version]
+    return *plain(case.kind, case.settings, model if options else model.bfloat16(), **options), counts
+
+
+def measure(case):
+    model, optimizer, loco, counts = build(case)
+    seen = collections.defaultdict(list)
+
+    def train(step):
+        seen["backward"].append(0)
+        for micro in range(case.micro_batches):
+            with contextlib.nullcontext() if micro == case.micro_batches - 1 else loco.accumulating():
+                seen["backward"][-1] += bytes_across(model(**batch(10 * step + micro)).loss.backward)
+        optimizer.step()
+        optimizer.zero_grad()
+
+    @torch.no_grad()
+    def evaluate():
+        for step in range(2):
+            model(**batch(step))
+
+    def reported():
+        return loco.stats()["loco/bytes_sent"] if loco else 0
+
+    # The first step sends the weights in full.
+    train(0)
+    before = reported()
+    for step in range(1, 1 + STEPS):
+        seen["step"].append(bytes_across(functools.partial(train, step)))
+    counts["reported"] = (reported() - before) / STEPS
+    if case.evaluates:
+        for step in range(STEPS):
+            train(step)
+            seen["first evaluation"].append(bytes_across(evaluate))
+            seen["second evaluation"].append(bytes_across(evaluate))
+    if loco:
+        counts["error state"] = loco._adapter.exchange.compressor.errors.records.nbytes
+        loco.remove()
+    # On a busy machine TCP now and then sends a segment again, so the least count is taken. That no step
+    # sent more of its own accord is shown by `reported`, which is a mean.
+    return {**counts, **{key: min(values) for key, values in seen.items()}}
+
+
+def measure_all(names):
+    enable_fp32_matmul()
+    return {name: measure(CASES[name]) for name in names}
+
+
+@functools.cache
+def measured_with(per_host):
+    names = [name for name, case in CASES.items() if case.per_host == per_host]
+    return run_on_two_hosts(measure_all, names, per_host=per_host, timeout=280)
+
+
+def by_rank(name):
+    return [results[name] for results in measured_with(CASES[name].per_host)]
+
+
+def bits(name, key, per="parameters"):
+    return [bits_per_value(rank[key], rank[per]) for rank in by_rank(name)]
+
+
+@pytest.mark.parametrize("name", BUDGETS)
+def test_a_step_stays_within_its_budget(name):
+    _, least, most = BUDGETS[name]
+    for sent in bits(name, "step"):
+        assert least <= sent <= most
+    assert max(bits(name, "reported")) * CASES[name].per_host <= most
+
+
+def test_the_counter_sees_32_bits_for_a_stock_bf16_all_reduce():
+    assert bits("stock-ddp", "step") == pytest.approx([32, 32], rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["2x2-fsdp2", "2x2-fsdp1"])
+def test_gradients_leave_a_host_of_two_ranks_once(name):
+    for sent in bits(name, "backward"):
+        assert 4.25 <= sent <= 4.4
+
+
+def test_the_flat_exchange_sends_twice_that_and_holds_twice_the_error():
+    assert bits("2x2-flat", "backward") == pytest.approx([8.5] * 4, rel=0.035)
+    for flat, hierarchical in zip(by_rank("2x2-flat"), by_rank("2x2-fsdp2"), strict=True):
+        assert flat["parameters"] <= flat["error state"] <= 1.07 * flat["parameters"]
+        assert hierarchical["error state"] == pytest.approx(flat["error state"] / 2, rel=0.001)
+
+
+@pytest.mark.parametrize("name", ["weights4", "2x2-weights4"])
+def test_evaluation_sends_no_weights(name):
+    # The first forward pass after a step carries that step's change, for training and evaluation alike.
+    assert max(bits(name, "first evaluation")) <= 4.4
+    assert max(bits(name, "second evaluation")) <= 0.05
+
+
+def test_frozen_weights_never_cross_again():
+    for sent in bits("2x2-lora", "step", per="trainable"):
+        assert 8.5 <= sent <= 8.9
+
+
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [
+        ("ddp", "step"),
+        ("2x2-hsdp", "step"),
+        ("weights8", "step"),
+        ("2x2-weights4-accumulating", "step"),
+        # Without weight_bits, the weights are the wrapper's own traffic.
+        ("fsdp2", "backward"),
+        ("2x2-fsdp1", "backward"),
+    ],
+)
+def test_bytes_sent_agrees_with_the_kernel(name, key):
+    first_host = by_rank(name)[: CASES[name].per_host]
+    reported = sum(rank["reported"] for rank in first_host)
+    assert reported <= first_host[0][key] <= 1.03 * reported
