@@ -1,6 +1,7 @@
 """The `loco` command. Each subcommand is a module with `add_parser`, which sets `run`."""
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -29,6 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def exit_status(run: Callable[[], int | None]) -> int:
     """Run a command, with one line in place of a traceback for what the user can put right."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A terminal's code page may lack a user's letters.
     try:
         status = run() or 0
         sys.stdout.flush()

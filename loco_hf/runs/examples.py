@@ -67,7 +67,8 @@ def find_columns(row: Row, spec: DataSpec) -> Columns:
     raise LoCoError(
         f"{row.origin}: cannot tell what to train on from the columns {found}. Name them `messages`, "
         "`instruction` and `output`, `prompt` and `completion`, or `text`; or pass --data.prompt_column and "
-        "--data.completion_column, --data.messages_column or --data.text_column."
+        "--data.completion_column, --data.messages_column or --data.text_column. "
+        "In a CSV file, the names must be on the first line."
     )
 
 
@@ -149,8 +150,10 @@ def _messages(value: Any, origin: str) -> tuple[dict[str, str], ...]:
         place = f"{origin}, message {number}"
         fields = _by_plain_name(message, place)
         role = _ROLES.get(_plain(_text(fields, "role", place)))
-        if role is None or fields.get("tool_calls"):
-            raise LoCoError(f"{place}: `role` must be system, user or assistant, without tool calls.")
+        if role is None:
+            raise LoCoError(f"{place}: `role` must be system, user or assistant; got {fields['role']!r}.")
+        if fields.get("tool_calls"):
+            raise LoCoError(f"{place}: tool calls are not read. Write them into `content`.")
         # Public chat sets hold a few empty turns, so only a missing one is an error.
         content = _text(fields, "content", place, required=fields.get("content") is None)
         messages.append({"role": role, "content": content})

@@ -198,7 +198,8 @@ def typed(key: str, value: Any, kinds: frozenset[str], prefix: str = "") -> Any:
             return None
         if "bool" in kinds and (word in _BOOLEANS or word in ("0", "1")):
             return _BOOLEANS.get(word, word == "1")
-        number = _number(word)
+        # As a count, 2.000 is two in one country and two thousand in the next.
+        number = None if "int" in kinds and re.fullmatch(r"\d+\.\d{3}", word) else _number(word)
         if number is not None and ("float" in kinds or ("int" in kinds and number == int(number))):
             return number if "float" in kinds else int(number)
         if "str" in kinds and word:

@@ -15,13 +15,14 @@ from loco_hf.callback import LoCoCallback
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
 from loco_hf.runs import launch, output
+from loco_hf.runs.adafactor import ShardedAdafactor
 from loco_hf.runs.arguments import training_arguments
 from loco_hf.runs.cpu_matmul import enable_fp32_matmul
 from loco_hf.runs.data import Collator, load_data
 from loco_hf.runs.model import build_model, load_config, load_tokenizer
 from loco_hf.runs.recipe import Recipe
 from loco_hf.runs.record import RunRecord, write_record
-from loco_hf.runs.run_callbacks import Progress, WholeCheckpoints
+from loco_hf.runs.trainer_additions import Progress, RecipeTrainer, WholeCheckpoints
 
 Say = Callable[[str], None]
 
@@ -55,13 +56,14 @@ def train(recipe: Recipe, say: Say = print) -> RunRecord:
 
     progress = Progress(evaluate=data.held_out is not None)
     loco = LoCoCallback(recipe.loco) if recipe.loco else None
-    trainer = Trainer(
+    trainer = RecipeTrainer(
         model,
         arguments,
         data_collator=Collator(tokenizer.eos_token_id),
         train_dataset=data.train,
         eval_dataset=data.held_out,
         processing_class=tokenizer,
+        optimizer_cls_and_kwargs=_optimizer(arguments),
         callbacks=[progress, WholeCheckpoints(model, tokenizer), *([loco] if loco else [])],
     )
     resolved = recipe.resolved(world_size)
@@ -108,6 +110,13 @@ def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> Training
     if cpu and arguments.bf16 and enable_fp32_matmul():
         say("This CPU has no bf16 instructions, so matrix products go through fp32.")
     return arguments
+
+
+def _optimizer(arguments: TrainingArguments) -> tuple[Any, dict[str, Any]] | None:
+    """Our own optimizer class, where the Trainer's would fail."""
+    if arguments.optim == "adafactor" and arguments.fsdp and arguments.fsdp_config.get("version", 2) == 2:
+        return ShardedAdafactor, {"lr": arguments.learning_rate}
+    return None
 
 
 def _checkpoint_to_resume(recipe: Recipe, resolved: dict[str, Any], say: Say) -> str | None:

@@ -5,11 +5,21 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from transformers import TrainerCallback
+from transformers import Trainer, TrainerCallback
 
 from loco_hf.adapters.trainer import RunningTrainer
 from loco_hf.comm import world
 from loco_hf.runs.output import STATE_NAME
+
+
+class RecipeTrainer(Trainer):
+    """Resumed from its last step, as after a kill during the final save, a stock Trainer takes one more."""
+
+    def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
+        if self.state.global_step < self.state.max_steps:
+            return super().get_batch_samples(*args, **kwargs)
+        self.control.should_training_stop = True
+        return [], None
 
 
 class Progress(TrainerCallback):

@@ -1,0 +1,155 @@
+"""The real commands. Each launch costs three imports of torch, so there are few."""
+
+import contextlib
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+import yaml
+
+from loco_hf.cli import main
+from loco_hf.runs import launch
+from loco_hf.runs.recipe import load_recipe
+from loco_hf.runs.record import read_record
+from tests.runs import shrunk
+from tests.workers import ROOT
+
+BIN = Path(sys.executable).parent
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextlib.contextmanager
+def started(*command):
+    process = psutil.Popen(
+        list(map(str, command)), cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+    try:
+        yield process
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for each in [*process.children(recursive=True), process]:
+                each.kill()
+
+
+def test_the_accelerate_launch_line_trains_one_model_together(tmp_path):
+    line = [
+        "launch",
+        "--config_file",
+        "recipes/accelerate/loco_fsdp.yaml",
+        "--main_process_port",
+        free_port(),
+    ]
+    options = shrunk.overrides("quickstart", tmp_path)
+    with started(BIN / "accelerate", *line, "-m", "loco_hf.train", "quickstart", *options) as process:
+        printed = process.communicate(timeout=200)[0]
+    assert process.returncode == 0, printed
+    assert printed.count("attached to FSDP2 on 2 ranks") == printed.count("Trained 4 steps") == 1
+    assert read_record(tmp_path / "out").tokens == 4 * 4 * 96
+
+
+def test_two_machines_train_one_model(tmp_path):
+    options = ["--num_machines=2", "--main_process_ip=127.0.0.1", f"--main_process_port={free_port()}"]
+    command = [BIN / "loco", "train", "quickstart", *shrunk.overrides("quickstart", tmp_path), *options]
+    with started(*command, "--machine_rank=1") as second, started(*command) as first:
+        printed = first.communicate(timeout=200)[0] + second.communicate(timeout=60)[0]
+    assert (first.returncode, second.returncode) == (0, 0), printed
+    assert "on 2 nodes" in printed and read_record(tmp_path / "out").world_size == 2
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda stop: stop.name)
+def test_a_signal_leaves_no_workers(stop, tmp_path):
+    options = [*shrunk.overrides("quickstart", tmp_path), "--max_steps=1000000", "--save_strategy=no"]
+    with started(BIN / "loco", "train", "quickstart", *options) as process:
+        printed = ""
+        while "'loss'" not in printed:
+            line = process.stdout.readline()
+            assert line, printed
+            printed += line
+        workers = process.children(recursive=True)
+        process.send_signal(stop)
+        try:
+            # The pipe closes only when the last process that holds it has ended.
+            printed += process.communicate(timeout=30)[0]
+        except subprocess.TimeoutExpired:
+            for worker in workers:
+                worker.kill()
+            raise
+    assert len(workers) == 2
+    assert process.returncode == (-stop if stop == signal.SIGKILL else 128 + stop)
+    assert "Traceback" not in printed or stop == signal.SIGKILL
+
+
+@pytest.fixture
+def no_workers(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(launch, "launch_workers", lambda *_: pytest.fail("workers were started"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("quickstart --data rows.csv", "rows.csv, line 3: `completion` is empty"),
+        ("quickstart --output_dir .", "is not empty"),
+        ("quickstart --lr_scheduler_type cosin", "cosin is not a valid SchedulerType"),
+        ("quickstart --num_processes 5", "--global_batch_size 15"),
+        ("quickstart --num_machines 2", "--main_process_ip"),
+        ("--model ./absent quickstart", "./absent is not a folder"),
+        ("llama2-7b/alpaca", "Cannot get meta-llama/Llama-2-7b-hf from the Hub"),
+    ],
+)
+def test_mistakes_are_found_before_the_workers_start(arguments, message, no_workers, tmp_path, capsys):
+    (tmp_path / "rows.csv").write_text("prompt,completion\na,b\nc,\n")
+    assert main(["train", *arguments.split()]) == 1
+    [line] = capsys.readouterr().err.splitlines()
+    assert line.startswith("loco: error: ") and message in line
+    assert [path.name for path in tmp_path.iterdir()] == ["rows.csv"]
+
+
+def test_dry_run_prints_the_resolved_recipe_and_writes_nothing(no_workers, tmp_path, capsys):
+    assert main(["train", "llama2-70b/redpajama", "--dry-run", "--num_processes", "128", "--baseline"]) == 0
+    printed = capsys.readouterr()
+    resolved = yaml.safe_load(printed.out)
+    assert (resolved["gradient_accumulation_steps"], resolved["learning_rate"]) == (8, 1.5e-4)
+    assert resolved["loco"]["bits"] == 16
+    assert "Warning: Cannot get meta-llama/Llama-2-70b-hf" in printed.err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "gpus", "processes", "cpu"),
+    [
+        ("quickstart", 0, 2, True),
+        ("quickstart", 1, 2, True),
+        ("quickstart", 8, 2, False),
+        ("llama2-7b/alpaca", 1, 1, False),
+        ("llama2-7b/alpaca", 8, 8, False),
+    ],
+)
+def test_processes_and_devices_follow_the_gpus(name, gpus, processes, cpu):
+    assert launch.world_size(load_recipe(name), gpus) == processes
+    assert launch.uses_cpu(gpus, processes) == cpu
+
+
+def test_a_multi_cpu_config_that_accelerate_ran_on_one_process_is_explained(tmp_path):
+    config = {"compute_environment": "LOCAL_MACHINE", "distributed_type": "MULTI_CPU", "num_processes": 2}
+    (tmp_path / "cpu.yaml").write_text(yaml.safe_dump(config))
+    with started(
+        BIN / "accelerate",
+        "launch",
+        "--config_file",
+        tmp_path / "cpu.yaml",
+        "-m",
+        "loco_hf.train",
+        "quickstart",
+    ) as process:
+        printed = process.communicate(timeout=100)[0]
+    assert process.returncode != 0 and "loco train RECIPE --config FILE" in printed
