@@ -65,7 +65,7 @@ def _build_adapter(model: Any, config: LoCoConfig, node_names: list[str], fsdp_a
         raise LoCoError(
             f"{type(model).__name__} is in no wrapper that LoCo can serve, so LoCo would do nothing and each of the "
             f"{world.size()} processes may be training alone. Wrap it in FSDP2, FSDP1 or DDP, and give install() "
-            "the wrapped model, which accelerator.prepare() returns."
+            f"the wrapped model, which accelerator.prepare() returns. {_ON_CPU}"
         )
     if len(kinds) > 1:
         names = " and ".join(kind.__name__.removesuffix("Adapter") for kind in kinds)

@@ -8,13 +8,19 @@ import pytest  # noqa: F401
 import torch
 import torch.distributed.checkpoint.state_dict
 import transformers
+from transformers.conversion_mapping import get_checkpoint_conversion_mapping
 
 import loco_hf.adapters.cpu_fsdp
+import loco_hf.adapters.ddp
+import loco_hf.adapters.fsdp1
+import loco_hf.adapters.fsdp2
 import loco_hf.callback  # noqa: F401
 from loco_hf.codec import Format, Span, Spans, select_backend
 
 for name in ("Trainer", "LlamaForCausalLM", "MixtralForCausalLM", "AutoModelForCausalLM", "AutoTokenizer"):
     getattr(transformers, name)
+# The first save or load would compile a thousand patterns for this.
+get_checkpoint_conversion_mapping("llama")
 
 backend, wire, spans = select_backend("numba", torch.device("cpu")), Format(4, 64), Spans([Span(0, 64)], 64)
 values, message = torch.zeros(64), wire.empty(1, 1, device=torch.device("cpu"))

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from accelerate import Accelerator, FullyShardedDataParallelPlugin, ParallelismConfig
 from accelerate.state import AcceleratorState
 from accelerate.utils import GradientAccumulationPlugin
+from peft import LoraConfig, get_peft_model
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, ShardingStrategy, fully_shard
 from torch.distributed.fsdp.wrap import transformer_auto_wrap_policy
@@ -67,6 +68,14 @@ def tiny_llama(**changes):
     torch.manual_seed(0)
     sizes = {"hidden_size": 44, "intermediate_size": 71, "num_hidden_layers": 2, "num_attention_heads": 2}
     return LlamaForCausalLM(LlamaConfig(vocab_size=VOCABULARY, use_cache=False, **{**sizes, **changes}))
+
+
+def lora():
+    """The second layer and the root are wholly frozen."""
+    config = LoraConfig(
+        r=4, target_modules=["q_proj", "v_proj"], layers_to_transform=[0], init_lora_weights=False
+    )
+    return get_peft_model(tiny_llama(), config)
 
 
 def tokens(seed, rows=2):

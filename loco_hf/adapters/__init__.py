@@ -13,6 +13,8 @@ _ADAPTERS = (
     ("torch", "ddp", "DDPAdapter"),
     ("torch", "fsdp1", "FSDP1Adapter"),
     ("torch", "fsdp2", "FSDP2Adapter"),
+    ("deepspeed", "deepspeed", "DeepSpeedAdapter"),
+    ("megatron.core.distributed", "megatron", "MegatronAdapter"),
 )
 
 

@@ -25,6 +25,13 @@ class ReplicaGroup:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._group, name)
 
+    # When a collective fails, torch looks its group up to log it, and a miss would hide the real error.
+    def __eq__(self, other: object) -> bool:
+        return other is self or other is self._group
+
+    def __hash__(self) -> int:
+        return hash(self._group)
+
 
 def factor_of(op: Any, ranks: int) -> float:
     """What to multiply a mean over `ranks` by, to get the result of `op`."""

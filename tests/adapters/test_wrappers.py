@@ -23,8 +23,15 @@ def compare_with_stock(driver, kind, folder):
     return [train_under(driver, kind, settings, folder) for settings in (None, {"bits": 16}, {})]
 
 
-@pytest.mark.parametrize("driver", ["torch", "accelerate", "trainer"])
-@pytest.mark.parametrize("kind", WRAPPERS)
+@pytest.mark.parametrize(
+    ("kind", "driver"),
+    [
+        (kind, driver)
+        for kind in WRAPPERS
+        # Accelerate itself refuses FSDP with a shard size of 1.
+        for driver in (["torch"] if kind == "hsdp-shard1" else ["torch", "accelerate", "trainer"])
+    ],
+)
 def test_16_bits_match_stock_and_4_bits_track_it(kind, driver, tmp_path):
     ranks = run_ranks(compare_with_stock, driver, kind, tmp_path, **layout_for(kind))
     for (stock_losses, stock, _), (_, exact, _), (losses, compressed, stats) in ranks:

@@ -1,0 +1,187 @@
+"""Gradient accumulation, parameters that come and go, and gradients that arrive late."""
+
+import contextlib
+
+import pytest
+import torch
+
+from loco_hf import LoCoError
+from tests.probe import Probe, current_gradients, noise, probe_gradients
+from tests.training import (
+    MAIN_WRAPPERS,
+    WRAPPERS,
+    accelerated,
+    accelerated_steps,
+    distance,
+    layout_for,
+    make_trainer,
+    plain,
+    weights,
+)
+from tests.workers import run_ranks
+
+TWO_NODES = {"world": 4, "per_node": 2}
+SHAPES = [(20, 64), (20, 64), (300,)]
+
+
+def accumulate_under(driver, kind, folder, sync_each_batch, variants):
+    results = []
+    for settings in variants:
+        if driver == "trainer":
+            config = {"gradient_accumulation_kwargs": {"sync_each_batch": sync_each_batch}}
+            trainer = make_trainer(
+                kind, settings, folder, max_steps=2, gradient_accumulation_steps=3, accelerator_config=config
+            )
+            trainer.train()
+            model, stats = trainer.model, trainer.state.log_history[-1]
+        else:
+            model, optimizer, loco, accelerator = accelerated(kind, settings, None, 3, sync_each_batch)
+            accelerated_steps(model, optimizer, accelerator, range(6))
+            stats = loco.stats() if loco else {}
+        results.append((weights(model), stats.get("loco/bytes_sent")))
+    return results
+
+
+def with_and_without_sync(driver, kind, folder):
+    variants = [None, {"bits": 16}, {}]
+    synced = accumulate_under(driver, kind, folder, True, [*variants, {"accumulate_in_node": False}])
+    return accumulate_under(driver, kind, folder, False, variants), synced
+
+
+@pytest.mark.parametrize(
+    ("kind", "driver", "layout"),
+    [
+        *((kind, "trainer", TWO_NODES) for kind in MAIN_WRAPPERS),
+        ("fsdp2", "accelerate", TWO_NODES),
+        ("fsdp2", "accelerate", {}),
+    ],
+)
+def test_nodes_exchange_once_a_step_however_micro_batches_sync(kind, driver, layout, tmp_path):
+    for unsynced, synced in run_ranks(with_and_without_sync, driver, kind, tmp_path, **layout):
+        for (stock, _), (exact, _), (compressed, _), *_ in (unsynced, synced):
+            torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-6)
+            assert 0 < distance(compressed, stock) < 0.02
+        once = unsynced[2][1]
+        assert synced[2][1] == (once if layout else 3 * once)
+        assert synced[3][1] == 3 * once
+
+
+def given_to(used, seed):
+    return [noise(shape, 10 * seed + i) * 100**i if i in used else None for i, shape in enumerate(SHAPES)]
+
+
+def changing_use(kind):
+    """The first two parameters are of one size, so a layout's size cannot tell which of them it holds."""
+    options = {"find_unused_parameters": True} if kind == "ddp" else {}
+    results = []
+    for settings in (None, {}):
+        model, optimizer, _ = plain(kind, settings, Probe(SHAPES), **options)
+        seen = []
+        for step, used in enumerate([(0, 1, 2), (0, 2), (1, 2), (0, 2), (2,), (0, 1, 2)]):
+            seen += probe_gradients(model, given_to(used, step))
+            optimizer.step()
+        results.append(seen)
+    return results
+
+
+@pytest.mark.parametrize("kind", MAIN_WRAPPERS)
+def test_parameters_unused_on_some_steps(kind):
+    for stock, compressed in run_ranks(changing_use, kind, **layout_for(kind)):
+        assert [len(each) for each in compressed] == [len(each) for each in stock]
+        assert all(distance(a, b) < 0.2 for a, b in zip(compressed, stock, strict=True) if b.any())
+
+
+class Branches(torch.nn.Module):
+    class BranchDecoderLayer(Probe):
+        """Named so that it is a unit of its own."""
+
+    def __init__(self):
+        super().__init__()
+        self.trunk, self.branch = Probe(SHAPES), self.BranchDecoderLayer(SHAPES)
+
+    def forward(self, given, branch):
+        return self.trunk(given) + (self.branch(given) if branch else 0)
+
+
+def last_micro_batch_uses_less(kind):
+    results = []
+    for settings in (None, {"bits": 16}):
+        model, optimizer, loco = plain(kind, settings, Branches())
+        for step, (used, branch) in enumerate([((0, 1, 2), True), ((0, 2), True), ((1, 2), False)]):
+            with loco.accumulating() if loco and step < 2 else contextlib.nullcontext():
+                model(given_to(used, step), branch).backward()
+            if loco and step < 2:
+                assert loco.stats()["loco/bytes_sent"] == 0
+        results.append(torch.cat(current_gradients(model)))
+        optimizer.step()
+    return results
+
+
+@pytest.mark.parametrize("kind", ["fsdp2", "hsdp", "fsdp1", "fsdp1-flat", "fsdp1-hybrid"])
+def test_what_the_last_micro_batch_leaves_out_still_arrives(kind):
+    for stock, actual in run_ranks(last_micro_batch_uses_less, kind, **TWO_NODES):
+        torch.testing.assert_close(actual, stock, rtol=1e-4, atol=1e-2)
+
+
+def abandon_a_step(kind):
+    stock, _, _ = plain(kind, None, Probe(SHAPES))
+    expected = torch.cat(probe_gradients(stock, given_to((0, 1, 2), 1)))
+    model, optimizer, loco = plain(kind, {"bits": 16}, Probe(SHAPES))
+
+    def by_hand():
+        for parameter in model.parameters():
+            parameter.grad = None
+
+    ways = [optimizer.zero_grad, model.zero_grad, lambda: optimizer.zero_grad(set_to_none=False)]
+    for forget in [*ways, by_hand] if WRAPPERS[kind].version == 2 else ways:
+        with loco.accumulating():
+            model(given_to((0, 1, 2), 0)).backward()
+        with pytest.raises(LoCoError, match="still holds part of the gradient"):
+            optimizer.step()
+        forget()
+        model(given_to((0, 1, 2), 1)).backward()
+        torch.testing.assert_close(torch.cat(current_gradients(model)), expected, rtol=1e-4, atol=1e-2)
+        optimizer.zero_grad()
+
+
+@pytest.mark.parametrize("kind", MAIN_WRAPPERS)
+def test_an_abandoned_step_leaves_nothing_in_the_node(kind):
+    run_ranks(abandon_a_step, kind, **TWO_NODES)
+
+
+def read_in_a_hook():
+    model, _, _ = plain("fsdp2", {}, Probe(SHAPES))
+    seen = []
+    for parameter in model.parameters():
+        parameter.register_post_accumulate_grad_hook(lambda each: seen.append(each.grad.to_local().clone()))
+    final = probe_gradients(model, given_to((0, 1, 2), 0))
+    return [each.flatten().cpu() for each in seen], final
+
+
+def test_a_hook_that_reads_the_gradient_in_backward_gets_all_of_it():
+    for seen, final in run_ranks(read_in_a_hook):
+        assert all(a.any() and torch.equal(a, b) for a, b in zip(seen, final, strict=True))
+
+
+def unfreeze(kind):
+    results = []
+    for settings in (None, {}):
+        model = Probe(SHAPES)
+        model.values[0].requires_grad_(False)
+        model, optimizer, _ = plain(kind, settings, model)
+        probe_gradients(model, given_to((0, 1, 2), 0))
+        optimizer.step()
+        next(model.parameters()).requires_grad_(True)
+        if kind == "fsdp1" and settings is not None:
+            with pytest.raises(LoCoError, match="unfrozen after install"):
+                probe_gradients(model, given_to((0, 1, 2), 1))
+            return None
+        results.append(probe_gradients(model, given_to((0, 1, 2), 1)))
+    return results
+
+
+def test_a_parameter_unfrozen_later_is_served_by_fsdp2_and_refused_by_fsdp1():
+    for stock, compressed in run_ranks(unfreeze, "fsdp2"):
+        assert [len(each) for each in compressed] == [len(each) for each in stock]
+        assert all(distance(a, b) < 0.2 for a, b in zip(compressed, stock, strict=True) if b.any())
+    run_ranks(unfreeze, "fsdp1")

@@ -1,0 +1,178 @@
+"""What people combine LoCo with. Each case runs stock, uncompressed and 4 bits under the Trainer."""
+
+import functools
+
+import pytest
+import torch
+from torch.distributed.fsdp import CPUOffload, CPUOffloadPolicy
+from transformers import MixtralConfig, MixtralForCausalLM
+
+from loco_hf import LoCoCallback, LoCoConfig
+from tests.training import (
+    MAIN_WRAPPERS,
+    VOCABULARY,
+    WRAPPERS,
+    dataset,
+    distance,
+    layers_of,
+    layout_for,
+    logged,
+    lora,
+    make_trainer,
+    plain,
+    tiny_llama,
+    train_steps,
+    trainer_arguments,
+    weights,
+)
+from tests.workers import run_ranks
+
+VARIANTS = (None, {"bits": 16}, {})
+
+
+def mixtral():
+    """A step has 32 tokens a rank for 64 experts, so most experts get none."""
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 32, "intermediate_size": 8, "num_hidden_layers": 1}
+    heads = {"num_attention_heads": 2, "num_key_value_heads": 2}
+    experts = {"num_local_experts": 64, "num_experts_per_tok": 1}
+    return MixtralForCausalLM(
+        MixtralConfig(vocab_size=VOCABULARY, use_cache=False, **sizes, **heads, **experts)
+    )
+
+
+CASES = {
+    "lora": (lora, {}),
+    "mixtral": (mixtral, {}),
+    "tied": (functools.partial(tiny_llama, tie_word_embeddings=True), {}),
+    "checkpointing": (tiny_llama, {"gradient_checkpointing": True}),
+    "reentrant": (
+        tiny_llama,
+        {"gradient_checkpointing": True, "gradient_checkpointing_kwargs": {"use_reentrant": True}},
+    ),
+    "clipping": (tiny_llama, {"max_grad_norm": 0.2}),
+    "evaluation": (tiny_llama, {"eval_strategy": "steps", "eval_steps": 2, "per_device_eval_batch_size": 2}),
+    "adamw": (tiny_llama, {"optim": "adamw_torch", "learning_rate": 1e-3}),
+    "adafactor": (tiny_llama, {"optim": "adafactor", "learning_rate": 1e-3}),
+    "twice": (tiny_llama, {}),
+}
+
+
+def run_case(kind, case, folder):
+    make_model, changes = CASES[case]
+    results = []
+    for settings in VARIANTS:
+        trainer = make_trainer(kind, settings, folder, make_model(), max_steps=4, **changes)
+        for _ in range(2 if case == "twice" else 1):
+            trainer.train()
+        figures = logged(trainer) + logged(trainer, "eval_loss")
+        results.append(
+            (figures, logged(trainer, "grad_norm"), weights(trainer.model), trainer.state.log_history[-1])
+        )
+    return results
+
+
+def check(results, adaptive=False):
+    (stock_losses, stock_norms, stock, _), (_, exact_norms, exact, _), (losses, norms, compressed, stats) = (
+        results
+    )
+    # Adam makes a full step of a gradient that is only rounding noise.
+    assert distance(exact, stock) < (1e-3 if adaptive else 1e-5)
+    assert exact_norms == pytest.approx(stock_norms, rel=1e-3)
+    assert losses == pytest.approx(stock_losses, rel=0.005)
+    assert norms == pytest.approx(stock_norms, rel=0.1)
+    assert distance(compressed, stock) < 0.03
+    assert stats["loco/bytes_sent"] > 0
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("kind", MAIN_WRAPPERS)
+def test_under_the_trainer(kind, case, tmp_path):
+    for results in run_ranks(run_case, kind, case, tmp_path, **layout_for(kind)):
+        check(results, adaptive=case.startswith("ada"))
+
+
+def lora_traffic(kind):
+    model = lora()
+    trainable = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
+    model, optimizer, loco = plain(kind, {"bits": 16}, model)
+    train_steps(model, optimizer, range(1))
+    return loco.stats()["loco/bytes_sent"] / 4, trainable
+
+
+@pytest.mark.parametrize("kind", ["fsdp2", "fsdp1", "ddp"])
+def test_only_trainable_parameters_travel(kind):
+    (first, trainable), (second, _) = run_ranks(lora_traffic, kind)
+    assert first + second == trainable * (2 if kind == "ddp" else 1)
+
+
+def run_plain(kind, case):
+    results = []
+    for settings in VARIANTS:
+        model, options = tiny_llama(), {}
+        if case == "adam":
+            options["optimizer"] = functools.partial(torch.optim.Adam, lr=1e-3)
+        if case == "offload" and WRAPPERS[kind].version == 2:
+            options["offload_policy"] = CPUOffloadPolicy(pin_memory=False)
+        elif case == "offload":
+            options["cpu_offload"] = CPUOffload(offload_params=True)
+        model, optimizer, loco = plain(kind, settings, model, **options)
+        if case == "compile":
+            torch.compiler.reset()
+            for layer in layers_of(model):
+                layer.compile(backend="aot_eager")
+        losses = train_steps(model, optimizer, range(4))
+        results.append((losses, [], weights(model), loco and loco.stats()))
+    return results
+
+
+@pytest.mark.parametrize(
+    ("kind", "case"),
+    [
+        (kind, case)
+        for kind in MAIN_WRAPPERS
+        for case in ("adam", "offload", "compile")
+        if (kind, case) != ("ddp", "offload")
+    ],
+)
+def test_in_plain_torch(kind, case):
+    for results in run_ranks(run_plain, kind, case, timeout=280, **layout_for(kind)):
+        check(results, adaptive=case == "adam")
+
+
+def run_sft(kind, folder):
+    from datasets import Dataset
+    from tokenizers import Tokenizer, models
+    from transformers import PreTrainedTokenizerFast
+    from trl import SFTConfig, SFTTrainer
+
+    words = Tokenizer(models.WordLevel({str(index): index for index in range(VOCABULARY)}, unk_token="0"))
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=words, pad_token="0", eos_token="2", bos_token="1")
+    rows = Dataset.from_list([{"input_ids": row["input_ids"].tolist()} for row in dataset(64)])
+    results = []
+    for settings in VARIANTS:
+        arguments = trainer_arguments(kind, folder, max_steps=3, bf16=False, gradient_checkpointing=False)
+        callbacks = [] if settings is None else [LoCoCallback(LoCoConfig(**settings))]
+        trainer = SFTTrainer(
+            tiny_llama(),
+            SFTConfig(**arguments),
+            train_dataset=rows,
+            processing_class=tokenizer,
+            callbacks=callbacks,
+        )
+        trainer.train()
+        results.append(
+            (
+                logged(trainer),
+                logged(trainer, "grad_norm"),
+                weights(trainer.model),
+                trainer.state.log_history[-1],
+            )
+        )
+    return results
+
+
+@pytest.mark.parametrize("kind", MAIN_WRAPPERS)
+def test_sft_trainer(kind, tmp_path):
+    for results in run_ranks(run_sft, kind, tmp_path, **layout_for(kind)):
+        check(results)
