@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from loco_hf.cli.tables import text_table
+from loco_hf.cli.tables import show, text_table
 from loco_hf.errors import LoCoError
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
             [f"{s.task}: {metric_label(s.metric)}", str(s.shots), str(s.rows), format_score(s)]
             for s in scores_in(results)
         ]
-        print(f"\n{text_table(rows)}\n\nResults: {path}")
+        show(f"\n{text_table(rows)}\n\nResults: {path}")
     return 0
 
 

@@ -38,7 +38,9 @@ def draw_losses(runs: Sequence[Run], path: Path) -> bool:
     ):
         for index, curve in enumerate(curves):
             if curve:
-                style = {"color": f"C{index % 10}", "linestyle": _DASHES[index % len(_DASHES)]}
+                # A line from "before" to "after" would show a curve that nobody measured.
+                dashes = _DASHES[index % len(_DASHES)] if len(curve) > 2 else "none"
+                style = {"color": f"C{index % 10}", "linestyle": dashes}
                 marker = _MARKERS[index % len(_MARKERS)] if len(curve) <= 20 else None
                 steps, losses = zip(*sorted(curve.items()), strict=True)
                 (line,) = axes.plot(steps, losses, marker=marker, fillstyle="none", linewidth=1.4, **style)

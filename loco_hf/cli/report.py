@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from loco_hf.cli.tables import format_bytes, markdown_table, markdown_text, printable, text_table
+from loco_hf.cli.tables import format_bytes, markdown_table, markdown_text, printable, show, text_table
 from loco_hf.errors import LoCoError
 
 if TYPE_CHECKING:
@@ -66,12 +66,12 @@ def run(args: argparse.Namespace) -> int:
         ) from None
 
     for title, table, note in sections:
-        print(f"{title}\n\n{text_table(table)}\n" + (f"\n{note}\n" if note else ""))
+        show(f"{title}\n\n{text_table(table)}\n" + (f"\n{note}\n" if note else ""))
     for caution in cautions:
-        print(f"Caution: {printable(caution)}")
+        show(f"Caution: {printable(caution)}")
     if not any(run.scores for run in runs):
-        print("No scores yet: `loco eval RUN` adds them.")
-    print(f"Wrote {page}" + (f" and {picture}" if drawn else ""))
+        show("No scores yet: `loco eval RUN` adds them.")
+    show(f"Wrote {page}" + (f" and {picture}" if drawn else ""))
     return 0
 
 
@@ -93,6 +93,8 @@ def _training_column(run: "Run", reference: "Run | None") -> dict[str, str | Non
     steps = record.steps if record else max(curve, default=None)
     sent = _ratio(stats.get("loco/bytes_sent"), steps)
     gain = stats.get("loco/compression_ratio")
+    # LoCo counts what it sends itself, and the weights pass through it only with `weight_bits`.
+    counted = "gradients, weights" if record and "weight_bits" in describe(record) else "gradients"
     loss_ratio = _ratio(run.eval_loss, reference.eval_loss) if reference else None
     return {
         "recipe": record.name if record else None,
@@ -103,6 +105,7 @@ def _training_column(run: "Run", reference: "Run | None") -> dict[str, str | Non
         "held-out loss before": _shown(record and record.initial_eval_loss, "{:.4f}"),
         "held-out loss": _shown(run.eval_loss, "{:.4f}"),
         "held-out loss against 16-bit": _shown(loss_ratio and loss_ratio - 1, "{:+.2%}"),
+        "traffic counted": counted if sent else None,
         "sent by a rank per step": format_bytes(sent) if sent else None,
         "the same in bf16": format_bytes(sent * gain) if sent and gain else None,
         "compression": _shown(gain if sent else None, "{:.2f}x"),

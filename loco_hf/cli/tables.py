@@ -1,6 +1,7 @@
 """Tables and quantities as the commands print them."""
 
 import re
+import sys
 from collections.abc import Sequence
 
 Rows = Sequence[Sequence[str]]
@@ -16,6 +17,12 @@ def format_bytes(count: float) -> str:
 def printable(text: str) -> str:
     """One line with nothing that a terminal would obey."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def show(text: str) -> None:
+    """Print, also where the terminal's encoding lacks a character."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
 
 
 def text_table(rows: Rows) -> str:

@@ -37,7 +37,8 @@ class Run:
     def eval_loss(self) -> float | None:
         if self.record and self.record.eval_loss is not None:
             return self.record.eval_loss
-        return self.eval_curve[max(self.eval_curve)] if self.eval_curve else None
+        # An evaluation from an earlier step is not this model's loss.
+        return self.eval_curve.get(max([*self.train_curve, *self.eval_curve], default=0))
 
 
 def load_runs(folders: Sequence[Path], labels: Sequence[str] | None = None) -> list[Run]:
@@ -133,7 +134,7 @@ def _differences(run: Run, other: Run) -> list[str]:
 
 
 def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat
@@ -213,4 +214,7 @@ def cautions(runs: Sequence[Run]) -> list[str]:
             notes.append(f"{run.label} differs from {reference.label} in more than LoCo: {', '.join(keys)}.")
     prompts = {(s.task, s.shots, s.rows, s.prompts) for run in runs for s in run.scores if s.prompts}
     mixed = sorted({key[0] for key, count in Counter(key[:3] for key in prompts).items() if count > 1})
-    return notes + [f"{task} was not scored on the same rows and prompts in every run." for task in mixed]
+    return notes + [
+        f"{task} was not scored on the same rows, prompts and generation settings in every run."
+        for task in mixed
+    ]

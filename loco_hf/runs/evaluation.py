@@ -1,5 +1,6 @@
 """Score a model with lm-eval, and save the results in lm-eval's format."""
 
+import logging
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,6 +13,8 @@ from loco_hf.runs.evaluation_results import RESULTS_FOLDER, RUN_KEY, run_fingerp
 from loco_hf.runs.evaluation_suites import local_tasks
 
 CPU_BATCH_SIZE = 16
+# lm-eval's advice on its own command line, which is not ours.
+_FOREIGN_ADVICE = ("Custom kwargs can be passed", "specified through cli")
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ def evaluate(job: Evaluation, notify: Callable[[str], None]) -> tuple[dict[str, 
         raise LoCoError(f'`loco eval` needs lm-eval ({error}): pip install ".[eval]" in a clone.') from None
     from lm_eval.loggers import EvaluationTracker
 
+    for logger in ("lm_eval.api.task", "lm_eval.evaluator"):
+        logging.getLogger(logger).addFilter(_is_for_our_users)
     check_loadable(job.source, chat=job.apply_chat_template, trust_remote_code=job.trust_remote_code)
     device = _device(job.device)
     manager, tasks = _tasks(job, notify)
@@ -84,6 +89,10 @@ def evaluate(job: Evaluation, notify: Callable[[str], None]) -> tuple[dict[str, 
     for name, rows in samples.items():
         tracker.save_results_samples(name, rows)
     return results, path
+
+
+def _is_for_our_users(record: logging.LogRecord) -> bool:
+    return not any(advice in str(record.msg) for advice in _FOREIGN_ADVICE)
 
 
 def _check_files(job: Evaluation) -> None:

@@ -25,7 +25,7 @@ class Score:
     rows: int | None
     value: float
     stderr: float | None
-    prompts: str | None = None  # a hash of the rows, prompts and targets
+    prompts: str | None = None  # stands for the rows, prompts, targets and generation settings
 
     @property
     def is_share(self) -> bool:
@@ -50,7 +50,7 @@ def scores_in(results: Mapping[str, Any]) -> list[Score]:
         rows = sum(results.get("n-samples", {}).get(name, {}).get("effective", 0) for name in leaves)
         shots = {results.get("n-shot", {}).get(name) for name in leaves}
         common_shots = int(shots.pop()) if len(shots) == 1 and None not in shots else None
-        prompts = "".join(results.get("task_hashes", {}).get(name, "") for name in sorted(leaves))
+        prompts = "".join(_conditions(results, name) for name in sorted(leaves))
         scores += [
             Score(task, metric, common_shots, rows or None, value, stderr, prompts or None)
             for metric, value, stderr in scored[task]
@@ -85,6 +85,12 @@ def read_scores(folder: Path) -> tuple[list[Score], list[str]]:
     if len({str(Path(model).resolve()) for model in models if model}) > 1:
         notes.append(f"its scores are of several models ({', '.join(sorted(models))}); the newest are shown.")
     return list(newest.values()), notes
+
+
+def _conditions(results: Mapping[str, Any], task: str) -> str:
+    rows = results.get("task_hashes", {}).get(task)  # absent unless samples were logged
+    generation = results.get("configs", {}).get(task, {}).get("generation_kwargs")
+    return rows + json.dumps(generation, sort_keys=True) if rows else ""
 
 
 def _metrics(entry: Mapping[str, Any]) -> Iterator[tuple[str, float, float | None]]:

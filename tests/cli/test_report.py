@@ -54,6 +54,7 @@ def test_loss_traffic_speed_and_the_paper(folder, capsys):
     for line in (
         "communication 16-bit, stock LoCo weight_bits=4",
         "held-out loss against 16-bit - +0.50%",
+        "traffic counted - gradients, weights",
         "sent by a rank per step - 5 MB the same in bf16 - 18.8 MB",
         "tokens per second 250 500 speed against 16-bit - 2.00x",
         "gsm8k: acc 8 100 40.0 ± 3.0 % 25.0 ± 3.0 %",
@@ -87,6 +88,20 @@ def test_an_unfair_comparison_is_flagged(folder, capsys):
     assert "b/run differs from a/run in more than LoCo: learning_rate." in text
     assert "b/run: its loss is not finite at step 1." in text
     assert "piqa was not scored on the same rows" in text
+
+
+def test_a_shorter_generation_limit_is_flagged(folder, capsys):
+    for name, limit in (("a", 64), ("b", 256)):
+        configs = {"gsm8k": {"generation_kwargs": {"max_gen_toks": limit}}}
+        add_scores(folder / name, {"gsm8k": 0}, 0.5, task_hashes={"gsm8k": "same"}, configs=configs)
+    assert "gsm8k was not scored on the same" in report(capsys, "a", "b")
+
+
+def test_a_checkpoint_is_not_given_an_earlier_steps_held_out_loss(folder, capsys):
+    history = [{"step": 0, "eval_loss": 5.5}, {"step": 10, "loss": 2.5}]
+    (folder / "trainer_state.json").write_text(json.dumps({"log_history": history}))
+    text = report(capsys, ".")
+    assert "2.5000" in text and "5.5000" not in text
 
 
 def test_a_label_stays_text(folder, capsys):
