@@ -97,6 +97,9 @@ class LoCoConfig:
             return 0.0
         if self.beta is not None:
             return float(self.beta)
+        if self.bits < 4:
+            # Here the error is a large part of the gradient, and an average would deliver it many steps late.
+            return 1.0
         # With s_e = 4s, a beta of 0.25 or less rounds every in-range update of the error to zero.
         return 0.2 if self.scale is None else 0.5
 

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import logging
+import os
 from collections.abc import Sequence
 from typing import Protocol, cast
 
@@ -63,6 +64,8 @@ class Backend(Protocol):
 def select_backend(name: str, device: torch.device) -> Backend:
     """Load the named backend; for "auto", the fastest one present for the device."""
     fused = _FUSED_BY_DEVICE.get(device.type)
+    if name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1":
+        fused = name
     if name not in ("auto", "reference", fused):
         raise LoCoError(f"backend={name!r} does not run on {device.type} tensors. Use backend='auto'.")
     if name != "reference":

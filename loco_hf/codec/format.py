@@ -4,8 +4,7 @@ Values travel in blocks. A block is one record, and a message is a `[blocks, rec
 so it can be cut between any two blocks. The stored error has the same form. `docs/format.md` has the details.
 """
 
-import functools
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -44,6 +43,14 @@ class Format:
     def record_bytes(self) -> int:
         return self.code_bytes if self.bits == 32 else HEADER_BYTES + self.code_bytes
 
+    @property
+    def bounds_error(self) -> bool:
+        """Whether the error fed back is held to its block's mean gradient magnitude.
+
+        Below 4 bits, codes often cannot reach a block's large values, whose error would pile up and arrive late.
+        """
+        return self.bits < 4 and self.scale is None
+
     def blocks(self, values: int) -> int:
         return -(-values // self.block_size)
 
@@ -61,7 +68,7 @@ class Span(NamedTuple):
 
 
 class Spans:
-    """The spans of one message, in order. Build it once and keep it: it caches its table on each device."""
+    """The spans of one message, in order. Build it once and keep it: it caches its table."""
 
     def __init__(self, spans: Iterable[Span], block_size: int) -> None:
         self.block_size = block_size
@@ -76,13 +83,20 @@ class Spans:
                 self.values += size
                 self.extent = max(self.extent, start + size)
                 self.error_extent = max(self.error_extent, error_block + blocks)
-        self.table = functools.cache(functools.partial(_table, self.rows))
+        self._tables: dict[Hashable, Tensor] = {}
 
+    def table(self, device: torch.device) -> Tensor:
+        """`rows` as a tensor for the current stream.
 
-def _table(rows: list[tuple[int, int, int, int]], device: torch.device) -> Tensor:
-    table = torch.tensor(rows, dtype=torch.int64, device="cpu").view(-1, 4)
-    # From pinned memory the copy does not make the host wait for the device.
-    return table if device.type == "cpu" else table.pin_memory().to(device, non_blocking=True)
+        Each stream has its own: another could read it before the upload ends, or after it is freed.
+        """
+        on_host = device.type == "cpu"
+        key = device if on_host else torch.cuda.current_stream(device)
+        if key not in self._tables:
+            table = torch.tensor(self.rows, dtype=torch.int64, device="cpu").view(-1, 4)
+            # From pinned memory the copy does not make the host wait for the device.
+            self._tables[key] = table if on_host else table.pin_memory().to(device, non_blocking=True)
+        return self._tables[key]
 
 
 @dataclass(frozen=True)
@@ -103,10 +117,30 @@ class Tally(IntEnum):
     OVERFLOWS = 3
 
 
+def words_of(tensor: Tensor) -> Tensor:
+    """The tensor's memory as 16-bit words, which is what `fingerprint` hashes."""
+    if not tensor.is_contiguous():
+        raise ValueError(f"Only a contiguous tensor has a fingerprint; got strides {tensor.stride()}.")
+    return tensor.detach().as_strided((tensor.numel(),), (1,)).view(torch.int16)
+
+
 def check_buffers(
-    spans: Spans, wire: Format, message: Tensor, *flat: Tensor | None, feedback: Feedback | None = None
+    spans: Spans,
+    wire: Format,
+    message: Tensor,
+    *flat: Tensor | None,
+    feedback: Feedback | None = None,
+    stacked: bool = False,
 ) -> None:
-    """Fused kernels index raw memory, so a buffer that does not fit must stop here."""
+    """Fused kernels index raw memory, so a buffer that does not fit must stop here.
+
+    With `stacked`, `message` holds one message for each sender.
+    """
+    if wire.bits not in (1, 2, 4, 8):
+        raise ValueError(f"Messages have 1, 2, 4 or 8 bits a value, not {wire.bits}.")
+    if message.dim() != 2 + stacked or (stacked and not len(message)):
+        expected = "[senders, blocks, bytes]" if stacked else "[blocks, bytes]"
+        raise ValueError(f"Expected records as {expected}, got {tuple(message.shape)}.")
     records = [(message, wire, spans.blocks)]
     if feedback is not None:
         records.append((feedback.records, feedback.format, spans.error_extent))

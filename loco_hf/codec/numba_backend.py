@@ -1,5 +1,7 @@
 """The CPU backend: hands tensors to the Numba kernels, on as many threads as torch is given."""
 
+import functools
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,14 +11,18 @@ import torch
 from torch import Tensor
 
 from loco_hf.codec import numba_kernels
-from loco_hf.codec.format import DTYPES, Feedback, Format, Spans, check_buffers
+from loco_hf.codec.format import DTYPES, Feedback, Format, Spans, check_buffers, words_of
+from loco_hf.codec.numba_records import Form
 
 NAME = "numba"
 # Below this, waking a thread costs more than it saves.
 MIN_VALUES_PER_THREAD = 1 << 18
 
 # Plain threads, since Numba's own pool is a second OpenMP beside torch's and is not safe across a fork.
-_pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="loco-codec")
+_pool = functools.cache(lambda: ThreadPoolExecutor(max_workers=256, thread_name_prefix="loco-codec"))
+if hasattr(os, "register_at_fork"):
+    # A child would wait for ever on its parent's threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def encode(
@@ -37,13 +43,12 @@ def encode(
     sums = _run(
         numba_kernels.encode,
         spans,
-        *_values(source),
-        *_values(base),
+        (*_values(source), *_values(base), np.float32(unscale), np.float32(clip or 0)),
         message.data_ptr(),
         _form(wire),
         feedback.records.data_ptr() if feedback else 0,
         _form(feedback.format if feedback else wire),
-        *map(np.float32, (1 - beta, beta, unscale, clip or 0)),
+        (np.float32(1 - beta), np.float32(beta), wire.bounds_error),
     )
     if tally is not None:
         tally += torch.from_numpy(np.sum(sums, axis=0))
@@ -59,7 +64,7 @@ def decode(
     loss_scale: Tensor | None = None,
     accumulate: bool = False,
 ) -> None:
-    check_buffers(spans, wire, messages, out)
+    check_buffers(spans, wire, messages, out, stacked=True)
     _run(
         numba_kernels.decode,
         spans,
@@ -74,7 +79,7 @@ def decode(
 
 
 def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
-    words = [tensor.view(-1).view(torch.int16) for tensor in tensors]
+    words = [words_of(tensor) for tensor in tensors]
     return torch.tensor(
         [numba_kernels.fingerprint(each.data_ptr(), len(each)) for each in words], device="cpu"
     )
@@ -84,7 +89,7 @@ def _values(tensor: Tensor | None) -> tuple[int, int]:
     return (0, 0) if tensor is None else (tensor.data_ptr(), DTYPES.index(tensor.dtype))
 
 
-def _form(form: Format) -> numba_kernels.Form:
+def _form(form: Format) -> Form:
     scale, step = (0, 0) if form.scale is None else (form.scale, 1 / form.scale)
     return form.bits, form.code_bytes, form.record_bytes, np.float32(scale), np.float32(step)
 
@@ -94,10 +99,11 @@ def _run(kernel: Callable[..., Any], spans: Spans, *arguments: Any) -> list[Any]
     threads = max(1, min(torch.get_num_threads(), spans.values // MIN_VALUES_PER_THREAD))
 
     def run_share(thread: int) -> Any:
-        # Whole cache lines, with room for the codes that fill up a block's last byte.
-        scratch = torch.zeros(4, (spans.block_size + 23) // 16 * 16, dtype=torch.float32, device="cpu")
+        scratch = torch.zeros(
+            4, numba_kernels.row_length(spans.block_size), dtype=torch.float32, device="cpu"
+        )
         first, last = (spans.blocks * edge // threads for edge in (thread, thread + 1))
         return kernel(table, first, last, spans.block_size, scratch.data_ptr(), scratch[0].nbytes, *arguments)
 
-    others = [_pool.submit(run_share, thread) for thread in range(1, threads)]
+    others = [_pool().submit(run_share, thread) for thread in range(1, threads)]
     return [run_share(0), *(other.result() for other in others)]

@@ -1,275 +1,208 @@
 """The fused CPU kernels. A block is read once, worked on in L1 cache and written once.
 
-Each kernel has one signature, with dtypes and formats as run-time values. So it compiles once, and ranks that
-fill Numba's cache at the same moment write the same thing. Tensors come as addresses, 0 for none, and a format
-as `(bits, code_bytes, record_bytes, fixed scale or 0, its inverse)`.
+Dtypes and formats are run-time values, so each kernel has one signature. An address of 0 means no tensor.
 """
 
 from typing import Any
 
 import numpy as np
-from numba import njit
-from numpy import float32, int32, uint8, uint16, uint32
+from numba import b1, f4, i8, types
+from numpy import float32, uint32
 
-from loco_hf.codec.format import HASH_MULTIPLIER, HASH_POSITION, HEADER_BYTES, MAX_PEAK, MIN_SCALE
+from loco_hf.codec import numba_lanes as lanes
+from loco_hf.codec import numba_records as records
+from loco_hf.codec.format import HASH_MULTIPLIER, HASH_POSITION, HEADER_BYTES
+from loco_hf.codec.numba_cache import kernel
 from loco_hf.codec.numba_intrinsics import (
     add_unordered,
-    bits_of,
     bytes_at,
-    float_of,
     floats_at,
-    from_fp16,
     greater,
     halves_at,
     lesser,
-    shift_left,
     shift_right,
-    shift_right_signed,
-    to_fp16,
 )
+from loco_hf.codec.numba_lanes import LANES
+from loco_hf.codec.numba_records import FP32, NOT_FINITE, ONE, ROUNDER, ZERO, Floats, Form, inline
 
-FP32, BF16 = 0, 1  # positions in `DTYPES`
-ZERO, ONE = float32(0), float32(1)
-# Adding this rounds a small float to the nearest even integer, and leaves that integer in the low bits.
-ROUNDER = float32(1.5 * 2**23)
-# The least `_peak_key` of an inf or a NaN.
-NOT_FINITE = 0xFF000000
+# Blocks that `_encode_batch` takes through each of its stages together.
+BATCH = 8
 
-Floats = Any  # a pointer to float32
-Form = tuple[int, int, int, Any, Any]
+Inputs = tuple[int, int, int, int, Any, Any]  # source, its dtype, base, its dtype, 1 / loss scale, clip or 0
+Rule = tuple[Any, Any, bool]  # 1 - beta, beta, whether the error is bounded
 
-kernel: Any = njit(nogil=True, cache=True, error_model="numpy")
-inline: Any = njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_SHARE = (i8[:, ::1], i8, i8, i8, i8, i8)
+_FORM = types.Tuple((i8, i8, i8, f4, f4))
 
 
-@inline
-def _to_bf16(x: Any) -> Any:
-    bits = bits_of(x)
-    rounded = shift_right(bits + 0x7FFF + (shift_right(bits, 16) & 1), 16)
-    return uint16(rounded) if x == x else uint16(0x7FC0)
+def row_length(block_size: int) -> int:
+    """Floats in a row of scratch: whole cache lines, with room for the codes that fill a block's last byte."""
+    return (max(block_size, BATCH * LANES) + 23) // 16 * 16
 
 
 @inline
-def _read(address: int, dtype: int, start: int, n: int, x: Floats) -> None:
-    floats, halves = floats_at(address + 4 * start), halves_at(address + 2 * start)
-    if dtype == FP32:
+def _read_gradient(inputs: Inputs, offset: int, n: int, g: Floats, spare: Floats) -> int:
+    """Fill `g`, and return how many values were clipped."""
+    source, dtype, base, base_dtype, unscale, clip = inputs
+    records.read(source, dtype, offset, n, g)
+    if base:
+        records.read(base, base_dtype, offset, n, spare)
         for i in range(n):
-            x[i] = floats[i]
-    elif dtype == BF16:
+            g[i] -= spare[i]
+    if unscale != 1:
         for i in range(n):
-            x[i] = float_of(shift_left(halves[i], 16))
-    else:
+            g[i] *= unscale
+    clipped = 0
+    if clip:
         for i in range(n):
-            x[i] = from_fp16(halves[i])
+            over = (abs(g[i]) > clip) & (abs(g[i]) < float32(np.inf))
+            g[i] = np.copysign(clip, g[i]) if over else g[i]
+            clipped += over
+    return clipped
 
 
 @inline
-def _write(address: int, dtype: int, start: int, n: int, x: Floats, factor: Any) -> None:
-    floats, halves = floats_at(address + 4 * start), halves_at(address + 2 * start)
-    if dtype == FP32:
-        for i in range(n):
-            floats[i] = x[i] * factor
-    elif dtype == BF16:
-        for i in range(n):
-            halves[i] = _to_bf16(x[i] * factor)
-    else:
-        for i in range(n):
-            halves[i] = to_fp16(x[i] * factor)
-
-
-@inline
-def _peak_key(x: Any) -> Any:
-    """The float's bits with the sign moved last: as integers, keys sort by magnitude, and NaN comes on top."""
-    return uint32(shift_left(bits_of(x), 1) | shift_right(bits_of(x), 31))
-
-
-@inline
-def _write_header(record: int, value: Any) -> Any:
-    header, raw = _to_bf16(value), bytes_at(record)
-    raw[0], raw[1] = uint8(header), uint8(header >> 8)
-    return float_of(shift_left(header, 16))
-
-
-@inline
-def _pack_planes(q: Floats, bits: int, width: int, codes: Any) -> None:
-    for j in range(width):
-        byte = uint32(0)
-        for plane in range(8 // bits):
-            field = bits_of(q[plane * width + j]) & ((1 << bits) - 1)
-            byte = uint32(byte | shift_left(field, plane * bits))
-        codes[j] = uint8(byte)
-
-
-@inline
-def _pack(q: Floats, form: Form, record: int) -> None:
-    """Pack `q`, which holds each code plus `ROUNDER`. A constant `bits` unrolls the planes."""
-    bits, width, codes = form[0], form[1], bytes_at(record + HEADER_BYTES)
-    if bits == 4:
-        _pack_planes(q, 4, width, codes)
-    elif bits == 8:
-        _pack_planes(q, 8, width, codes)
-    elif bits == 2:
-        _pack_planes(q, 2, width, codes)
-    else:
-        _pack_planes(q, 1, width, codes)
-
-
-@inline
-def _compress(x: Floats, n: int, key: Any, form: Form, record: int, q: Floats) -> Any:
-    """Write the record of `n` finite values, leave level plus `ROUNDER` in `q`, and return a level's worth."""
-    bits, _, _, inverse, step = form
-    half = float32(1 << (bits - 1))
-    if inverse != 0:
-        _write_header(record, ONE)
-    else:
-        if bits == 1:
-            scale, share = ZERO, ONE / float32(n)
-            for i in range(n):
-                scale = add_unordered(scale, abs(x[i]) * share)
-            scale = lesser(scale, float32(MAX_PEAK))
-        else:
-            magnitude = lesser(float_of(shift_right(key, 1)), float32(MAX_PEAK))
-            scale = magnitude * (ONE / half if key & 1 else -ONE / half)
-        step = _write_header(record, scale if abs(scale) >= float32(MIN_SCALE) else ZERO)
-        inverse = ONE / step if step != 0 else ZERO
-    if bits == 1:
-        for i in range(n):
-            q[i] = ROUNDER + ONE if x[i] < 0 else ROUNDER
-    else:
-        for i in range(n):
-            q[i] = lesser(greater(x[i] * inverse, -half), half - ONE) + ROUNDER
-    _pack(q, form, record)
-    if bits == 1:
-        for i in range(n):
-            q[i] = ROUNDER - ONE if x[i] < 0 else ROUNDER + ONE
-    return step
-
-
-@inline
-def _mark_overflow(x: Floats, n: int, form: Form, record: int, q: Floats) -> None:
-    header = ZERO
-    for i in range(n):
-        q[i] = ROUNDER
-        if not np.isfinite(x[i]):
-            header += x[i]
-            q[i] += ONE
-    _write_header(record, header)
-    _pack(q, form, record)
-
-
-@inline
-def _unpack_planes(codes: Any, bits: int, width: int, step: Any, x: Floats, add: bool) -> None:
-    for plane in range(8 // bits):
-        for j in range(width):
-            level = shift_right_signed(shift_left(codes[j], 32 - (plane + 1) * bits), 32 - bits)
-            value = float32(int32(level | 1) if bits == 1 else level) * step
-            x[plane * width + j] = x[plane * width + j] + value if add else value
-
-
-@inline
-def _decompress(record: int, form: Form, x: Floats, add: bool) -> None:
-    """Write or add the record's values to `x`."""
-    bits, width, _, fixed, fixed_step = form
-    if bits == 32:
-        values = floats_at(record)
-        for i in range(width // 4):
-            x[i] = x[i] + values[i] if add else values[i]
-        return
-    raw, codes = bytes_at(record), bytes_at(record + HEADER_BYTES)
-    header = float_of(shift_left(raw[0], 16) | shift_left(raw[1], 24))
-    step = header if fixed == 0 else header * fixed_step
-    if _peak_key(header) >= NOT_FINITE:
-        for i in range(width * (8 // bits)):
-            marked = (codes[i % width] >> (i // width * bits)) & ((1 << bits) - 1)
-            x[i] = (x[i] if add else ZERO) + (header if marked else ZERO)
-    elif bits == 4:
-        _unpack_planes(codes, 4, width, step, x, add)
-    elif bits == 8:
-        _unpack_planes(codes, 8, width, step, x, add)
-    elif bits == 2:
-        _unpack_planes(codes, 2, width, step, x, add)
-    else:
-        _unpack_planes(codes, 1, width, step, x, add)
-
-
-@inline
-def _count_saturated(h: Floats, n: int, form: Form) -> int:
-    half, count = float32(1 << (form[0] - 1)), 0
-    for i in range(n):
-        level = np.rint(h[i] * form[3])
-        count += (level < -half) | (level > half - ONE)
-    return count
-
-
-@kernel
-def encode(
-    table: Any, first: int, last: int, size: int, scratch: int, stride: int, source: int, dtype: int,
-    base: int, base_dtype: int, message: int, wire: Form, error: int, stored: Form,
-    keep: Any, beta: Any, unscale: Any, clip: Any,
-) -> tuple[float, float, float, float]:  # fmt: skip
-    """Encode blocks `first` to `last` and return their `Tally`. `scratch` is four zeroed rows of `stride` bytes."""
+def _encode_block(
+    inputs: Inputs, offset: int, n: int, scratch: int, stride: int,
+    record: int, wire: Form, error: int, stored: Form, rule: Rule,
+) -> tuple[Any, Any, int, int]:  # fmt: skip
+    """Encode one block of any format, and return its `Tally`."""
+    keep, beta, bounded = rule
     g, e = floats_at(scratch), floats_at(scratch + stride)
     h, q = floats_at(scratch + 2 * stride), floats_at(scratch + 3 * stride)
+    clipped = _read_gradient(inputs, offset, n, g, h)
+    if error:
+        records.decompress(error, stored, e, False)
+    key = uint32(0)
+    for i in range(n):
+        value = g[i] + e[i]
+        h[i] = value
+        key = max(key, records.peak_key(value))
+
+    if key >= NOT_FINITE:
+        records.mark_overflow(h, n, wire, record, q)
+        for i in range(stored[2] if error else 0):
+            bytes_at(error)[i] = 0
+        return ZERO, ZERO, 0, 1
+    step = records.compress(h, n, key, wire, record, q)
+    if wire[3] != 0 and wire[0] > 1:
+        clipped += records.count_saturated(h, n, wire)
+
+    bound = records.mean_magnitude(g, n) if bounded else float32(np.inf)
+    key, squared_error, squared_value = uint32(0), ZERO, ZERO
+    for i in range(n):
+        sent, given = (q[i] - ROUNDER) * step, g[i]
+        squared_error = add_unordered(squared_error, (sent - given) * (sent - given))
+        squared_value = add_unordered(squared_value, given * given)
+        value = lesser(greater(keep * e[i] + beta * (h[i] - sent), -bound), bound)
+        h[i] = value
+        key = max(key, records.peak_key(value))
+    if error and stored[0] == 32:
+        records.write(error, FP32, 0, n, h, ONE)
+    elif error:
+        records.compress(h, n, key, stored, error, q)
+    return squared_error, squared_value, clipped, 0
+
+
+@inline
+def _stored_error(record: int) -> Any:
+    return lanes.load_levels(record + HEADER_BYTES) * records.read_header(record)
+
+
+@inline
+def _encode_batch(
+    inputs: Inputs, offset: int, blocks: int, scratch: int, stride: int,
+    message: int, wire: Form, error: int, stored: Form, rule: Rule,
+) -> tuple[Any, Any, int, int]:  # fmt: skip
+    """Encode whole blocks of 64 values in 4 or 8 bits, with an 8-bit error or none. Gives up at an overflow.
+
+    Finding a block's scale is a long chain of dependent steps. Each stage ends with one, which the CPU then
+    overlaps with the next block.
+    """
+    keep, beta, _ = rule
+    updated, inverses = scratch + 2 * stride, floats_at(scratch + 3 * stride)
+    half, row = float32(1 << (wire[0] - 1)), 4 * LANES
+    clipped = _read_gradient(inputs, offset, blocks * LANES, floats_at(scratch), floats_at(updated))
+    for block in range(blocks):
+        g = lanes.load_floats(scratch + block * row)
+        key = lanes.peak_key(g + _stored_error(error + block * stored[2]) if error else g)
+        if key >= NOT_FINITE:
+            return ZERO, ZERO, 0, 1
+        step = records.peak_scale(key, half)
+        records.write_header(message + block * wire[2], step)
+        inverses[block] = records.inverse_of(step)
+
+    squared_error = squared_value = ZERO
+    for block in range(blocks):
+        record, error_record = message + block * wire[2], error + block * stored[2]
+        g = lanes.load_floats(scratch + block * row)
+        e = _stored_error(error_record) if error else g * ZERO
+        h = g + e
+        # Nothing falls below the lowest code: the peak maps to it, give or take less than half a level.
+        q = lanes.at_most(h * inverses[block], half - ONE) + ROUNDER
+        if wire[0] == 4:
+            lanes.store_4_bits(record + HEADER_BYTES, q)
+        else:
+            lanes.store_8_bits(record + HEADER_BYTES, q)
+        d = (q - ROUNDER) * records.read_header(record)
+        squared_error += lanes.total((d - g) * (d - g))
+        squared_value += lanes.total(g * g)
+        if error:
+            e = e * keep + (h - d) * beta
+            lanes.store_floats(updated + block * row, e)
+            step = records.peak_scale(lanes.peak_key(e), float32(128))
+            records.write_header(error_record, step)
+            inverses[block] = records.inverse_of(step)
+
+    for block in range(blocks if error else 0):
+        q = lanes.at_most(lanes.load_floats(updated + block * row) * inverses[block], float32(127)) + ROUNDER
+        lanes.store_8_bits(error + block * stored[2] + HEADER_BYTES, q)
+    return squared_error, squared_value, clipped, 0
+
+
+@kernel(*_SHARE, types.Tuple((i8, i8, i8, i8, f4, f4)), i8, _FORM, i8, _FORM, types.Tuple((f4, f4, b1)))
+def encode(
+    table: Any, first: int, last: int, size: int, scratch: int, stride: int,
+    inputs: Inputs, message: int, wire: Form, error: int, stored: Form, rule: Rule,
+) -> tuple[float, float, float, float]:  # fmt: skip
+    """Encode blocks `first` to `last` and return their `Tally`. `scratch` is four zeroed rows of `stride` bytes."""
+    usual = (
+        size == LANES and wire[0] >= 4 and wire[3] == 0 and (not error or (stored[0] == 8 and stored[3] == 0))
+    )
     squared_error = squared_value = 0.0
     clipped = overflows = 0
     for span in range(len(table)):
         start, length, block, error_block = table[span, 0], table[span, 1], table[span, 2], table[span, 3]
-        for index in range(max(0, first - block), min(-(-length // size), last - block)):
-            offset, n = start + index * size, min(size, length - index * size)
-            record = message + (block + index) * wire[2]
-            error_record = error + (error_block + index) * stored[2]
-            for i in range(n, size):
-                q[i] = ROUNDER
-
-            _read(source, dtype, offset, n, g)
-            if base:
-                _read(base, base_dtype, offset, n, h)
-                for i in range(n):
-                    g[i] -= h[i]
-            if unscale != 1:
-                for i in range(n):
-                    g[i] *= unscale
-            cut = 0
-            if clip:
-                for i in range(n):
-                    over = (abs(g[i]) > clip) & (abs(g[i]) < float32(np.inf))
-                    g[i] = np.copysign(clip, g[i]) if over else g[i]
-                    cut += over
-            if error:
-                _decompress(error_record, stored, e, False)
-            key = uint32(0)
-            for i in range(n):
-                value = g[i] + e[i]
-                h[i] = value
-                key = max(key, _peak_key(value))
-
-            if key >= NOT_FINITE:
-                overflows += 1
-                _mark_overflow(h, n, wire, record, q)
-                for i in range(stored[2] if error else 0):
-                    bytes_at(error_record)[i] = 0
-                continue
-            step = _compress(h, n, key, wire, record, q)
-            clipped += cut + (_count_saturated(h, n, wire) if wire[3] != 0 and wire[0] > 1 else 0)
-
-            key, block_error, block_value = uint32(0), ZERO, ZERO
-            for i in range(n):
-                sent, given = (q[i] - ROUNDER) * step, g[i]
-                block_error = add_unordered(block_error, (sent - given) * (sent - given))
-                block_value = add_unordered(block_value, given * given)
-                value = keep * e[i] + beta * (h[i] - sent)
-                h[i] = value
-                key = max(key, _peak_key(value))
-            squared_error += block_error
-            squared_value += block_value
-            if error and stored[0] == 32:
-                _write(error_record, FP32, 0, n, h, ONE)
-            elif error:
-                _compress(h, n, key, stored, error_record, q)
+        index, stop = max(0, first - block), min(-(-length // size), last - block)
+        whole = min(length // size, stop) if usual else 0
+        singly_until = 0
+        while index < stop:
+            offset, record = start + index * size, message + (block + index) * wire[2]
+            error_record = error + (error_block + index) * stored[2] if error else 0
+            if singly_until <= index < whole:
+                blocks = min(BATCH, whole - index)
+                tally = _encode_batch(
+                    inputs, offset, blocks, scratch, stride, record, wire, error_record, stored, rule
+                )
+                if tally[3]:
+                    singly_until = index + blocks
+                    continue
+            else:
+                blocks, n = 1, min(size, length - index * size)
+                for i in range(n, size):
+                    floats_at(scratch + 3 * stride)[i] = ROUNDER
+                tally = _encode_block(
+                    inputs, offset, n, scratch, stride, record, wire, error_record, stored, rule
+                )
+            squared_error += tally[0]
+            squared_value += tally[1]
+            clipped += tally[2]
+            overflows += tally[3]
+            index += blocks
     return squared_error, squared_value, float(clipped), float(overflows)
 
 
-@kernel
+@kernel(*_SHARE, i8, i8, i8, _FORM, i8, i8, f4, b1)
 def decode(
     table: Any, first: int, last: int, size: int, scratch: int, stride: int, messages: int, senders: int,
     message_bytes: int, wire: Form, out: int, dtype: int, factor: Any, accumulate: bool,
@@ -280,17 +213,17 @@ def decode(
         for index in range(max(0, first - block), min(-(-length // size), last - block)):
             offset, n = start + index * size, min(size, length - index * size)
             record = messages + (block + index) * wire[2]
-            _decompress(record, wire, total, False)
+            records.decompress(record, wire, total, False)
             for sender in range(1, senders):
-                _decompress(record + sender * message_bytes, wire, total, True)
+                records.decompress(record + sender * message_bytes, wire, total, True)
             if accumulate:
-                _read(out, dtype, offset, n, previous)
+                records.read(out, dtype, offset, n, previous)
                 for i in range(n):
                     total[i] = total[i] * factor + previous[i]
-            _write(out, dtype, offset, n, total, ONE if accumulate else factor)
+            records.write(out, dtype, offset, n, total, ONE if accumulate else factor)
 
 
-@kernel
+@kernel(i8, i8)
 def fingerprint(address: int, count: int) -> int:
     words, total = halves_at(address), 0
     for i in range(count):

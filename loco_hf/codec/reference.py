@@ -16,6 +16,7 @@ from loco_hf.codec.format import (
     Format,
     Spans,
     check_buffers,
+    words_of,
 )
 
 NAME = "reference"
@@ -54,6 +55,9 @@ def encode(
         finite = h.isfinite().all(dim=1, keepdim=True)
         if feedback:
             e = (1 - feedback.beta) * e + feedback.beta * (h - d)
+            if wire.bounds_error:
+                bound = _as_header(_mean_magnitude(g, present))
+                e = e.clamp(-bound, bound)
             records = compress(e, feedback.format, present)
             feedback.records[error_blocks] = records.where(finite, 0)
 
@@ -77,7 +81,7 @@ def decode(
     accumulate: bool = False,
 ) -> None:
     """Step 3 of the paper's Algorithm 1, with `factor` as its `1 / N`."""
-    check_buffers(spans, wire, messages, out)
+    check_buffers(spans, wire, messages, out, stacked=True)
     for values, blocks, _ in _chunks(spans):
         total = decompress(messages[0, blocks], wire)
         for message in messages[1:]:
@@ -90,7 +94,7 @@ def decode(
 def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
     sums = []
     for tensor in tensors:
-        words = tensor.view(-1).view(torch.int16)
+        words = words_of(tensor)
         total = torch.zeros((), dtype=torch.int64, device=tensor.device)
         for start in range(0, len(words), CHUNK):
             chunk = words[start : start + CHUNK].long() & 0xFFFF
@@ -136,13 +140,19 @@ def decompress(records: Tensor, form: Format) -> Tensor:
 
 def _block_scale(x: Tensor, bits: int, present: Tensor) -> Tensor:
     if bits == 1:
-        share = 1 / present.sum(dim=1, keepdim=True)
-        scale = (x.abs() * share).sum(dim=1, keepdim=True).clamp(max=MAX_PEAK)
-    else:
-        # The largest magnitude, sign included, maps to the lowest code: all levels get used, and zero is exact.
-        low, high = x.aminmax(dim=1, keepdim=True)
-        peak = low.where(-low >= high, high)
-        scale = peak.clamp(-MAX_PEAK, MAX_PEAK) / -(1 << (bits - 1))
+        return _as_header(_mean_magnitude(x, present))
+    # The largest magnitude, sign included, maps to the lowest code: all levels get used, and zero is exact.
+    low, high = x.aminmax(dim=1, keepdim=True)
+    peak = low.where(-low >= high, high)
+    return _as_header(peak.clamp(-MAX_PEAK, MAX_PEAK) / -(1 << (bits - 1)))
+
+
+def _mean_magnitude(x: Tensor, present: Tensor) -> Tensor:
+    share = 1 / present.sum(dim=1, keepdim=True).float()
+    return (x.abs() * share).sum(dim=1, keepdim=True).clamp(max=MAX_PEAK)
+
+
+def _as_header(scale: Tensor) -> Tensor:
     return scale.where(scale.abs() >= MIN_SCALE, 0).bfloat16().float()
 
 

@@ -1,0 +1,36 @@
+"""Compiling a CPU kernel once, and finding it again on disk."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+
+logger = logging.getLogger(__name__)
+
+_FOLDER = Path(__file__).parent
+_SOURCES = [_FOLDER / "format.py", *sorted(_FOLDER.glob("numba_*.py"))]
+
+
+def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile at import, for one signature: ranks that fill the cache together then write the same thing."""
+
+    def compile_kernel(function: Callable[..., Any]) -> Any:
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+        try:
+            # Numba names its cache files after the function, and watches only the file that defines it.
+            digest = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+            function.__qualname__ += f"_{digest[:12]}"
+            return njit([signature], cache=True, **options)(function)
+        except (RuntimeError, OSError) as error:
+            logger.warning(
+                "LoCo cannot cache its `%s` kernel and compiles it at every start (%s). "
+                "Set NUMBA_CACHE_DIR to a writable folder.",
+                function.__name__,
+                error,
+            )
+            return njit([signature], **options)(function)
+
+    return compile_kernel

@@ -1,0 +1,143 @@
+"""`Lanes`: a block of 64 floats as one LLVM vector, for the default format.
+
+Loops over so few values spend as long on their checks as on their work, and with a constant length LLVM unrolls
+them before it vectorizes them. An explicit vector is split into the widest registers that the CPU has.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 64
+
+_FLOATS, _INTS, _BYTES = (
+    ir.VectorType(kind, LANES) for kind in (ir.FloatType(), ir.IntType(32), ir.IntType(8))
+)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+Lanes = _LanesType("Lanes")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+
+
+def _pick(b: Any, x: Any, lanes: Any) -> Any:
+    return b.shuffle_vector(x, x, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
+
+
+def _spread(b: Any, x: Any) -> Any:
+    """A float in every lane; lanes as they are."""
+    return (
+        x
+        if x.type == _FLOATS
+        else _pick(b, b.insert_element(_FLOATS(None), x, ir.IntType(32)(0)), [0] * LANES)
+    )
+
+
+def _call(b: Any, name: str, returns: Any, *args: Any, **options: Any) -> Any:
+    kind = ir.FunctionType(returns, [arg.type for arg in args])
+    return b.call(cgutils.get_or_insert_function(b.module, kind, name), args, **options)
+
+
+def _arithmetic(function: Any, instruction: str) -> None:
+    type_callable(function)(
+        lambda _: lambda x, y: Lanes if x == Lanes and y in (Lanes, types.float32) else None
+    )
+    for other in (Lanes, types.float32):
+        lower_builtin(function, Lanes, other)(
+            lambda context, b, signature, args: getattr(b, instruction)(args[0], _spread(b, args[1]))
+        )
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
+
+
+def _load(b: Any, address: Any, kind: Any) -> Any:
+    return b.load(b.inttoptr(address, kind.as_pointer()), typ=kind, align=1)
+
+
+def _store(b: Any, address: Any, x: Any) -> None:
+    b.store(x, b.inttoptr(address, x.type.as_pointer()), align=1)
+
+
+def _low_bytes(b: Any, x: Any) -> Any:
+    return b.trunc(x, ir.VectorType(ir.IntType(8), x.type.count))
+
+
+@intrinsic
+def load_floats(_: Any, address: Any) -> Any:
+    return Lanes(types.int64), lambda context, b, signature, args: _load(b, args[0], _FLOATS)
+
+
+@intrinsic
+def store_floats(_: Any, address: Any, x: Any) -> Any:
+    return types.void(types.int64, Lanes), lambda context, b, signature, args: _store(b, *args)
+
+
+@intrinsic
+def load_levels(_: Any, address: Any) -> Any:
+    """Read 8-bit codes."""
+    return Lanes(types.int64), lambda context, b, signature, args: b.sitofp(
+        _load(b, args[0], _BYTES), _FLOATS
+    )
+
+
+@intrinsic
+def store_8_bits(_: Any, address: Any, x: Any) -> Any:
+    """Write the low 8 bits of each float."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> None:
+        _store(b, args[0], _low_bytes(b, b.bitcast(args[1], _INTS)))
+
+    return types.void(types.int64, Lanes), emit
+
+
+@intrinsic
+def store_4_bits(_: Any, address: Any, x: Any) -> Any:
+    """Write the low 4 bits of each float, in the wire's order."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> None:
+        half = LANES // 2
+        low, high = (_pick(b, b.bitcast(args[1], _INTS), range(first, first + half)) for first in (0, half))
+        packed = b.or_(b.and_(low, low.type([15] * half)), b.shl(high, high.type([4] * half)))
+        _store(b, args[0], _low_bytes(b, packed))
+
+    return types.void(types.int64, Lanes), emit
+
+
+@intrinsic
+def at_most(_: Any, x: Any, limit: Any) -> Any:
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        x, limit = args[0], _spread(b, args[1])
+        return b.select(b.fcmp_ordered("<", x, limit), x, limit)
+
+    return Lanes(Lanes, types.float32), emit
+
+
+@intrinsic
+def total(_: Any, x: Any) -> Any:
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        name, start = f"llvm.vector.reduce.fadd.v{LANES}f32", ir.FloatType()(-0.0)
+        return _call(b, name, ir.FloatType(), start, args[0], fastmath=("reassoc",))
+
+    return types.float32(Lanes), emit
+
+
+@intrinsic
+def peak_key(_: Any, x: Any) -> Any:
+    """The greatest of the floats' bits with the sign moved last."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        bits = b.bitcast(args[0], _INTS)
+        keys = b.or_(b.shl(bits, _INTS([1] * LANES)), b.lshr(bits, _INTS([31] * LANES)))
+        return _call(b, f"llvm.vector.reduce.umax.v{LANES}i32", ir.IntType(32), keys)
+
+    return types.uint32(Lanes), emit

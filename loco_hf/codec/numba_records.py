@@ -1,0 +1,221 @@
+"""Reading and writing one block: what the CPU kernels are put together from.
+
+Tensors come as addresses, and a format as `(bits, code_bytes, record_bytes, fixed scale or 0, its inverse)`.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy import float32, int32, uint8, uint16, uint32
+
+from loco_hf.codec.format import HEADER_BYTES, MAX_PEAK, MIN_SCALE
+from loco_hf.codec.numba_intrinsics import (
+    add_unordered,
+    bits_of,
+    bytes_at,
+    float_of,
+    floats_at,
+    from_fp16,
+    greater,
+    halves_at,
+    lesser,
+    shift_left,
+    shift_right,
+    shift_right_signed,
+    to_fp16,
+)
+
+FP32, BF16 = 0, 1  # positions in `DTYPES`
+ZERO, ONE = float32(0), float32(1)
+# Adding this rounds a small float to the nearest even integer, and leaves that integer in the low bits.
+ROUNDER = float32(1.5 * 2**23)
+# The least `peak_key` of an inf or a NaN.
+NOT_FINITE = 0xFF000000
+
+Floats = Any  # a pointer to float32
+Form = tuple[int, int, int, Any, Any]
+
+inline: Any = njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+@inline
+def _to_bf16(x: Any) -> Any:
+    bits = bits_of(x)
+    rounded = shift_right(bits + 0x7FFF + (shift_right(bits, 16) & 1), 16)
+    return uint16(rounded) if x == x else uint16(0x7FC0)
+
+
+@inline
+def read(address: int, dtype: int, start: int, n: int, x: Floats) -> None:
+    floats, halves = floats_at(address + 4 * start), halves_at(address + 2 * start)
+    if dtype == FP32:
+        for i in range(n):
+            x[i] = floats[i]
+    elif dtype == BF16:
+        for i in range(n):
+            x[i] = float_of(shift_left(halves[i], 16))
+    else:
+        for i in range(n):
+            x[i] = from_fp16(halves[i])
+
+
+@inline
+def write(address: int, dtype: int, start: int, n: int, x: Floats, factor: Any) -> None:
+    floats, halves = floats_at(address + 4 * start), halves_at(address + 2 * start)
+    if dtype == FP32:
+        for i in range(n):
+            floats[i] = x[i] * factor
+    elif dtype == BF16:
+        for i in range(n):
+            halves[i] = _to_bf16(x[i] * factor)
+    else:
+        for i in range(n):
+            halves[i] = to_fp16(x[i] * factor)
+
+
+@inline
+def peak_key(x: Any) -> Any:
+    """The float's bits with the sign moved last: as integers, keys sort by magnitude, and NaN comes on top."""
+    return uint32(shift_left(bits_of(x), 1) | shift_right(bits_of(x), 31))
+
+
+@inline
+def _as_header(scale: Any) -> Any:
+    return float_of(shift_left(_to_bf16(scale), 16)) if abs(scale) >= float32(MIN_SCALE) else ZERO
+
+
+@inline
+def peak_scale(key: Any, half: Any) -> Any:
+    """The scale that maps the value behind a `peak_key` to `-half`."""
+    magnitude = lesser(float_of(shift_right(key, 1)), float32(MAX_PEAK))
+    return _as_header(float_of(bits_of(magnitude * (ONE / half)) | shift_left(~key, 31)))
+
+
+@inline
+def mean_magnitude(x: Floats, n: int) -> Any:
+    mean, share = ZERO, ONE / float32(n)
+    for i in range(n):
+        mean = add_unordered(mean, abs(x[i]) * share)
+    return _as_header(lesser(mean, float32(MAX_PEAK)))
+
+
+@inline
+def inverse_of(step: Any) -> Any:
+    return ONE / step if step != 0 else ZERO
+
+
+@inline
+def write_header(record: int, value: Any) -> None:
+    """`value` has no more digits than bf16 holds."""
+    raw = bytes_at(record)
+    raw[0], raw[1] = uint8(bits_of(value) >> 16), uint8(bits_of(value) >> 24)
+
+
+@inline
+def read_header(record: int) -> Any:
+    raw = bytes_at(record)
+    return float_of(shift_left(raw[0], 16) | shift_left(raw[1], 24))
+
+
+@inline
+def _pack_planes(q: Floats, bits: int, width: int, codes: Any) -> None:
+    for j in range(width):
+        byte = uint32(0)
+        for plane in range(8 // bits):
+            field = bits_of(q[plane * width + j]) & ((1 << bits) - 1)
+            byte = uint32(byte | shift_left(field, plane * bits))
+        codes[j] = uint8(byte)
+
+
+@inline
+def _pack(q: Floats, form: Form, record: int) -> None:
+    """Pack `q`, which holds each code plus `ROUNDER`. A constant `bits` unrolls the planes."""
+    bits, width, codes = form[0], form[1], bytes_at(record + HEADER_BYTES)
+    if bits == 4:
+        _pack_planes(q, 4, width, codes)
+    elif bits == 8:
+        _pack_planes(q, 8, width, codes)
+    elif bits == 2:
+        _pack_planes(q, 2, width, codes)
+    else:
+        _pack_planes(q, 1, width, codes)
+
+
+@inline
+def compress(x: Floats, n: int, key: Any, form: Form, record: int, q: Floats) -> Any:
+    """Write the record of `n` finite values, leave level plus `ROUNDER` in `q`, and return a level's worth."""
+    bits, _, _, inverse, step = form
+    half = float32(1 << (bits - 1))
+    if inverse != 0:
+        write_header(record, ONE)
+    else:
+        step = mean_magnitude(x, n) if bits == 1 else peak_scale(key, half)
+        inverse = inverse_of(step)
+        write_header(record, step)
+    if bits == 1:
+        for i in range(n):
+            q[i] = ROUNDER + ONE if x[i] < 0 else ROUNDER
+    else:
+        for i in range(n):
+            q[i] = lesser(greater(x[i] * inverse, -half), half - ONE) + ROUNDER
+    _pack(q, form, record)
+    if bits == 1:
+        for i in range(n):
+            q[i] = ROUNDER - ONE if x[i] < 0 else ROUNDER + ONE
+    return step
+
+
+@inline
+def mark_overflow(x: Floats, n: int, form: Form, record: int, q: Floats) -> None:
+    header = ZERO
+    for i in range(n):
+        q[i] = ROUNDER
+        if not np.isfinite(x[i]):
+            header += x[i]
+            q[i] += ONE
+    write_header(record, header if header == header else float32(np.nan))
+    _pack(q, form, record)
+
+
+@inline
+def _unpack_planes(codes: Any, bits: int, width: int, step: Any, x: Floats, add: bool) -> None:
+    for plane in range(8 // bits):
+        for j in range(width):
+            level = shift_right_signed(shift_left(codes[j], 32 - (plane + 1) * bits), 32 - bits)
+            value = float32(int32(level | 1) if bits == 1 else level) * step
+            x[plane * width + j] = x[plane * width + j] + value if add else value
+
+
+@inline
+def decompress(record: int, form: Form, x: Floats, add: bool) -> None:
+    """Write or add the record's values to `x`."""
+    bits, width, _, fixed, fixed_step = form
+    if bits == 32:
+        values = floats_at(record)
+        for i in range(width // 4):
+            x[i] = x[i] + values[i] if add else values[i]
+        return
+    header, codes = read_header(record), bytes_at(record + HEADER_BYTES)
+    step = header if fixed == 0 else header * fixed_step
+    if peak_key(header) >= NOT_FINITE:
+        for i in range(width * (8 // bits)):
+            marked = (codes[i % width] >> (i // width * bits)) & ((1 << bits) - 1)
+            x[i] = (x[i] if add else ZERO) + (header if marked else ZERO)
+    elif bits == 4:
+        _unpack_planes(codes, 4, width, step, x, add)
+    elif bits == 8:
+        _unpack_planes(codes, 8, width, step, x, add)
+    elif bits == 2:
+        _unpack_planes(codes, 2, width, step, x, add)
+    else:
+        _unpack_planes(codes, 1, width, step, x, add)
+
+
+@inline
+def count_saturated(h: Floats, n: int, form: Form) -> int:
+    half, count = float32(1 << (form[0] - 1)), 0
+    for i in range(n):
+        level = np.rint(h[i] * form[3])
+        count += (level < -half) | (level > half - ONE)
+    return count

@@ -1,0 +1,139 @@
+"""The CUDA and ROCm backend: one Triton launch a call, on the tensors' device and its current stream."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from loco_hf.codec import triton_kernels
+from loco_hf.codec.format import Feedback, Format, Span, Spans, Tally, check_buffers, words_of
+
+NAME = "triton"
+TILE_VALUES = 1024
+FINGERPRINT_WORDS = 8192
+
+
+def encode(
+    source: Tensor,
+    spans: Spans,
+    wire: Format,
+    message: Tensor,
+    *,
+    feedback: Feedback | None = None,
+    base: Tensor | None = None,
+    loss_scale: Tensor | None = None,
+    clip: float | None = None,
+    tally: Tensor | None = None,
+) -> None:
+    check_buffers(spans, wire, message, source, base, feedback=feedback)
+    stored, beta = (feedback.format, float(feedback.beta)) if feedback else (wire, 0.0)
+    programs, tiling = _tiling(spans, wire)
+    # A row for each program: atomic additions to one address would queue up, and sum in no fixed order.
+    tallies = None if tally is None else message.new_empty(programs, len(Tally), dtype=torch.float32)
+    _launch(
+        triton_kernels.encode,
+        programs,
+        spans,
+        message.device,
+        blocks=spans.blocks,
+        source=source,
+        base=base,
+        loss_scale=loss_scale,
+        clip=None if clip is None else float(clip),
+        message=message,
+        scale=_scale(wire),
+        step=1 / _scale(wire),
+        error=feedback.records if feedback else None,
+        error_scale=_scale(stored),
+        error_step=1 / _scale(stored),
+        keep=1 - beta,
+        beta=beta,
+        tallies=tallies,
+        BOUNDED=wire.bounds_error,
+        ERROR_BITS=stored.bits,
+        ERROR_RECORD_BYTES=stored.record_bytes,
+        ERROR_FIXED=stored.scale is not None,
+        **tiling,
+    )
+    if tally is not None and tallies is not None:
+        tally += tallies.sum(dim=0, dtype=torch.float64)
+
+
+def decode(
+    messages: Tensor,
+    spans: Spans,
+    wire: Format,
+    out: Tensor,
+    *,
+    factor: float = 1.0,
+    loss_scale: Tensor | None = None,
+    accumulate: bool = False,
+) -> None:
+    check_buffers(spans, wire, messages, out, stacked=True)
+    programs, tiling = _tiling(spans, wire)
+    _launch(
+        triton_kernels.decode,
+        programs,
+        spans,
+        out.device,
+        blocks=spans.blocks,
+        messages=messages,
+        senders=len(messages),
+        message_bytes=messages.stride(0),
+        step=1 / _scale(wire),
+        out=out,
+        factor=float(factor),
+        loss_scale=loss_scale,
+        ACCUMULATE=accumulate,
+        **tiling,
+    )
+
+
+def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
+    device = tensors[0].device
+    if any(tensor.device != device for tensor in tensors):
+        raise ValueError(f"Tensors that are fingerprinted together must all be on {device}.")
+    words = enumerate(map(words_of, tensors))
+    spans = Spans((Span(each.data_ptr(), len(each), index) for index, each in words), FINGERPRINT_WORDS)
+    sums = torch.zeros(len(tensors), dtype=torch.int64, device=device)
+    _launch(triton_kernels.fingerprint, spans.blocks, spans, device, sums=sums, SIZE=FINGERPRINT_WORDS)
+    return sums
+
+
+def _scale(form: Format) -> float:
+    return float(form.scale or 1)
+
+
+def _tiling(spans: Spans, wire: Format) -> tuple[int, dict[str, Any]]:
+    """How many programs there are, and the constants that `encode` and `decode` share."""
+    # At least the 8 values that one byte can hold.
+    width = max(8, triton.next_power_of_2(wire.block_size))
+    rows = max(1, TILE_VALUES // width)
+    return triton.cdiv(spans.blocks, rows), {
+        "SIZE": wire.block_size,
+        "WIDTH": width,
+        "ROWS": rows,
+        "BITS": wire.bits,
+        "RECORD_BYTES": wire.record_bytes,
+        "FIXED": wire.scale is not None,
+        # 16 of AMD's 64-thread warps are the most that a program can have.
+        "num_warps": min(16, max(4, width // 256)),
+    }
+
+
+def _launch(kernel: Any, programs: int, spans: Spans, device: torch.device, **arguments: Any) -> None:
+    if not programs:
+        return
+    # Triton launches on the current device, wherever the tensors are.
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        kernel[(programs,)](
+            table=spans.table(device),
+            spans=len(spans.rows),
+            first_stride=triton.next_power_of_2(len(spans.rows)) // 2,
+            # A fused multiply-add rounds once where the reference rounds twice.
+            enable_fp_fusion=False,
+            **arguments,
+        )

@@ -1,0 +1,153 @@
+"""The fused GPU kernels. A program takes `ROWS` blocks in a row of the message, whichever spans they are from.
+
+Every offset comes from the int64 table of `Spans`, so tensors may hold more than 2**31 values.
+"""
+
+import triton
+import triton.language as tl
+
+from loco_hf.codec import format as wire_format
+from loco_hf.codec import triton_records as records
+
+HASH_POSITION = tl.constexpr(wire_format.HASH_POSITION)
+HASH_MULTIPLIER = tl.constexpr(wire_format.HASH_MULTIPLIER)
+TALLY_LENGTH = tl.constexpr(len(wire_format.Tally))
+
+# These change from unit to unit, and must not cause a compilation each.
+_COUNTS = ["spans", "first_stride", "blocks", "senders", "message_bytes"]
+
+
+@triton.jit
+def _locate(
+    table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, block: tl.tensor
+) -> "tuple[tl.tensor, tl.tensor]":
+    """Find each block's row of the table by bisection, and its index in that span."""
+    span = tl.zeros_like(block)
+    stride = first_stride
+    while stride > 0:
+        probe = span + stride
+        inside = probe < spans
+        span = tl.where(inside & (tl.load(table + 4 * probe + 2, inside, 0) <= block), probe, span)
+        stride = stride // 2
+    row = table + 4 * span
+    return row, block - tl.load(row + 2)
+
+
+@triton.jit
+def _tile(
+    row: tl.tensor, index: tl.tensor, SIZE: tl.constexpr, WIDTH: tl.constexpr
+) -> "tuple[tl.tensor, tl.tensor, tl.tensor]":
+    """The offsets of the blocks' values, which of them exist, and how many each block has."""
+    lane = tl.arange(0, WIDTH)[None, :]
+    count = tl.minimum(tl.load(row + 1) - index * SIZE, SIZE).to(tl.int32)
+    return tl.load(row) + index * SIZE + lane, lane < count, count
+
+
+@triton.jit(do_not_specialize=_COUNTS)
+def encode(
+    table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, blocks: tl.tensor,
+    source: tl.tensor, base: tl.tensor, loss_scale: tl.tensor, clip: tl.tensor,
+    message: tl.tensor, scale: tl.tensor, step: tl.tensor,
+    error: tl.tensor, error_scale: tl.tensor, error_step: tl.tensor, keep: tl.tensor, beta: tl.tensor,
+    tallies: tl.tensor,
+    SIZE: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
+    BITS: tl.constexpr, RECORD_BYTES: tl.constexpr, FIXED: tl.constexpr, BOUNDED: tl.constexpr,
+    ERROR_BITS: tl.constexpr, ERROR_RECORD_BYTES: tl.constexpr, ERROR_FIXED: tl.constexpr,
+) -> None:  # fmt: skip
+    """`base`, `loss_scale`, `clip`, `error` and `tallies` may be None. Each program writes one row of `tallies`."""
+    program = tl.program_id(0).to(tl.int64)
+    block = program * ROWS + tl.arange(0, ROWS)[:, None]
+    live = block < blocks
+    row, index = _locate(table, spans, first_stride, block)
+    offsets, present, count = _tile(row, index, SIZE, WIDTH)
+
+    g = records.read(source + offsets, present)
+    if base is not None:
+        g -= records.read(base + offsets, present)
+    if loss_scale is not None:
+        g *= records.inverse_of(tl.load(loss_scale).to(tl.float32))
+    clipped = tl.zeros((ROWS, WIDTH), tl.float32)
+    if clip is not None:
+        over = (tl.abs(g) > clip) & records.is_finite(g)
+        g = tl.where(over, tl.where(g < 0, -clip, clip), g)
+        clipped += over.to(tl.float32)
+    h = g
+    if error is not None:
+        stored = error + (tl.load(row + 3) + index) * ERROR_RECORD_BYTES
+        e = records.load(stored, live, present, error_step, ERROR_BITS, SIZE, ERROR_FIXED)
+        h = g + e
+
+    # This sum is 0 in a finite block, and else what an overflowed block has for a header.
+    bad = ~records.is_finite(h)
+    overflow = tl.sum(tl.where(bad, h, 0.0), axis=1, keep_dims=True)
+    finite = records.is_finite(overflow)
+    counted = present & finite
+    g, h = tl.where(counted, g, 0.0), tl.where(counted, h, 0.0)
+
+    header, levels, saturated = records.quantize(h, count, scale, BITS, FIXED)
+    codes = tl.where(finite, records.codes_of(levels, BITS), bad.to(tl.int32))
+    records.store(message + block * RECORD_BYTES, live, tl.where(finite, header, overflow), codes, BITS, SIZE)
+    d = tl.where(counted, levels * (step if FIXED else header), 0.0)
+
+    if error is not None:
+        e = tl.where(counted, keep * e + beta * (h - d), 0.0)
+        if BOUNDED:
+            bound = records.mean_magnitude(g, count)
+            e = tl.minimum(tl.maximum(e, -bound), bound)
+        # Threads overwrite bytes of the error that other threads read.
+        tl.debug_barrier()
+        if ERROR_BITS == 32:
+            tl.store(stored.to(tl.pointer_type(tl.float32)) + tl.arange(0, WIDTH)[None, :], e, present)
+        else:
+            error_header, error_levels, _ = records.quantize(e, count, error_scale, ERROR_BITS, ERROR_FIXED)
+            error_codes = records.codes_of(error_levels, ERROR_BITS)
+            records.store(stored, live, tl.where(finite, error_header, 0.0), error_codes, ERROR_BITS, SIZE)
+
+    if tallies is not None:
+        if FIXED:
+            clipped += saturated.to(tl.float32)
+        tally = tallies + program * TALLY_LENGTH
+        tl.store(tally, tl.sum((d - g) * (d - g)))
+        tl.store(tally + 1, tl.sum(g * g))
+        tl.store(tally + 2, tl.sum(tl.where(counted, clipped, 0.0)))
+        tl.store(tally + 3, tl.sum(tl.where(finite, 0.0, 1.0)))
+
+
+@triton.jit(do_not_specialize=_COUNTS)
+def decode(
+    table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, blocks: tl.tensor,
+    messages: tl.tensor, senders: tl.tensor, message_bytes: tl.tensor, step: tl.tensor,
+    out: tl.tensor, factor: tl.tensor, loss_scale: tl.tensor,
+    SIZE: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
+    BITS: tl.constexpr, RECORD_BYTES: tl.constexpr, FIXED: tl.constexpr, ACCUMULATE: tl.constexpr,
+) -> None:  # fmt: skip
+    block = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
+    live = block < blocks
+    row, index = _locate(table, spans, first_stride, block)
+    offsets, present, _ = _tile(row, index, SIZE, WIDTH)
+
+    record = messages + block * RECORD_BYTES
+    total = records.load(record, live, present, step, BITS, SIZE, FIXED)
+    for _sender in range(1, senders):
+        record += message_bytes
+        total += records.load(record, live, present, step, BITS, SIZE, FIXED)
+    total *= factor if loss_scale is None else factor * tl.load(loss_scale).to(tl.float32)
+    if ACCUMULATE:
+        total += records.read(out + offsets, present)
+    records.write(out + offsets, total, present)
+
+
+@triton.jit(do_not_specialize=_COUNTS)
+def fingerprint(
+    table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, sums: tl.tensor, SIZE: tl.constexpr
+) -> None:
+    """A span is one tensor: its address, its count of words, its first program, and its place in `sums`."""
+    row, index = _locate(table, spans, first_stride, tl.program_id(0).to(tl.int64))
+    positions = index * SIZE + tl.arange(0, SIZE)
+    present = positions < tl.load(row + 1)
+    words = tl.load(tl.load(row).to(tl.pointer_type(tl.uint16)) + positions, present, 0)
+    mixed = words.to(tl.uint32) + positions.to(tl.uint32) * HASH_POSITION
+    for _ in tl.static_range(2):
+        mixed *= HASH_MULTIPLIER
+        mixed ^= mixed >> 16
+    tl.atomic_add(sums + tl.load(row + 3), tl.sum(tl.where(present, mixed, 0).to(tl.int64)), sem="relaxed")

@@ -1,0 +1,190 @@
+"""Generated inputs, and the check that a fused backend gives the reference's result on them."""
+
+from dataclasses import dataclass
+
+import torch
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from loco_hf.codec import DTYPES, Feedback, Format, Span, Spans, Tally, reference
+
+INF, NAN = float("inf"), float("nan")
+
+
+@dataclass(frozen=True)
+class Case:
+    sizes: tuple = (1100, 0, 1, 64, 77)
+    block_size: int = 64
+    bits: int = 4
+    error_bits: int = 8
+    beta: float = 0.2
+    scale: float | None = None
+    error_scale: float | None = None
+    dtype: torch.dtype = torch.float32
+    base_dtype: torch.dtype | None = None
+    out_dtype: torch.dtype = torch.float32
+    magnitude: float = 1.0
+    specials: tuple = ()
+    loss_scale: float | None = None
+    clip: float | None = None
+    factor: float = 0.5
+    accumulate: bool = False
+    steps: int = 2
+    seed: int = 0
+
+
+# What random draws would seldom meet.
+CORNERS = {
+    "default": Case(),
+    "weights-8": Case(bits=8, beta=0, dtype=torch.bfloat16, out_dtype=torch.bfloat16),
+    "weights-4": Case(beta=0, base_dtype=torch.bfloat16, out_dtype=torch.bfloat16, accumulate=True),
+    "8-bits": Case(bits=8, dtype=torch.float16, clip=1.5, loss_scale=3.0),
+    "2-bits": Case(bits=2, beta=1),
+    "1-bit": Case(bits=1, beta=1),
+    "paper": Case(scale=4.0, error_scale=16.0, beta=0.5),
+    "inf": Case(specials=(INF,), clip=1.0),
+    "mixed-overflow": Case(specials=(INF, -INF, NAN) * 5, out_dtype=torch.bfloat16),
+    "largest": Case(specials=(3.4e38, -3.4e38)),
+    "smallest": Case(magnitude=1e-37),
+    "zero": Case(magnitude=0),
+    "odd-packing": Case(block_size=13, bits=2, error_bits=4, specials=(-INF,)),
+    "largest-block": Case(sizes=(70000, 5), block_size=65536, error_bits=4, steps=1),
+    "many-spans": Case(sizes=tuple(range(70)), block_size=16, steps=1),
+    "nothing": Case(sizes=(0,)),
+}
+
+
+def _maybe(*values):
+    return st.sampled_from((None, None, *values))
+
+
+CASES = st.builds(
+    Case,
+    sizes=st.lists(st.integers(0, 700), min_size=1, max_size=4).map(tuple),
+    block_size=st.sampled_from((64, 64, 64, 1, 2, 4, 8, 32, 256)) | st.integers(1, 130),
+    bits=st.sampled_from((4, 8, 2, 1)),
+    error_bits=st.sampled_from((8, 4, 32)),
+    beta=st.sampled_from((0.2, 0, 0.5, 1)),
+    scale=_maybe(None, 3.0, 2.0**19),
+    error_scale=_maybe(None, 12.0, 2.0**21),
+    dtype=st.sampled_from(DTYPES),
+    base_dtype=_maybe(*DTYPES),
+    out_dtype=st.sampled_from(DTYPES),
+    magnitude=st.sampled_from((1.0, 1e-10, 1e-5, 1e3, 1e6)),
+    specials=st.lists(st.sampled_from((INF, -INF, NAN, 0.0, -0.0, 1e-40)), max_size=3).map(tuple),
+    loss_scale=_maybe(65536.0, 0.3),
+    clip=_maybe(1e-5, 1.0),
+    factor=st.sampled_from((1.0, 1 / 3)),
+    accumulate=st.booleans(),
+    steps=st.integers(1, 3),
+    seed=st.integers(0, 99),
+)
+
+
+def check_generated(backend, device, examples):
+    @settings(
+        max_examples=examples,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        suppress_health_check=HealthCheck,
+    )
+    @given(CASES)
+    def run(case):
+        check(backend, device, case)
+
+    run()
+
+
+def check(backend, device, case):
+    """Encode `case.steps` gradients, then decode them as if from as many senders."""
+    generator = torch.Generator().manual_seed(case.seed)
+    wire = Format(case.bits, case.block_size, case.scale)
+    stored = Format(case.error_bits, case.block_size, case.error_scale)
+    spans = _scattered_spans(case.sizes, wire)
+
+    def draw(dtype, specials=()):
+        x = torch.randn(2, spans.extent + 3, generator=generator)
+        x = x[0] * x[1].exp() * case.magnitude
+        x[torch.randint(len(x), (len(specials),), generator=generator)] = torch.tensor(specials)
+        return x.to(dtype)
+
+    def there(tensor):
+        return None if tensor is None else tensor.to(device, copy=True)
+
+    loss_scale = case.loss_scale and torch.tensor(case.loss_scale)
+    # A spare record ends each buffer, to show a write past the end.
+    messages = torch.full((case.steps, spans.blocks + 1, wire.record_bytes), 0xA5, dtype=torch.uint8)
+    error = torch.zeros(spans.error_extent + 1, stored.record_bytes, dtype=torch.uint8)
+    for step, message in enumerate(messages):
+        source = draw(case.dtype, case.specials if step == case.steps // 2 else ())
+        base = case.base_dtype and draw(case.base_dtype)
+        expected = (message, error, torch.ones(len(Tally), dtype=torch.float64))
+        actual = [there(each) for each in expected]
+        for each, move, (sent, kept, tally) in ((backend, there, actual), (reference, _as_is, expected)):
+            each.encode(
+                move(source),
+                spans,
+                wire,
+                sent,
+                feedback=Feedback(kept, stored, case.beta) if case.beta else None,
+                base=move(base),
+                loss_scale=move(loss_scale),
+                clip=case.clip,
+                tally=tally.zero_() if step else tally,
+            )
+        _assert_same_records(actual[0].cpu(), message, wire, case)
+        _assert_same_records(actual[1].cpu(), error, stored, case)
+        # The fused kernels square in fp32.
+        if expected[2][Tally.SQUARED_VALUE] < 1e37:
+            torch.testing.assert_close(actual[2].cpu(), expected[2], rtol=1e-3, atol=1e-35)
+
+    expected = draw(case.out_dtype)
+    actual = there(expected)
+    for each, move, out in ((backend, there, actual), (reference, _as_is, expected)):
+        options = {"factor": case.factor, "loss_scale": move(loss_scale), "accumulate": case.accumulate}
+        each.decode(move(messages), spans, wire, out, **options)
+    torch.testing.assert_close(actual.cpu(), expected, rtol=0, atol=0, equal_nan=True)
+
+
+def check_fingerprint(backend, device):
+    generator = torch.Generator().manual_seed(0)
+    shapes = [(), (0,), (1,), (3, 5), (0, 4), (20001,)]
+    tensors = [torch.randn(shape, generator=generator).to(dtype) for dtype in DTYPES for shape in shapes]
+    moved = [tensor.to(device) for tensor in tensors]
+    # A view need not start where its storage does.
+    actual = backend.fingerprint([*moved, moved[-1][7:]])
+    assert torch.equal(actual.cpu(), reference.fingerprint([*tensors, tensors[-1][7:].clone()]))
+    assert backend.fingerprint([moved[1]]).tolist() == [0]
+
+
+def _as_is(tensor):
+    return tensor
+
+
+def _scattered_spans(sizes, wire):
+    """Spans with gaps between them, whose stored error is in the opposite order."""
+    spans, start, error_block = [], 1, sum(wire.blocks(size) + 1 for size in sizes)
+    for size in sizes:
+        error_block -= wire.blocks(size) + 1
+        spans.append(Span(start, size, error_block))
+        start += size + 3
+    return Spans(spans, wire.block_size)
+
+
+def _assert_same_records(actual, expected, form, case):
+    differing = (_one_nan(actual, form) != _one_nan(expected, form)).any(dim=1)
+    if case.bits >= 4 or case.scale is not None:
+        assert not differing.any(), f"records {differing.nonzero().flatten().tolist()} of {form} differ"
+    elif differing.any():
+        # A mean's last digit depends on the order of its sum, and now and then that tips its rounding to bf16.
+        assert differing.sum() <= 1 + len(differing) // 100
+        got, wanted = (reference.decompress(each[differing], form) for each in (actual, expected))
+        assert (got - wanted).abs().max() <= wanted.abs().max() * (0.15 if form.bits == 4 else 0.03)
+
+
+def _one_nan(records, form):
+    records = records.clone()
+    if form.bits != 32:
+        records[records[:, :2].flatten().clone().view(torch.bfloat16).isnan(), :2] = 0xFF
+    return records
