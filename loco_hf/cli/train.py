@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
     if not args.dry_run:
         output.check_output(recipe)
     check_local_rows(recipe.data)
-    gpus = launch.gpu_count(recipe)
+    gpus = 0 if args.dry_run and recipe.machines.num_processes else launch.gpu_count(recipe)
     count = launch.world_size(recipe, gpus)
     if args.dry_run:
         return _dry_run(recipe, count)

@@ -97,7 +97,7 @@ def fsdp_settings(section: Any) -> dict[str, Any]:
     """An `fsdp_config` section, with Transformers' names or Accelerate's."""
     if not isinstance(section, dict):
         return typed("fsdp_config", section, kinds_of("dict | None")) or {}
-    renamed = {}
+    renamed: dict[str, Any] = {}
     for key, value in section.items():
         name = key.removeprefix("fsdp_")
         renamed[Text(_FSDP_RENAMES.get(name, name), key.origin)] = value

@@ -10,7 +10,7 @@ from transformers import TrainingArguments
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe import Recipe
 
-_DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "include_num_input_tokens_seen": "non_padding",
     "prediction_loss_only": True,
     "logging_nan_inf_filter": False,  # A diverged run must not log a plausible loss.
@@ -43,6 +43,11 @@ def training_arguments(recipe: Recipe, world_size: int, **changes: Any) -> Train
         # Accelerate takes FSDP1's strategy from this variable alone.
         os.environ["FSDP_SHARDING_STRATEGY"] = settings["fsdp_config"]["reshard_after_forward"].upper()
     return _build(settings)
+
+
+def fsdp_setting(arguments: Any, name: str, default: Any = None) -> Any:
+    """An entry of `fsdp_config`, or None if the run is not under FSDP."""
+    return arguments.fsdp_config.get(name, default) if arguments.fsdp else None
 
 
 def _build(settings: dict[str, Any]) -> TrainingArguments:

@@ -153,7 +153,9 @@ def _full_blocks(source: Source, tokenizer: Any) -> Iterator[dict[str, Any]]:
 
 
 def _features(sequence: dict[str, Any]) -> dict[str, list[int]]:
-    return {"input_ids": sequence["input_ids"], "labels": sequence["labels"] or sequence["input_ids"]}
+    # Nothing predicts the first token, but for some models the Trainer would count its label in the mean.
+    labels = [IGNORED, *(sequence["labels"] or sequence["input_ids"])[1:]]
+    return {"input_ids": sequence["input_ids"], "labels": labels}
 
 
 def _tokenized(source: Source, tokenizer: Any) -> tuple[Any, list[int]]:

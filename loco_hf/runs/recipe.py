@@ -177,6 +177,8 @@ def _with_launch_settings(
         values |= {key: launch[key] for key in (*MACHINE_KEYS, "fsdp") if key in launch and key not in asked}
     if values.get("bf16") or values.get("fp16"):
         launch = {key: value for key, value in launch.items() if key not in ("bf16", "fp16")}
+    if values.get("deepspeed"):
+        launch["fsdp"] = False
     values = {"fsdp": bool(fsdp_config)} | launch | values
     if values["fsdp"]:
         check_fsdp(fsdp_config)

@@ -9,6 +9,7 @@ from transformers import Trainer, TrainerCallback
 
 from loco_hf.adapters.trainer import RunningTrainer
 from loco_hf.comm import world
+from loco_hf.runs.arguments import fsdp_setting
 from loco_hf.runs.output import STATE_NAME
 
 
@@ -60,7 +61,7 @@ class WholeCheckpoints(TrainerCallback):
         self.description = (config, tokenizer)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        sharded = args.fsdp and args.fsdp_config.get("state_dict_type") == "SHARDED_STATE_DICT"
+        sharded = fsdp_setting(args, "state_dict_type") == "SHARDED_STATE_DICT"
 
         def finish(folder: str) -> None:
             if sharded and args.should_save:  # The Trainer writes only the shards.

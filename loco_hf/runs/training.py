@@ -16,7 +16,7 @@ from loco_hf.comm import world
 from loco_hf.errors import LoCoError
 from loco_hf.runs import launch, output
 from loco_hf.runs.adafactor import ShardedAdafactor
-from loco_hf.runs.arguments import training_arguments
+from loco_hf.runs.arguments import fsdp_setting, training_arguments
 from loco_hf.runs.cpu_matmul import enable_fp32_matmul
 from loco_hf.runs.data import Collator, load_data
 from loco_hf.runs.model import build_model, load_config, load_tokenizer
@@ -49,7 +49,7 @@ def train(recipe: Recipe, say: Say = print) -> RunRecord:
         arguments.eval_strategy, arguments.eval_on_start = type(arguments.eval_strategy)("no"), False
 
     set_seed(arguments.seed)
-    lean = arguments.fsdp and arguments.fsdp_config.get("cpu_ram_efficient_loading", False)
+    lean = bool(fsdp_setting(arguments, "cpu_ram_efficient_loading"))
     # Trained weights are fp32. Only a frozen base of which each rank holds a whole copy is worth halving.
     dtype = torch.bfloat16 if recipe.lora and arguments.bf16 and not arguments.fsdp else torch.float32
     model = build_model(recipe.model, recipe.lora, config, dtype, empty=lean and arguments.process_index != 0)
@@ -101,7 +101,7 @@ def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> Training
     arguments = training_arguments(recipe, world_size, use_cpu=cpu, fsdp=launched and recipe.training["fsdp"])
     if arguments.world_size != world_size:
         raise LoCoError(f"{world_size} processes were started, but each would train alone. Use `loco train`.")
-    wrapper = f"FSDP{arguments.fsdp_config.get('version', 2)}" if arguments.fsdp else "DDP"
+    wrapper = f"FSDP{fsdp_setting(arguments, 'version', 2)}" if arguments.fsdp else "DDP"
     wrapper = "DeepSpeed" if arguments.deepspeed_plugin else wrapper
     device = "CPU" if cpu else "GPU"
     place = f"{world_size} {device} processes under {wrapper}" if world_size > 1 else f"one {device} process"
@@ -114,7 +114,7 @@ def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> Training
 
 def _optimizer(arguments: TrainingArguments) -> tuple[Any, dict[str, Any]] | None:
     """Our own optimizer class, where the Trainer's would fail."""
-    if arguments.optim == "adafactor" and arguments.fsdp and arguments.fsdp_config.get("version", 2) == 2:
+    if arguments.optim == "adafactor" and fsdp_setting(arguments, "version", 2) == 2:
         return ShardedAdafactor, {"lr": arguments.learning_rate}
     return None
 

@@ -95,7 +95,8 @@ def test_long_rows_are_cut_or_dropped_and_counted(load):
 
 def test_packing_keeps_every_token(load, tokenizer):
     data = load([{"text": "abcde"}, {"text": "fghi"}], max_length=5)
-    assert [learnt(tokenizer, sequence) for sequence in data.train] == ["<s>abcd", "e</s><s>fg", "hi</s>"]
+    assert [tokenizer.decode(row["input_ids"]) for row in data.train] == ["<s>abcd", "e</s><s>fg", "hi</s>"]
+    assert [learnt(tokenizer, row) for row in data.train] == ["abcd", "</s><s>fg", "i</s>"]
 
 
 @pytest.mark.parametrize("streaming", [False, True])
@@ -111,7 +112,7 @@ def test_held_out_rows_are_never_trained_on_and_do_not_depend_on_the_seed(stream
 
 
 def test_an_edited_file_is_not_served_from_the_cache(load, tokenizer):
-    assert [learnt(tokenizer, load([{"text": text}]).train[0]) for text in "ab"] == ["<s>a</s>", "<s>b</s>"]
+    assert [learnt(tokenizer, load([{"text": text}]).train[0]) for text in "ab"] == ["a</s>", "b</s>"]
 
 
 @pytest.mark.parametrize("streaming", [False, True])

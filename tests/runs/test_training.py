@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 
+import datasets
 import pytest
 import torch
 import torch.distributed as dist
@@ -11,6 +12,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs import training
+from loco_hf.runs.data import Collator, load_data
+from loco_hf.runs.model import byte_tokenizer
 from loco_hf.runs.recipe import load_recipe
 from loco_hf.runs.record import read_record
 from tests.runs import shrunk
@@ -22,11 +25,10 @@ FSDP1 = ["--fsdp_config.version=1", "--fsdp_config.state_dict_type=FULL_STATE_DI
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("HF_DATASETS_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
 
 
 def train(name, options, **flags):
-    import datasets
-
     datasets.config.HF_DATASETS_CACHE = os.environ["HF_DATASETS_CACHE"]
     # An earlier run in this process leaves Accelerate's variables behind.
     return training.train(load_recipe(name, options, environ={}, **flags))
@@ -38,6 +40,12 @@ def train_each(name, runs):
 
 def weights(folder):
     return load_file(next(folder.glob("*model.safetensors")))
+
+
+def held_out_loss(model, spec):
+    tokenizer = byte_tokenizer()
+    batch = Collator(tokenizer.eos_token_id)(list(load_data(spec, tokenizer, seed=0).held_out))
+    return model.eval()(**batch).loss.item()
 
 
 def assert_same_weights(first, second):
@@ -74,8 +82,9 @@ def test_each_kind_of_recipe_learns_and_leaves_a_model_that_loads(name, wrapper,
         model = AutoPeftModelForCausalLM.from_pretrained(out)
         assert all(p.any() for name, p in model.named_parameters() if "lora_B" in name)
     else:
-        _, info = AutoModelForCausalLM.from_pretrained(out, output_loading_info=True)
+        model, info = AutoModelForCausalLM.from_pretrained(out, output_loading_info=True)
         assert not info["missing_keys"] and not info["unexpected_keys"]
+    assert held_out_loss(model, load_recipe(name, options).data) == pytest.approx(record.eval_loss, abs=0.03)
     assert bool(AutoTokenizer.from_pretrained(out).chat_template) == ("ultrachat" in name)
     assert list(out.glob("runs/*/events.out.tfevents.*")) or name == "smollm2/gsm8k"
 
@@ -161,7 +170,7 @@ def train_and_note_weights(name, options):
     return held
 
 
-@pytest.mark.parametrize("extra", [[], FSDP1], ids=["fsdp2", "fsdp1"])
+@pytest.mark.parametrize("extra", [[], FSDP1, ["--lora.r=2"]], ids=["fsdp2", "fsdp1", "lora"])
 def test_only_rank_0_loads_the_weights_and_the_run_is_the_same(extra, tmp_path):
     options = [*shrunk.overrides("smollm2/gsm8k", tmp_path), "--save_strategy=no", *extra]
     (lean_0, full_0), (lean_1, full_1) = run_ranks(
