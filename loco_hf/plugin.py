@@ -1,5 +1,6 @@
 """`LoCoPlugin`: LoCo for an Accelerate loop or plain torch."""
 
+import gc
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -7,6 +8,7 @@ from typing import Any
 
 from loco_hf import checkpoint, launch, state
 from loco_hf.adapters.base import Adapter
+from loco_hf.adapters.scaler import calling_scaler
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
@@ -44,7 +46,8 @@ class LoCoPlugin:
             optimizer: The optimizer whose steps drive the reset schedule.
             accelerator: Brings the loss scaler and the accumulation schedule, and puts LoCo's state into
                 `save_state` and `load_state`.
-            scaler: The `GradScaler` of an fp16 run without Accelerate.
+            scaler: The `GradScaler` of an fp16 run without Accelerate. If it is left out, it is found at the
+                first optimizer step, and the error starts from zero there.
         """
         if self._undo is not None:
             raise LoCoError("This LoCoPlugin is already installed. Call remove() first.")
@@ -88,6 +91,8 @@ class LoCoPlugin:
             finally:
                 self._undo.close()
                 self._adapter = self._undo = None
+                # Hooks and their adapter refer to each other, and hold gigabytes.
+                gc.collect()
 
     @contextmanager
     def accumulating(self) -> Iterator[None]:
@@ -166,6 +171,15 @@ class LoCoPlugin:
                 "step, so the gradients were not averaged by it. Run the last backward pass of each step through "
                 "the wrapped model and outside no_sync(), and do not wrap the model again after install()."
             )
+        compressor = self._adapter.exchange.compressor
+        if (
+            self._calls_at_last_step == 0
+            and compressor.read_loss_scale() is None
+            and (scaler := calling_scaler())
+        ):
+            compressor.read_loss_scale = self._adapter.loss_scale_reader(scaler)
+            # The error so far has the loss scale in it.
+            compressor.clear()
 
     def _count_step(self) -> None:
         assert self._adapter is not None

@@ -175,6 +175,8 @@ def train_steps(model, optimizer, steps):
 def _fresh_accelerate(spec):
     AcceleratorState._reset_state(reset_partial_state=True)
     os.environ.pop("ACCELERATE_USE_FSDP", None)
+    # Under FSDP1, Accelerate lets this variable's default win over `reshard_after_forward`.
+    os.environ["FSDP_SHARDING_STRATEGY"] = spec.strategy
     if spec.version is not None:
         enable_cpu_fsdp()
     if spec.version == 2 and spec.replicas != 1:

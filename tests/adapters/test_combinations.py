@@ -1,6 +1,7 @@
 """What people combine LoCo with. Each case runs stock, uncompressed and 4 bits under the Trainer."""
 
 import functools
+import itertools
 
 import pytest
 import torch
@@ -8,13 +9,13 @@ from torch.distributed.fsdp import CPUOffload, CPUOffloadPolicy
 from transformers import MixtralConfig, MixtralForCausalLM
 
 from loco_hf import LoCoCallback, LoCoConfig
+from loco_hf.runs.adafactor import ShardedAdafactor
 from tests.training import (
     MAIN_WRAPPERS,
     VOCABULARY,
     WRAPPERS,
     dataset,
     distance,
-    layers_of,
     layout_for,
     logged,
     lora,
@@ -25,7 +26,7 @@ from tests.training import (
     trainer_arguments,
     weights,
 )
-from tests.workers import run_ranks
+from tests.workers import ON_GPU, run_ranks
 
 VARIANTS = (None, {"bits": 16}, {})
 
@@ -54,6 +55,10 @@ CASES = {
     "evaluation": (tiny_llama, {"eval_strategy": "steps", "eval_steps": 2, "per_device_eval_batch_size": 2}),
     "adamw": (tiny_llama, {"optim": "adamw_torch", "learning_rate": 1e-3}),
     "adafactor": (tiny_llama, {"optim": "adafactor", "learning_rate": 1e-3}),
+    "compile": (
+        functools.partial(tiny_llama, num_hidden_layers=1),
+        {"torch_compile": True, "torch_compile_backend": "aot_eager"},
+    ),
     "twice": (tiny_llama, {}),
 }
 
@@ -85,10 +90,15 @@ def check(results, adaptive=False):
     assert stats["loco/bytes_sent"] > 0
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("kind", MAIN_WRAPPERS)
+# Stock Adafactor fails on FSDP2's parameters with or without LoCo; the recipes' own is tested below.
+NOT_IN_STOCK = {("fsdp2", "adafactor"), ("hsdp", "adafactor")}
+
+
+@pytest.mark.parametrize(
+    ("kind", "case"), [pair for pair in itertools.product(MAIN_WRAPPERS, CASES) if pair not in NOT_IN_STOCK]
+)
 def test_under_the_trainer(kind, case, tmp_path):
-    for results in run_ranks(run_case, kind, case, tmp_path, **layout_for(kind)):
+    for results in run_ranks(run_case, kind, case, tmp_path, timeout=280, **layout_for(kind)):
         check(results, adaptive=case.startswith("ada"))
 
 
@@ -110,17 +120,18 @@ def run_plain(kind, case):
     results = []
     for settings in VARIANTS:
         model, options = tiny_llama(), {}
-        if case == "adam":
-            options["optimizer"] = functools.partial(torch.optim.Adam, lr=1e-3)
+        if case in ("Adam", "Adafactor"):
+            optimizer = torch.optim.Adam if case == "Adam" else ShardedAdafactor
+            options["optimizer"] = functools.partial(optimizer, lr=1e-3)
         if case == "offload" and WRAPPERS[kind].version == 2:
             options["offload_policy"] = CPUOffloadPolicy(pin_memory=False)
         elif case == "offload":
             options["cpu_offload"] = CPUOffload(offload_params=True)
+            if not ON_GPU:
+                # FSDP1's offload pins memory and waits for a stream, and the CPU has neither.
+                torch.cpu.Stream.synchronize = lambda stream: None
+                torch.Tensor.pin_memory = lambda tensor: tensor
         model, optimizer, loco = plain(kind, settings, model, **options)
-        if case == "compile":
-            torch.compiler.reset()
-            for layer in layers_of(model):
-                layer.compile(backend="aot_eager")
         losses = train_steps(model, optimizer, range(4))
         results.append((losses, [], weights(model), loco and loco.stats()))
     return results
@@ -129,15 +140,14 @@ def run_plain(kind, case):
 @pytest.mark.parametrize(
     ("kind", "case"),
     [
-        (kind, case)
-        for kind in MAIN_WRAPPERS
-        for case in ("adam", "offload", "compile")
-        if (kind, case) != ("ddp", "offload")
+        *itertools.product(MAIN_WRAPPERS, ["Adam"]),
+        *itertools.product(["fsdp2", "hsdp"], ["Adafactor"]),
+        *itertools.product(["fsdp2", "hsdp", "fsdp1"], ["offload"]),
     ],
 )
 def test_in_plain_torch(kind, case):
-    for results in run_ranks(run_plain, kind, case, timeout=280, **layout_for(kind)):
-        check(results, adaptive=case == "adam")
+    for results in run_ranks(run_plain, kind, case, **layout_for(kind)):
+        check(results, adaptive=case != "offload")
 
 
 def run_sft(kind, folder):

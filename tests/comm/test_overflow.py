@@ -88,3 +88,22 @@ def test_the_error_follows_the_loss_scale_and_a_skipped_step_clears_it(kind, lay
         assert scales == [1024, 2048, 2048, 4096, 2048, 2048, 4096]
         assert torch.equal(seen, expected)
         assert torch.equal(trained, expected_weights)
+
+
+def with_a_scaler_not_handed_over():
+    scaler = torch.amp.GradScaler(device().type, init_scale=2.0**20)
+    model, optimizer, loco = plain("ddp", {}, Probe(SHAPES))
+    norms = []
+    for step in range(4):
+        scaler.scale(model(clean(step))).backward()
+        scaler.step(optimizer)
+        scaler.update(2.0 ** (20 + 5 * step))
+        optimizer.zero_grad()
+        norms.append(loco.stats()["loco/error_norm"])
+    return norms
+
+
+def test_a_scaler_that_was_not_handed_over_is_found():
+    for first, *later in run_ranks(with_a_scaler_not_handed_over):
+        assert first == 0
+        assert all(0.5 < norm < 3 for norm in later)
