@@ -30,7 +30,7 @@ class WeightGathers:
         self.watch: WeightWatch | None = None
         if config.weight_bits == 4:
             require(torch._C, "_current_graph_task_id")
-            groups = {tuple(dist.get_process_group_ranks(unit.shards)): unit.shards for unit in self._units}
+            groups = {tuple(dist.get_process_group_ranks(u.shards)): u.shards for u in units if u.shards}
             if len(groups) > 1:
                 refuse_weight_bits(config, "the units are sharded over different groups. Use weight_bits=8")
             params = [param for unit in self._units for param in unit.params]

@@ -35,11 +35,11 @@ class ReplicaGroup:
 
 def factor_of(op: Any, ranks: int) -> float:
     """What to multiply a mean over `ranks` by, to get the result of `op`."""
-    kind = getattr(op, "op", op)
-    if kind == dist.ReduceOp.AVG:
+    kind = getattr(op, "op", op).name
+    if kind == "AVG":
         return 1.0
-    if kind == dist.ReduceOp.SUM:
+    if kind == "SUM":
         return float(ranks)
-    if kind == dist.ReduceOp.RedOpType.PREMUL_SUM:
+    if kind == "PREMUL_SUM":
         return float(op.factor) * ranks
     raise LoCoError(f"LoCo averages or sums gradients, but FSDP asked for {kind}.")

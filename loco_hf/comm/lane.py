@@ -34,7 +34,7 @@ class Lane:
             try:
                 job()
             except Exception as error:
-                future.set_exception(error)
+                future.set_exception(error)  # type: ignore[arg-type]
             else:
                 future.set_result(result)
 
