@@ -73,8 +73,10 @@ def select_backend(name: str, device: torch.device) -> Backend:
         if fused is not None:
             try:
                 return _load(f"{fused}_backend")
-            except ImportError as error:
+            except ModuleNotFoundError as error:
                 problem = f"{fused} cannot be imported ({error}); run `pip install {fused}`"
+            except ImportError as error:
+                problem = f"the {fused} kernels cannot be loaded ({error})"
         if name != "auto":
             raise LoCoError(f"backend={name!r} was asked for, but {problem}.")
         logger.warning("LoCo falls back to its reference kernels, which are far slower: %s.", problem)

@@ -4,7 +4,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
+
+_TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
+if _TRIPLE.startswith("x86") and "+f16c" not in _FEATURES:
+    # LLVM would call a library that Numba does not link, and abort the process.
+    raise ImportError("Numba is compiling for a CPU without the F16C instructions")
 
 
 def _pointer_to(kind: Any) -> Any:

@@ -224,8 +224,8 @@ def decode(
 
 
 @kernel(i8, i8)
-def fingerprint(address: int, count: int) -> int:
-    words, total = halves_at(address), 0
+def fingerprint(address: int, count: int) -> Any:
+    words, total = halves_at(address), np.int64(0)
     for i in range(count):
         mixed = uint32(words[i] + uint32(i * HASH_POSITION))
         for _ in range(2):

@@ -36,7 +36,8 @@ NOT_FINITE = 0xFF000000
 Floats = Any  # a pointer to float32
 Form = tuple[int, int, int, Any, Any]
 
-inline: Any = njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inline: Any = njit(forceinline=True, error_model="numpy", **_NO_WRAPPERS)
 
 
 @inline

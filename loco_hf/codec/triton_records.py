@@ -117,19 +117,19 @@ def store(
     width: tl.constexpr = codes.shape[1]
     planes: tl.constexpr = 8 // BITS
     code_bytes: tl.constexpr = (SIZE * BITS + 7) // 8
-    byte = tl.arange(0, width // planes)[None, :]
-    if planes == 1:
-        packed = codes
-    elif code_bytes * planes == width:
+    if code_bytes * planes == width:
         shifts = (tl.arange(0, planes) * BITS)[None, :, None]
         packed = tl.sum(tl.reshape(codes, (rows, planes, code_bytes)) << shifts, axis=1)
+        tl.store(records + HEADER_BYTES + tl.arange(0, code_bytes)[None, :], packed.to(tl.uint8), live)
     else:
-        # The planes do not start at powers of two. Bytes keep the gather's shared memory small.
-        packed = tl.zeros((rows, width // planes), tl.int32)
-        for plane in tl.static_range(planes):
-            lanes = tl.broadcast_to(plane * code_bytes + byte, (rows, width // planes))
-            packed |= tl.gather(codes.to(tl.uint8), lanes, axis=1).to(tl.int32) << (plane * BITS)
-    tl.store(records + HEADER_BYTES + byte, packed.to(tl.uint8), live & (byte < code_bytes))
+        # The planes do not start at powers of two, so they meet in memory, one after the other.
+        lane = tl.arange(0, width)[None, :]
+        targets = records + HEADER_BYTES + lane % code_bytes
+        for plane in range(planes):
+            inside = live & (lane // code_bytes == plane)
+            lower = tl.load(targets, inside & (plane > 0), 0).to(tl.int32)
+            tl.store(targets, (lower | (codes << (plane * BITS))).to(tl.uint8), inside)
+            tl.debug_barrier()
 
 
 @triton.jit

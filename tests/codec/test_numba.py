@@ -97,6 +97,17 @@ print("hits:", [sum(kernel.stats.cache_hits.values()) for kernel in (encode, dec
     assert "hits: [1, 1, 1]" in run_fresh(code)
 
 
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="F16C is an x86 extension")
+def test_cpu_without_fp16_conversions_falls_back_and_does_not_abort():
+    code = """
+import torch
+from loco_hf.codec import select_backend
+print(select_backend("auto", torch.device("cpu")).NAME)
+"""
+    output = run_fresh(code, NUMBA_CPU_NAME="generic")
+    assert "reference\n" in output and "F16C" in output
+
+
 @pytest.fixture
 def small_install(tmp_path):
     """The cache's module beside a kernel that compiles at once, and takes a constant from another file."""
