@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from torch import Tensor
-from torch.distributed.fsdp import FullyShardedDataParallel, ShardingStrategy
+from torch.distributed.fsdp import FlatParameter, FullyShardedDataParallel, ShardingStrategy
 
 from loco_hf.adapters.base import (
     Adapter,
@@ -16,7 +16,7 @@ from loco_hf.adapters.base import (
     submodules,
 )
 from loco_hf.adapters.courier import Courier
-from loco_hf.adapters.private import override, require
+from loco_hf.adapters.private import missing, override, require
 from loco_hf.adapters.replicas import ReplicaGroup
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
@@ -34,6 +34,9 @@ class FSDP1Adapter(Adapter):
         refuse_weight_bits(
             config, "FSDP1 has no all-gather that can be replaced. Use FSDP2 (fsdp_version: 2)"
         )
+        # It exists only during backward, so only its declaration can be checked.
+        if "_saved_grad_shard" not in FlatParameter.__annotations__:
+            raise missing("FlatParameter._saved_grad_shard")
         self._model = model
         wrappers = submodules(model, FullyShardedDataParallel)
         for _, wrapper in wrappers:

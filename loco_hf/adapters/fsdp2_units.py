@@ -63,6 +63,7 @@ class Unit:
         for param in self.params:
             require(param, *_PARAM_NAMES)
             require(type(param), "unsharded_param")
+            require(param.sharded_param, "_post_accumulate_grad_hooks")
         self.names = [
             plain_name(paths[p._module_info.module], p._module_info.param_name) for p in self.params
         ]
@@ -88,7 +89,7 @@ class Unit:
 
     def has_gradient_hooks(self) -> bool:
         """Whether user code reads the result as soon as the reduce returns."""
-        hooks = (getattr(param.sharded_param, "_post_accumulate_grad_hooks", None) for param in self.params)
+        hooks = (param.sharded_param._post_accumulate_grad_hooks for param in self.params)
         return self.group._all_reduce_hook is not None or any(hooks)
 
     def divisors(self, dtype: torch.dtype) -> tuple[float, float]:

@@ -5,12 +5,16 @@ from collections.abc import Callable, Sequence
 import torch
 import torch.distributed as dist
 
+from loco_hf.comm import world
 from loco_hf.comm.compressor import Compressor
-from loco_hf.comm.link import GRADIENT_TAG, WEIGHT_TAG, Link, Traffic
+from loco_hf.comm.link import Link, Traffic
 from loco_hf.comm.reducer import Reducer
 from loco_hf.comm.topology import Topology
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
+
+# Clear of the small tags that users' own sends take.
+FIRST_TAG = 0x10C0
 
 
 class Exchange:
@@ -25,15 +29,17 @@ class Exchange:
         self.accumulating: Callable[[], bool] = lambda: False
         """Whether more micro-batches follow this one before the optimizer steps."""
         self._node_names = node_names
+        # Gradients, weights and other models' exchanges run on different threads; on gloo, tags keep them apart.
+        self._tag = FIRST_TAG + 2 * world.epoch()
         self._topologies: dict[tuple[int, ...], Topology] = {}
 
     def reducer(self, group: dist.ProcessGroup) -> Reducer:
         if group not in self.reducers:
-            self.reducers[group] = Reducer(self._link(group, GRADIENT_TAG), self.compressor)
+            self.reducers[group] = Reducer(self._link(group, self._tag), self.compressor)
         return self.reducers[group]
 
     def weight_link(self, group: dist.ProcessGroup) -> Link:
-        return self._link(group, WEIGHT_TAG)
+        return self._link(group, self._tag + 1)
 
     def should_hold(self, reducer: Reducer) -> bool:
         """Whether this micro-batch should stay inside the node."""

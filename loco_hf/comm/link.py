@@ -9,9 +9,6 @@ from torch import Tensor
 
 from loco_hf.comm.topology import Topology
 
-# Gradients and weights may be under way at once from two threads; on gloo the tag keeps them apart.
-GRADIENT_TAG, WEIGHT_TAG = 0x10C0, 0x10C1
-
 
 class Traffic:
     """Bytes that this rank has sent along its column, and what the same values take in bf16."""

@@ -1,5 +1,7 @@
 """The exchange, fed chosen gradients through real wrappers."""
 
+import time
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -10,7 +12,7 @@ from loco_hf import LoCoConfig
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
-from tests.probe import Probe, noise, probe_gradients
+from tests.probe import Probe, current_gradients, noise, probe_gradients
 from tests.training import MAIN_WRAPPERS, distance, layout_for, plain, tiny_llama, train_steps
 from tests.workers import device, run_ranks
 
@@ -181,3 +183,19 @@ def test_unequal_nodes_fall_back_to_flat_with_one_warning():
     assert all(errors[0] < 0.11 for errors in ranks)
     assert "".join(ranks.output).count("nodes of unequal size (2, 1 ranks)") == 1
     assert "flat exchange" in ranks.output[0]
+
+
+def two_models_in_one_backward():
+    """Each model's exchange runs on its own thread, and on each rank a different one is held up."""
+    shapes = [(50, 64)]
+    (first, _, one), (second, _, other) = (plain("ddp", {"bits": 8}, Probe(shapes)) for _ in range(2))
+    (one, other)[dist.get_rank()]._adapter._lane.submit(
+        lambda: time.sleep(0.3), torch.zeros(1, device=device())
+    )
+    ones = torch.ones(shapes[0], device=device())
+    (first([ones]) + second([-ones])).backward()
+    return current_gradients(first)[0].unique().tolist(), current_gradients(second)[0].unique().tolist()
+
+
+def test_two_models_exchanges_do_not_mix():
+    assert run_ranks(two_models_in_one_backward) == [([1.0], [-1.0])] * 2
