@@ -1,15 +1,20 @@
-"""Running a contender on two hosts of this machine, in fresh processes so that its memory is its own."""
+"""Running contenders on two hosts of this machine, each in fresh processes so that its memory is its own."""
 
+import ctypes
+import functools
 import gc
 import json
 import multiprocessing
 import os
+import signal
 import sys
 import tempfile
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from multiprocessing.connection import wait
+from multiprocessing.synchronize import Semaphore
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +26,7 @@ from benchmarks.network import INTERFACE, Host, two_hosts
 from benchmarks.workload import Workload
 
 TIMEOUT = timedelta(minutes=10)
+PR_SET_PDEATHSIG = 1
 
 
 class RunFailed(RuntimeError):
@@ -31,34 +37,52 @@ def threads_per_host() -> int:
     return max(1, len(os.sched_getaffinity(0)) // 2)
 
 
-def measure_on_two_hosts(name: str, workload: Workload, phases: Sequence[Phase]) -> dict[str, Any]:
-    """The ranks are forked, so the caller must not have run anything on torch's threads."""
+def measure_in_turns(
+    names: Sequence[str], workload: Workload, phases: Sequence[Phase]
+) -> list[dict[str, Any]]:
+    """Give each contender two hosts of its own. They take turns, a step each, while the others sleep.
+
+    A machine's speed drifts by more than the differences that we are after, and this way it drifts for all
+    alike. The ranks are forked, so the caller must not have run anything on torch's threads.
+    """
     gc.freeze()  # A collection in a rank would otherwise walk, and so copy, all that is imported.
     context = multiprocessing.get_context("fork")
-    with two_hosts() as hosts, tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-        ranks = [
-            context.Process(target=_work, args=(rank, host, folder, (name, workload, phases)))
-            for rank, host in enumerate(hosts)
-        ]
-        for process in ranks:
-            process.start()
-        try:
-            running = {process.sentinel: rank for rank, process in enumerate(ranks)}
-            while running:
-                rank = running.pop(wait(list(running))[0])
-                ranks[rank].join()
-                if code := ranks[rank].exitcode:
-                    log = (folder / f"{rank}.log").read_text(errors="replace")
-                    raise RunFailed(f"{name}: rank {rank} ended with code {code}.\n{log[-4000:]}")
-        finally:
-            for process in ranks:
-                process.kill()
-                process.join()
-        return json.loads((folder / "0.json").read_text())
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        links = [stack.enter_context(two_hosts()) for _ in names]
+        batons = [[context.Semaphore(0 if index else 1) for _ in range(2)] for index in range(len(names))]
+        running = {}
+        for index, name in enumerate(names):
+            (root / name).mkdir()
+            for rank, host in enumerate(links[index]):
+                turn = functools.partial(_turn, batons[index][rank], batons[(index + 1) % len(names)][rank])
+                job = functools.partial(
+                    measure, name, workload, phases, torch.device("cpu"), INTERFACE, host, turn
+                )
+                process = context.Process(target=_work, args=(rank, host, root / name, job))
+                process.start()
+                stack.callback(process.join)
+                stack.callback(process.kill)
+                running[process.sentinel] = process, name, rank
+        while running:
+            process, name, rank = running.pop(wait(list(running))[0])
+            process.join()
+            if process.exitcode:
+                log = (root / name / f"{rank}.log").read_text(errors="replace")
+                raise RunFailed(f"{name}: rank {rank} ended with code {process.exitcode}.\n{log[-4000:]}")
+        return [json.loads((root / name / "0.json").read_text()) for name in names]
 
 
-def _work(rank: int, host: Host, folder: Path, job: tuple[str, Workload, Sequence[Phase]]) -> None:
+@contextmanager
+def _turn(own: Semaphore, following: Semaphore) -> Iterator[None]:
+    own.acquire()
+    yield
+    following.release()
+
+
+def _work(rank: int, host: Host, folder: Path, job: Callable[[], dict[str, Any]]) -> None:
+    # A rank that waits for its turn would otherwise outlive a killed benchmark.
+    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     log = os.open(folder / f"{rank}.log", os.O_WRONLY | os.O_CREAT)
     os.dup2(log, 1)
     os.dup2(log, 2)
@@ -70,8 +94,7 @@ def _work(rank: int, host: Host, folder: Path, job: tuple[str, Workload, Sequenc
         torch.set_num_threads(threads_per_host())
         store = f"file://{folder}/store"
         dist.init_process_group("gloo", init_method=store, rank=rank, world_size=2, timeout=TIMEOUT)
-        result = measure(*job, torch.device("cpu"), INTERFACE, host)
-        (folder / f"{rank}.json").write_text(json.dumps(result))
+        (folder / f"{rank}.json").write_text(json.dumps(job()))
         dist.barrier()
     except BaseException:
         traceback.print_exc()

@@ -6,14 +6,14 @@ import gc
 import itertools
 import statistics
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
-from benchmarks.contenders import CONTENDERS
+from benchmarks.contenders import CONTENDERS, Training
 from benchmarks.network import Host, bytes_sent
 from benchmarks.workload import HELD_OUT_BATCHES, Workload
 from loco_hf.runs.cpu_matmul import enable_fp32_matmul
@@ -32,50 +32,51 @@ def measure(
     device: torch.device,
     interface: str | None,
     host: Host | None = None,
+    turn: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext,
 ) -> dict[str, Any]:
-    """Train once, while the link goes through `phases`. Only a `host` of ours can be shaped."""
-    contender = CONTENDERS[name]
-    contender.prepare()
-    through_fp32 = device.type == "cpu" and enable_fp32_matmul()
-    memory = _Memory(device)
-    model = workload.model()
-    parameters = sum(parameter.numel() for parameter in model.parameters())
-    training = contender.build(model, device)
-    memory.reset_peak()
-    batches = (workload.batch(step, device) for step in itertools.count())
+    """Train once, while the link goes through `phases`. Only a `host` of ours can be shaped.
 
-    def step() -> float:
-        batch, start = next(batches), time.perf_counter()
-        training.update(training.loss(batch))
-        if device.type != "cpu":
-            torch.accelerator.synchronize()
-        # A step is over when it is over on every rank.
-        dist.barrier()
-        return time.perf_counter() - start
+    All work is done inside `turn()`, and every contender takes the same number of turns.
+    """
+    with turn():
+        contender = CONTENDERS[name]
+        contender.prepare()
+        through_fp32 = device.type == "cpu" and enable_fp32_matmul()
+        memory = _Memory(device)
+        model = workload.model()
+        parameters = sum(parameter.numel() for parameter in model.parameters())
+        training = contender.build(model, device)
+        memory.reset_peak()
+        batches = (workload.batch(step, device) for step in itertools.count())
+        for _ in range(WARM_UP_STEPS):
+            _timed_step(training, next(batches), device)
 
-    for _ in range(WARM_UP_STEPS):
-        step()
     links = []
     for mbit, steps in phases:
-        with _shaped(host, mbit):
-            before = bytes_sent(interface) if interface else 0
-            seconds = [step() for _ in range(steps)]
-            sent = (bytes_sent(interface) - before) // steps if interface else None
+        with turn():
+            if host is not None:
+                host.shape(mbit)
+        before, seconds = bytes_sent(interface) if interface else 0, []
+        for _ in range(steps):
+            with turn():
+                seconds.append(round(_timed_step(training, next(batches), device), 5))
         links.append(
             {
                 "mbit": mbit,
                 "step_seconds": round(statistics.median(seconds), 5),
-                "all_seconds": [round(each, 5) for each in seconds],
-                "bytes_per_step": sent,
+                "all_seconds": seconds,
+                "bytes_per_step": (bytes_sent(interface) - before) // steps if interface else None,
             }
         )
-    peak = torch.tensor(memory.peak(), device=device)
-    dist.all_reduce(peak, dist.ReduceOp.MAX)
 
-    with torch.no_grad():
+    with turn(), torch.no_grad():
+        if host is not None:
+            host.shape(None)
+        peak = torch.tensor(memory.peak(), device=device)
+        dist.all_reduce(peak, dist.ReduceOp.MAX)
         held_out = (workload.batch(index, device, held_out=True) for index in range(HELD_OUT_BATCHES))
         loss = torch.stack([training.loss(batch).float() for batch in held_out]).mean()
-    dist.all_reduce(loss)
+        dist.all_reduce(loss)
     return {
         "contender": name,
         "parameters": parameters,
@@ -86,15 +87,18 @@ def measure(
     }
 
 
-@contextlib.contextmanager
-def _shaped(host: Host | None, mbit: float | None) -> Any:
-    if mbit is not None:
-        assert host is not None
-        host.shape(mbit)
-    dist.barrier()
-    yield
-    if mbit is not None:
-        host.shape(None)
+def _timed_step(training: Training, batch: dict[str, torch.Tensor], device: torch.device) -> float:
+    """From when every rank is ready until every rank is done."""
+
+    def meet() -> float:
+        if device.type != "cpu":
+            torch.accelerator.synchronize()
+        dist.barrier()
+        return time.perf_counter()
+
+    start = meet()
+    training.update(training.loss(batch))
+    return meet() - start
 
 
 class _Memory:

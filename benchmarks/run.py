@@ -9,6 +9,7 @@ docs/benchmarks.md has the method.
 import argparse
 import contextlib
 import dataclasses
+import functools
 import importlib.metadata
 import math
 import os
@@ -22,8 +23,8 @@ import torch
 import torch.distributed as dist
 
 from benchmarks import report, results
-from benchmarks.contenders import CONTENDERS
-from benchmarks.hosts import RunFailed, measure_on_two_hosts, threads_per_host
+from benchmarks.contenders import CONTENDERS, WRAPPERS
+from benchmarks.hosts import RunFailed, measure_in_turns, threads_per_host
 from benchmarks.measure import Phase, measure
 from benchmarks.network import NoNamespaces, bytes_sent
 from benchmarks.workload import HEAD_WIDTH, Workload
@@ -42,10 +43,10 @@ def main(argv: list[str] | None = None) -> None:
         device = _join_launch()
         place = f"{dist.get_world_size()} ranks, {os.environ['LOCAL_WORLD_SIZE']} a node"
 
-        def run(name: str, workload: Workload, phases: list[Phase]) -> dict[str, Any]:
-            return measure(name, workload, phases, device, args.interface)
+        def run(names: list[str], workload: Workload, phases: list[Phase]) -> list[dict[str, Any]]:
+            return [measure(name, workload, phases, device, args.interface) for name in names]
     else:
-        device, run, place = torch.device("cpu"), measure_on_two_hosts, "two network namespaces"
+        device, run, place = torch.device("cpu"), measure_in_turns, "two network namespaces"
     # Import the kernels now, so that the import counts as nobody's memory.
     select_backend("auto", device)
     threads = torch.get_num_threads() if launched else threads_per_host()
@@ -72,14 +73,16 @@ def _run_part(
     if part == results.TEN_TIMES:
         workload = dataclasses.replace(workload, width=2 * args.width, layers=round(2.5 * args.layers))
         names, phases = args.contenders or list(TEN_TIMES_CONTENDERS), [(None, args.steps)]
+    say = functools.partial(print, flush=True) if leading else lambda _: None
+    if absent := [name for name in names if not CONTENDERS[name].available]:
+        say(f"Skipping {', '.join(absent)}: deepspeed is not installed.")
+    names = [name for name in dict.fromkeys(names) if name not in absent]
+    groups = [[name for name in names if CONTENDERS[name].sharding == sharding] for sharding in WRAPPERS]
     runs = []
-    for name in names:
-        available = CONTENDERS[name].available
+    for group in filter(None, groups):
+        say(f"{part}: {', '.join(group)}")
+        runs += run(group, workload, phases)
         if leading:
-            print(f"{part}: {name}" + ("" if available else " is skipped; it needs deepspeed"), flush=True)
-        if available:
-            runs.append(run(name, workload, phases))
-        if available and leading:
             results.save(args.output, part, {**setting, "workload": dataclasses.asdict(workload)}, runs)
 
 
@@ -93,7 +96,7 @@ def _arguments(argv: list[str] | None, launched: bool) -> argparse.Namespace:
     add("--parts", nargs="+", choices=results.PARTS, default=results.PARTS, help="default: both")
     add("--contenders", nargs="+", choices=CONTENDERS, metavar="NAME", help=", ".join(CONTENDERS))
     add("--rates", nargs="*", type=_positive(float), metavar="MBIT", help="default: 1000 300 100")
-    add("--steps", type=_positive(int), default=4, help="timed steps at each rate; five times that unshaped")
+    add("--steps", type=_positive(int), default=3, help="timed steps at each rate; five times that unshaped")
     add("--interface", help="under torchrun, the network interface whose bytes to count")
     for field in dataclasses.fields(Workload):
         add(f"--{field.name}", type=_positive(int), default=field.default, help="default: %(default)s")
