@@ -1,0 +1,90 @@
+"""How far the codec's output is from the gradient, in one step and summed over 40, on the same gradients.
+
+python -m evidence.sum_error
+"""
+
+import itertools
+
+import torch
+
+from evidence import task
+from loco_hf import LoCoConfig
+from loco_hf.codec import Feedback, Format, Span, Spans, Tally, select_backend
+
+FIRST_STEP, STEPS = 100, 40
+FITTED_SCALE = 2**9
+
+SETTINGS = {
+    "default": {},
+    "beta=0": {"beta": 0},
+    "beta=1": {"beta": 1},
+    "error_bits=32": {"error_bits": 32},
+    "error_bits=4": {"error_bits": 4},
+    "block_size=2048": {"block_size": 2048},
+    "block_size=2048, beta=0": {"block_size": 2048, "beta": 0},
+    "bits=8": {"bits": 8},
+    **{
+        f"bits={bits}{name}": {"bits": bits, **more}
+        for bits in (2, 1)
+        for name, more in (("", {}), (", beta=0", {"beta": 0}))
+    },
+    **{
+        f"scale=2**{scale.bit_length() - 1}, beta={beta}": {"scale": scale, "beta": beta}
+        for scale in (2**19, FITTED_SCALE * 4, FITTED_SCALE)
+        for beta in (0, 0.2, 0.3, 0.5, 0.75, 1)
+    },
+}
+
+
+def record_gradients():
+    """Train uncompressed, and return the parameters' sizes and `[STEPS, RANKS, values]` gradients."""
+    model = task.build_model(seed=0)
+    optimizer, schedule = task.build_optimizer(model)
+    parameters, recorded = list(model.parameters()), []
+    for batch in itertools.islice(task.batches(seed=0), FIRST_STEP + STEPS):
+        by_rank = [torch.autograd.grad(task.loss(model, rows), parameters) for rows in batch]
+        recorded.append(torch.stack([torch.nn.utils.parameters_to_vector(each) for each in by_rank]))
+        for parameter, *gradients in zip(parameters, *by_rank, strict=True):
+            parameter.grad = sum(gradients) / task.RANKS
+        torch.nn.utils.clip_grad_norm_(parameters, task.MAX_GRAD_NORM)
+        optimizer.step()
+        schedule.step()
+    return [parameter.numel() for parameter in parameters], torch.stack(recorded[FIRST_STEP:])
+
+
+def receive(config, sizes, gradients):
+    """The mean that each step would decode, and the share of values that were clipped."""
+    device, beta = gradients.device, config.effective_beta
+    backend = select_backend("auto", device)
+    wire = Format(config.bits, config.block_size, config.scale)
+    stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
+    starts = itertools.accumulate(sizes, initial=0)
+    error_blocks = itertools.accumulate(map(wire.blocks, sizes), initial=0)
+    spans = Spans(map(Span, starts, sizes, error_blocks), config.block_size)
+    errors = stored.empty(task.RANKS, spans.blocks, device=device).zero_()
+    messages = wire.empty(task.RANKS, spans.blocks, device=device)
+    means, tally = torch.empty_like(gradients[:, 0]), torch.zeros(len(Tally), dtype=torch.float64)
+    for step, mean in zip(gradients, means, strict=True):
+        for gradient, message, error in zip(step, messages, errors, strict=True):
+            feedback = Feedback(error, stored, beta) if beta else None
+            backend.encode(gradient, spans, wire, message, feedback=feedback, tally=tally)
+        backend.decode(messages, spans, wire, mean, factor=1 / task.RANKS)
+    return means, tally[Tally.CLIPPED] / gradients.numel()
+
+
+def main():
+    torch.set_num_threads(1)
+    sizes, gradients = record_gradients()
+    exact = gradients.mean(dim=1)
+    print("| setting | error of one step | error of the sum | clipped |\n|---|---|---|---|")
+    for name, settings in SETTINGS.items():
+        received, clipped = receive(LoCoConfig(**settings), sizes, gradients)
+        one, summed = (
+            (received - exact).norm() / exact.norm(),
+            (received - exact).sum(0).norm() / exact.sum(0).norm(),
+        )
+        print(f"| `{name}` | {one:.3f} | {summed:.3f} | {clipped:.1%} |")
+
+
+if __name__ == "__main__":
+    main()
