@@ -1,6 +1,7 @@
 """The benchmark's data files, and what follows from them."""
 
 import json
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -39,13 +40,14 @@ class Results:
 
     def planned(self, name: str, mbit: float) -> float:
         """The step that `loco plan --device cpu` predicts from stock's unshaped step and the rate alone."""
+        # The plan wants compute alone, and even on an unshaped link stock's cores spend time on sending.
+        compute = self.seconds(stock_of(name), None) - self._predict(stock_of(name), 0, math.inf)
+        return self._predict(name, compute, mbit)
+
+    def _predict(self, name: str, compute: float, mbit: float) -> float:
         contender = CONTENDERS[name]
-        job = Job(
-            self.runs[name]["parameters"],
-            self.seconds(stock_of(name), None),
-            contender.sharding,
-            gradient_bits=32 if contender.sharding == "ddp" and contender.hook is None else 16,
-        )
+        bits = 32 if contender.sharding == "ddp" and contender.hook is None else 16
+        job = Job(self.runs[name]["parameters"], compute, contender.sharding, gradient_bits=bits)
         return predict(job, Cluster(2, 1, mbit * 1e6 / 8), RUNTIMES["cpu"], contender.loco).step_seconds
 
 

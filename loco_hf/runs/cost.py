@@ -3,6 +3,7 @@
 Plain arithmetic, explained in docs/planning.md. Sizes are bytes, times seconds, rates bytes a second.
 """
 
+import math
 from dataclasses import dataclass
 
 from loco_hf.config import LoCoConfig
@@ -61,13 +62,24 @@ class Runtime:
     stock_scatter_overlap: float
     stock_scatter_factor: float = 1.0  # bytes that stock's reduce-scatter sends over those it needs to
     link_efficiency: float = 1.0  # payload over the nominal rate of the link between nodes
+    stock_gather_slowdown: float = 1.0  # time that stock's all-gather takes over that which its bytes need
+    send_speed: float = math.inf  # bytes that a rank sends, and as many received, for a second of its compute
 
 
 RUNTIMES = {
     # Assumptions: nothing here was measured on a GPU.
     "gpu": Runtime(100e9, 0.8, 0.8, 0.8, link_efficiency=0.9),
     # gloo blocks in FSDP's gathers and reduce-scatters; a frame of 1514 bytes carries 1448.
-    "cpu": Runtime(0.5e9, 0.8, 0.0, 0.0, stock_scatter_factor=2.0, link_efficiency=1448 / 1514),
+    "cpu": Runtime(
+        codec_speed=0.5e9,
+        gradient_overlap=0.5,
+        weight_overlap=0.0,
+        stock_scatter_overlap=0.0,
+        stock_scatter_factor=2.0,
+        link_efficiency=1448 / 1514,
+        stock_gather_slowdown=1.5,
+        send_speed=0.7e9,
+    ),
 }
 
 
@@ -141,8 +153,9 @@ def predict(job: Job, cluster: Cluster, runtime: Runtime, config: LoCoConfig | N
     _check(job, cluster, config)
     links = _Links(cluster, runtime, config)
     reduces = _reduces(job, links, runtime, config)
-    forward_gathers, backward_gathers = _gathers(job, links, config)
-    scatters = config is None and job.sharding != "ddp"
+    forward_gathers, backward_gathers = _gathers(job, links, runtime, config)
+    # Under a sharded optimizer, LoCo's exchange waits wherever stock's would.
+    scatters = job.sharding == "optimizer" or (config is None and job.sharding != "ddp")
     overlap = runtime.stock_scatter_overlap if scatters else runtime.gradient_overlap
 
     forward = job.compute_seconds / job.accumulation * FORWARD_SHARE
@@ -156,6 +169,7 @@ def predict(job: Job, cluster: Cluster, runtime: Runtime, config: LoCoConfig | N
         waiting += reduce.seconds + gather.seconds + regather.seconds - hidden
 
     gathers = forward_gathers + backward_gathers
+    waiting += sum(transfer.link_bytes for transfer in reduces + gathers) / links.local / runtime.send_speed
     return Cost(
         gradient_bytes=sum(reduce.link_bytes for reduce in reduces),
         weight_bytes=sum(gather.link_bytes for gather in gathers),
@@ -209,7 +223,9 @@ def _reduces(job: Job, links: _Links, runtime: Runtime, config: LoCoConfig | Non
     return [earlier] * (job.accumulation - 1) + [last]
 
 
-def _gathers(job: Job, links: _Links, config: LoCoConfig | None) -> tuple[list[_Transfer], list[_Transfer]]:
+def _gathers(
+    job: Job, links: _Links, runtime: Runtime, config: LoCoConfig | None
+) -> tuple[list[_Transfer], list[_Transfer]]:
     """The weight gathers of each micro-batch's forward, and of its backward."""
     values = job.trained if job.sharding == "optimizer" else job.parameters
     inside = links.inside(values, job.parameter_bits)
@@ -218,7 +234,10 @@ def _gathers(job: Job, links: _Links, config: LoCoConfig | None) -> tuple[list[_
     elif job.sharding == "hsdp":
         first = again = inside
     elif config is None or config.weight_bits is None:
-        first = again = links.ring(values, job.parameter_bits)
+        ring = links.ring(values, job.parameter_bits)
+        # Under FSDP2, LoCo replaces a slow all-gather even when it leaves the weights exact.
+        slowdown = runtime.stock_gather_slowdown if config is None or job.sharding == "optimizer" else 1
+        first = again = _Transfer(ring.link_bytes, ring.seconds * slowdown)
     elif config.weight_bits == 8:
         first = again = links.staged(values, wire_bits(8, config), inside)
     else:

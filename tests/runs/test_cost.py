@@ -88,6 +88,18 @@ def test_a_step_worked_by_hand():
     assert predict(job, cluster, runtime, DEFAULT).step_seconds == pytest.approx(3 + 0.1 + 2 + 4.25 / 16 / 2)
 
 
+def test_a_step_on_gloo_worked_by_hand():
+    # Each 16-bit pass sends 1 GB, which holds the link for 1 s and a core for 0.1 s.
+    runtime = Runtime(math.inf, 1, 0, 0, stock_gather_slowdown=1.5, send_speed=1e10)
+
+    def seconds(sharding, config):
+        return predict(Job(1e9, 3, sharding), Cluster(2, 1, 1e9), runtime, config).step_seconds
+
+    exact = LoCoConfig(bits=16)
+    assert seconds("no-reshard", None) == seconds("optimizer", exact) == pytest.approx(3 + 1.5 + 1 + 0.2)
+    assert seconds("no-reshard", exact) == pytest.approx(3 + 1 + 0.2)
+
+
 def test_overlap_hides_no_more_than_there_is_compute():
     cost = predict(Job(1e9, 0.3), Cluster(2, 1, 1e9), Runtime(math.inf, 1, 1, 1))
     assert cost.step_seconds == pytest.approx(3)
