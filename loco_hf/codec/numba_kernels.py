@@ -133,8 +133,13 @@ def _encode_batch(
         inverses[block] = records.inverse_of(step)
 
     squared_error = squared_value = ZERO
+    value_bytes = 4 if inputs[1] == FP32 else 2
     for block in range(blocks):
         record, error_record = message + block * wire[2], error + block * stored[2]
+        # Memory is idle in this stage, and the next batch would otherwise wait for it.
+        ahead = inputs[0] + (offset + (blocks + block) * LANES) * value_bytes
+        for line in range(4):
+            lanes.prefetch(ahead + line * LANES * value_bytes // 4)
         g = lanes.load_floats(scratch + block * row)
         e = _stored_error(error_record) if error else g * ZERO
         h = g + e

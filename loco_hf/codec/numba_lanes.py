@@ -76,6 +76,18 @@ def _low_bytes(b: Any, x: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    """Ask for a cache line ahead of its use. Any address will do: it cannot fault."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> None:
+        for_reading, keep_close, data = map(ir.IntType(32), (0, 3, 1))
+        line = b.inttoptr(args[0], ir.IntType(8).as_pointer())
+        _call(b, "llvm.prefetch.p0", ir.VoidType(), line, for_reading, keep_close, data)
+
+    return types.void(types.int64), emit
+
+
+@intrinsic
 def load_floats(_: Any, address: Any) -> Any:
     return Lanes(types.int64), lambda context, b, signature, args: _load(b, args[0], _FLOATS)
 
