@@ -8,6 +8,7 @@ import torch.distributed as dist
 
 from loco_hf.adapters import adapters_for
 from loco_hf.adapters.base import Adapter
+from loco_hf.adapters.ddp import DDPAdapter
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
@@ -26,13 +27,15 @@ def is_single_process() -> bool:
     return world.size() == 1
 
 
-def agree_on_adapter(model: Any, optimizer: Any, config: LoCoConfig, fsdp_asked: bool) -> tuple[Adapter, Any]:
+def agree_on_adapter(
+    model: Any, optimizer: Any, config: LoCoConfig, accelerated: bool
+) -> tuple[Adapter, Any]:
     """The adapter for `model`, not attached yet, and the optimizer to follow."""
     shared = world.share((dataclasses.asdict(config), world.node_name(world.rank())))
     _check_same_settings([settings for settings, _ in shared])
     failure: Exception | None = None
     try:
-        adapter = _build_adapter(model, config, [node for _, node in shared], fsdp_asked)
+        adapter = _build_adapter(model, config, [node for _, node in shared], accelerated)
         optimizer = adapter.find_optimizer(optimizer)
     except Exception as error:
         failure = error
@@ -59,21 +62,26 @@ def _check_same_settings(by_rank: list[dict[str, Any]]) -> None:
             )
 
 
-def _build_adapter(model: Any, config: LoCoConfig, node_names: list[str], fsdp_asked: bool) -> Adapter:
+def _build_adapter(model: Any, config: LoCoConfig, node_names: list[str], accelerated: bool) -> Adapter:
     kinds = list(adapters_for(model))
     if not kinds:
         raise LoCoError(
             f"{type(model).__name__} is in no wrapper that LoCo can serve, so LoCo would do nothing and each of the "
-            f"{world.size()} processes may be training alone. Wrap it in FSDP2, FSDP1 or DDP, and give install() "
-            f"the wrapped model, which accelerator.prepare() returns. {_ON_CPU}"
+            f"{world.size()} processes may be training alone. Wrap it in FSDP2, FSDP1, DDP, DeepSpeed or "
+            f"megatron-core's DDP, and give install() the wrapped model. {_ON_CPU}"
         )
     if len(kinds) > 1:
         names = " and ".join(kind.__name__.removesuffix("Adapter") for kind in kinds)
         raise LoCoError(
             f"The model is wrapped in both {names}. Use one; FSDP2 on a 2-D mesh shards and replicates."
         )
-    if fsdp_asked and kinds[0].__name__ == "DDPAdapter":
-        raise LoCoError(f"FSDP was asked for, but DDP was built, as Accelerate does on CPU. {_ON_CPU}")
+    if accelerated and kinds[0] is DDPAdapter:
+        for asked, remedy in (("FSDP", _ON_CPU), ("DeepSpeed", "Build the Accelerator without cpu=True.")):
+            # Accelerate sets this from a plugin or a config file, and keeps it when it builds something else.
+            if os.environ.get(f"ACCELERATE_USE_{asked.upper()}", "").lower() in ("true", "1"):
+                raise LoCoError(
+                    f"{asked} was asked for, but DDP was built, as Accelerate does on CPU. {remedy}"
+                )
     adapter = kinds[0](model, config, node_names)
     if all(reducer.topology.size == 1 for reducer in adapter.exchange.reducers.values()):
         raise LoCoError(

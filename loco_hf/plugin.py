@@ -57,7 +57,7 @@ class LoCoPlugin:
             self._undo = ExitStack()
             return self
 
-        adapter, optimizer = launch.agree_on_adapter(model, optimizer, self.config, _fsdp_asked(accelerator))
+        adapter, optimizer = launch.agree_on_adapter(model, optimizer, self.config, accelerator is not None)
         exchange = adapter.exchange
         with ExitStack() as undo:
             exchange.compressor.read_loss_scale = adapter.loss_scale_reader(
@@ -221,10 +221,6 @@ def _figures(
         "loco/clipped_fraction": clipped,
         "loco/resets": resets,
     }
-
-
-def _fsdp_asked(accelerator: Any) -> bool:
-    return accelerator is not None and os.environ.get("ACCELERATE_USE_FSDP", "").lower() in ("true", "1")
 
 
 def _opening_line(adapter: Adapter) -> str:

@@ -169,6 +169,19 @@ def test_fsdp_asked_for_and_ddp_built(tmp_path):
         assert "enable_cpu_fsdp()" in message
 
 
+def deepspeed_dropped():
+    accelerator, model = Accelerator(cpu=True), tiny_llama()
+    os.environ["ACCELERATE_USE_DEEPSPEED"] = "true"
+    model, optimizer = accelerator.prepare(model, torch.optim.SGD(model.parameters()))
+    with pytest.raises(LoCoError, match="DeepSpeed was asked for, but DDP was built"):
+        LoCoPlugin().install(model, optimizer, accelerator=accelerator)
+
+
+@cpu_only
+def test_deepspeed_asked_for_and_ddp_built():
+    run_ranks(deepspeed_dropped)
+
+
 def never_joined():
     assert "2 processes were launched, but they have no process group" in refusal(tiny_llama())
     accelerator, model = Accelerator(), tiny_llama()

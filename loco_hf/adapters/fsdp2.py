@@ -14,7 +14,7 @@ from torch.distributed.fsdp import FSDPModule
 from loco_hf.adapters.base import Adapter, check_dtypes, refuse_second_hook, submodules
 from loco_hf.adapters.courier import Courier
 from loco_hf.adapters.fsdp2_units import Allocating, Unit, collectives, find_units
-from loco_hf.adapters.fsdp2_weights import WeightGathers
+from loco_hf.adapters.fsdp2_weights import WeightGathers, attach_plain_gathers
 from loco_hf.adapters.private import override
 from loco_hf.adapters.replicas import ReplicaGroup, factor_of
 from loco_hf.comm.exchange import Exchange
@@ -31,7 +31,7 @@ class FSDP2Adapter(Adapter):
 
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
         self._model = model
-        units = find_units(model)
+        self._units = units = find_units(model)
         self.name = "FSDP2 (HSDP)" if any(unit.replicas for unit in units) else "FSDP2"
         self.exchange = Exchange(config, node_names, units[0].group.device)
         self._courier = Courier(self.exchange)
@@ -49,6 +49,8 @@ class FSDP2Adapter(Adapter):
             hook.attach(undo)
         if self._gathers:
             self._gathers.attach(self._model, undo)
+        elif self.exchange.device.type == "cpu":
+            attach_plain_gathers(self._units, self.exchange, undo)
 
     def has_gradients_under_way(self) -> bool:
         return self._courier.is_busy()

@@ -1,4 +1,4 @@
-"""FSDP2's all-gather of weights, for `weight_bits`."""
+"""FSDP2's all-gather of weights: compressed for `weight_bits`, and otherwise exact."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -85,6 +85,16 @@ class WeightGathers:
     def _leave_forward(self, *_: Any) -> None:
         self._forward_depth = max(0, self._forward_depth - 1)
         self._checked = False
+
+
+def attach_plain_gathers(units: list[Unit], exchange: Exchange, undo: ExitStack) -> None:
+    """gloo's own all-gather holds a slow link 1.5 times as long as its bytes need, so on CPU we do it."""
+    for unit in units:
+        group = unit.group
+        if unit.shards and not unit.replicas and type(group._all_gather_comm) is collectives.DefaultAllGather:
+            require(group, "is_sharded_post_forward")
+            gather = exchange.weight_link(unit.shards).gather_rows
+            override(undo, group, "_all_gather_comm", _AllGather(unit, gather))
 
 
 class _AllGather(Allocating):

@@ -70,6 +70,17 @@ class Link:
             columns = {member: buffer[edges[i] : edges[i + 1]] for i, member in enumerate(topology.node)}
             self.swap(dict.fromkeys(topology.node, columns[topology.rank]), columns)
 
+    def gather_rows(self, shard: Tensor, out: Tensor) -> None:
+        """A plain all-gather, in rank order and not counted. A row crosses to each other node once."""
+        topology = self.topology
+        rows = out.view(topology.size, len(shard))
+        rows[topology.rank].copy_(shard)
+        self.swap(dict.fromkeys(topology.peers, shard), {peer: rows[peer] for peer in topology.peers})
+        if len(topology.node) > 1:
+            for owners in topology.nodes:
+                held = {member: rows[owner] for member, owner in zip(topology.node, owners, strict=True)}
+                self.swap(dict.fromkeys(held, held[topology.rank]), held)
+
     def own_part(self, buffer: Tensor, sizes: Sequence[int]) -> Tensor:
         """Where to put this rank's part before `all_gather`."""
         index = self.topology.by_column.index(self.topology.rank)
