@@ -48,6 +48,7 @@ BUDGETS = {
     "weights8": (Case("fsdp2", {"weight_bits": 8}), 20.5, 21.2),
     "weights4-keep": (Case("fsdp2-keep", {"weight_bits": 4}), 8.5, 8.9),
     "weights4": (Case("fsdp2", {"weight_bits": 4}, evaluates=True), 8.5, 8.9),
+    "2x2-fsdp2": (Case("fsdp2-keep", per_host=2), 20.25, 20.6),
     "2x2-ddp": (Case("ddp", per_host=2), 8.5, 8.8),
     "2x2-hsdp": (Case("hsdp", per_host=2), 8.5, 8.8),
     "2x2-fsdp1-hybrid": (Case("fsdp1-hybrid", per_host=2), 8.5, 8.8),
@@ -58,7 +59,6 @@ BUDGETS = {
 }
 CASES = {
     **{name: case for name, (case, _, _) in BUDGETS.items()},
-    "2x2-fsdp2": Case("fsdp2-keep", per_host=2),
     "2x2-fsdp1": Case("fsdp1-grad-op", per_host=2),
     "2x2-flat": Case("fsdp2-keep", {"topology": "flat"}, 2),
     "2x2-lora": Case("fsdp2", {"weight_bits": 4}, 2, lora=True),
