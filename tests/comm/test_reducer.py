@@ -5,15 +5,16 @@ import time
 import pytest
 import torch
 import torch.distributed as dist
-from torch.distributed.fsdp import MixedPrecision, MixedPrecisionPolicy
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import MixedPrecision, MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import Shard
 
-from loco_hf import LoCoConfig
+from loco_hf import LoCoConfig, LoCoPlugin
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
 from tests.probe import Probe, current_gradients, noise, probe_gradients
-from tests.training import MAIN_WRAPPERS, distance, layout_for, plain, tiny_llama, train_steps
+from tests.training import MAIN_WRAPPERS, distance, layout_for, plain, tiny_llama, train_steps, weights
 from tests.workers import device, run_ranks
 
 
@@ -199,3 +200,24 @@ def two_models_in_one_backward():
 
 def test_two_models_exchanges_do_not_mix():
     assert run_ranks(two_models_in_one_backward) == [([1.0], [-1.0])] * 2
+
+
+def sharded_as_a_list():
+    results = []
+    for settings in (None, {"bits": 16}):
+        model = tiny_llama().to(device())
+        mesh = init_device_mesh(device().type, (dist.get_world_size(),))
+        fully_shard([model.model.norm, model.lm_head], mesh=mesh)
+        model.unused = torch.nn.Parameter(torch.ones(7, device=device()))
+        fully_shard(model, mesh=mesh).set_reduce_scatter_unused_params(True)
+        optimizer = torch.optim.SGD(model.parameters(), lr=0.1, weight_decay=0.1)
+        if settings:
+            LoCoPlugin(LoCoConfig(**settings)).install(model, optimizer)
+        train_steps(model, optimizer, range(2))
+        results.append(weights(model))
+    return results
+
+
+def test_modules_that_share_a_unit_and_unused_parameters_sent_as_zeros():
+    for stock, exact in run_ranks(sharded_as_a_list, world=3):
+        torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-6)
