@@ -142,6 +142,11 @@ class _Links:
         sent = self.across(values, wire_bits)
         return _Transfer(sent, sent / self.rate + inside.seconds, values / self.sharers if coded else 0)
 
+    def gathered(self, values: float, wire_bits: float, inside: _Transfer) -> _Transfer:
+        """A compressed gather, which encodes one peer's share and decodes all."""
+        whole = self.staged(values, wire_bits, inside)
+        return _Transfer(whole.link_bytes, whole.seconds, whole.coded_values * (0.5 + 0.5 / self.peers))
+
 
 def wire_bits(bits: int, config: LoCoConfig) -> float:
     """Bits that a value takes on the wire, with its share of its block's scale."""
@@ -162,14 +167,17 @@ def predict(job: Job, cluster: Cluster, runtime: Runtime, config: LoCoConfig | N
     backward = job.compute_seconds / job.accumulation - forward
     waiting = 0.0
     for reduce, gather, regather in zip(reduces, forward_gathers, backward_gathers, strict=True):
-        hidden = runtime.weight_overlap * min(gather.seconds, forward)
         # Backward's gather and its reduce share one link, so they share the time to hide in.
-        hidden += overlap * min(reduce.seconds, backward)
-        hidden += runtime.weight_overlap * min(regather.seconds, max(backward - reduce.seconds, 0))
-        waiting += reduce.seconds + gather.seconds + regather.seconds - hidden
+        for transfer, share, compute in (
+            (gather, runtime.weight_overlap, forward),
+            (reduce, overlap, backward),
+            (regather, runtime.weight_overlap, max(backward - reduce.seconds, 0)),
+        ):
+            # Sending is free while the rank waits for the link anyway, and never hides behind its compute.
+            sending = transfer.link_bytes / links.local / runtime.send_speed
+            waiting += max(transfer.seconds - share * min(transfer.seconds, compute), sending)
 
     gathers = forward_gathers + backward_gathers
-    waiting += sum(transfer.link_bytes for transfer in reduces + gathers) / links.local / runtime.send_speed
     return Cost(
         gradient_bytes=sum(reduce.link_bytes for reduce in reduces),
         weight_bytes=sum(gather.link_bytes for gather in gathers),
@@ -239,9 +247,9 @@ def _gathers(
         slowdown = runtime.stock_gather_slowdown if config is None or job.sharding == "optimizer" else 1
         first = again = _Transfer(ring.link_bytes, ring.seconds * slowdown)
     elif config.weight_bits == 8:
-        first = again = links.staged(values, wire_bits(8, config), inside)
+        first = again = links.gathered(values, wire_bits(8, config), inside)
     else:
-        first, again = links.staged(job.trained, wire_bits(4, config), inside), inside
+        first, again = links.gathered(job.trained, wire_bits(4, config), inside), inside
     later = _Transfer() if job.sharding == "optimizer" else again
     backward = again if job.sharding in ("full", "hsdp") else _Transfer()
     return [first] + [later] * (job.accumulation - 1), [backward] * job.accumulation

@@ -96,8 +96,8 @@ def test_a_step_on_gloo_worked_by_hand():
         return predict(Job(1e9, 3, sharding), Cluster(2, 1, 1e9), runtime, config).step_seconds
 
     exact = LoCoConfig(bits=16)
-    assert seconds("no-reshard", None) == seconds("optimizer", exact) == pytest.approx(3 + 1.5 + 1 + 0.2)
-    assert seconds("no-reshard", exact) == pytest.approx(3 + 1 + 0.2)
+    assert seconds("no-reshard", None) == seconds("optimizer", exact) == pytest.approx(3 + 1.5 + 1)
+    assert seconds("no-reshard", exact) == pytest.approx(3 + 1 + 0.1)
 
 
 def test_overlap_hides_no_more_than_there_is_compute():
