@@ -12,7 +12,6 @@ from loco_hf import LoCoConfig
 from loco_hf.codec import Feedback, Format, Span, Spans, Tally, select_backend
 
 FIRST_STEP, STEPS = 100, 40
-FITTED_SCALE = 2**9
 
 SETTINGS = {
     "default": {},
@@ -23,15 +22,14 @@ SETTINGS = {
     "block_size=2048": {"block_size": 2048},
     "block_size=2048, beta=0": {"block_size": 2048, "beta": 0},
     "bits=8": {"bits": 8},
+    "bits=2": {"bits": 2},
+    "bits=2, beta=0": {"bits": 2, "beta": 0},
+    "bits=1": {"bits": 1},
+    "bits=1, beta=0": {"bits": 1, "beta": 0},
     **{
-        f"bits={bits}{name}": {"bits": bits, **more}
-        for bits in (2, 1)
-        for name, more in (("", {}), (", beta=0", {"beta": 0}))
-    },
-    **{
-        f"scale=2**{scale.bit_length() - 1}, beta={beta}": {"scale": scale, "beta": beta}
-        for scale in (2**19, FITTED_SCALE * 4, FITTED_SCALE)
-        for beta in (0, 0.2, 0.3, 0.5, 0.75, 1)
+        f"scale=2**{power}, beta={beta}": {"scale": 2**power, "beta": beta}
+        for power in (9, 11, 19)
+        for beta in (0, 0.2, 0.5, 0.75, 1)
     },
 }
 
