@@ -11,7 +11,7 @@ WITH_FRAMEWORKS = PYTHONPATH=$(abspath $(VENV))/frameworks
 .PHONY: demo test lint test-frameworks test-latest test-gpu test-soak benchmark
 
 demo: $(VENV)/.demo
-	$(BIN)/loco train quickstart
+	$(BIN)/loco train quickstart --output_dir outputs/demo --overwrite_output_dir
 
 test: lint
 	$(BIN)/pytest $(ARGS)

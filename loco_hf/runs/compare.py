@@ -7,13 +7,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.runs.evaluation_results import Score, read_scores
 from loco_hf.runs.evaluation_suites import PaperRun, load_suite, paper_run
-from loco_hf.runs.record import RECORD_NAME, RunRecord, read_record
+from loco_hf.runs.record import RECORD_NAME, RunRecord, dotted, read_record
 from loco_hf.runs.text import read_text
 
 Curve = dict[int, float]  # loss by optimizer step
@@ -121,7 +120,7 @@ def reference_for(run: Run, runs: Sequence[Run]) -> Run | None:
 def _differences(run: Run, other: Run) -> list[str]:
     """The settings, LoCo's and those of bookkeeping aside, in which two runs differ."""
     ours, theirs = (
-        {**_flat(each.record.recipe), "processes": each.record.world_size, "steps": each.record.steps}
+        {**dotted(each.record.recipe), "processes": each.record.world_size, "steps": each.record.steps}
         for each in (run, other)
         if each.record
     )
@@ -131,13 +130,6 @@ def _differences(run: Run, other: Run) -> list[str]:
         for key in ours.keys() | theirs.keys()
         if ours.get(key) != theirs.get(key) and not any(part.startswith(ignored) for part in key.split("."))
     )
-
-
-def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return flat
 
 
 def metric_label(metric: str) -> str:

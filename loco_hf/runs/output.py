@@ -11,7 +11,7 @@ import yaml
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe import Recipe
-from loco_hf.runs.record import RECORD_NAME
+from loco_hf.runs.record import RECORD_NAME, dotted
 
 RESOLVED_NAME = "resolved_recipe.yaml"
 STATE_NAME = "trainer_state.json"
@@ -81,10 +81,10 @@ def complete_checkpoints(folder: Path) -> list[int]:
 def changed_settings(folder: Path, resolved: dict[str, Any]) -> list[str]:
     """The settings that differ from those of the run that was started in `folder`."""
     try:
-        before = _flat(yaml.safe_load((folder / RESOLVED_NAME).read_bytes()))
+        before = dotted(yaml.safe_load((folder / RESOLVED_NAME).read_bytes()))
     except (OSError, yaml.YAMLError, AttributeError):
         return []
-    now = _flat(resolved)
+    now = dotted(resolved)
     keys = sorted((before.keys() | now.keys()) - {"output_dir"})
     return [f"{key} ({before.get(key)} -> {now.get(key)})" for key in keys if before.get(key) != now.get(key)]
 
@@ -109,10 +109,3 @@ def as_yaml(resolved: dict[str, Any]) -> str:
 def _our_files(folder: Path) -> list[Path]:
     named = [path for path in folder.iterdir() if _OUR_FILES.fullmatch(path.name)]
     return [*named, *folder.glob("runs/*/events.out.tfevents.*")]
-
-
-def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return flat

@@ -82,3 +82,11 @@ def _check_types(record: RunRecord) -> None:
         whole_float = type(value) is int and isinstance(0.0, kind)
         if not (whole_float or isinstance(value, kind)):
             raise TypeError(f"`{entry.name}` is {value!r}")
+
+
+def dotted(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """A resolved recipe with its sections spelled as on the command line, such as `loco.bits`."""
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat
