@@ -2,7 +2,8 @@
 
 import functools
 import os
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import pytest
 import torch.distributed as dist
@@ -51,4 +52,8 @@ def bits_per_value(sent, values):
 
 def _enter(hosts, per_host, rank):
     hosts[rank // per_host].enter()
+    # The link loses nothing, but TCP's loss probes take a peer that waits for a core for a lost packet, and send
+    # 64 kB again. This turns them off on this host alone; some containers do not allow it.
+    with suppress(OSError):
+        Path("/proc/sys/net/ipv4/tcp_early_retrans").write_text("0")
     os.environ["MASTER_ADDR"] = hosts[0].address
