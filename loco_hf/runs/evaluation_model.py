@@ -1,18 +1,16 @@
 """Tell what kind of model a path holds, and turn it into arguments for lm-eval's `hf` model."""
 
 import json
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.hub import check_reachable
+from loco_hf.runs.hub import check_reachable, is_hub_id
 from loco_hf.runs.text import read_text
 
 SHARDS = "pytorch_model_fsdp_0"
 _WEIGHTS = ("model.safetensors*", "pytorch_model.bin*")
 _ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
-_HUB_ID = re.compile(r"\w[\w.-]*(/[\w.-]+)?")
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ def find_model(name: str, base: str | None = None) -> ModelSource:
     """Look at a run's folder, a checkpoint, an adapter or a Hub id. Nothing is loaded."""
     folder = Path(name).expanduser()
     if not folder.is_dir():
-        if folder.exists() or not _HUB_ID.fullmatch(name):
+        if folder.exists() or not is_hub_id(name):
             raise LoCoError(f"{name} is not a folder. Give a run's folder, a checkpoint or a Hub id.")
         return ModelSource(name, None, name, base or name)
     folder = folder.resolve()

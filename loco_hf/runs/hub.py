@@ -11,11 +11,16 @@ class HubError(LoCoError):
     """The recipe may be right, but this machine cannot get what it names."""
 
 
+def is_hub_id(name: str) -> bool:
+    """Whether `name` has the form of one, as in "gpt2" or "openai/gsm8k"."""
+    return re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name) is not None
+
+
 def check_reachable(name: str, revision: str | None, filename: str, option: str) -> None:
     """Fail at once, without the Hub client's retries, unless `name` is a folder, cached or downloadable."""
     if os.path.isdir(name):
         return
-    if os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name):
+    if os.path.exists(name) or not is_hub_id(name):
         raise LoCoError(f"{name} is not a folder. Give {option} a Hub id, or a folder from save_pretrained.")
     import huggingface_hub
     from huggingface_hub import errors

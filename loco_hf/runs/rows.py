@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from loco_hf.errors import LoCoError
+from loco_hf.runs.hub import is_hub_id
 from loco_hf.runs.text import read_lines, read_text
 
 SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".txt")
@@ -27,11 +28,7 @@ class Row(NamedTuple):
 
 def is_local(path: str) -> bool:
     """Whether `path` is meant for files and not for a Hub id, even if they are missing."""
-    return (
-        os.path.exists(path)
-        or path.lower().endswith(SUFFIXES)
-        or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", path)
-    )
+    return os.path.exists(path) or path.lower().endswith(SUFFIXES) or not is_hub_id(path)
 
 
 def find_files(path: str, split: str | None = None) -> list[Path]:
