@@ -28,6 +28,7 @@ _GROUP_NAMES = (
     "device",
     "post_backward",
     "finalize_backward",
+    "is_sharded_post_forward",
     "reduce_scatter_unused_params",
     "gradient_divide_factor",
     "force_sum_reduction_for_comms",

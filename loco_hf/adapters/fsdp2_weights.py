@@ -92,7 +92,6 @@ def attach_plain_gathers(units: list[Unit], exchange: Exchange, undo: ExitStack)
     for unit in units:
         group = unit.group
         if unit.shards and not unit.replicas and type(group._all_gather_comm) is collectives.DefaultAllGather:
-            require(group, "is_sharded_post_forward")
             gather = exchange.weight_link(unit.shards).gather_rows
             override(undo, group, "_all_gather_comm", _AllGather(unit, gather))
 
@@ -114,7 +113,6 @@ class _AllGather(Allocating):
 
 
 def _check(unit: Unit, config: LoCoConfig) -> None:
-    require(unit.group, "is_sharded_post_forward")
     if type(unit.group._all_gather_comm) is not collectives.DefaultAllGather:
         raise refuse_second_hook("FSDP2's all-gather", unit.group._all_gather_comm)
     dtypes = {unit.gather_dtype(index) for index in range(len(unit.params))}
