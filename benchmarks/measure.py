@@ -16,7 +16,7 @@ import torch.distributed as dist
 from benchmarks.contenders import CONTENDERS, Training
 from benchmarks.network import Host, bytes_sent
 from benchmarks.workload import HELD_OUT_BATCHES, Workload
-from loco_hf.runs.cpu_matmul import enable_fp32_matmul
+from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
 
 # Weights first cross in full, DDP then rebuilds its buckets, and PowerSGD starts after that.
 WARM_UP_STEPS = 3

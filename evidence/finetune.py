@@ -12,8 +12,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from loco_hf.runs.compare import load_runs
-from loco_hf.runs.record import RECORD_NAME, read_record
+from loco_hf.runs.evaluation.compare import load_runs
+from loco_hf.runs.training.record import RECORD_NAME, read_record
 
 RESULTS = Path(__file__).parent / "results" / "finetune.json"
 # Small enough for two CPU cores.

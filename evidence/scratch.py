@@ -18,7 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from evidence import task
 from loco_hf import LoCoConfig, LoCoPlugin
-from loco_hf.runs.cpu_matmul import enable_fp32_matmul
+from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
 
 
 @dataclass(frozen=True)

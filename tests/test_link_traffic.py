@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch.distributed.fsdp import MixedPrecision, MixedPrecisionPolicy
 
-from loco_hf.runs.cpu_matmul import enable_fp32_matmul
+from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
 from tests.links import bits_per_value, bytes_across, run_on_two_hosts
 from tests.training import WRAPPERS, batch, plain, tiny_llama
 

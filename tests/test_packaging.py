@@ -4,7 +4,7 @@ import subprocess
 import sys
 import zipfile
 
-from loco_hf.runs.record import read_record
+from loco_hf.runs.training.record import read_record
 from tests.runs import shrunk
 from tests.workers import ROOT
 

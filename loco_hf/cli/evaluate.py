@@ -10,7 +10,7 @@ from loco_hf.cli.tables import show, text_table
 from loco_hf.errors import LoCoError
 
 if TYPE_CHECKING:
-    from loco_hf.runs.evaluation_model import ModelSource
+    from loco_hf.runs.evaluation.model import ModelSource
 
 
 def add_parser(subparsers: Any) -> None:
@@ -65,10 +65,10 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from loco_hf.runs.compare import format_score, metric_label
-    from loco_hf.runs.evaluation import Evaluation, evaluate
-    from loco_hf.runs.evaluation_model import find_model
-    from loco_hf.runs.evaluation_results import scores_in
+    from loco_hf.runs.evaluation.compare import format_score, metric_label
+    from loco_hf.runs.evaluation.harness import Evaluation, evaluate
+    from loco_hf.runs.evaluation.model import find_model
+    from loco_hf.runs.evaluation.results import scores_in
 
     if args.list:
         print(_listing())
@@ -94,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _shots(args: argparse.Namespace, source: "ModelSource") -> dict[str, int | None]:
-    from loco_hf.runs.evaluation_suites import load_suite
+    from loco_hf.runs.evaluation.suites import load_suite
 
     if args.tasks is None:
         shots = load_suite(args.suite or _default_suite(source)).shots
@@ -106,8 +106,8 @@ def _shots(args: argparse.Namespace, source: "ModelSource") -> dict[str, int | N
 
 
 def _default_suite(source: "ModelSource") -> str:
-    from loco_hf.runs.evaluation_suites import paper_run
-    from loco_hf.runs.record import RECORD_NAME, read_record
+    from loco_hf.runs.evaluation.suites import paper_run
+    from loco_hf.runs.training.record import RECORD_NAME, read_record
 
     for folder in source.homes:
         if (
@@ -120,7 +120,7 @@ def _default_suite(source: "ModelSource") -> str:
 
 
 def _listing() -> str:
-    from loco_hf.runs.evaluation_suites import load_suite, local_tasks, suite_names
+    from loco_hf.runs.evaluation.suites import load_suite, local_tasks, suite_names
 
     lines = ["Suites (--suite), with each task's shots:"]
     for name in suite_names():

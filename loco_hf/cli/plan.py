@@ -10,8 +10,7 @@ from typing import Any
 from loco_hf.cli.tables import format_bytes, text_table
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
-from loco_hf.runs import cost_inputs
-from loco_hf.runs.cost import RUNTIMES, SHARDINGS, Cluster, Cost, Job, Runtime, predict
+from loco_hf.runs.cost import RUNTIMES, SHARDINGS, Cluster, Cost, Job, Runtime, inputs, predict
 
 MODES = {
     "stock": None,
@@ -33,7 +32,7 @@ def add_parser(subparsers: Any) -> None:
         description="Project the traffic, extra memory and speed-up of each LoCo mode on a cluster.",
         epilog="example: loco plan 7B --nodes 4 --gpus-per-node 8 --bandwidth 25Gbit --tokens 4096",
     )
-    count, rate = _typed(cost_inputs.parse_count), _typed(cost_inputs.parse_bandwidth)
+    count, rate = _typed(inputs.parse_count), _typed(inputs.parse_bandwidth)
     whole, share = _typed(_parse_whole), _typed(_parse_share)
     add = parser.add_argument_group("the job").add_argument
     add("model", help="a size such as 7B, or a model's folder, config.json or Hub id")
@@ -50,7 +49,7 @@ def add_parser(subparsers: Any) -> None:
     work = parser.add_argument_group("compute per step, one of").add_mutually_exclusive_group(required=True)
     work.add_argument(
         "--compute",
-        type=_typed(cost_inputs.parse_seconds),
+        type=_typed(inputs.parse_seconds),
         metavar="TIME",
         help="of one optimizer step without communication, such as 1.5s",
     )
@@ -90,9 +89,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _job(args: argparse.Namespace) -> Job:
-    size = cost_inputs.model_size(args.model)
+    size = inputs.model_size(args.model)
     flops = (args.tflops or DEFAULT_TFLOPS[args.device]) * 1e12
-    seconds = args.compute or cost_inputs.compute_seconds(
+    seconds = args.compute or inputs.compute_seconds(
         size, args.trainable, args.tokens * args.accumulation, flops
     )
     return Job(

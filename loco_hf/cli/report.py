@@ -9,7 +9,7 @@ from loco_hf.cli.tables import format_bytes, markdown_table, markdown_text, prin
 from loco_hf.errors import LoCoError
 
 if TYPE_CHECKING:
-    from loco_hf.runs.compare import Run
+    from loco_hf.runs.evaluation.compare import Run
 
 PAGE, PICTURE = "report.md", "loss.png"
 MARK = "<!-- Written by `loco report`, format 1. -->"
@@ -36,7 +36,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from loco_hf.cli.loss_plot import draw_losses
-    from loco_hf.runs import compare
+    from loco_hf.runs.evaluation import compare
 
     runs = compare.load_runs(args.runs, args.labels)
     sections: list[Section] = [
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _training_table(runs: Sequence["Run"]) -> list[list[str]]:
-    from loco_hf.runs.compare import ABSENT, reference_for
+    from loco_hf.runs.evaluation.compare import ABSENT, reference_for
 
     shown = [run for run in runs if run.record or run.train_curve or run.eval_curve]
     columns = [_training_column(run, reference_for(run, runs)) for run in shown]
@@ -86,7 +86,7 @@ def _training_table(runs: Sequence["Run"]) -> list[list[str]]:
 
 
 def _training_column(run: "Run", reference: "Run | None") -> dict[str, str | None]:
-    from loco_hf.runs.compare import describe
+    from loco_hf.runs.evaluation.compare import describe
 
     record, curve = run.record, run.train_curve
     stats = record.loco if record else {}

@@ -8,12 +8,12 @@ from typing import Any
 
 from loco_hf.cli.tables import format_bytes, printable
 from loco_hf.errors import LoCoError
-from loco_hf.runs import launch, output
-from loco_hf.runs.hub import HubError
-from loco_hf.runs.recipe import Recipe, load_recipe
-from loco_hf.runs.record import RunRecord
-from loco_hf.runs.shipped import recipe_names
-from loco_hf.runs.sources import check_local_rows, find_sources
+from loco_hf.runs.data.sources import check_local_rows, find_sources
+from loco_hf.runs.files.hub import HubError
+from loco_hf.runs.files.shipped import recipe_names
+from loco_hf.runs.recipe.resolve import Recipe, load_recipe
+from loco_hf.runs.training import launcher, output
+from loco_hf.runs.training.record import RunRecord
 
 _SETTINGS_HELP = """\
 Any recipe key, and so any TrainingArguments name, is an option:
@@ -65,38 +65,38 @@ def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str]) -> arg
 
 
 def run(args: argparse.Namespace) -> int:
-    if launch.is_worker() and not args.dry_run:  # As in `torchrun --no-python loco train`.
+    if launcher.is_worker() and not args.dry_run:  # As in `torchrun --no-python loco train`.
         return run_worker(args)
     # The quick checks come first: the rest must import torch.
     recipe = _load(args)
     if recipe.machines.num_machines == 1:
-        launch.check_not_alone()
+        launcher.check_not_alone()
     if not args.dry_run:
         output.check_output(recipe)
     check_local_rows(recipe.data)
-    gpus = 0 if args.dry_run and recipe.machines.num_processes else launch.gpu_count(recipe)
-    count = launch.world_size(recipe, gpus)
+    gpus = 0 if args.dry_run and recipe.machines.num_processes else launcher.gpu_count(recipe)
+    count = launcher.world_size(recipe, gpus)
     if args.dry_run:
         return _dry_run(recipe, count)
-    launch.uses_cpu(gpus, count // recipe.machines.num_machines)
+    launcher.uses_cpu(gpus, count // recipe.machines.num_machines)
     _check_with_libraries(recipe, count, read_data=True)
-    return launch.launch_workers(recipe, count, args.argv)
+    return launcher.launch_workers(recipe, count, args.argv)
 
 
 def run_worker(args: argparse.Namespace) -> int:
     """Be one of the processes that a launcher started."""
-    launch.stop_with_launcher()
+    launcher.stop_with_launcher()
     recipe = _load(args)
-    if launch.dropped_by_accelerate():
+    if launcher.dropped_by_accelerate():
         raise LoCoError(
             "`accelerate launch` was asked for several processes but started one, as it does for MULTI_CPU. "
             "Give the same file to `loco train RECIPE --config FILE`."
         )
-    launch.check_not_alone()
+    launcher.check_not_alone()
 
     import torch.distributed as dist
 
-    from loco_hf.runs.training import train
+    from loco_hf.runs.training.worker import train
 
     record = train(recipe, _say)
     if not dist.is_initialized() or dist.get_rank() == 0:
@@ -155,9 +155,9 @@ def _check_with_libraries(recipe: Recipe, count: int, read_data: bool) -> str | 
     """All that can fail short of loading the weights. It leaves the tokenized data cached for the workers."""
     recipe.training_for(count)
 
-    from loco_hf.runs.arguments import check_arguments
-    from loco_hf.runs.data import load_data
-    from loco_hf.runs.model import build_model, load_config, load_tokenizer
+    from loco_hf.runs.data.loading import load_data
+    from loco_hf.runs.training.arguments import check_arguments
+    from loco_hf.runs.training.model import build_model, load_config, load_tokenizer
 
     check_arguments(recipe, count)
     tokenizer = load_tokenizer(recipe.model)

@@ -9,7 +9,7 @@ from torch.distributed.fsdp import CPUOffload, CPUOffloadPolicy
 from transformers import MixtralConfig, MixtralForCausalLM
 
 from loco_hf import LoCoCallback, LoCoConfig
-from loco_hf.runs.adafactor import ShardedAdafactor
+from loco_hf.runs.training.adafactor import ShardedAdafactor
 from tests.training import (
     MAIN_WRAPPERS,
     VOCABULARY,

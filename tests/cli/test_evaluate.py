@@ -10,10 +10,10 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM
 
 from loco_hf.cli import main
-from loco_hf.runs.evaluation_results import read_scores
-from loco_hf.runs.record import RunRecord, write_record
-from loco_hf.runs.shipped import shipped_dir
-from tests.runs.evaluation_support import reciting_model, save, write_rows
+from loco_hf.runs.evaluation.results import read_scores
+from loco_hf.runs.files.shipped import shipped_dir
+from loco_hf.runs.training.record import RunRecord, write_record
+from tests.runs.evaluation.support import reciting_model, save, write_rows
 
 SUMS = [
     {"question": f"red {index}", "answer": f"7 #### {n}"}
@@ -130,7 +130,7 @@ def test_scores_follow_a_moved_run_but_not_a_retrained_one(folder):
 
 def test_a_run_of_the_paper_gets_the_papers_suite(monkeypatch):
     jobs = []
-    monkeypatch.setattr("loco_hf.runs.evaluation.evaluate", lambda job, notify: jobs.append(job))
+    monkeypatch.setattr("loco_hf.runs.evaluation.harness.evaluate", lambda job, notify: jobs.append(job))
     write_record(RunRecord("mine", {}, True, 2, 1, 1, 1.0, paper="llama2-7b/alpaca"), "model")
     assert loco("eval model") == 0
     assert len(jobs[0].shots) == 10 and jobs[0].shots["gsm8k"] == 8

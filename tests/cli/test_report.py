@@ -5,8 +5,8 @@ import pytest
 from markdown_it import MarkdownIt
 
 from loco_hf.cli import main
-from loco_hf.runs.evaluation_suites import load_suite
-from loco_hf.runs.record import RunRecord, write_record
+from loco_hf.runs.evaluation.suites import load_suite
+from loco_hf.runs.training.record import RunRecord, write_record
 
 STATS = {"loco/bytes_sent": 5e8, "loco/compression_ratio": 3.76}
 

@@ -12,9 +12,9 @@ import pytest
 import yaml
 
 from loco_hf.cli import main
-from loco_hf.runs import launch
-from loco_hf.runs.recipe import load_recipe
-from loco_hf.runs.record import read_record
+from loco_hf.runs.recipe.resolve import load_recipe
+from loco_hf.runs.training import launcher
+from loco_hf.runs.training.record import read_record
 from tests.runs import shrunk
 from tests.workers import ROOT
 
@@ -91,7 +91,7 @@ def test_a_signal_leaves_no_workers(stop, tmp_path):
 @pytest.fixture
 def no_workers(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(launch, "launch_workers", lambda *_: pytest.fail("workers were started"))
+    monkeypatch.setattr(launcher, "launch_workers", lambda *_: pytest.fail("workers were started"))
 
 
 @pytest.mark.parametrize(
@@ -135,8 +135,8 @@ def test_dry_run_prints_the_resolved_recipe_and_writes_nothing(no_workers, tmp_p
     ],
 )
 def test_processes_and_devices_follow_the_gpus(name, gpus, processes, cpu):
-    assert launch.world_size(load_recipe(name), gpus) == processes
-    assert launch.uses_cpu(gpus, processes) == cpu
+    assert launcher.world_size(load_recipe(name), gpus) == processes
+    assert launcher.uses_cpu(gpus, processes) == cpu
 
 
 def test_a_multi_cpu_config_that_accelerate_ran_on_one_process_is_explained(tmp_path):

@@ -5,8 +5,8 @@ import json
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from loco_hf.runs.model import byte_tokenizer
-from loco_hf.runs.recipe import load_recipe
+from loco_hf.runs.recipe.resolve import load_recipe
+from loco_hf.runs.training.model import byte_tokenizer
 
 SHAPE = {
     "hidden_size": 16,

@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from transformers import TrainerCallback
 
-from loco_hf.runs.output import complete_checkpoints
+from loco_hf.runs.training.output import complete_checkpoints
 from tests.training import MAIN_WRAPPERS, layout_for, make_trainer, weights
 from tests.workers import run_ranks
 

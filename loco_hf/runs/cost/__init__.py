@@ -1,0 +1,27 @@
+"""The cost model behind `loco plan`."""
+
+from loco_hf.runs.cost.step import (
+    FORWARD_SHARE,
+    RUNTIMES,
+    SCALE_BITS,
+    SHARDINGS,
+    Cluster,
+    Cost,
+    Job,
+    Runtime,
+    predict,
+    wire_bits,
+)
+
+__all__ = [
+    "FORWARD_SHARE",
+    "RUNTIMES",
+    "SCALE_BITS",
+    "SHARDINGS",
+    "Cluster",
+    "Cost",
+    "Job",
+    "Runtime",
+    "predict",
+    "wire_bits",
+]

@@ -1,0 +1,212 @@
+"""Set runs side by side: what `loco report` shows, before it is laid out."""
+
+import json
+import math
+import statistics
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
+from loco_hf.runs.evaluation.results import Score, read_scores
+from loco_hf.runs.evaluation.suites import PaperRun, load_suite, paper_run
+from loco_hf.runs.files.text import read_text
+from loco_hf.runs.training.record import RECORD_NAME, RunRecord, dotted, read_record
+
+Curve = dict[int, float]  # loss by optimizer step
+ABSENT = "-"
+# What a suite's mean takes from a task that has several metrics; from any other, its first.
+_MAIN_METRICS = ("acc_norm,none", "exact_match,strict-match")
+
+
+@dataclass(frozen=True)
+class Run:
+    """A folder with a training run, scores, or both."""
+
+    label: str
+    record: RunRecord | None
+    train_curve: Curve
+    eval_curve: Curve
+    scores: list[Score]
+    notes: list[str]
+
+    @property
+    def eval_loss(self) -> float | None:
+        if self.record and self.record.eval_loss is not None:
+            return self.record.eval_loss
+        # An evaluation from an earlier step is not this model's loss.
+        return self.eval_curve.get(max([*self.train_curve, *self.eval_curve], default=0))
+
+
+def load_runs(folders: Sequence[Path], labels: Sequence[str] | None = None) -> list[Run]:
+    resolved = [folder.resolve() for folder in folders]
+    for folder in folders:
+        if not folder.is_dir():
+            raise LoCoError(f"{folder} is not a folder. Give the output of `loco train` or `loco eval`.")
+        if resolved.count(folder.resolve()) > 1:
+            raise LoCoError(f"{folder} is given twice.")
+    if labels is not None and len(labels) != len(folders):
+        raise LoCoError(f"There are {len(folders)} runs but {len(labels)} labels.")
+    return [_load_run(*pair) for pair in zip(folders, labels or _short_names(resolved), strict=True)]
+
+
+def _short_names(folders: list[Path]) -> list[str]:
+    """The fewest last parts of the paths that tell them apart."""
+    depth = 1
+    while len({folder.parts[-depth:] for folder in folders}) < len(folders):
+        depth += 1
+    return [str(Path(*folder.parts[-depth:])) for folder in folders]
+
+
+def _load_run(folder: Path, label: str) -> Run:
+    record = read_record(folder) if (folder / RECORD_NAME).exists() else None
+    train_curve, eval_curve = _curves(folder / "trainer_state.json")
+    scores, notes = read_scores(folder)
+    if not (record or train_curve or eval_curve or scores):
+        raise LoCoError(
+            f"{folder} has no {RECORD_NAME}, trainer_state.json or lm-eval results. "
+            "Give a finished run, one of its checkpoints, or the output of `loco eval`."
+        )
+    if record and record.eval_loss is not None:
+        eval_curve.setdefault(record.steps, record.eval_loss)
+    for curve in (train_curve, eval_curve):
+        if broken := [step for step, loss in curve.items() if not math.isfinite(loss)]:
+            notes.append(f"its loss is not finite at step {min(broken)}.")
+            break
+    return Run(label, record, train_curve, eval_curve, scores, notes)
+
+
+def _curves(path: Path) -> tuple[Curve, Curve]:
+    if not path.exists():
+        return {}, {}
+    try:
+        history = json.loads(read_text(path))["log_history"]
+        train, held_out = (
+            {int(entry["step"]): float(entry[key]) for entry in history if key in entry}
+            for key in ("loss", "eval_loss")
+        )
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+        raise LoCoError(f"{path} is damaged or is not a Trainer's state ({error!r}).") from None
+    return train, held_out
+
+
+def is_16_bit(record: RunRecord) -> bool:
+    settings = record.recipe.get("loco")
+    return not isinstance(settings, dict) or (settings.get("bits") == 16 and not settings.get("weight_bits"))
+
+
+def describe(record: RunRecord) -> str:
+    """How a run communicated: in 16 bits, or by LoCo with the settings that are not the defaults."""
+    settings = record.recipe.get("loco")
+    if not isinstance(settings, dict):
+        return "16-bit, stock"
+    if is_16_bit(record):
+        return "16-bit"
+    defaults = LoCoConfig()
+    changed = [f"{key}={value}" for key, value in settings.items() if value != getattr(defaults, key, None)]
+    return " ".join(["LoCo", *changed])
+
+
+def reference_for(run: Run, runs: Sequence[Run]) -> Run | None:
+    """The 16-bit run to measure `run` against: the one whose recipe is most like its own."""
+    if run.record is None or is_16_bit(run.record):
+        return None
+    baselines = [other for other in runs if other.record and is_16_bit(other.record)]
+    return min(baselines, key=lambda other: len(_differences(run, other)), default=None)
+
+
+def _differences(run: Run, other: Run) -> list[str]:
+    """The settings, LoCo's and those of bookkeeping aside, in which two runs differ."""
+    ours, theirs = (
+        {**dotted(each.record.recipe), "processes": each.record.world_size, "steps": each.record.steps}
+        for each in (run, other)
+        if each.record
+    )
+    ignored = ("loco", "output_dir", "run_name", "logging_", "save_", "report_to", "resume_", "paper", "desc")
+    return sorted(
+        key
+        for key in ours.keys() | theirs.keys()
+        if ours.get(key) != theirs.get(key) and not any(part.startswith(ignored) for part in key.split("."))
+    )
+
+
+def metric_label(metric: str) -> str:
+    return metric.removesuffix(",none").replace(",", ", ")
+
+
+def format_score(score: Score) -> str:
+    numbers = [score.value] if score.stderr is None else [score.value, score.stderr]
+    if score.is_share:
+        return " ± ".join(f"{100 * number:.1f}" for number in numbers) + " %"
+    return " ± ".join(f"{number:.4g}" for number in numbers)
+
+
+def score_table(runs: Sequence[Run]) -> list[list[str]]:
+    """Only scores on the same number of rows, with the same shots, share a line."""
+    lines: dict[tuple[str, ...], list[str]] = {}
+    for column, run in enumerate(runs):
+        for score in run.scores:
+            shots = ABSENT if score.shots is None else str(score.shots)
+            key = (f"{score.task}: {metric_label(score.metric)}", shots, str(score.rows or ABSENT))
+            lines.setdefault(key, [ABSENT] * len(runs))[column] = format_score(score)
+    header = ["task", "shots", "rows", *(run.label for run in runs)]
+    return [header, *([*key, *cells] for key, cells in sorted(lines.items()))] if lines else []
+
+
+def papers_of(runs: Sequence[Run]) -> list[tuple[PaperRun, list[Run]]]:
+    """The paper's runs that these reproduce, each with ours."""
+    names = dict.fromkeys(run.record.paper for run in runs if run.record)
+    return [
+        (paper, [run for run in runs if run.record and run.record.paper == name])
+        for name in names
+        if (paper := paper_run(name))
+    ]
+
+
+def paper_table(paper: PaperRun, runs: Sequence[Run]) -> list[list[str]]:
+    """The paper's figures, and beside them ours that have the paper's shots."""
+    columns = paper.columns.values()
+    table = [["", *(f"paper: {label}" for label in paper.columns), *(run.label for run in runs)]]
+    if any(column.eval_loss for column in columns):
+        ours = (ABSENT if run.eval_loss is None else f"{run.eval_loss:.4f}" for run in runs)
+        table.append(["held-out loss", *(f"{column.eval_loss:#.4g}" for column in columns), *ours])
+    if paper.suite:
+        tasks = load_suite(paper.suite).shots
+        found = [{task: _main_score(run, task, shots) for task, shots in tasks.items()} for run in runs]
+        for task in tasks:
+            ours = (format_score(score) if (score := scores[task]) else ABSENT for scores in found)
+            table.append([task, *(f"{column.scores[task]:.1f} %" for column in columns), *ours])
+        means = (_mean(list(scores.values())) for scores in found)
+        table.append(["mean", *(f"{column.mean:g} %" for column in columns), *means])
+    return table
+
+
+def _main_score(run: Run, task: str, shots: int | None) -> Score | None:
+    scores = [score for score in run.scores if (score.task, score.shots) == (task, shots)]
+    return max(scores, key=lambda score: (score.rows or 0, score.metric in _MAIN_METRICS), default=None)
+
+
+def _mean(scores: list[Score | None]) -> str:
+    """A mean over part of a suite would not be comparable with the paper's."""
+    present = [score for score in scores if score]
+    if len(present) < len(scores):
+        return ABSENT
+    errors = [score.stderr for score in present if score.stderr is not None]
+    stderr = math.hypot(*errors) / len(errors) if len(errors) == len(present) else None
+    return format_score(Score("", "acc", None, None, statistics.mean(s.value for s in present), stderr))
+
+
+def cautions(runs: Sequence[Run]) -> list[str]:
+    """What would make the comparison mislead."""
+    notes = [f"{run.label}: {note}" for run in runs for note in run.notes]
+    for run in runs:
+        if (reference := reference_for(run, runs)) and (keys := _differences(run, reference)):
+            notes.append(f"{run.label} differs from {reference.label} in more than LoCo: {', '.join(keys)}.")
+    prompts = {(s.task, s.shots, s.rows, s.prompts) for run in runs for s in run.scores if s.prompts}
+    mixed = sorted({key[0] for key, count in Counter(key[:3] for key in prompts).items() if count > 1})
+    return notes + [
+        f"{task} was not scored on the same rows, prompts and generation settings in every run."
+        for task in mixed
+    ]

@@ -1,0 +1,122 @@
+"""What `evaluation/` holds: suites, local tasks and the paper's scores."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from loco_hf.errors import LoCoError
+from loco_hf.runs.files.shipped import shipped_dir
+from loco_hf.runs.files.text import read_text
+
+SUITE_VERSION = 1
+MAX_SUITE_BYTES = 64 * 1024
+
+
+@dataclass(frozen=True)
+class Suite:
+    description: str
+    shots: dict[str, int | None]  # by task or group; None keeps the task's own
+
+
+@dataclass(frozen=True)
+class PaperColumn:
+    eval_loss: float | None
+    scores: dict[str, float]  # percentages by task
+    mean: float | None
+
+
+@dataclass(frozen=True)
+class PaperRun:
+    title: str
+    suite: str | None
+    columns: dict[str, PaperColumn]
+
+
+def suite_names() -> list[str]:
+    return sorted(path.stem for path in (shipped_dir("evaluation") / "suites").glob("*.yaml"))
+
+
+def local_tasks() -> dict[str, dict[str, Any]]:
+    """The metadata of each task that reads a local file."""
+    paths = sorted((shipped_dir("evaluation") / "tasks").glob("*.yaml"))
+    # BaseLoader reads a `!function` tag as plain text.
+    return {path.stem: yaml.load(read_text(path), yaml.BaseLoader)["metadata"] for path in paths}
+
+
+def load_suite(name: str) -> Suite:
+    """A shipped suite, or a file of the same form: an lm-eval group that gives only names and shots."""
+    path = shipped_dir("evaluation") / "suites" / f"{name}.yaml" if name in suite_names() else Path(name)
+    if not path.is_file():
+        raise LoCoError(f"No suite or file {name!r}. The suites are {', '.join(suite_names())}.")
+    try:
+        content = yaml.load(read_text(path, max_bytes=MAX_SUITE_BYTES), _SuiteLoader)
+        _check_keys(content, ("group", "task", "metadata"))
+        metadata = content.get("metadata") or {}
+        _check_keys(metadata, ("version", "description"))
+        if str(metadata.get("version", SUITE_VERSION)) not in (f"{SUITE_VERSION}", f"{SUITE_VERSION}.0"):
+            raise ValueError(f"its version is {metadata['version']}, and this loco-hf reads {SUITE_VERSION}")
+        if not isinstance(content.get("task"), list) or not content["task"]:
+            raise ValueError("`task` must be a list of tasks")
+        shots: dict[str, int | None] = {}
+        for task, count in map(_read_entry, content["task"]):
+            if task in shots:
+                raise ValueError(f"{task} is listed twice")
+            shots[task] = count
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise LoCoError(f"{path} is not a suite: {' '.join(str(error).split())}.") from None
+    return Suite(str(metadata.get("description", "")), shots)
+
+
+def paper_run(name: str | None) -> PaperRun | None:
+    """The paper's figures for a recipe's `paper` key, if it has any."""
+    entry = yaml.safe_load(read_text(shipped_dir("evaluation") / "paper.yaml"))["runs"].get(name)
+    if entry is None:
+        return None
+    tasks = load_suite(entry["suite"]).shots if "suite" in entry else {}
+    columns = {
+        label: PaperColumn(
+            column.get("eval_loss"),
+            dict(zip(tasks, column.get("scores", ()), strict=True)),
+            column.get("mean"),
+        )
+        for label, column in entry["columns"].items()
+    }
+    return PaperRun(entry["title"], entry.get("suite"), columns)
+
+
+def nearest(name: object, known: Iterable[str]) -> str:
+    return difflib.get_close_matches(str(name).lower(), list(known), n=1, cutoff=0)[0]
+
+
+class _SuiteLoader(yaml.BaseLoader):
+    """Reads every value as text, and refuses a repeated key, of which PyYAML would keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        mapping = super().construct_mapping(node, deep)
+        if len(mapping) < len(node.value):
+            raise ValueError(f"a key is given twice in the mapping at line {node.start_mark.line + 1}")
+        return mapping
+
+
+def _read_entry(entry: Any) -> tuple[str, int | None]:
+    if isinstance(entry, str):
+        return entry, None
+    _check_keys(entry, ("task", "group", "num_fewshot"))
+    name, shots = entry.get("task", entry.get("group")), entry.get("num_fewshot")
+    if not isinstance(name, str):
+        raise ValueError("each entry needs a name, as in `- {task: gsm8k, num_fewshot: 8}`")
+    if shots is not None and not (isinstance(shots, str) and shots.isdecimal()):
+        raise ValueError(f"`num_fewshot` of {name} must be a whole number")
+    return name, None if shots is None else int(shots)
+
+
+def _check_keys(mapping: Any, known: tuple[str, ...]) -> None:
+    if not isinstance(mapping, dict):
+        raise ValueError(f"expected a mapping with the keys {', '.join(known)}")
+    for key in mapping:
+        if key not in known:
+            raise ValueError(f"unknown key `{key}`; the nearest is `{nearest(key, known)}`")

@@ -1,0 +1,1 @@
+"""Recipes: their keys, their layers, and how those are merged and checked."""

@@ -1,0 +1,192 @@
+"""Accelerate's launch settings, from its YAML or its environment variables, as recipe keys.
+
+Every way of launching then builds the same wrapper, from `fsdp` and `fsdp_config`.
+"""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from loco_hf.errors import LoCoError
+from loco_hf.runs.files.shipped import shipped_dir
+from loco_hf.runs.recipe.schema import FSDP_KINDS, top_level_kinds
+from loco_hf.runs.recipe.settings import (
+    Text,
+    guessed,
+    kinds_of,
+    located,
+    read_settings,
+    typed,
+    typed_section,
+    unknown_key,
+)
+
+MACHINE_KEYS = ("num_processes", "num_machines", "machine_rank", "main_process_ip", "main_process_port")
+
+_READ_KEYS = (
+    *MACHINE_KEYS,
+    "distributed_type",
+    "mixed_precision",
+    "use_cpu",
+    "fsdp_config",
+    "parallelism_config",
+)
+# What `accelerate config` writes that does not change a run.
+_INERT_KEYS = (
+    "compute_environment",
+    "debug",
+    "downcast_bf16",
+    "enable_cpu_affinity",
+    "main_training_function",
+    "rdzv_backend",
+    "same_network",
+    "tpu_env",
+    "tpu_use_cluster",
+    "tpu_use_sudo",
+)
+_OTHER_KEYS = (
+    "gpu_ids",
+    "deepspeed_config",
+    "dynamo_config",
+    "fp8_config",
+    "megatron_lm_config",
+    "mpirun_config",
+)
+_FSDP_RENAMES = {
+    "offload_params": "cpu_offload",
+    "transformer_cls_to_wrap": "transformer_layer_cls_to_wrap",
+    "sharding_strategy": "reshard_after_forward",
+}
+_FSDP1_STRATEGIES = ("full_shard", "shard_grad_op", "no_shard", "hybrid_shard", "hybrid_shard_zero2")
+_FSDP_DEFAULTS = {"version": 1, "cpu_ram_efficient_loading": True}  # as in `accelerate launch`
+
+
+def accelerate_settings(name: str | None, given: bool, environ: Mapping[str, str]) -> dict[str, Any]:
+    """The settings of the config `name`, unless `accelerate launch` was given one that shards.
+
+    `given` says that the file was named on the command line, not by the recipe.
+    """
+    precision = environ.get("ACCELERATE_MIXED_PRECISION")
+    launched: dict[str, Any] = {precision: True} if precision in ("bf16", "fp16") else {}
+    if environ.get("ACCELERATE_USE_PARALLELISM_CONFIG", "").lower() == "true":
+        sizes = (name for name in environ if name.startswith("PARALLELISM_CONFIG_"))
+        launched["parallelism_config"] = {name.lower(): guessed(Text(environ[name], name)) for name in sizes}
+    if environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() == "true":
+        return launched
+    if environ.get("ACCELERATE_USE_FSDP", "").lower() == "true" and not given:
+        found = {
+            Text(key, variable): Text(environ[variable], variable)
+            for key in (*FSDP_KINDS, *_FSDP_RENAMES)
+            if (variable := f"FSDP_{key.upper()}") in environ
+        }
+        return launched | {"fsdp": True, "fsdp_config": _accelerate_fsdp(found)}
+    if name is None:
+        return launched
+    shipped = shipped_dir("recipes") / "accelerate" / f"{Path(name).stem}.yaml"
+    path = Path(name).expanduser()
+    if os.path.isfile(path):
+        return launched | _read(path)
+    if not (os.path.isfile(shipped) and shipped.as_posix().endswith((f"/{name}", f"/{name}.yaml"))):
+        raise LoCoError(f"The Accelerate config {name} does not exist.")
+    # A shipped recipe runs on all the GPUs there are, whatever count `accelerate launch` needs in the file.
+    return launched | {key: value for key, value in _read(shipped).items() if given or key != "num_processes"}
+
+
+def fsdp_settings(section: Any) -> dict[str, Any]:
+    """An `fsdp_config` section, with Transformers' names or Accelerate's."""
+    if not isinstance(section, dict):
+        return typed("fsdp_config", section, kinds_of("dict | None")) or {}
+    renamed: dict[str, Any] = {}
+    for key, value in section.items():
+        name = key.removeprefix("fsdp_")
+        renamed[Text(_FSDP_RENAMES.get(name, name), key.origin)] = value
+    config = typed_section(renamed, FSDP_KINDS, "fsdp_config.")
+    for name in ("auto_wrap_policy", "state_dict_type", "backward_prefetch"):
+        if name in config:
+            config[name] = config[name].upper()
+    return config
+
+
+def check_fsdp(config: dict[str, Any]) -> None:
+    """Refuse what would fail only in the workers, or at the first resume. Names FSDP1's strategy in place."""
+    version, reshard = config.get("version", 2), config.get("reshard_after_forward", True)
+    if version not in (1, 2):
+        raise LoCoError(f"`fsdp_config.version` must be 1 or 2; got {version}.")
+    if config.get("state_dict_type", "FULL_STATE_DICT") not in ("FULL_STATE_DICT", "SHARDED_STATE_DICT"):
+        raise LoCoError("`fsdp_config.state_dict_type` must be FULL_STATE_DICT or SHARDED_STATE_DICT.")
+    strategy = {True: "full_shard", False: "shard_grad_op"}.get(reshard) or reshard.lower()
+    allowed = _FSDP1_STRATEGIES if version == 1 else _FSDP1_STRATEGIES[:2]
+    if strategy not in allowed:
+        raise LoCoError(
+            f"Under FSDP{version}, `fsdp_config.reshard_after_forward` must be true, false or one of "
+            f"{', '.join(allowed)}; got {reshard!r}."
+        )
+    config["reshard_after_forward"] = strategy if version == 1 else strategy == "full_shard"
+    if version == 1 and config.get("state_dict_type") == "SHARDED_STATE_DICT":
+        raise LoCoError(
+            "FSDP1 resumes from sharded checkpoints without its optimizer state. "
+            "Use --fsdp_config.state_dict_type FULL_STATE_DICT, or --fsdp_config.version 2."
+        )
+
+
+def data_parallel_sizes(config: dict[str, Any]) -> dict[str, int] | None:
+    """The HSDP sizes in a `parallelism_config`. Other kinds of parallelism would change the global batch."""
+    sizes = {}
+    for key, size in config.items():
+        name = key.removeprefix("parallelism_config_")
+        if name in ("dp_replicate_size", "dp_shard_size") and type(size) is int and size > 0:
+            sizes[name] = size
+        elif not name.startswith(("tp_", "cp_", "sp_")) or (name.endswith("_size") and size != 1):
+            raise LoCoError(
+                "In `parallelism_config`, recipes take `dp_replicate_size` and `dp_shard_size` as positive "
+                f"whole numbers; got `{name}: {size}`."
+            )
+    return sizes or None
+
+
+def _accelerate_fsdp(section: dict[Any, Any]) -> dict[str, Any]:
+    section = {Text(key.removeprefix("fsdp_"), key.origin): value for key, value in section.items()}
+    # Accelerate may hold both names: the old one counts under FSDP1, unless the new one names a strategy.
+    if "sharding_strategy" in section and "reshard_after_forward" in section:
+        named = str(section["reshard_after_forward"]).lower() in _FSDP1_STRATEGIES[1:]
+        del section[
+            "sharding_strategy" if named or section.get("version") == "2" else "reshard_after_forward"
+        ]
+    if guessed(section.get("activation_checkpointing_offload")) is False:
+        del section["activation_checkpointing_offload"]
+    return _FSDP_DEFAULTS | fsdp_settings(section)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    config = read_settings(path)
+    for key, value in config.items():
+        if key in _OTHER_KEYS and guessed(value) not in (None, {}, "all"):
+            raise _needs_accelerate(path, key)
+        if key not in (*_READ_KEYS, *_INERT_KEYS, *_OTHER_KEYS):
+            raise unknown_key(key, (*_READ_KEYS, *_INERT_KEYS, *_OTHER_KEYS))
+    kind = str(config.get("distributed_type", "no")).upper()
+    if kind not in ("FSDP", "MULTI_GPU", "MULTI_CPU", "NO"):
+        raise _needs_accelerate(path, config["distributed_type"])
+    settings = typed_section({key: config[key] for key in config if key in MACHINE_KEYS}, top_level_kinds())
+    settings["fsdp"] = kind == "FSDP"
+    if kind == "FSDP":
+        section = config.get("fsdp_config")
+        settings["fsdp_config"] = _accelerate_fsdp(section if isinstance(section, dict) else {})
+    if kind == "MULTI_CPU" or guessed(config.get("use_cpu")) is True:
+        settings["use_cpu"] = True
+    precision = str(config.get("mixed_precision", "no")).lower()
+    if precision in ("bf16", "fp16"):
+        settings[precision] = True
+    elif precision != "no":
+        raise _needs_accelerate(path, config["mixed_precision"])
+    if isinstance(sizes := guessed(config.get("parallelism_config")), dict) and sizes:
+        settings["parallelism_config"] = sizes
+    return settings
+
+
+def _needs_accelerate(path: Path, setting: str) -> LoCoError:
+    return LoCoError(
+        f"{located(setting)}`loco train` cannot apply `{setting}`. If it is meant, launch with "
+        f"`accelerate launch --config_file {path} -m loco_hf.train RECIPE`."
+    )

@@ -1,0 +1,156 @@
+"""The layers of a recipe: the files it extends, its own, the environment and the command line."""
+
+import dataclasses
+import difflib
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from loco_hf.config import ENV_PREFIX, LoCoConfig
+from loco_hf.errors import LoCoError
+from loco_hf.runs.files.shipped import recipe_names, shipped_dir
+from loco_hf.runs.recipe.settings import (
+    MAX_DEPTH,
+    Text,
+    kinds_of,
+    located,
+    parse_overrides,
+    read_settings,
+    typed,
+)
+
+FORMAT_VERSION = 1
+MAX_EXTENDS = 8
+
+_SECTIONS = ("data", "lora", "loco", "fsdp_config")
+_SHORTHANDS = {
+    "model": "model_name_or_path",
+    "data": "data.path",
+    "config": "accelerate_config",
+    "config_file": "accelerate_config",
+}
+_COLUMNS = ("messages_column", "prompt_column", "completion_column", "text_column")
+# Setting a key drops these inherited ones, which would contradict it or describe what it replaces.
+_REPLACES = {
+    "model_name_or_path": ("model_revision", "model_config", "tokenizer_name_or_path"),
+    "model_config": ("model_name_or_path", "model_revision"),
+    "path": ("name", "revision", "split", "eval_split", "eval_path", "encoding", *_COLUMNS),
+    "num_train_epochs": ("max_steps",),
+    "global_batch_size": ("gradient_accumulation_steps",),
+    "gradient_accumulation_steps": ("global_batch_size",),
+    "bf16": ("fp16",),
+    "fp16": ("bf16",),
+}
+_PATHS = (
+    "model_name_or_path",
+    "tokenizer_name_or_path",
+    "accelerate_config",
+    "deepspeed",
+    "path",
+    "eval_path",
+)
+
+
+def find_recipe(name: str, folder: Path = Path()) -> Path:
+    """A file in `folder`, or else the shipped recipe of that name."""
+    shipped = name.removeprefix("recipes/").removesuffix(".yaml")
+    local = folder / os.path.expanduser(name)
+    for path in (local, Path(f"{local}.yaml")):
+        if os.path.isfile(path):
+            return path
+    if shipped in recipe_names():
+        return shipped_dir("recipes") / f"{shipped}.yaml"
+    nearest = difflib.get_close_matches(shipped.lower(), recipe_names(), n=1)
+    hint = f"Did you mean `{nearest[0]}`?" if nearest else "`loco train --help` lists the shipped ones."
+    raise LoCoError(f"{located(name)}`{name}` is neither a recipe file nor a shipped recipe. {hint}")
+
+
+def file_layers(path: Path, depth: int = 0) -> dict[str, Any]:
+    """A recipe file merged over the ones it extends."""
+    layer = _nested(read_settings(path).items())
+    version = typed("format_version", layer.pop("format_version", FORMAT_VERSION), kinds_of(int))
+    if version > FORMAT_VERSION:
+        raise LoCoError(f"{path} has format version {version}; this loco-hf reads up to {FORMAT_VERSION}.")
+    if "trust_remote_code" in layer:
+        raise LoCoError(f"{path}: a recipe cannot allow code to run. Pass --trust_remote_code yourself.")
+    for section in (layer, layer.get("data")):
+        if isinstance(section, dict):
+            section |= {key: _beside(path, section[key]) for key in _PATHS if key in section}
+    if "extends" not in layer:
+        return layer
+    parent = layer.pop("extends")
+    typed("extends", parent, kinds_of(str))
+    if depth == MAX_EXTENDS:
+        raise LoCoError(f"{located(parent)}`extends` loops, or passes the limit of {MAX_EXTENDS} files.")
+    inherited = file_layers(find_recipe(parent, path.parent), depth + 1)
+    inherited.pop("paper", None)  # A variant is no longer the paper's run.
+    return merge(inherited, layer)
+
+
+def environment_layer(environ: Mapping[str, str]) -> dict[str, Any]:
+    variables = {field.name: ENV_PREFIX + field.name.upper() for field in dataclasses.fields(LoCoConfig)}
+    return _nested(
+        (Text(f"loco.{name}", variable), Text(environ[variable], variable))
+        for name, variable in variables.items()
+        if environ.get(variable, "").strip()
+    )
+
+
+def command_line_layer(arguments: Sequence[str]) -> dict[str, Any]:
+    # As with any command, the last of a repeated option counts.
+    return _nested({_plain_name(key): value for key, value in parse_overrides(arguments)}.items())
+
+
+def merge(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
+    """`above` laid over `below`, section by section."""
+    dropped = {name for key, value in above.items() if not is_off(value) for name in _REPLACES.get(key, ())}
+    merged = {key: value for key, value in below.items() if key not in dropped}
+    for key, value in above.items():
+        both = isinstance(value, dict) and isinstance(below.get(key), dict)
+        merged[key] = merge(below[key], value) if both else value
+    return merged
+
+
+def is_off(value: Any) -> bool:
+    return isinstance(value, str) and value.lower() in ("false", "no", "off", "0", "null", "none", "~")
+
+
+def _nested(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    """Settings under their plain names, with `a.b: 1` spelled out as `a: {b: 1}`."""
+    layer: dict[str, Any] = {}
+    for key, value in pairs:
+        key = _plain_name(key)
+        if key in _SECTIONS and isinstance(value, dict):
+            for inner, item in value.items():
+                _insert(layer, _plain_name(Text(f"{key}.{inner}", inner.origin)), item)
+            layer.setdefault(key, {})
+        elif key in _SHORTHANDS and not isinstance(value, dict):
+            _insert(layer, Text(_SHORTHANDS[key], key.origin), value)
+        else:
+            _insert(layer, key, value)
+    return layer
+
+
+def _insert(layer: dict[str, Any], key: Text, value: Any) -> None:
+    *parents, last = (Text(part, key.origin) for part in key.split("."))
+    if len(parents) >= MAX_DEPTH:
+        raise LoCoError(f"{key.origin}: nested deeper than the limit of {MAX_DEPTH} levels.")
+    for parent in parents:
+        layer = layer.setdefault(parent, {})
+        if not isinstance(layer, dict):
+            break
+    if not isinstance(layer, dict) or last in layer:
+        raise LoCoError(f"{key.origin}: `{key}` is set twice. Keep one.")
+    layer[last] = value
+
+
+def _plain_name(key: Text) -> Text:
+    return Text(key.lower().replace("-", "_").replace(" ", "_"), key.origin)
+
+
+def _beside(recipe: Path, value: Any) -> Any:
+    """A path in a recipe is tried beside the recipe before the working folder."""
+    if isinstance(value, Text) and value and os.path.exists(recipe.parent / value):
+        return Text(str(recipe.parent / value), value.origin, quoted=True)
+    return value

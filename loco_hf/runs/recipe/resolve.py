@@ -1,0 +1,251 @@
+"""A recipe: its files, the environment and the command line, merged and checked. Imports no torch."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
+from loco_hf.runs.files.shipped import shipped_dir
+from loco_hf.runs.recipe.accelerate_config import (
+    MACHINE_KEYS,
+    accelerate_settings,
+    check_fsdp,
+    data_parallel_sizes,
+    fsdp_settings,
+)
+from loco_hf.runs.recipe.layers import (
+    FORMAT_VERSION,
+    command_line_layer,
+    environment_layer,
+    file_layers,
+    find_recipe,
+    is_off,
+    merge,
+)
+from loco_hf.runs.recipe.schema import DataSpec, LoraSpec, ModelSpec, dataclass_kinds, top_level_kinds
+from loco_hf.runs.recipe.settings import (
+    kinds_of,
+    located,
+    typed,
+    typed_section,
+    unknown_key,
+)
+
+_SECTIONS = {"data": DataSpec, "lora": LoraSpec, "loco": LoCoConfig}
+_AT_LEAST = {
+    **dict.fromkeys(("learning_rate", "weight_decay", "warmup_steps", "machine_rank", "seed"), 0),
+    **dict.fromkeys(("per_device_train_batch_size", "per_device_eval_batch_size", "global_batch_size"), 1),
+    **dict.fromkeys(("gradient_accumulation_steps", "num_processes", "num_machines"), 1),
+}
+
+
+@dataclass(frozen=True)
+class Machines:
+    """Where `loco train` starts workers, with Accelerate's names. `num_processes` counts all machines."""
+
+    num_processes: int | None = None
+    num_machines: int = 1
+    machine_rank: int = 0
+    main_process_ip: str | None = None
+    main_process_port: int | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A run, fully specified but for the number of processes. `training` holds TrainingArguments."""
+
+    name: str
+    model: ModelSpec
+    data: DataSpec
+    lora: LoraSpec | None
+    loco: LoCoConfig | None
+    training: dict[str, Any]
+    machines: Machines
+    global_batch_size: int | None
+    resume_from_checkpoint: bool | str
+    overwrite_output_dir: bool
+    baseline: bool
+    paper: str | None
+
+    @property
+    def output_dir(self) -> Path:
+        return Path(self.training["output_dir"])
+
+    def training_for(self, world_size: int) -> dict[str, Any]:
+        """`training` with the batch, and under HSDP the mesh, split over `world_size` processes."""
+        return self.training | self._batch_for(world_size) | self._mesh_for(world_size)
+
+    def _mesh_for(self, world_size: int) -> dict[str, Any]:
+        if not (sizes := self.training.get("parallelism_config")):
+            return {}
+        replicas = sizes.get("dp_replicate_size") or max(1, world_size // sizes["dp_shard_size"])
+        shards = sizes.get("dp_shard_size") or max(1, world_size // replicas)
+        if replicas * shards != world_size:
+            raise LoCoError(
+                f"`parallelism_config` asks for {replicas} x {shards} processes, not {world_size}."
+            )
+        return {"parallelism_config": {"dp_replicate_size": replicas, "dp_shard_size": shards}}
+
+    def _batch_for(self, world_size: int) -> dict[str, int]:
+        if self.global_batch_size is None:
+            return {}
+        per_process, rest = divmod(self.global_batch_size, world_size)
+        if rest:
+            raise LoCoError(
+                f"A `global_batch_size` of {self.global_batch_size} cannot be split over {world_size} "
+                f"processes. Use a multiple such as --global_batch_size {(per_process + 1) * world_size}."
+            )
+        most = min(per_process, self.training.get("per_device_train_batch_size", 8))
+        size = next(size for size in range(most, 0, -1) if per_process % size == 0)
+        return {"per_device_train_batch_size": size, "gradient_accumulation_steps": per_process // size}
+
+    def resolved(self, world_size: int) -> dict[str, Any]:
+        """Plain values that, saved as YAML, are a recipe for the same run."""
+        model = {key: value for key, value in dataclasses.asdict(self.model).items() if value}
+        training = {key: value for key, value in self.training_for(world_size).items() if key != "hub_token"}
+        return {
+            "format_version": FORMAT_VERSION,
+            **model,
+            "data": dataclasses.asdict(self.data),
+            "lora": self.lora and dataclasses.asdict(self.lora),
+            "loco": self.loco and dataclasses.asdict(self.loco),
+            "num_processes": world_size,
+            **training,
+        }
+
+
+def load_recipe(
+    recipe: str,
+    overrides: Sequence[str] = (),
+    *,
+    baseline: bool = False,
+    stock: bool = False,
+    environ: Mapping[str, str] | None = None,
+) -> Recipe:
+    """Read a recipe by path or shipped name. `LOCO_*` variables override it, and `overrides` those."""
+    environ = os.environ if environ is None else environ
+    path = find_recipe(recipe)
+    asked = command_line_layer(overrides)
+    settings = file_layers(path)
+    if not is_off(settings.get("loco")):
+        settings = merge(settings, environment_layer(environ))
+    settings = merge(settings, asked)
+    _refuse_unknown(settings)
+
+    sections = {name: settings.pop(name, None) for name in _SECTIONS}
+    values = _with_launch_settings(settings, asked, environ)
+    loco = None if stock else _loco_config(sections["loco"], baseline)
+    name = _name(path)
+    output_dir = values.get("output_dir") or f"outputs/{name}"
+    if "output_dir" not in asked and (baseline or stock):
+        output_dir = output_dir.rstrip("/") + ("-baseline" if baseline else "-stock")
+    values["output_dir"] = os.path.expanduser(output_dir)
+    values["report_to"] = [to for to in values.get("report_to", []) if str(to).lower() != "none"]
+    data = _data_spec(sections["data"])
+    _check_values(values, data)
+    return Recipe(
+        name=name,
+        model=ModelSpec(**{key: values.pop(key) for key in dataclass_kinds(ModelSpec) if key in values}),
+        data=data,
+        lora=_lora_spec(sections["lora"]),
+        loco=loco,
+        machines=Machines(**{key: values.pop(key) for key in MACHINE_KEYS if key in values}),
+        global_batch_size=values.pop("global_batch_size", None),
+        resume_from_checkpoint=values.pop("resume_from_checkpoint", None) or False,
+        overwrite_output_dir=values.pop("overwrite_output_dir", False),
+        baseline=baseline,
+        paper=values.pop("paper", None),
+        training=values,
+    )
+
+
+def _with_launch_settings(
+    settings: dict[str, Any], asked: dict[str, Any], environ: Mapping[str, str]
+) -> dict[str, Any]:
+    """The top-level settings, typed, over what the Accelerate config says."""
+    own_fsdp = fsdp_settings(settings.pop("fsdp_config", {}))
+    values = typed_section(settings, top_level_kinds())
+    given = "accelerate_config" in asked
+    launch = accelerate_settings(values.pop("accelerate_config", None), given, environ)
+    fsdp_config = launch.pop("fsdp_config", {}) | own_fsdp
+    if given:
+        # The user's own launch file outranks the recipe, though not the rest of the command line.
+        values |= {key: launch[key] for key in (*MACHINE_KEYS, "fsdp") if key in launch and key not in asked}
+    if values.get("bf16") or values.get("fp16"):
+        launch = {key: value for key, value in launch.items() if key not in ("bf16", "fp16")}
+    if values.get("deepspeed"):
+        launch["fsdp"] = False
+    values = {"fsdp": bool(fsdp_config)} | launch | values
+    if values["fsdp"]:
+        check_fsdp(fsdp_config)
+        values["fsdp_config"] = fsdp_config
+    elif "fsdp_config" in asked or (own_fsdp and "fsdp" not in settings and not given):
+        raise LoCoError("This run uses DDP, so `fsdp_config` would do nothing. Add --fsdp true.")
+    if values.get("parallelism_config"):
+        values["parallelism_config"] = data_parallel_sizes(values["parallelism_config"])
+    return values
+
+
+def _name(path: Path) -> str:
+    root, path = shipped_dir("recipes").resolve(), path.resolve()
+    return path.relative_to(root).with_suffix("").as_posix() if path.is_relative_to(root) else path.stem
+
+
+def _refuse_unknown(settings: dict[str, Any]) -> None:
+    """Also looks inside the sections for the nearest key, since a lost indent is a common slip."""
+    inner = [f"{name}.{key}" for name, cls in _SECTIONS.items() for key in dataclass_kinds(cls)]
+    known = [*top_level_kinds(), *_SECTIONS]
+    for key in settings:
+        if key not in known:
+            raise unknown_key(key, [*known, *inner, "extends"])
+
+
+def _data_spec(section: Any) -> DataSpec:
+    values = typed_section(section, dataclass_kinds(DataSpec), "data.") if isinstance(section, dict) else {}
+    if "path" not in values:
+        raise LoCoError("A recipe needs `data.path`: a file, a folder or the Hub id of a data set.")
+    return DataSpec(**values)
+
+
+def _lora_spec(section: Any) -> LoraSpec | None:
+    if isinstance(section, dict):
+        return LoraSpec(**typed_section(section, dataclass_kinds(LoraSpec), "lora."))
+    if section == "":
+        raise LoCoError(f"{located(section)}`lora` is empty. Indent its keys, or write true or false.")
+    return LoraSpec() if section and typed("lora", section, kinds_of("bool | dict | None")) else None
+
+
+def _loco_config(section: Any, baseline: bool) -> LoCoConfig | None:
+    if not isinstance(section, dict):
+        # An empty `loco:` has the defaults; only false or null turns LoCo off.
+        if section and not typed("loco", section, kinds_of("bool | dict | None")) and not baseline:
+            return None
+        section = {}
+    values = typed_section(section, dataclass_kinds(LoCoConfig), "loco.")
+    try:
+        config = LoCoConfig(**values)
+    except ValueError as error:
+        culprit = next((value for key, value in section.items() if f"`{key}`" in str(error)), None)
+        raise LoCoError(f"{located(culprit)}{error}") from None
+    return dataclasses.replace(config, bits=16, weight_bits=None) if baseline else config
+
+
+def _check_values(values: dict[str, Any], data: DataSpec) -> None:
+    for key, least in _AT_LEAST.items():
+        if values.get(key) is not None and values[key] < least:
+            raise LoCoError(f"`{key}` must be {least} or more; got {values[key]}.")
+    steps = values.get("max_steps", -1)
+    if steps == 0 or (steps < 0 and values.get("num_train_epochs", 1) <= 0):
+        raise LoCoError("`max_steps` or `num_train_epochs` must be positive, or nothing is trained.")
+    if values.get("global_batch_size") and "gradient_accumulation_steps" in values:
+        raise LoCoError("Set `global_batch_size` or `gradient_accumulation_steps`: each gives the other.")
+    if values.get("overwrite_output_dir") and values.get("resume_from_checkpoint"):
+        raise LoCoError("`overwrite_output_dir` would delete what `resume_from_checkpoint` needs. Use one.")
+    if data.streaming and steps < 0:
+        raise LoCoError("A stream has no length to count epochs by. Set `max_steps`.")
+    if data.streaming and values.get("dataloader_num_workers", 0) > 1:
+        raise LoCoError("With `data.streaming`, `dataloader_num_workers` must be 0 or 1.")

@@ -1,0 +1,159 @@
+"""The keys of a recipe, and their types."""
+
+import ast
+import dataclasses
+import functools
+import importlib.util
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from loco_hf.errors import LoCoError
+from loco_hf.runs.recipe.settings import kinds_of
+
+BUILTIN_TEXT = "pydoc_data.topics"
+BYTE_TOKENIZER = "bytes"
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """Top-level keys: a pretrained model by name, or a new one by its config."""
+
+    model_name_or_path: str | None = None
+    model_revision: str | None = None
+    model_config: dict | None = None
+    tokenizer_name_or_path: str | None = None
+    attn_implementation: str | None = None
+    trust_remote_code: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.model_name_or_path is None) == (self.model_config is None):
+            raise LoCoError("A recipe needs one of `model_name_or_path`, to fine-tune, and `model_config`.")
+        if self.model_config is not None:
+            if not isinstance(self.model_config.get("model_type"), str):
+                raise LoCoError("`model_config` needs a `model_type`, such as llama.")
+            if self.tokenizer_name_or_path is None:
+                raise LoCoError(
+                    f"`model_config` needs `tokenizer_name_or_path`, which may be {BYTE_TOKENIZER}."
+                )
+        if "/" in (self.attn_implementation or "") and not self.trust_remote_code:
+            raise LoCoError(
+                "This `attn_implementation` runs code from the Hub. Allow it with --trust_remote_code."
+            )
+
+
+@dataclass(frozen=True)
+class DataSpec:
+    """The `data` section."""
+
+    path: str
+    name: str | None = None
+    revision: str | None = None
+    split: str = "train"
+    eval_split: str | None = None
+    eval_path: str | None = None
+    eval_size: int | None = 256
+    max_length: int = 2048
+    streaming: bool = False
+    messages_column: str | None = None
+    prompt_column: str | None = None
+    completion_column: str | None = None
+    text_column: str | None = None
+    prompt_template: str = "{prompt}"
+    chat_template: str = "auto"
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_length < 2:
+            raise LoCoError(f"`data.max_length` must be 2 or more; got {self.max_length}.")
+        if self.eval_size is not None and self.eval_size < 0:
+            raise LoCoError(f"`data.eval_size` must be 0 or more; got {self.eval_size}.")
+        if (self.prompt_column is None) != (self.completion_column is None):
+            raise LoCoError("Set `data.prompt_column` and `data.completion_column` together.")
+        if sum(name is not None for name in (self.messages_column, self.prompt_column, self.text_column)) > 1:
+            raise LoCoError(
+                "Set only one of `data.messages_column`, `data.prompt_column` and `data.text_column`."
+            )
+        if "{prompt}" not in self.prompt_template:
+            raise LoCoError("`data.prompt_template` must contain {prompt}.")
+        if self.chat_template not in ("auto", "plain"):
+            raise LoCoError(f"`data.chat_template` must be auto or plain; got {self.chat_template!r}.")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise LoCoError(f"`data.encoding` must be one such as cp1252; got {self.encoding!r}.") from None
+
+
+@dataclass(frozen=True)
+class LoraSpec:
+    """The `lora` section, with peft's names and defaults."""
+
+    r: int = 8
+    lora_alpha: float = 8
+    lora_dropout: float = 0.0
+    target_modules: list | None = None
+    modules_to_save: list | None = None
+    use_rslora: bool = False
+
+    def __post_init__(self) -> None:
+        if self.r < 1 or not 0 <= self.lora_dropout < 1:
+            raise LoCoError("`lora.r` must be 1 or more, and `lora.lora_dropout` from 0 to below 1.")
+
+
+def dataclass_kinds(cls: Any) -> dict[str, frozenset[str]]:
+    return {field.name: kinds_of(field.type) for field in dataclasses.fields(cls)}
+
+
+FSDP_KINDS = {
+    name: kinds_of(annotation)
+    for name, annotation in {
+        "version": "int",
+        "reshard_after_forward": "bool | str",
+        "cpu_offload": "bool",
+        "auto_wrap_policy": "str",
+        "min_num_params": "int",
+        "transformer_layer_cls_to_wrap": "list | None",
+        "cpu_ram_efficient_loading": "bool",
+        "state_dict_type": "str",
+        "activation_checkpointing": "bool",
+        "forward_prefetch": "bool",
+        "backward_prefetch": "str",
+        "use_orig_params": "bool",
+        "sync_module_states": "bool",
+        "limit_all_gathers": "bool",
+    }.items()
+}
+
+# The keys that `loco train` adds to TrainingArguments, and those that it reads more narrowly.
+_OWN_ANNOTATIONS = {
+    "paper": "str | None",
+    "accelerate_config": "str | None",
+    "num_processes": "int | None",
+    "num_machines": "int",
+    "machine_rank": "int",
+    "main_process_ip": "str | None",
+    "main_process_port": "int | None",
+    "global_batch_size": "int | None",
+    "overwrite_output_dir": "bool",
+    "resume_from_checkpoint": "bool | str | None",
+    "fsdp": "bool",
+    "report_to": "list",
+    "parallelism_config": "dict | None",
+}
+
+
+@functools.cache
+def top_level_kinds() -> dict[str, frozenset[str]]:
+    """Every key outside the sections. TrainingArguments is read from source: its import takes seconds."""
+    package = importlib.util.find_spec("transformers")
+    if package is None or package.origin is None:
+        raise LoCoError("`loco train` needs transformers: pip install transformers")
+    source = ast.parse(Path(package.origin).with_name("training_args.py").read_bytes())
+    definition = next(c for c in source.body if isinstance(c, ast.ClassDef) and c.name == "TrainingArguments")
+    annotations = {
+        ast.unparse(line.target): ast.unparse(line.annotation)
+        for line in definition.body
+        if isinstance(line, ast.AnnAssign)
+    }
+    kinds = {name: kinds_of(annotation) for name, annotation in (annotations | _OWN_ANNOTATIONS).items()}
+    return kinds | dataclass_kinds(ModelSpec)

@@ -1,0 +1,64 @@
+"""A recipe's TrainingArguments, and the checks that need Transformers but no workers."""
+
+import importlib.util
+import os
+from typing import Any
+
+from accelerate import ParallelismConfig
+from transformers import TrainingArguments
+
+from loco_hf.errors import LoCoError
+from loco_hf.runs.recipe.resolve import Recipe
+
+_DEFAULTS: dict[str, Any] = {
+    "include_num_input_tokens_seen": "non_padding",
+    "prediction_loss_only": True,
+    "logging_nan_inf_filter": False,  # A diverged run must not log a plausible loss.
+}
+_NEED_WORKERS = ("tf32", "ddp_backend", "deepspeed")
+
+
+def check_arguments(recipe: Recipe, world_size: int) -> None:
+    """Have Transformers check the settings, here and without touching a GPU."""
+    settings = {
+        key: value for key, value in recipe.training_for(world_size).items() if key not in _NEED_WORKERS
+    }
+    _build(settings | {"use_cpu": True})
+    needs = {"peft": recipe.lora is not None, "tensorboard": "tensorboard" in settings["report_to"]}
+    for package, needed in needs.items():
+        if needed and importlib.util.find_spec(package) is None:
+            raise LoCoError(f"This recipe needs {package}: pip install {package}")
+
+
+def training_arguments(recipe: Recipe, world_size: int, **changes: Any) -> TrainingArguments:
+    """A worker's arguments. Making them joins the process group."""
+    settings = recipe.training_for(world_size) | changes
+    if settings["use_cpu"] and settings.get("fp16"):
+        raise LoCoError("fp16 needs a GPU for its loss scaling. Use --bf16 true, or --fp16 false.")
+    # The recipe has taken in what the launcher's variables say; left set, they would outrank it.
+    for name in ("ACCELERATE_MIXED_PRECISION", "ACCELERATE_USE_FSDP", "ACCELERATE_USE_PARALLELISM_CONFIG"):
+        os.environ.pop(name, None)
+    os.environ.pop("FSDP_SHARDING_STRATEGY", None)
+    if settings["fsdp"] and settings["fsdp_config"].get("version") == 1:
+        # Accelerate takes FSDP1's strategy from this variable alone.
+        os.environ["FSDP_SHARDING_STRATEGY"] = settings["fsdp_config"]["reshard_after_forward"].upper()
+    return _build(settings)
+
+
+def fsdp_setting(arguments: Any, name: str, default: Any = None) -> Any:
+    """An entry of `fsdp_config`, or None if the run is not under FSDP."""
+    return arguments.fsdp_config.get(name, default) if arguments.fsdp else None
+
+
+def _build(settings: dict[str, Any]) -> TrainingArguments:
+    settings = _DEFAULTS | settings
+    if "fsdp_config" in settings:
+        settings["fsdp_config"] = dict(settings["fsdp_config"])  # TrainingArguments fills it in place.
+    try:
+        if settings.get("parallelism_config"):
+            settings["parallelism_config"] = ParallelismConfig(**settings["parallelism_config"])
+        return TrainingArguments(**settings)
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        raise LoCoError(
+            f"Transformers refuses the training settings: {' '.join(str(error).split())}"
+        ) from error

@@ -1,0 +1,120 @@
+"""Starting a recipe's workers through torch's launcher, and checking a launch made by someone else."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+
+from loco_hf.errors import LoCoError
+from loco_hf.runs.recipe.resolve import Recipe
+
+_LAUNCHER_PID = "LOCO_HF_LAUNCHER_PID"
+_TASK_COUNTS = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "WORLD_SIZE")
+
+
+def is_worker(environ: Mapping[str, str] = os.environ) -> bool:
+    """Whether a launcher has already given this process a rank."""
+    return all(name in environ for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR"))
+
+
+def check_not_alone(environ: Mapping[str, str] = os.environ) -> None:
+    """Refuse to be one of several copies that know nothing of each other."""
+    if is_worker(environ):
+        return
+    for name in _TASK_COUNTS:
+        if environ.get(name, "").isdigit() and int(environ[name]) > 1:
+            raise LoCoError(
+                f"{name} is {environ[name]}, but RANK, LOCAL_RANK, WORLD_SIZE and MASTER_ADDR are not all "
+                "set, so each process would train alone. On each machine, start one torchrun or one "
+                "`loco train --num_machines N --machine_rank I --main_process_ip HOST`."
+            )
+
+
+def dropped_by_accelerate(environ: Mapping[str, str] = os.environ) -> bool:
+    """`accelerate launch` starts one process for a MULTI_CPU config that asks for more, and says nothing."""
+    return not is_worker(environ) and "ACCELERATE_USE_CPU" in environ and "MASTER_ADDR" in environ
+
+
+def gpu_count(recipe: Recipe) -> int:
+    import torch
+
+    usable = torch.accelerator.is_available() and not recipe.training.get("use_cpu")
+    return torch.accelerator.device_count() if usable else 0
+
+
+def uses_cpu(gpus: int, processes_here: int) -> bool:
+    """Processes cannot share a GPU, so with a single one, several processes run on the CPU."""
+    if gpus > 1 and processes_here > gpus:
+        raise LoCoError(
+            f"{processes_here} processes on this machine, but {gpus} GPUs. Lower --num_processes."
+        )
+    return gpus < processes_here
+
+
+def world_size(recipe: Recipe, gpus: int) -> int:
+    """As the recipe says, or else one process for each GPU, or else two on the CPU."""
+    machines = recipe.machines
+    count = machines.num_processes or (gpus or 2) * machines.num_machines
+    if count % machines.num_machines or machines.machine_rank >= machines.num_machines:
+        raise LoCoError(
+            f"`num_processes` ({count}) counts all machines, so it must be a multiple of `num_machines` "
+            f"({machines.num_machines}), and `machine_rank` ({machines.machine_rank}) must be below that."
+        )
+    if machines.num_machines > 1 and not machines.main_process_ip:
+        raise LoCoError("Several machines need --main_process_ip, the address of machine 0.")
+    return count
+
+
+def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str]) -> int:
+    """Run this machine's share of `python -m loco_hf.train ARGUMENTS`, and return an exit status."""
+    from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, SignalException
+    from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
+    from torch.distributed.launcher.api import LaunchConfig, elastic_launch
+
+    machines = recipe.machines
+    here = count // machines.num_machines
+    no_log_files = DefaultLogsSpecs(log_dir=os.devnull)
+    config = LaunchConfig(machines.num_machines, machines.num_machines, here, no_log_files, max_restarts=0)
+    if machines.num_machines == 1:  # On a free port, so that runs can share a machine.
+        config.rdzv_backend, config.run_id = "c10d", uuid.uuid4().hex
+        config.local_addr, config.rdzv_endpoint = "127.0.0.1", "127.0.0.1:0"
+        config.rdzv_configs["is_host"] = True
+    else:
+        config.rdzv_backend, config.run_id = "static", "loco"
+        config.rdzv_endpoint = f"{machines.main_process_ip}:{machines.main_process_port or 29500}"
+        config.rdzv_configs["rank"] = machines.machine_rank
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    os.environ.setdefault("OMP_NUM_THREADS", str(max(1, cores // here)))
+    os.environ[_LAUNCHER_PID] = str(os.getpid())
+    logging.getLogger("torch.distributed.elastic").setLevel(logging.CRITICAL)
+    try:
+        # -P: a file in the working folder, such as datasets.py, must not shadow a package.
+        elastic_launch(config, sys.executable)("-P", "-u", "-m", "loco_hf.train", *arguments)
+    except SignalException as stop:  # The launcher has stopped the workers.
+        print("\nStopped. --resume_from_checkpoint true continues from the last checkpoint.", file=sys.stderr)
+        return 128 + stop.sigval
+    except ChildFailedError as error:
+        rank, failure = error.get_first_failure()
+        if failure.exitcode == -signal.SIGKILL:
+            raise LoCoError(f"Worker {rank} was killed, most often for lack of memory.") from None
+        raise LoCoError(f"Worker {rank} failed with status {failure.exitcode}; the cause is above.") from None
+    except TimeoutError as error:
+        raise LoCoError(f"The machines did not meet at {config.rdzv_endpoint}: {error}") from None
+    return 0
+
+
+def stop_with_launcher() -> None:
+    """In a worker: end at Ctrl-C even inside a collective, and when `loco train` is killed outright."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if launcher := os.environ.pop(_LAUNCHER_PID, None):
+        threading.Thread(target=_exit_when_orphaned, args=(int(launcher),), daemon=True).start()
+
+
+def _exit_when_orphaned(launcher: int) -> None:
+    while os.getppid() == launcher:
+        time.sleep(0.5)
+    os._exit(1)

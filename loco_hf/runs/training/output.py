@@ -1,0 +1,111 @@
+"""A run's output folder: never overwritten unasked, and resumed only from a complete checkpoint."""
+
+import json
+import os
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from loco_hf.errors import LoCoError
+from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.training.record import RECORD_NAME, dotted
+
+RESOLVED_NAME = "resolved_recipe.yaml"
+STATE_NAME = "trainer_state.json"
+
+_OUR_FILES = re.compile(
+    r"checkpoint-\d+|run\.json|resolved_recipe\.yaml|trainer_state\.json|training_args\.bin"
+    r"|(generation_|adapter_|tokenizer_)?config\.json|tokenizer\.json|chat_template\.jinja"
+    r"|(adapter_)?model(-\d+-of-\d+)?\.safetensors(\.index\.json)?"
+)
+
+
+def check_output(recipe: Recipe) -> None:
+    """Refuse a run that would write over something, or that cannot write at all."""
+    folder, resume = recipe.output_dir, recipe.resume_from_checkpoint
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise LoCoError(
+            f"Cannot write to {folder}: {existing} is not a writable folder. Use another --output_dir."
+        )
+    if isinstance(resume, str) and not is_complete(Path(resume).expanduser()):
+        raise LoCoError(
+            f"{resume} is not a complete checkpoint: it has no readable {STATE_NAME}. "
+            "--resume_from_checkpoint true picks the newest complete one in the output folder."
+        )
+    if existing != folder or not any(folder.iterdir()):
+        return
+    if recipe.overwrite_output_dir:
+        inputs = (recipe.model.model_name_or_path, recipe.model.tokenizer_name_or_path, recipe.data.path)
+        doomed = [path.resolve() for path in _our_files(folder)]
+        for name in filter(None, inputs):
+            source = Path(name).resolve()
+            if source == folder.resolve() or any(map(source.is_relative_to, doomed)):
+                raise LoCoError(
+                    f"Overwriting {folder} would delete this run's input {name}. Use another --output_dir."
+                )
+    elif not _continues(folder, resume):
+        choices = "--resume_from_checkpoint true continues it, " if complete_checkpoints(folder) else ""
+        raise LoCoError(
+            f"The output folder {folder} is not empty"
+            + (", and holds no checkpoint to resume from" if resume is True else "")
+            + f". {choices}--overwrite_output_dir replaces it, or use another --output_dir."
+        )
+
+
+def _continues(folder: Path, resume: bool | str) -> bool:
+    if isinstance(resume, str):
+        return Path(resume).expanduser().resolve().parent == folder.resolve()
+    # A run killed before its first checkpoint starts again; a finished one is left alone.
+    unfinished = (folder / RESOLVED_NAME).exists() and not (folder / RECORD_NAME).exists()
+    return resume and (unfinished or bool(complete_checkpoints(folder)))
+
+
+def is_complete(checkpoint: Path) -> bool:
+    """The Trainer's state is written last, after every rank's files."""
+    try:
+        return "global_step" in json.loads((checkpoint / STATE_NAME).read_bytes())
+    except (OSError, ValueError, TypeError):
+        return False
+
+
+def complete_checkpoints(folder: Path) -> list[int]:
+    """The steps of the complete checkpoints in an output folder, in order."""
+    matches = (re.fullmatch(r"checkpoint-(\d+)", path.name) for path in folder.glob("checkpoint-*"))
+    return sorted(int(match[1]) for match in matches if match and is_complete(folder / match[0]))
+
+
+def changed_settings(folder: Path, resolved: dict[str, Any]) -> list[str]:
+    """The settings that differ from those of the run that was started in `folder`."""
+    try:
+        before = dotted(yaml.safe_load((folder / RESOLVED_NAME).read_bytes()))
+    except (OSError, yaml.YAMLError, AttributeError):
+        return []
+    now = dotted(resolved)
+    keys = sorted((before.keys() | now.keys()) - {"output_dir"})
+    return [f"{key} ({before.get(key)} -> {now.get(key)})" for key in keys if before.get(key) != now.get(key)]
+
+
+def start_output(recipe: Recipe, resolved: dict[str, Any]) -> None:
+    """Make the folder ready. Overwriting deletes only what a run writes, so the user's own files stay."""
+    folder = recipe.output_dir
+    folder.mkdir(parents=True, exist_ok=True)
+    # The record marks a finished run, which a resumed one no longer is.
+    for path in _our_files(folder) if recipe.overwrite_output_dir else [folder / RECORD_NAME]:
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path, ignore_errors=True)  # On a shared disk, other nodes delete it too.
+        else:
+            path.unlink(missing_ok=True)
+    (folder / RESOLVED_NAME).write_text(as_yaml(resolved), encoding="utf-8")
+
+
+def as_yaml(resolved: dict[str, Any]) -> str:
+    return yaml.safe_dump(resolved, sort_keys=False)
+
+
+def _our_files(folder: Path) -> list[Path]:
+    named = [path for path in folder.iterdir() if _OUR_FILES.fullmatch(path.name)]
+    return [*named, *folder.glob("runs/*/events.out.tfevents.*")]

@@ -1,0 +1,178 @@
+"""One worker's part in training a recipe."""
+
+import os
+from collections.abc import Callable
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from transformers import Trainer, TrainingArguments, set_seed
+
+from loco_hf.adapters.cpu_fsdp import enable_cpu_fsdp
+from loco_hf.callback import LoCoCallback
+from loco_hf.comm import world
+from loco_hf.errors import LoCoError
+from loco_hf.runs.data.loading import Collator, load_data
+from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.training import launcher, output
+from loco_hf.runs.training.adafactor import ShardedAdafactor
+from loco_hf.runs.training.arguments import fsdp_setting, training_arguments
+from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
+from loco_hf.runs.training.model import build_model, load_config, load_tokenizer
+from loco_hf.runs.training.record import RunRecord, write_record
+from loco_hf.runs.training.trainer_additions import Progress, RecipeTrainer, WholeCheckpoints
+
+Say = Callable[[str], None]
+
+
+def train(recipe: Recipe, say: Say = print) -> RunRecord:
+    """Train, then save the model and the record. Every launched process calls this; rank 0 calls `say`."""
+    launcher.check_not_alone()
+    launched = launcher.is_worker()
+    world_size = int(os.environ["WORLD_SIZE"]) if launched else 1
+    if launched and os.environ["RANK"] != "0":
+        say = lambda _: None  # noqa: E731
+    output.check_output(recipe)
+    arguments = _join(recipe, world_size, launched, say)
+
+    tokenizer = load_tokenizer(recipe.model)
+    config = load_config(recipe.model, tokenizer, recipe.data.max_length)
+    data = load_data(
+        recipe.data, tokenizer, arguments.seed if arguments.data_seed is None else arguments.data_seed
+    )
+    say(f"Data: {data.summary}.")
+    if data.held_out is None:
+        if arguments.load_best_model_at_end:
+            raise LoCoError("`load_best_model_at_end` needs held-out data. Give some with --data.eval_path.")
+        arguments.eval_strategy, arguments.eval_on_start = type(arguments.eval_strategy)("no"), False
+
+    set_seed(arguments.seed)
+    lean = bool(fsdp_setting(arguments, "cpu_ram_efficient_loading"))
+    # Trained weights are fp32. Only a frozen base of which each rank holds a whole copy is worth halving.
+    dtype = torch.bfloat16 if recipe.lora and arguments.bf16 and not arguments.fsdp else torch.float32
+    model = build_model(recipe.model, recipe.lora, config, dtype, empty=lean and arguments.process_index != 0)
+
+    progress = Progress(evaluate=data.held_out is not None)
+    loco = LoCoCallback(recipe.loco) if recipe.loco else None
+    trainer = RecipeTrainer(
+        model,
+        arguments,
+        data_collator=Collator(tokenizer.eos_token_id),
+        train_dataset=data.train,
+        eval_dataset=data.held_out,
+        processing_class=tokenizer,
+        optimizer_cls_and_kwargs=_optimizer(arguments),
+        callbacks=[progress, WholeCheckpoints(model, tokenizer), *([loco] if loco else [])],
+    )
+    resolved = recipe.resolved(world_size)
+    checkpoint = _checkpoint_to_resume(recipe, resolved, say)
+    arguments.eval_on_start = arguments.eval_on_start and checkpoint is None
+    world.barrier()  # Every rank has seen the folder as it was.
+    if arguments.local_process_index == 0:
+        output.start_output(recipe, resolved)
+    world.barrier()
+
+    trainer.train(resume_from_checkpoint=checkpoint)
+    stats = loco.plugin.stats() if loco else {}
+    if arguments.load_best_model_at_end:
+        trainer.evaluate()
+    record = _record(recipe, resolved, trainer, progress.seconds, stats)
+    _save(trainer, record)
+    return record
+
+
+def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> TrainingArguments:
+    """Pick the device and the wrapper, and meet the other processes."""
+    here = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) if launched else 1
+    gpus = launcher.gpu_count(recipe)
+    cpu = launcher.uses_cpu(gpus, here)
+    if gpus > 1 and not launched:
+        raise LoCoError(
+            "One process would drive all the GPUs, without LoCo. Start with `loco train` instead."
+        )
+    if cpu:
+        enable_cpu_fsdp()
+        if launched and not dist.is_initialized():  # On the CPU, Transformers drops `ddp_timeout`.
+            dist.init_process_group(
+                "gloo", timeout=timedelta(seconds=recipe.training.get("ddp_timeout", 1800))
+            )
+    arguments = training_arguments(recipe, world_size, use_cpu=cpu, fsdp=launched and recipe.training["fsdp"])
+    if arguments.world_size != world_size:
+        raise LoCoError(f"{world_size} processes were started, but each would train alone. Use `loco train`.")
+    wrapper = f"FSDP{fsdp_setting(arguments, 'version', 2)}" if arguments.fsdp else "DDP"
+    wrapper = "DeepSpeed" if arguments.deepspeed_plugin else wrapper
+    device = "CPU" if cpu else "GPU"
+    place = f"{world_size} {device} processes under {wrapper}" if world_size > 1 else f"one {device} process"
+    size, steps = arguments.per_device_train_batch_size, arguments.gradient_accumulation_steps
+    say(f"Training {recipe.name} on {place}, with a batch of {size * steps * world_size}.")
+    if cpu and arguments.bf16 and enable_fp32_matmul():
+        say("This CPU has no bf16 instructions, so matrix products go through fp32.")
+    return arguments
+
+
+def _optimizer(arguments: TrainingArguments) -> tuple[Any, dict[str, Any]] | None:
+    """Our own optimizer class, where the Trainer's would fail."""
+    if arguments.optim == "adafactor" and fsdp_setting(arguments, "version", 2) == 2:
+        return ShardedAdafactor, {"lr": arguments.learning_rate}
+    return None
+
+
+def _checkpoint_to_resume(recipe: Recipe, resolved: dict[str, Any], say: Say) -> str | None:
+    if not recipe.resume_from_checkpoint:
+        return None
+    if isinstance(recipe.resume_from_checkpoint, str):
+        checkpoint = Path(recipe.resume_from_checkpoint).expanduser()
+    else:
+        seen = world.share(output.complete_checkpoints(recipe.output_dir))
+        # Nodes with disks of their own may have been stopped at different points of a save.
+        common = set.intersection(*map(set, seen))
+        if not common and any(seen):
+            raise LoCoError(
+                f"No checkpoint in {recipe.output_dir} is complete on every node. Without a shared disk, "
+                "copy one to all nodes, and train with --save_on_each_node."
+            )
+        if not common:
+            say(f"{recipe.output_dir} holds no complete checkpoint, so training starts from the beginning.")
+            return None
+        checkpoint = recipe.output_dir / f"checkpoint-{max(common)}"
+    say(f"Resuming from {checkpoint}.")
+    if changed := output.changed_settings(checkpoint.parent, resolved):
+        say(f"Warning: that run had other settings: {', '.join(changed)}.")
+    return str(checkpoint)
+
+
+def _record(
+    recipe: Recipe, resolved: dict[str, Any], trainer: Trainer, seconds: float, stats: dict[str, float]
+) -> RunRecord:
+    state = trainer.state
+    losses = [entry["loss"] for entry in state.log_history if "loss" in entry]
+    held_out = [(entry["step"], entry["eval_loss"]) for entry in state.log_history if "eval_loss" in entry]
+    return RunRecord(
+        name=recipe.name,
+        recipe=resolved,
+        baseline=recipe.baseline,
+        world_size=trainer.args.world_size,
+        steps=state.global_step,
+        tokens=int(state.num_input_tokens_seen),
+        seconds=seconds,
+        train_loss=losses[-1] if losses else None,
+        eval_loss=held_out[-1][1] if held_out else None,
+        initial_eval_loss=dict(held_out).get(0),
+        loco=stats,
+        paper=recipe.paper,
+    )
+
+
+def _save(trainer: Trainer, record: RunRecord) -> None:
+    if trainer.is_fsdp_enabled:
+        # With sharded checkpoints, `save_model` would write nothing and say nothing.
+        trainer.accelerator.state.fsdp_plugin.set_state_dict_type("FULL_STATE_DICT")
+        # Only rank 0 is given the gathered weights, so other nodes would save an empty model.
+        trainer.args.save_on_each_node = False
+    trainer.save_model()
+    if trainer.args.should_save:
+        trainer.state.save_to_json(os.path.join(str(trainer.args.output_dir), output.STATE_NAME))
+        write_record(record, str(trainer.args.output_dir))
+    world.barrier()
