@@ -72,7 +72,7 @@ def select_backend(name: str, device: torch.device) -> Backend:
         problem = f"there are no fused kernels for {device.type}"
         if fused is not None:
             try:
-                return _load(f"{fused}_backend")
+                return _load(f"{fused}.backend")
             except ModuleNotFoundError as error:
                 problem = f"{fused} cannot be imported ({error}); run `pip install {fused}`"
             except ImportError as error:

@@ -10,32 +10,32 @@ import pytest
 import torch
 from numba import njit
 
-from loco_hf.codec import numba_backend, numba_cache, numba_kernels
+from loco_hf.codec.numba import backend, cache, kernels
 from tests.codec import agreement
 from tests.codec.fresh import run_fresh
 from tests.codec.sender import CPU, Sender
 
-KERNELS = (numba_kernels.encode, numba_kernels.decode, numba_kernels.fingerprint)
+KERNELS = (kernels.encode, kernels.decode, kernels.fingerprint)
 
 
 @pytest.mark.parametrize("case", agreement.CORNERS.values(), ids=agreement.CORNERS)
 def test_agrees_with_reference_in_corners(case):
-    agreement.check(numba_backend, CPU, case)
+    agreement.check(backend, CPU, case)
 
 
 def test_agrees_with_reference_on_generated_inputs():
-    agreement.check_generated(numba_backend, CPU, examples=300)
+    agreement.check_generated(backend, CPU, examples=300)
 
 
 def test_fingerprint_agrees_with_reference():
-    agreement.check_fingerprint(numba_backend, CPU)
+    agreement.check_fingerprint(backend, CPU)
 
 
 def _send_twice(threads):
     before = torch.get_num_threads()
     torch.set_num_threads(threads)
     try:
-        sender = Sender(numba_backend, 1000, 1, 3333, 700)
+        sender = Sender(backend, 1000, 1, 3333, 700)
         gradients = torch.randn(2, 5034, generator=torch.Generator().manual_seed(0))
         received = [sender.send(gradient) for gradient in gradients]
     finally:
@@ -44,9 +44,9 @@ def _send_twice(threads):
 
 
 def test_threads_give_the_same_bytes(monkeypatch):
-    shares, encode = [], numba_kernels.encode
-    monkeypatch.setattr(numba_backend, "MIN_VALUES_PER_THREAD", 100)
-    monkeypatch.setattr(numba_kernels, "encode", lambda *args: shares.append(args[1:3]) or encode(*args))
+    shares, encode = [], kernels.encode
+    monkeypatch.setattr(backend, "MIN_VALUES_PER_THREAD", 100)
+    monkeypatch.setattr(kernels, "encode", lambda *args: shares.append(args[1:3]) or encode(*args))
     (one, one_tally), (several, several_tally) = _send_twice(1), _send_twice(3)
     assert len(set(shares)) == 1 + 3
     torch.testing.assert_close(several, one, rtol=0, atol=0)
@@ -54,9 +54,9 @@ def test_threads_give_the_same_bytes(monkeypatch):
 
 
 def test_forked_child_does_not_wait_for_its_parents_threads():
-    numba_backend._pool().submit(int).result()
+    backend._pool().submit(int).result()
     child = multiprocessing.get_context("fork").Process(
-        target=lambda: numba_backend._pool().submit(int).result(timeout=20)
+        target=lambda: backend._pool().submit(int).result(timeout=20)
     )
     child.start()
     child.join(60)
@@ -66,7 +66,7 @@ def test_forked_child_does_not_wait_for_its_parents_threads():
 
 def test_kernels_release_the_gil():
     assert all(kernel.targetoptions["nogil"] for kernel in KERNELS)
-    sender, gradient = Sender(numba_backend, 1 << 22), torch.ones(1 << 22)
+    sender, gradient = Sender(backend, 1 << 22), torch.ones(1 << 22)
     headers = (ctypes.c_uint8 * sender.message.numel()).from_address(sender.message.data_ptr())
     first, last = 1, len(headers) - sender.wire.record_bytes + 1
 
@@ -91,7 +91,7 @@ def test_kernels_release_the_gil():
 def test_next_process_loads_each_kernel_from_the_cache():
     assert all(len(kernel.signatures) == 1 for kernel in KERNELS)
     code = """
-from loco_hf.codec.numba_kernels import decode, encode, fingerprint
+from loco_hf.codec.numba.kernels import decode, encode, fingerprint
 print("hits:", [sum(kernel.stats.cache_hits.values()) for kernel in (encode, decode, fingerprint)])
 """
     assert "hits: [1, 1, 1]" in run_fresh(code)
@@ -111,22 +111,23 @@ print(select_backend("auto", torch.device("cpu")).NAME)
 @pytest.fixture
 def small_install(tmp_path):
     """The cache's module beside a kernel that compiles at once, and takes a constant from another file."""
-    shutil.copy(numba_cache.__file__, tmp_path)
+    (tmp_path / "fused").mkdir()
+    shutil.copy(cache.__file__, tmp_path / "fused")
     (tmp_path / "format.py").write_text("VALUE = 1")
-    (tmp_path / "numba_small.py").write_text(
-        "from numba import i8\nfrom format import VALUE\nfrom numba_cache import kernel\n"
+    (tmp_path / "fused" / "small.py").write_text(
+        "from numba import i8\nfrom format import VALUE\nfrom fused.cache import kernel\n"
         "@kernel(i8)\ndef add(x):\n    return x + VALUE\n"
     )
 
     def run(**environ):
-        code = "from numba_small import add; print('sum:', add(1))"
+        code = "from fused.small import add; print('sum:', add(1))"
         return run_fresh(code, cwd=tmp_path, NUMBA_CACHE_DIR=None, PYTHONDONTWRITEBYTECODE=1, **environ)
 
     return run
 
 
 def test_cache_notices_a_change_in_an_imported_file(small_install, tmp_path):
-    assert "sum: 2" in small_install() and list(tmp_path.glob("__pycache__/*.nbc"))
+    assert "sum: 2" in small_install() and list(tmp_path.glob("fused/__pycache__/*.nbc"))
     (tmp_path / "format.py").write_text("VALUE = 5")
     assert "sum: 6" in small_install()
 
@@ -134,8 +135,8 @@ def test_cache_notices_a_change_in_an_imported_file(small_install, tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="the user's cache is elsewhere")
 def test_install_with_nowhere_to_write_still_runs(small_install, tmp_path):
     # A file in the folder's place stops root too, as permissions would not.
-    (tmp_path / "__pycache__").touch()
-    output = small_install(XDG_CACHE_HOME=tmp_path / "__pycache__")
+    (tmp_path / "fused" / "__pycache__").touch()
+    output = small_install(XDG_CACHE_HOME=tmp_path / "fused" / "__pycache__")
     assert "sum: 2" in output and "NUMBA_CACHE_DIR" in output
 
 
@@ -150,7 +151,7 @@ def test_install_with_nowhere_to_write_still_runs(small_install, tmp_path):
 )
 def test_loops_vectorize(name, operations):
     # Code that comes from the cache cannot be inspected.
-    kernel = getattr(numba_kernels, name)
+    kernel = getattr(kernels, name)
     fresh = njit(kernel.signatures, nogil=True, error_model="numpy")(kernel.py_func)
     code = fresh.inspect_llvm(kernel.signatures[0])
     loops = "\n".join(re.findall(r"^vector\.body[^\n]*:.*?\n\n", code, re.MULTILINE | re.DOTALL))

@@ -19,7 +19,7 @@ def forget_choices(monkeypatch):
 
 @pytest.fixture
 def without_numba(monkeypatch):
-    monkeypatch.setitem(sys.modules, "loco_hf.codec.numba_backend", None)
+    monkeypatch.setitem(sys.modules, "loco_hf.codec.numba.backend", None)
 
 
 def test_auto_takes_the_fused_kernels_and_says_nothing(caplog):

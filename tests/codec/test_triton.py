@@ -74,7 +74,7 @@ def compile_for_gpus(cases=COMPILED_CASES):
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from loco_hf.codec import triton_backend
+    from loco_hf.codec.triton import backend as triton_backend
 
     built, run = [], triton.JITFunction.run
     triton.JITFunction.run = lambda *args, **kwargs: built.append(run(*args, **{**kwargs, "warmup": True}))

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from loco_hf.codec import format as wire_format
-from loco_hf.codec import triton_records as records
+from loco_hf.codec.triton import records
 
 HASH_POSITION = tl.constexpr(wire_format.HASH_POSITION)
 HASH_MULTIPLIER = tl.constexpr(wire_format.HASH_MULTIPLIER)

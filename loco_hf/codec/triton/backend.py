@@ -8,8 +8,8 @@ import torch
 import triton
 from torch import Tensor
 
-from loco_hf.codec import triton_kernels
 from loco_hf.codec.format import Feedback, Format, Span, Spans, Tally, check_buffers, words_of
+from loco_hf.codec.triton import kernels
 
 NAME = "triton"
 TILE_VALUES = 1024
@@ -34,7 +34,7 @@ def encode(
     # A row for each program: atomic additions to one address would queue up, and sum in no fixed order.
     tallies = None if tally is None else message.new_empty(programs, len(Tally), dtype=torch.float32)
     _launch(
-        triton_kernels.encode,
+        kernels.encode,
         programs,
         spans,
         message.device,
@@ -75,7 +75,7 @@ def decode(
     check_buffers(spans, wire, messages, out, stacked=True)
     programs, tiling = _tiling(spans, wire)
     _launch(
-        triton_kernels.decode,
+        kernels.decode,
         programs,
         spans,
         out.device,
@@ -99,7 +99,7 @@ def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
     words = enumerate(map(words_of, tensors))
     spans = Spans((Span(each.data_ptr(), len(each), index) for index, each in words), FINGERPRINT_WORDS)
     sums = torch.zeros(len(tensors), dtype=torch.int64, device=device)
-    _launch(triton_kernels.fingerprint, spans.blocks, spans, device, sums=sums, SIZE=FINGERPRINT_WORDS)
+    _launch(kernels.fingerprint, spans.blocks, spans, device, sums=sums, SIZE=FINGERPRINT_WORDS)
     return sums
 
 

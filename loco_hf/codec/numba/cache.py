@@ -11,7 +11,7 @@ from numba import njit
 logger = logging.getLogger(__name__)
 
 _FOLDER = Path(__file__).parent
-_SOURCES = [_FOLDER / "format.py", *sorted(_FOLDER.glob("numba_*.py"))]
+_SOURCES = [_FOLDER.parent / "format.py", *sorted(_FOLDER.glob("*.py"))]
 
 
 def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Any]:

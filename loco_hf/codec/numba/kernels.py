@@ -9,11 +9,10 @@ import numpy as np
 from numba import b1, f4, i8, types
 from numpy import float32, uint32
 
-from loco_hf.codec import numba_lanes as lanes
-from loco_hf.codec import numba_records as records
 from loco_hf.codec.format import HASH_MULTIPLIER, HASH_POSITION, HEADER_BYTES
-from loco_hf.codec.numba_cache import kernel
-from loco_hf.codec.numba_intrinsics import (
+from loco_hf.codec.numba import records, simd
+from loco_hf.codec.numba.cache import kernel
+from loco_hf.codec.numba.intrinsics import (
     add_unordered,
     bytes_at,
     floats_at,
@@ -22,8 +21,8 @@ from loco_hf.codec.numba_intrinsics import (
     lesser,
     shift_right,
 )
-from loco_hf.codec.numba_lanes import LANES
-from loco_hf.codec.numba_records import FP32, NOT_FINITE, ONE, ROUNDER, ZERO, Floats, Form, inline
+from loco_hf.codec.numba.records import FP32, NOT_FINITE, ONE, ROUNDER, ZERO, Floats, Form, inline
+from loco_hf.codec.numba.simd import LANES
 
 # Blocks that `_encode_batch` takes through each of its stages together.
 BATCH = 8
@@ -106,7 +105,7 @@ def _encode_block(
 
 @inline
 def _stored_error(record: int) -> Any:
-    return lanes.load_levels(record + HEADER_BYTES) * records.read_header(record)
+    return simd.load_levels(record + HEADER_BYTES) * records.read_header(record)
 
 
 @inline
@@ -124,8 +123,8 @@ def _encode_batch(
     half, row = float32(1 << (wire[0] - 1)), 4 * LANES
     clipped = _read_gradient(inputs, offset, blocks * LANES, floats_at(scratch), floats_at(updated))
     for block in range(blocks):
-        g = lanes.load_floats(scratch + block * row)
-        key = lanes.peak_key(g + _stored_error(error + block * stored[2]) if error else g)
+        g = simd.load_floats(scratch + block * row)
+        key = simd.peak_key(g + _stored_error(error + block * stored[2]) if error else g)
         if key >= NOT_FINITE:
             return ZERO, ZERO, 0, 1
         step = records.peak_scale(key, half)
@@ -139,29 +138,29 @@ def _encode_batch(
         # Memory is idle in this stage, and the next batch would otherwise wait for it.
         ahead = inputs[0] + (offset + (blocks + block) * LANES) * value_bytes
         for line in range(4):
-            lanes.prefetch(ahead + line * LANES * value_bytes // 4)
-        g = lanes.load_floats(scratch + block * row)
+            simd.prefetch(ahead + line * LANES * value_bytes // 4)
+        g = simd.load_floats(scratch + block * row)
         e = _stored_error(error_record) if error else g * ZERO
         h = g + e
         # Nothing falls below the lowest code: the peak maps to it, give or take less than half a level.
-        q = lanes.at_most(h * inverses[block], half - ONE) + ROUNDER
+        q = simd.at_most(h * inverses[block], half - ONE) + ROUNDER
         if wire[0] == 4:
-            lanes.store_4_bits(record + HEADER_BYTES, q)
+            simd.store_4_bits(record + HEADER_BYTES, q)
         else:
-            lanes.store_8_bits(record + HEADER_BYTES, q)
+            simd.store_8_bits(record + HEADER_BYTES, q)
         d = (q - ROUNDER) * records.read_header(record)
-        squared_error += lanes.total((d - g) * (d - g))
-        squared_value += lanes.total(g * g)
+        squared_error += simd.total((d - g) * (d - g))
+        squared_value += simd.total(g * g)
         if error:
             e = e * keep + (h - d) * beta
-            lanes.store_floats(updated + block * row, e)
-            step = records.peak_scale(lanes.peak_key(e), float32(128))
+            simd.store_floats(updated + block * row, e)
+            step = records.peak_scale(simd.peak_key(e), float32(128))
             records.write_header(error_record, step)
             inverses[block] = records.inverse_of(step)
 
     for block in range(blocks if error else 0):
-        q = lanes.at_most(lanes.load_floats(updated + block * row) * inverses[block], float32(127)) + ROUNDER
-        lanes.store_8_bits(error + block * stored[2] + HEADER_BYTES, q)
+        q = simd.at_most(simd.load_floats(updated + block * row) * inverses[block], float32(127)) + ROUNDER
+        simd.store_8_bits(error + block * stored[2] + HEADER_BYTES, q)
     return squared_error, squared_value, clipped, 0
 
 

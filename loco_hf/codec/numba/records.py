@@ -10,7 +10,7 @@ from numba import njit
 from numpy import float32, int32, uint8, uint16, uint32
 
 from loco_hf.codec.format import HEADER_BYTES, MAX_PEAK, MIN_SCALE
-from loco_hf.codec.numba_intrinsics import (
+from loco_hf.codec.numba.intrinsics import (
     add_unordered,
     bits_of,
     bytes_at,

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from loco_hf.codec import numba_kernels
 from loco_hf.codec.format import DTYPES, Feedback, Format, Spans, check_buffers, words_of
-from loco_hf.codec.numba_records import Form
+from loco_hf.codec.numba import kernels
+from loco_hf.codec.numba.records import Form
 
 NAME = "numba"
 # Below this, waking a thread costs more than it saves.
@@ -41,7 +41,7 @@ def encode(
     beta = feedback.beta if feedback else 0.0
     unscale = 1.0 if loss_scale is None else 1 / loss_scale.item()
     sums = _run(
-        numba_kernels.encode,
+        kernels.encode,
         spans,
         (*_values(source), *_values(base), np.float32(unscale), np.float32(clip or 0)),
         message.data_ptr(),
@@ -66,7 +66,7 @@ def decode(
 ) -> None:
     check_buffers(spans, wire, messages, out, stacked=True)
     _run(
-        numba_kernels.decode,
+        kernels.decode,
         spans,
         messages.data_ptr(),
         len(messages),
@@ -80,9 +80,7 @@ def decode(
 
 def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
     words = [words_of(tensor) for tensor in tensors]
-    return torch.tensor(
-        [numba_kernels.fingerprint(each.data_ptr(), len(each)) for each in words], device="cpu"
-    )
+    return torch.tensor([kernels.fingerprint(each.data_ptr(), len(each)) for each in words], device="cpu")
 
 
 def _values(tensor: Tensor | None) -> tuple[int, int]:
@@ -99,9 +97,7 @@ def _run(kernel: Callable[..., Any], spans: Spans, *arguments: Any) -> list[Any]
     threads = max(1, min(torch.get_num_threads(), spans.values // MIN_VALUES_PER_THREAD))
 
     def run_share(thread: int) -> Any:
-        scratch = torch.zeros(
-            4, numba_kernels.row_length(spans.block_size), dtype=torch.float32, device="cpu"
-        )
+        scratch = torch.zeros(4, kernels.row_length(spans.block_size), dtype=torch.float32, device="cpu")
         first, last = (spans.blocks * edge // threads for edge in (thread, thread + 1))
         return kernel(table, first, last, spans.block_size, scratch.data_ptr(), scratch[0].nbytes, *arguments)
 

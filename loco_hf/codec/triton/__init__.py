@@ -1,0 +1,1 @@
+"""The fused CUDA and ROCm kernels."""
