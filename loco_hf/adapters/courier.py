@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.futures import Future
 
 from loco_hf.adapters.private import override
+from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.lane import Lane
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reducer, Reduction
 
@@ -47,13 +47,13 @@ class Courier:
     def __init__(self, exchange: Exchange) -> None:
         self._exchange = exchange
         # On a GPU, FSDP already calls its hooks on a side stream.
-        self._lane = Lane(exchange.device) if exchange.device.type == "cpu" else None
+        self._background = Background(exchange.device) if exchange.device.type == "cpu" else None
         self._under_way: deque[tuple[Future[Tensor], Recipient]] = deque()
         self._held: dict[Hashable, dict[Layout, _Held]] = {}
 
     def attach(self, model: Any, optimizer: Any, undo: ExitStack) -> None:
-        if self._lane is not None:
-            undo.callback(self._lane.close)
+        if self._background is not None:
+            undo.callback(self._background.close)
         undo.callback(self._held.clear)
         if any(reducer.topology.hierarchical for reducer in self._exchange.reducers.values()):
             for owner in (model, optimizer):
@@ -76,11 +76,11 @@ class Courier:
             total = reducer.hold(job.layout, source, held)
             holdings[job.layout] = _Held(total, reducer, job, recipient, len(out), out.dtype)
             out.zero_()
-        elif recipient is not None and self._lane is not None:
+        elif recipient is not None and self._background is not None:
             self._deliver(keep=MAX_UNDER_WAY - 1)
             own = source.clone() if source is out else source
             result = torch.zeros_like(out)
-            future = self._lane.submit(lambda: reducer.reduce(job, own, result, held), result)
+            future = self._background.submit(lambda: reducer.reduce(job, own, result, held), result)
             self._under_way.append((future, recipient))
             out.zero_()
         else:

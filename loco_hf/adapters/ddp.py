@@ -20,8 +20,8 @@ from loco_hf.adapters.base import (
     submodules,
 )
 from loco_hf.adapters.private import override, require
+from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.lane import Lane
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
 from loco_hf.config import LoCoConfig
@@ -50,7 +50,7 @@ class DDPAdapter(Adapter):
 
         self.exchange = Exchange(config, node_names, trainable[0][1].device)
         self._reducer = self.exchange.reducer(ddp.process_group)
-        self._lane = Lane(self.exchange.device)
+        self._background = Background(self.exchange.device)
         # DDP rebuilds its buckets once, so this stays small.
         self._layout = functools.cache(self._make_layout)
         everything = self._make_layout(tuple((name, parameter.numel()) for name, parameter in trainable))
@@ -62,7 +62,7 @@ class DDPAdapter(Adapter):
         if switch is None:
             switch = _Switch(self._ddp.process_group)
             self._ddp.register_comm_hook(switch, _loco_hook)
-        undo.callback(self._lane.close)
+        undo.callback(self._background.close)
         override(undo, switch, "reduce", self._reduce)
 
     def has_gradients_under_way(self) -> bool:
@@ -74,11 +74,11 @@ class DDPAdapter(Adapter):
         may_skip = self._ddp.find_unused_parameters or self._ddp.static_graph
         if not may_skip and self.exchange.should_hold(self._reducer):
             self._unsent.update(map(id, parameters))
-            return self._lane.submit(lambda: None, buffer)
+            return self._background.submit(lambda: None, buffer)
         self._unsent.difference_update(map(id, parameters))
         layout = self._layout(tuple((self._names[id(each)], each.numel()) for each in parameters))
         job = Reduction(layout, replicate=True)
-        return self._lane.submit(lambda: self._reducer.reduce(job, buffer, buffer), buffer)
+        return self._background.submit(lambda: self._reducer.reduce(job, buffer, buffer), buffer)
 
     def _make_layout(self, sizes: tuple[tuple[str, int], ...]) -> Layout:
         starts = accumulate((size for _, size in sizes), initial=0)

@@ -21,8 +21,8 @@ from loco_hf.adapters.base import (
 )
 from loco_hf.adapters.private import override, require
 from loco_hf.codec import DTYPES
+from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.lane import Lane
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
 from loco_hf.comm.weight_watch import WeightWatch
@@ -53,7 +53,7 @@ class MegatronAdapter(Adapter):
             refuse_weight_bits(config, "Megatron gathers no weights. Set use_distributed_optimizer=True")
         self.name = "Megatron DDP" + " (distributed optimizer)" * settings.use_distributed_optimizer
         self.exchange = Exchange(config, node_names, next(self._chunks[0].parameters()).device)
-        self._lane = Lane(self.exchange.device)
+        self._background = Background(self.exchange.device)
         self._groups: list[_BucketGroup] = []
         for index, chunk in enumerate(self._chunks):
             _require(chunk, "buffers", "expert_parallel_buffers")
@@ -69,7 +69,7 @@ class MegatronAdapter(Adapter):
                 for bucket in buffer.buckets
             }
             self._groups += [
-                _BucketGroup(group, [buckets[bucket] for bucket in group.buckets], self._lane)
+                _BucketGroup(group, [buckets[bucket] for bucket in group.buckets], self._background)
                 for group in chunk.bucket_groups + chunk.expert_parallel_bucket_groups
                 if group.buckets[0] in buckets
             ]
@@ -93,7 +93,7 @@ class MegatronAdapter(Adapter):
         return given
 
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
-        undo.callback(self._lane.close)
+        undo.callback(self._background.close)
         for group in self._groups:
             override(undo, group.stock, "start_grad_sync", group.start_grad_sync)
             undo.callback(group.drain)
@@ -161,12 +161,12 @@ class _Bucket:
 class _BucketGroup:
     """Buckets that Megatron starts and waits for together. It waits on our futures as on its own handles."""
 
-    def __init__(self, stock: Any, buckets: list[_Bucket], lane: Lane) -> None:
+    def __init__(self, stock: Any, buckets: list[_Bucket], background: Background) -> None:
         _require(stock, "start_grad_sync", "check_grads", "is_first_batch", "grad_reduce_handle")
         _require(stock, "start_param_sync", "param_gather_handle", "param_gather_dispatched")
         if "start_grad_sync" in vars(stock):
             raise refuse_second_hook("Megatron's DDP", stock.start_grad_sync)
-        self.stock, self.buckets, self._lane = stock, buckets, lane
+        self.stock, self.buckets, self._background = stock, buckets, background
         self._stock_grad_sync = stock.start_grad_sync
 
     def start_grad_sync(self, force_all_reduce: bool = False) -> None:
@@ -185,7 +185,7 @@ class _BucketGroup:
 
     def run(self, job: Callable[[], None], overlap: bool) -> Any:
         """Start `job`, and return what to wait for. Without `overlap` it is done on return."""
-        future = self._lane.submit(job, self.buckets[0].stock.grad_data)
+        future = self._background.submit(job, self.buckets[0].stock.grad_data)
         if overlap:
             return future
         future.wait()

@@ -11,7 +11,7 @@ from loco_hf.codec import Spans
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
-from loco_hf.comm.plan import Plan
+from loco_hf.comm.routes import Routes
 
 
 @dataclass(frozen=True)
@@ -34,22 +34,22 @@ class Reducer:
         self.link, self.topology, self.compressor = link, link.topology, compressor
         self.calls = 0
         self._exact = compressor.config.bits == 16
-        self._plans: WeakKeyDictionary[Layout, Plan] = WeakKeyDictionary()
+        self._routes: WeakKeyDictionary[Layout, Routes] = WeakKeyDictionary()
 
     def deal(self, parameters: Iterable[tuple[str, int, int]]) -> Layout:
         """The layout for an all-reduce of each `(name, start, size)`."""
         return Layout.dealt(parameters, self.topology.by_column, self.compressor.config.block_size)
 
-    def prepare(self, layout: Layout, replicate: bool = False) -> Plan:
+    def prepare(self, layout: Layout, replicate: bool = False) -> Routes:
         """Work out a layout. Call it for all parameters at install, so that their error can be loaded."""
-        if layout not in self._plans:
+        if layout not in self._routes:
             config = self.compressor.config
             errors = self.compressor.errors if config.effective_beta else None
-            self._plans[layout] = Plan(layout, self.topology, config.block_size, errors)
-        plan = self._plans[layout]
+            self._routes[layout] = Routes(layout, self.topology, config.block_size, errors)
+        routes = self._routes[layout]
         if replicate:
-            _ = plan.mean
-        return plan
+            _ = routes.mean
+        return routes
 
     def hold(self, layout: Layout, source: Tensor, held: Tensor | None) -> Tensor:
         """Add the node's mean of `source` to `held`, in fp32, for a later `reduce`. Nothing leaves the node."""
@@ -61,60 +61,60 @@ class Reducer:
     def reduce(self, job: Reduction, source: Tensor | None, out: Tensor, held: Tensor | None = None) -> None:
         """Write the mean over ranks of `source` plus `held` to `out`, which may be `source` itself."""
         self.calls += 1
-        plan = self.prepare(job.layout, job.replicate)
+        routes = self.prepare(job.layout, job.replicate)
         self.compressor.begin(job.layout.names)
         if source is None:
             assert held is not None
             column = held
         else:
-            column = self._node_mean(plan, source) if held is None else self.hold(job.layout, source, held)
+            column = self._node_mean(routes, source) if held is None else self.hold(job.layout, source, held)
         if self._exact:
-            self._reduce_exact(job, plan, column, out)
+            self._reduce_exact(job, routes, column, out)
         else:
-            self._reduce_compressed(job, plan, column, out)
+            self._reduce_compressed(job, routes, column, out)
 
-    def _node_mean(self, plan: Plan, source: Tensor) -> Tensor:
+    def _node_mean(self, routes: Routes, source: Tensor) -> Tensor:
         if len(self.topology.node) == 1:
             return source
-        sends = {member: take(source, runs) for member, runs in plan.column_runs.items()}
+        sends = {member: take(source, runs) for member, runs in routes.column_runs.items()}
         received = self._inbox(sends)
         self.link.swap(sends, received)
         return _mean(list(received.values()), 1.0)
 
-    def _reduce_exact(self, job: Reduction, plan: Plan, column: Tensor, out: Tensor) -> None:
-        sends = {peer: take(column, runs).to(out.dtype) for peer, runs in plan.peer_runs.items()}
+    def _reduce_exact(self, job: Reduction, routes: Routes, column: Tensor, out: Tensor) -> None:
+        sends = {peer: take(column, runs).to(out.dtype) for peer, runs in routes.peer_runs.items()}
         received = self._inbox(sends)
-        self.link.cross(sends, received, plan.values_sent)
+        self.link.cross(sends, received, routes.values_sent)
         mean = _mean(list(received.values()), job.factor)
         if not job.replicate:
-            put(out, plan.shard_runs, mean)
+            put(out, routes.shard_runs, mean)
             return
-        gathered = out.new_empty(sum(plan.gathered_values))
-        self.link.own_part(gathered, plan.gathered_values).copy_(mean)
-        self.link.all_gather(gathered, plan.gathered_values, plan.own_values)
-        put(out, plan.gathered_runs, gathered)
+        gathered = out.new_empty(sum(routes.gathered_values))
+        self.link.own_part(gathered, routes.gathered_values).copy_(mean)
+        self.link.all_gather(gathered, routes.gathered_values, routes.own_values)
+        put(out, routes.gathered_runs, gathered)
 
-    def _reduce_compressed(self, job: Reduction, plan: Plan, column: Tensor, out: Tensor) -> None:
+    def _reduce_compressed(self, job: Reduction, routes: Routes, column: Tensor, out: Tensor) -> None:
         codec, peers, rank = self.compressor, self.topology.peers, self.topology.rank
-        message = self._records(plan.outgoing)
-        codec.encode(column, plan.outgoing, message, job.unit, clip=True)
-        sends = dict(zip(peers, message.split(plan.peer_blocks), strict=True))
-        inbox = self._records(plan.shard, len(peers))
+        message = self._records(routes.outgoing)
+        codec.encode(column, routes.outgoing, message, job.unit, clip=True)
+        sends = dict(zip(peers, message.split(routes.peer_blocks), strict=True))
+        inbox = self._records(routes.shard, len(peers))
         inbox[peers.index(rank)].copy_(sends[rank])
-        self.link.cross(sends, dict(zip(peers, inbox, strict=True)), plan.values_sent)
+        self.link.cross(sends, dict(zip(peers, inbox, strict=True)), routes.values_sent)
         if not job.replicate:
-            codec.decode(inbox, plan.shard, out, job.unit, job.factor)
+            codec.decode(inbox, routes.shard, out, job.unit, job.factor)
             return
 
-        mean = torch.empty(plan.own_values, dtype=torch.float32, device=out.device)
-        codec.decode(inbox, plan.mean, mean, job.unit, 1.0)
-        gathered = self._records(plan.gathered)
+        mean = torch.empty(routes.own_values, dtype=torch.float32, device=out.device)
+        codec.decode(inbox, routes.mean, mean, job.unit, 1.0)
+        gathered = self._records(routes.gathered)
         codec.encode(
-            mean, plan.mean, self.link.own_part(gathered, plan.gathered_blocks), job.unit, clip=False
+            mean, routes.mean, self.link.own_part(gathered, routes.gathered_blocks), job.unit, clip=False
         )
-        self.link.all_gather(gathered, plan.gathered_blocks, plan.own_values)
+        self.link.all_gather(gathered, routes.gathered_blocks, routes.own_values)
         # The owner too takes its part from the codes, so that replicas stay bit-identical.
-        codec.decode(gathered[None], plan.gathered, out, job.unit, job.factor)
+        codec.decode(gathered[None], routes.gathered, out, job.unit, job.factor)
 
     def _inbox(self, sends: dict[int, Tensor]) -> dict[int, Tensor]:
         own = sends[self.topology.rank]

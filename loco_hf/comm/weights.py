@@ -9,7 +9,7 @@ from torch import Tensor
 from loco_hf.codec import Backend, Format, Span, Spans
 from loco_hf.comm.layout import Layout, Run, merged, put, take
 from loco_hf.comm.link import Link
-from loco_hf.comm.plan import Plan
+from loco_hf.comm.routes import Routes
 
 
 class QuantizedGather:
@@ -17,15 +17,15 @@ class QuantizedGather:
 
     def __init__(self, link: Link, layout: Layout, backend: Backend, block_size: int) -> None:
         self._link, self._backend, self._wire = link, backend, Format(8, block_size)
-        self._plan = Plan(layout, link.topology, block_size, errors=None)
+        self._routes = Routes(layout, link.topology, block_size, errors=None)
 
     def gather(self, shard: Tensor, out: Tensor) -> None:
         """Fill `out`, which is all ranks' shards end to end. `shard` may be a view of it."""
-        plan, link = self._plan, self._link
-        gathered = self._wire.empty(plan.gathered.blocks, device=out.device)
-        self._backend.encode(shard, plan.shard, self._wire, link.own_part(gathered, plan.gathered_blocks))
-        link.all_gather(gathered, plan.gathered_blocks, plan.own_values)
-        self._backend.decode(gathered[None], plan.gathered, self._wire, out)
+        routes, link = self._routes, self._link
+        gathered = self._wire.empty(routes.gathered.blocks, device=out.device)
+        self._backend.encode(shard, routes.shard, self._wire, link.own_part(gathered, routes.gathered_blocks))
+        link.all_gather(gathered, routes.gathered_blocks, routes.own_values)
+        self._backend.decode(gathered[None], routes.gathered, self._wire, out)
 
 
 class NodeCopy:

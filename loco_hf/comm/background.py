@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.futures import Future
 
 
-class Lane:
+class Background:
     """Runs jobs one after another, in the order given, which is the same on every rank."""
 
     def __init__(self, device: torch.device) -> None:

@@ -13,7 +13,7 @@ from loco_hf.comm.topology import Topology
 MEAN = "mean/"
 
 
-class Plan:
+class Routes:
     """Made once for each layout, so that a step does no work for each parameter.
 
     The step inside the node leaves this rank with the *column*: the pieces that its peers own, end to end.
