@@ -13,7 +13,7 @@ from transformers.conversion_mapping import get_checkpoint_conversion_mapping
 import loco_hf.adapters.cpu_fsdp
 import loco_hf.adapters.ddp
 import loco_hf.adapters.fsdp1
-import loco_hf.adapters.fsdp2
+import loco_hf.adapters.fsdp2.adapter
 import loco_hf.callback  # noqa: F401
 from loco_hf.codec import Format, Span, Spans, select_backend
 

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
 _ADAPTERS = (
     ("torch", "ddp", "DDPAdapter"),
     ("torch", "fsdp1", "FSDP1Adapter"),
-    ("torch", "fsdp2", "FSDP2Adapter"),
-    ("deepspeed", "deepspeed", "DeepSpeedAdapter"),
-    ("megatron.core.distributed", "megatron", "MegatronAdapter"),
+    ("torch", "fsdp2.adapter", "FSDP2Adapter"),
+    ("deepspeed", "deepspeed.adapter", "DeepSpeedAdapter"),
+    ("megatron.core.distributed", "megatron.adapter", "MegatronAdapter"),
 )
 
 

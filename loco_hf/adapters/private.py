@@ -1,5 +1,7 @@
 """Using other libraries' private names: each is checked before use, and each change can be undone."""
 
+import functools
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -27,3 +29,24 @@ def override(undo: ExitStack, instance: Any, name: str, value: Any) -> None:
     else:
         undo.callback(delattr, instance, name)
     setattr(instance, name, value)
+
+
+def surround(
+    undo: ExitStack,
+    owner: Any,
+    name: str,
+    before: Callable[[], None],
+    after: Callable[[], None] | None = None,
+) -> None:
+    """Run `before` and `after` round one instance's method, until `undo` is closed."""
+    stock = getattr(owner, name)
+
+    @functools.wraps(stock)
+    def surrounded(*args: Any, **kwargs: Any) -> Any:
+        before()
+        result = stock(*args, **kwargs)
+        if after:
+            after()
+        return result
+
+    override(undo, owner, name, surrounded)

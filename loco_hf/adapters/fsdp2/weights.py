@@ -8,14 +8,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from loco_hf.adapters.base import refuse_second_hook, refuse_weight_bits
-from loco_hf.adapters.fsdp2_units import Allocating, Unit, collectives
+from loco_hf.adapters.base import refuse_weight_bits
+from loco_hf.adapters.fsdp2.refusals import check_gather
+from loco_hf.adapters.fsdp2.units import Allocating, Unit, collectives
 from loco_hf.adapters.private import override, require
-from loco_hf.codec import DTYPES
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.weight_watch import WeightWatch
 from loco_hf.comm.weights import NodeCopy, QuantizedGather
-from loco_hf.config import LoCoConfig
 
 
 class WeightGathers:
@@ -25,7 +24,7 @@ class WeightGathers:
         if not self._units:
             refuse_weight_bits(config, "with a shard size of 1, FSDP2 gathers no weights. Shard the model")
         for unit in self._units:
-            _check(unit, config)
+            check_gather(unit, config)
         self._exchange = exchange
         self.watch: WeightWatch | None = None
         if config.weight_bits == 4:
@@ -110,26 +109,3 @@ class _AllGather(Allocating):
             )
         self._gather(input_tensor, output_tensor)
         return None
-
-
-def _check(unit: Unit, config: LoCoConfig) -> None:
-    if type(unit.group._all_gather_comm) is not collectives.DefaultAllGather:
-        raise refuse_second_hook("FSDP2's all-gather", unit.group._all_gather_comm)
-    dtypes = {unit.gather_dtype(index) for index in range(len(unit.params))}
-    for name, param in zip(unit.names, unit.params, strict=True):
-        # bitsandbytes packs 4-bit codes into floats, which rounding would scramble.
-        packed = hasattr(param._module_info.module, "quant_state")
-        if (
-            packed
-            or hasattr(param.sharded_param.to_local(), "fsdp_pre_all_gather")
-            or not dtypes <= set(DTYPES)
-        ):
-            refuse_weight_bits(
-                config, f"the unit of {name} holds quantized weights. Load the model unquantized"
-            )
-    if len(dtypes) > 1:
-        refuse_weight_bits(
-            config,
-            f"the unit of {unit.names[0]} mixes {' and '.join(sorted(map(str, dtypes)))}. Turn on mixed precision "
-            "(bf16=True) so that it is gathered in one dtype",
-        )

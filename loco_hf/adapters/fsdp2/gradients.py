@@ -1,62 +1,26 @@
-"""FSDP2 (`fully_shard`): its reduce-scatter, or under HSDP its all-reduce across replicas."""
+"""FSDP2's reduce-scatter, or under HSDP its all-reduce across replicas."""
 
 import copy
 import functools
-from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.distributed.fsdp import FSDPModule
 
-from loco_hf.adapters.base import Adapter, check_dtypes, refuse_second_hook, submodules
+from loco_hf.adapters.base import check_dtypes, refuse_second_hook
 from loco_hf.adapters.courier import Courier
-from loco_hf.adapters.fsdp2_units import Allocating, Unit, collectives, find_units
-from loco_hf.adapters.fsdp2_weights import WeightGathers, attach_plain_gathers
+from loco_hf.adapters.fsdp2.units import Allocating, Unit, collectives
 from loco_hf.adapters.private import override
 from loco_hf.adapters.replicas import ReplicaGroup, factor_of
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
-from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 
 
-class FSDP2Adapter(Adapter):
-    @staticmethod
-    def serves(model: Any) -> bool:
-        return bool(submodules(model, FSDPModule))
-
-    def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
-        self._model = model
-        self._units = units = find_units(model)
-        self.name = "FSDP2 (HSDP)" if any(unit.replicas for unit in units) else "FSDP2"
-        self.exchange = Exchange(config, node_names, units[0].group.device)
-        self._courier = Courier(self.exchange)
-        self._hooks = [
-            _GradientHook(unit, self.exchange, self._courier)
-            for unit in units
-            if unit.replicas or unit.shards
-        ]
-        self._gathers = WeightGathers(units, self.exchange) if config.weight_bits else None
-        self.weights = self._gathers.watch if self._gathers else None
-
-    def attach(self, optimizer: Any, undo: ExitStack) -> None:
-        self._courier.attach(self._model, optimizer, undo)
-        for hook in self._hooks:
-            hook.attach(undo)
-        if self._gathers:
-            self._gathers.attach(self._model, undo)
-        elif self.exchange.device.type == "cpu":
-            attach_plain_gathers(self._units, self.exchange, undo)
-
-    def has_gradients_under_way(self) -> bool:
-        return self._courier.is_busy()
-
-
-class _GradientHook(Allocating):
+class GradientHook(Allocating):
     """One unit's reduce. FSDP2 does not say which parameters a buffer holds, so we look just before it does."""
 
     def __init__(self, unit: Unit, exchange: Exchange, courier: Courier) -> None:

@@ -1,0 +1,93 @@
+"""Following a DeepSpeed engine: its steps, loss scale and checkpoints."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from deepspeed import DeepSpeedEngine
+from torch import Tensor
+
+from loco_hf.adapters.base import (
+    Adapter,
+    FolderHook,
+    StepHook,
+    check_dtypes,
+    refuse_weight_bits,
+)
+from loco_hf.adapters.deepspeed.gradients import Stage, Stage1And2, Stage3
+from loco_hf.adapters.deepspeed.refusals import check_settings, require_names
+from loco_hf.adapters.private import override
+from loco_hf.comm.exchange import Exchange
+from loco_hf.config import LoCoConfig
+
+
+class DeepSpeedAdapter(Adapter):
+    @staticmethod
+    def serves(model: Any) -> bool:
+        return isinstance(model, DeepSpeedEngine)
+
+    def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
+        refuse_weight_bits(config, "DeepSpeed gathers the weights itself. Use FSDP2")
+        check_settings(model)
+        self._engine, self._zero = model, model.optimizer
+        require_names(
+            self._zero, "loss_scale", "overflow", "torch_autocast_gradscaler", "sequence_parallel_size"
+        )
+        require_names(self._zero, "ipg_buckets", "is_gradient_accumulation_boundary", Stage.EPILOGUE)
+        check_dtypes(self._zero.ipg_buckets)
+        stage = int(model.zero_optimization_stage())
+        self.name = f"DeepSpeed ZeRO-{stage}"
+        self.exchange = Exchange(config, node_names, torch.device(model.device))
+        self._stage = (Stage3 if stage == 3 else Stage1And2)(model, self.exchange)
+
+    def find_optimizer(self, given: Any) -> Any:
+        return self._zero
+
+    def attach(self, optimizer: Any, undo: ExitStack) -> None:
+        # With unmanaged accumulation, no backward pass knows that it is the last.
+        managed = self._engine.managed_gradient_accumulation()
+        self.exchange.accumulating = lambda: managed and not optimizer.is_gradient_accumulation_boundary()
+        self._stage.attach(undo)
+
+    def watch_steps(self, optimizer: Any, check: StepHook, after: StepHook, undo: ExitStack) -> None:
+        stock = optimizer.step
+
+        def step(*args: Any, **kwargs: Any) -> Any:
+            check()
+            result = stock(*args, **kwargs)
+            # With hysteresis a step is skipped at an unchanged loss scale, so the scale does not tell.
+            (self.exchange.compressor.clear if optimizer.overflow else after)()
+            return result
+
+        override(undo, optimizer, "step", step)
+
+    def watch_checkpoints(self, save: FolderHook, load: FolderHook, undo: ExitStack) -> None:
+        engine = self._engine
+        stock_save, stock_load = engine.save_checkpoint, engine.load_checkpoint
+
+        def save_checkpoint(save_dir: Any, tag: Any = None, *args: Any, **kwargs: Any) -> Any:
+            tag = f"global_step{engine.global_steps}" if tag is None else tag
+            # First, since DeepSpeed ends by naming this checkpoint the latest. It refuses an empty name itself.
+            if save_dir:
+                save(os.path.join(save_dir, str(tag)))
+            return stock_save(save_dir, tag, *args, **kwargs)
+
+        def load_checkpoint(*args: Any, **kwargs: Any) -> Any:
+            path, client_state = stock_load(*args, **kwargs)
+            if path is not None:
+                load(os.path.dirname(path))
+            return path, client_state
+
+        override(undo, engine, "save_checkpoint", save_checkpoint)
+        override(undo, engine, "load_checkpoint", load_checkpoint)
+
+    def loss_scale_reader(self, scaler: Any) -> Callable[[], Tensor | None]:
+        zero, device = self._zero, self.exchange.device
+        if zero.torch_autocast_gradscaler:
+            return super().loss_scale_reader(zero.torch_autocast_gradscaler)
+        return lambda: None if zero.loss_scale == 1 else torch.full((), float(zero.loss_scale), device=device)
+
+    def has_gradients_under_way(self) -> bool:
+        return bool(self._stage.held)

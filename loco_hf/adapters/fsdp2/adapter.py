@@ -1,0 +1,45 @@
+"""FSDP2's units, each with a hook for its gradients and perhaps one for its weights."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from torch.distributed.fsdp import FSDPModule
+
+from loco_hf.adapters.base import Adapter, submodules
+from loco_hf.adapters.courier import Courier
+from loco_hf.adapters.fsdp2.gradients import GradientHook
+from loco_hf.adapters.fsdp2.units import find_units
+from loco_hf.adapters.fsdp2.weights import WeightGathers, attach_plain_gathers
+from loco_hf.comm.exchange import Exchange
+from loco_hf.config import LoCoConfig
+
+
+class FSDP2Adapter(Adapter):
+    @staticmethod
+    def serves(model: Any) -> bool:
+        return bool(submodules(model, FSDPModule))
+
+    def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
+        self._model = model
+        self._units = units = find_units(model)
+        self.name = "FSDP2 (HSDP)" if any(unit.replicas for unit in units) else "FSDP2"
+        self.exchange = Exchange(config, node_names, units[0].group.device)
+        self._courier = Courier(self.exchange)
+        self._hooks = [
+            GradientHook(unit, self.exchange, self._courier) for unit in units if unit.replicas or unit.shards
+        ]
+        self._gathers = WeightGathers(units, self.exchange) if config.weight_bits else None
+        self.weights = self._gathers.watch if self._gathers else None
+
+    def attach(self, optimizer: Any, undo: ExitStack) -> None:
+        self._courier.attach(self._model, optimizer, undo)
+        for hook in self._hooks:
+            hook.attach(undo)
+        if self._gathers:
+            self._gathers.attach(self._model, undo)
+        elif self.exchange.device.type == "cpu":
+            attach_plain_gathers(self._units, self.exchange, undo)
+
+    def has_gradients_under_way(self) -> bool:
+        return self._courier.is_busy()

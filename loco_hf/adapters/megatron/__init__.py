@@ -1,0 +1,1 @@
+"""megatron-core's DDP and distributed optimizer."""

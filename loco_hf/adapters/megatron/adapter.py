@@ -1,0 +1,108 @@
+"""Following megatron-core's model chunks and their optimizer."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from megatron.core.distributed import DistributedDataParallel
+from megatron.core.optimizer import MegatronOptimizer
+from torch import Tensor
+
+from loco_hf.adapters.base import (
+    Adapter,
+    StepHook,
+    plain_name,
+    refuse_weight_bits,
+)
+from loco_hf.adapters.megatron.gradients import Bucket, BucketGroup
+from loco_hf.adapters.megatron.refusals import check_settings, require_names
+from loco_hf.adapters.megatron.weights import Weights
+from loco_hf.adapters.private import override, surround
+from loco_hf.comm.background import Background
+from loco_hf.comm.exchange import Exchange
+from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
+
+
+class MegatronAdapter(Adapter):
+    weights: Any = None
+
+    @staticmethod
+    def serves(model: Any) -> bool:
+        chunks = _chunks(model)
+        return bool(chunks) and all(isinstance(chunk, DistributedDataParallel) for chunk in chunks)
+
+    def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
+        self._chunks = _chunks(model)
+        settings = self._chunks[0].ddp_config
+        check_settings(settings, config)
+        self.name = "Megatron DDP" + " (distributed optimizer)" * settings.use_distributed_optimizer
+        self.exchange = Exchange(config, node_names, next(self._chunks[0].parameters()).device)
+        self._background = Background(self.exchange.device)
+        self._groups: list[BucketGroup] = []
+        for index, chunk in enumerate(self._chunks):
+            require_names(chunk, "buffers", "expert_parallel_buffers")
+            require_names(chunk, "bucket_groups", "expert_parallel_bucket_groups")
+            prefix = f"chunk{index}" if len(self._chunks) > 1 else ""
+            names = {param: plain_name(prefix, name) for name, param in chunk.module.named_parameters()}
+            buffers = chunk.buffers + chunk.expert_parallel_buffers
+            # With nobody to send to, as for experts that have no replica, Megatron's own path is exact.
+            buckets = {
+                bucket: Bucket(bucket, buffer, names, self.exchange)
+                for buffer in buffers
+                if buffer.data_parallel_group.size() > 1
+                for bucket in buffer.buckets
+            }
+            self._groups += [
+                BucketGroup(group, [buckets[bucket] for bucket in group.buckets], self._background)
+                for group in chunk.bucket_groups + chunk.expert_parallel_bucket_groups
+                if group.buckets[0] in buckets
+            ]
+
+    def find_optimizer(self, given: Any) -> Any:
+        if not isinstance(given, MegatronOptimizer):
+            refuse_weight_bits(
+                self.exchange.config, "install() needs Megatron's distributed optimizer for it"
+            )
+            self._optimizer = super().find_optimizer(given)
+            return self._optimizer
+        require_names(given, "prepare_grads", "step_with_ready_grads", "get_loss_scale")
+        parts = getattr(given, "chained_optimizers", [given])
+        if any(chunk not in self._chunks for chunk in getattr(given, "model_chunks", ())):
+            raise LoCoError(
+                "The optimizer trains more model chunks than install() got. Give it the whole list."
+            )
+        if self.exchange.config.weight_bits:
+            self.weights = Weights(self._chunks, parts, self._groups, self.exchange)
+        self._optimizer = given
+        return given
+
+    def attach(self, optimizer: Any, undo: ExitStack) -> None:
+        undo.callback(self._background.close)
+        for group in self._groups:
+            override(undo, group.stock, "start_grad_sync", group.start_grad_sync)
+            undo.callback(group.drain)
+        if self.weights:
+            self.weights.attach(undo)
+
+    def watch_steps(self, optimizer: Any, check: StepHook, after: StepHook, undo: ExitStack) -> None:
+        if not isinstance(optimizer, MegatronOptimizer):
+            super().watch_steps(optimizer, check, after, undo)
+            return
+        stock = optimizer.prepare_grads
+
+        def prepare_grads() -> Any:
+            # Every rank must clear, or the errors of a weight that tensor-parallel ranks share would differ.
+            if overflowed := stock():
+                self.exchange.compressor.clear()
+            return overflowed
+
+        override(undo, optimizer, "prepare_grads", prepare_grads)
+        surround(undo, optimizer, "step_with_ready_grads", check, after)
+
+    def loss_scale_reader(self, scaler: Any) -> Callable[[], Tensor | None]:
+        return getattr(self._optimizer, "get_loss_scale", None) or super().loss_scale_reader(scaler)
+
+
+def _chunks(model: Any) -> list[Any]:
+    return list(model) if isinstance(model, list | tuple) else [model]

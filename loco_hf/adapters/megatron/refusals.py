@@ -1,0 +1,33 @@
+"""The megatron-core versions and settings that LoCo cannot serve."""
+
+import functools
+from typing import Any
+
+from loco_hf.adapters.base import (
+    refuse_weight_bits,
+)
+from loco_hf.adapters.private import require
+from loco_hf.codec import DTYPES
+from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
+
+require_names = functools.partial(require, tested="megatron-core 0.16.1")
+
+
+def check_settings(settings: Any, config: LoCoConfig) -> None:
+    if settings.num_distributed_optimizer_instances > 1:
+        raise LoCoError(
+            "LoCo cannot serve Megatron's all-reduce across optimizer instances. Set "
+            "num_distributed_optimizer_instances=1; LoCo itself reduces inside each node first."
+        )
+    if not settings.use_distributed_optimizer:
+        refuse_weight_bits(config, "Megatron gathers no weights. Set use_distributed_optimizer=True")
+
+
+def check_gather(optimizer: Any, buffers: list[Any], config: LoCoConfig) -> None:
+    if optimizer.config.use_precision_aware_optimizer:
+        refuse_weight_bits(config, "the master weights are hidden. Turn off use_precision_aware_optimizer")
+    if optimizer.config.reuse_grad_buf_for_mxfp8_param_ag or any(
+        buffer.param_dtype not in DTYPES for buffer in buffers
+    ):
+        refuse_weight_bits(config, "the weights are gathered in fp8 already. Turn off fp8_param_gather")
