@@ -1,0 +1,1 @@
+"""What LoCo verifies at install and while it runs."""

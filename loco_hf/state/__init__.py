@@ -1,0 +1,1 @@
+"""LoCo's own state, and its file in a checkpoint."""

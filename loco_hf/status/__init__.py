@@ -1,0 +1,1 @@
+"""What LoCo tells its user: the opening line and the logged figures."""

@@ -1,0 +1,54 @@
+"""The `loco/` figures, and the warning that follows from them."""
+
+from loco_hf.comm import world
+from loco_hf.comm.exchange import Exchange
+
+CLIPPED_WARNING_SHARE = 0.03
+# Reading the clipped share waits for the device, so after the first steps it is done only now and then.
+CLIPPED_CHECK_FIRST, CLIPPED_CHECK_EVERY = 10, 100
+
+
+class Figures:
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange, self._scale = exchange, exchange.config.scale
+        self._warned_of_clipping = False
+
+    def read(self, resets: int) -> dict[str, float]:
+        """Waits for the device."""
+        compressor, traffic = self._exchange.compressor, self._exchange.traffic
+        compressor.settle()
+        relative_error, clipped = compressor.last_pass()
+        self._warn_of_clipping(clipped)
+        ratio = traffic.bf16 / traffic.sent if traffic.sent else 1.0
+        norm = compressor.errors.norm(compressor.backend)
+        return figures(traffic.sent, ratio, relative_error, norm, clipped, resets)
+
+    def after_step(self, steps: int) -> None:
+        if self._scale is not None and (steps <= CLIPPED_CHECK_FIRST or steps % CLIPPED_CHECK_EVERY == 0):
+            self._warn_of_clipping(self._exchange.compressor.last_pass()[1])
+
+    def _warn_of_clipping(self, share: float) -> None:
+        if self._scale is not None and share > CLIPPED_WARNING_SHARE and not self._warned_of_clipping:
+            self._warned_of_clipping = True
+            world.warn(
+                f"LoCo's fixed scale={self._scale:g} clipped {share:.0%} of the gradient's entries. "
+                "Lower it, or unset it to get a scale for each block."
+            )
+
+
+def figures(
+    sent: int = 0,
+    ratio: float = 1.0,
+    error: float = 0.0,
+    norm: float = 0.0,
+    clipped: float = 0.0,
+    resets: int = 0,
+) -> dict[str, float]:
+    return {
+        "loco/bytes_sent": sent,
+        "loco/compression_ratio": ratio,
+        "loco/relative_error": error,
+        "loco/error_norm": norm,
+        "loco/clipped_fraction": clipped,
+        "loco/resets": resets,
+    }
