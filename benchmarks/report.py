@@ -8,9 +8,9 @@ import contextlib
 import statistics
 from pathlib import Path
 
-from benchmarks import plot, results
-from benchmarks.contenders import CONTENDERS, WRAPPERS
-from benchmarks.results import Results, stock_of
+from benchmarks.speed import plot, results
+from benchmarks.speed.contenders import CONTENDERS, WRAPPERS
+from benchmarks.speed.results import Results, stock_of
 from loco_hf.cli.tables import format_bytes, markdown_table
 
 TARGET_MBIT = 100

@@ -22,12 +22,13 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from benchmarks import report, results
-from benchmarks.contenders import CONTENDERS, WRAPPERS
-from benchmarks.hosts import RunFailed, measure_in_turns, threads_per_host
-from benchmarks.measure import Phase, measure
-from benchmarks.network import NoNamespaces, bytes_sent
-from benchmarks.workload import HEAD_WIDTH, Workload
+from benchmarks import report
+from benchmarks.speed import results
+from benchmarks.speed.contenders import CONTENDERS, WRAPPERS
+from benchmarks.speed.hosts import RunFailed, measure_in_turns, threads_per_host
+from benchmarks.speed.measure import Phase, measure
+from benchmarks.speed.network import NoNamespaces, bytes_sent
+from benchmarks.speed.workload import HEAD_WIDTH, Workload
 from loco_hf.codec import select_backend
 
 RATES = (1000.0, 300.0, 100.0)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch.distributed as dist
 
-from benchmarks.network import NoNamespaces, bytes_sent, two_hosts
+from benchmarks.speed.network import NoNamespaces, bytes_sent, two_hosts
 from tests.workers import ON_GPU, run_ranks
 
 

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import report, results
+from benchmarks import report
+from benchmarks.speed import results
 
 ROOT = Path(__file__).parents[2]
 SPEED, LARGER = (results.load(ROOT / "benchmarks" / "data", part) for part in results.PARTS)

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import results, run
-from benchmarks.network import INTERFACE, NoNamespaces, two_hosts
+from benchmarks import run
+from benchmarks.speed import results
+from benchmarks.speed.network import INTERFACE, NoNamespaces, two_hosts
 from tests.links import hosts_or_skip, run_on_two_hosts
 from tests.workers import run_ranks
 

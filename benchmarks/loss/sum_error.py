@@ -1,13 +1,13 @@
 """How far the codec's output is from the gradient, in one step and summed over 40, on the same gradients.
 
-python -m evidence.sum_error
+python -m benchmarks.loss.sum_error
 """
 
 import itertools
 
 import torch
 
-from evidence import task
+from benchmarks.loss import task
 from loco_hf import LoCoConfig
 from loco_hf.codec import Feedback, Format, Span, Spans, Tally, select_backend
 

@@ -1,7 +1,7 @@
 """Held-out loss from scratch, on two gloo ranks with the real plugin, each setting beside its 16-bit twin.
 
-torchrun --standalone --nproc-per-node 2 -m evidence.scratch [NAME ...]
-python -m evidence.scratch      # prints the table of what has run
+torchrun --standalone --nproc-per-node 2 -m benchmarks.loss.scratch [NAME ...]
+python -m benchmarks.loss.scratch      # prints the table of what has run
 """
 
 import argparse
@@ -16,7 +16,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
-from evidence import task
+from benchmarks.loss import task
 from loco_hf import LoCoConfig, LoCoPlugin
 from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
 

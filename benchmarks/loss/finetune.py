@@ -1,6 +1,6 @@
 """SmolLM2-135M on GSM8K with and without compression, through `loco train`, `loco eval` and `loco report`.
 
-    python -m evidence.finetune MODEL DATA [--only NAME ...]
+    python -m benchmarks.loss.finetune MODEL DATA [--only NAME ...]
 
 MODEL is a Hub id, a model's folder or a GGUF file. DATA is a folder with GSM8K's train.jsonl and test.jsonl.
 Finished stages are kept in --work and not run again.
@@ -15,7 +15,7 @@ from pathlib import Path
 from loco_hf.runs.evaluation.compare import load_runs
 from loco_hf.runs.training.record import RECORD_NAME, read_record
 
-RESULTS = Path(__file__).parent / "results" / "finetune.json"
+RESULTS = Path(__file__).parents[1] / "data" / "loss" / "finetune.json"
 # Small enough for two CPU cores.
 SETTINGS = {
     "num_processes": 2,

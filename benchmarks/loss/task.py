@@ -1,4 +1,4 @@
-"""The from-scratch task that all evidence shares: a two-layer model on Python's language reference."""
+"""The from-scratch task that all measurements of loss share: a two-layer model on Python's language reference."""
 
 import functools
 import json
@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from tokenizers import ByteLevelBPETokenizer
 from transformers import AutoModelForCausalLM, LlamaConfig, MixtralConfig, get_cosine_schedule_with_warmup
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parents[1] / "data" / "loss"
 RESULTS_VERSION = 1
 SEEDS = (0, 1, 2)
 RANKS = 2

@@ -1,6 +1,6 @@
 """Why error feedback hurts at 1 and 2 bits, and what mends it: two ranks simulated in one process.
 
-    python -m evidence.low_bits [NAME ...]
+    python -m benchmarks.loss.low_bits [NAME ...]
 
 The rules are written out here, apart from the codec, since most of them are ones that it does not ship.
 """
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import torch
 
-from evidence import task
+from benchmarks.loss import task
 
 BLOCK = 64
 

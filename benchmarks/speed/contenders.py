@@ -16,7 +16,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
-from benchmarks.workload import adamw
+from benchmarks.speed.workload import adamw
 from loco_hf import LoCoConfig, LoCoPlugin
 
 POWERSGD_RANK = 4

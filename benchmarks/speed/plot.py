@@ -4,8 +4,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.contenders import CONTENDERS, WRAPPERS
-from benchmarks.results import Results, stock_of
+from benchmarks.speed.contenders import CONTENDERS, WRAPPERS
+from benchmarks.speed.results import Results, stock_of
 
 LOCO_COLOUR, PEER_COLOUR = "#1f6fb4", "#b4b4b4"
 

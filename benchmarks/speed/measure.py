@@ -13,9 +13,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from benchmarks.contenders import CONTENDERS, Training
-from benchmarks.network import Host, bytes_sent
-from benchmarks.workload import HELD_OUT_BATCHES, Workload
+from benchmarks.speed.contenders import CONTENDERS, Training
+from benchmarks.speed.network import Host, bytes_sent
+from benchmarks.speed.workload import HELD_OUT_BATCHES, Workload
 from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
 
 # Weights first cross in full, DDP then rebuilds its buckets, and PowerSGD starts after that.

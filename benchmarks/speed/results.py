@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from benchmarks.contenders import CONTENDERS
+from benchmarks.speed.contenders import CONTENDERS
 from loco_hf.runs.cost import RUNTIMES, Cluster, Job, predict
 
 VERSION = 1

@@ -21,9 +21,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from benchmarks.measure import Phase, measure
-from benchmarks.network import INTERFACE, Host, two_hosts
-from benchmarks.workload import Workload
+from benchmarks.speed.measure import Phase, measure
+from benchmarks.speed.network import INTERFACE, Host, two_hosts
+from benchmarks.speed.workload import Workload
 
 TIMEOUT = timedelta(minutes=10)
 PR_SET_PDEATHSIG = 1
