@@ -12,7 +12,7 @@ from loco_hf.checks.steps import StepGuard
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
-from loco_hf.state import file, snapshot
+from loco_hf.state import snapshot, storage
 from loco_hf.status.figures import Figures, figures
 from loco_hf.status.opening import opening_line
 
@@ -127,9 +127,9 @@ class LoCoPlugin:
         self._require_installed("save")
         if self._adapter is None:
             return
-        path = file.path_in(folder, world.rank())
+        path = storage.path_in(folder, world.rank())
         if self.config.save_state:
-            file.write(path, self.state_dict())
+            storage.write(path, self.state_dict())
         else:
             # An older save's file would be taken for this one's.
             path.unlink(missing_ok=True)
@@ -138,7 +138,7 @@ class LoCoPlugin:
 
     def load(self, folder: str | os.PathLike[str], steps: int = 0) -> None:
         """Restore `save(folder)`, on every rank. If that fails, the reset schedule goes on from `steps`."""
-        self._restore(lambda: file.read(file.path_in(folder, world.rank())), steps)
+        self._restore(lambda: storage.read(storage.path_in(folder, world.rank())), steps)
 
     def _restore(self, fetch: Callable[[], Mapping[str, Any]], steps: int) -> None:
         self._require_installed("loading state")

@@ -8,7 +8,7 @@ from typing import Any
 from loco_hf.adapters.base import Adapter
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
-from loco_hf.state.file import FORMAT_VERSION, UnusableState
+from loco_hf.state.storage import FORMAT_VERSION, UnusableState
 
 # The stored error means the same whatever these are.
 _FREE_SETTINGS = ("backend", "save_state", "accumulate_in_node", "topology")

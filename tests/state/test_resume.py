@@ -13,7 +13,7 @@ from safetensors.torch import load_file, save_file
 from transformers import LlamaForCausalLM, TrainerCallback
 
 from loco_hf import LoCoError
-from loco_hf.state import file
+from loco_hf.state import storage
 from tests.training import (
     MAIN_WRAPPERS,
     accelerated,
@@ -127,7 +127,7 @@ class ChecksFilesAreThere(TrainerCallback):
         folder = f"{args.output_dir}/checkpoint-{state.global_step}"
         marker = Path(folder, "trainer_state.json")
         if args.should_save:
-            node = [file.path_in(folder, dist.get_rank() + each) for each in range(2)]
+            node = [storage.path_in(folder, dist.get_rank() + each) for each in range(2)]
             assert all(path.stat().st_mtime_ns <= marker.stat().st_mtime_ns for path in node)
 
 
@@ -150,7 +150,7 @@ def test_rotation_on_nodes_without_a_shared_disk(tmp_path):
     assert all(torch.equal(*results) for results in run_ranks(on_separate_disks, tmp_path, **TWO_NODES))
     for node, ranks in ((0, (0, 1)), (1, (2, 3))):
         disk = tmp_path / f"node-{node}"
-        expected = {file.path_in(disk / f"checkpoint-{step}", rank) for step in (6, 7) for rank in ranks}
+        expected = {storage.path_in(disk / f"checkpoint-{step}", rank) for step in (6, 7) for rank in ranks}
         assert set(disk.glob("*/loco/*")) == expected
 
 
@@ -188,7 +188,7 @@ def load_damaged(folder, cause):
     for name in ("older", "newer"):
         train_steps(model, optimizer, range(1))
         loco.save(folder / name)
-    on_first_rank(lambda: DAMAGE[cause](file.path_in(folder / "newer", 1)))
+    on_first_rank(lambda: DAMAGE[cause](storage.path_in(folder / "newer", 1)))
     loco.load(folder / "newer")
     norm = loco.stats()["loco/error_norm"]
     return norm, train_steps(model, optimizer, range(1))
@@ -205,7 +205,7 @@ def test_damage_on_one_rank_means_zero_error_on_all_and_one_warning(cause, tmp_p
 def load_newer(folder):
     _, _, loco = plain("ddp", {})
     loco.save(folder)
-    on_first_rank(lambda: rewrite_header(file.path_in(folder, 1), version=2))
+    on_first_rank(lambda: rewrite_header(storage.path_in(folder, 1), version=2))
     with pytest.raises(LoCoError, match=r"format version 2, and this loco-hf reads up to 1\. Upgrade"):
         loco.load(folder)
 
@@ -261,14 +261,14 @@ def test_our_checkpoint_resumes_without_us_and_the_model_loads_plainly(saved, tm
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    path, errors = file.path_in(tmp_path, 0), {"a": torch.ones(2, 66, dtype=torch.uint8)}
-    file.write(path, {"version": 1, "steps": 1, "errors": errors})
+    path, errors = storage.path_in(tmp_path, 0), {"a": torch.ones(2, 66, dtype=torch.uint8)}
+    storage.write(path, {"version": 1, "steps": 1, "errors": errors})
 
     def disk_full(descriptor):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(file.os, "fsync", disk_full)
+    monkeypatch.setattr(storage.os, "fsync", disk_full)
     with pytest.raises(OSError, match="No space"):
-        file.write(path, {"version": 1, "steps": 2, "errors": errors})
-    assert file.read(path)["steps"] == 1
+        storage.write(path, {"version": 1, "steps": 2, "errors": errors})
+    assert storage.read(path)["steps"] == 1
     assert list(path.parent.iterdir()) == [path]
