@@ -8,7 +8,7 @@ BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet
 WITH_FRAMEWORKS = PYTHONPATH=$(abspath $(VENV))/frameworks
 
-.PHONY: demo test lint test-frameworks test-latest test-gpu test-soak benchmark
+.PHONY: demo test lint test-frameworks test-latest test-gpu test-soak fuzz benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/loco train quickstart --output_dir outputs/demo --overwrite_output_dir
@@ -27,6 +27,9 @@ test-frameworks: $(VENV)/.frameworks
 
 test-soak: $(VENV)/.dev
 	$(BIN)/pytest --capture=no tests/soak $(ARGS)
+
+fuzz: $(VENV)/.dev
+	$(BIN)/pytest tests/fuzz $(ARGS)
 
 test-latest:
 	$(MAKE) VENV=.venv-latest TORCH=$(TORCH_LATEST) .venv-latest/.dev
