@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from loco_hf.adapters.base import Adapter
+from loco_hf.adapters.versions import untested_notice
 from loco_hf.checks.install import agree_on_adapter, is_single_process
 from loco_hf.checks.steps import StepGuard
 from loco_hf.comm import world
@@ -81,6 +82,8 @@ class LoCoPlugin:
                 )
             self._adapter, self._figures, self._undo = adapter, Figures(exchange), undo.pop_all()
         world.say(opening_line(adapter))
+        if notice := untested_notice(getattr(self.config, "self_check", False)):
+            world.warn(notice)
         return self
 
     def remove(self) -> None:

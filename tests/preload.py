@@ -1,6 +1,8 @@
 """Imported once by the process that workers are forked from, so that a worker starts at once."""
 
+import contextlib
 import gc
+import importlib
 
 import accelerate  # noqa: F401
 import peft  # noqa: F401
@@ -8,7 +10,6 @@ import pytest  # noqa: F401
 import torch
 import torch.distributed.checkpoint.state_dict
 import transformers
-from transformers.conversion_mapping import get_checkpoint_conversion_mapping
 
 import loco_hf.adapters.cpu_fsdp
 import loco_hf.adapters.ddp
@@ -19,8 +20,9 @@ from loco_hf.codec import Format, Span, Spans, select_backend
 
 for name in ("Trainer", "LlamaForCausalLM", "MixtralForCausalLM", "AutoModelForCausalLM", "AutoTokenizer"):
     getattr(transformers, name)
-# The first save or load would compile a thousand patterns for this.
-get_checkpoint_conversion_mapping("llama")
+# The first save or load would compile a thousand patterns for this. Transformers 4 has none.
+with contextlib.suppress(ModuleNotFoundError):
+    importlib.import_module("transformers.conversion_mapping").get_checkpoint_conversion_mapping("llama")
 
 backend, wire, spans = select_backend("numba", torch.device("cpu")), Format(4, 64), Spans([Span(0, 64)], 64)
 values, message = torch.zeros(64), wire.empty(1, 1, device=torch.device("cpu"))

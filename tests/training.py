@@ -18,6 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoPlugin, enable_cpu_fsdp
+from tests import older
 from tests.workers import ON_GPU, device
 
 VOCABULARY, LENGTH = 67, 16
@@ -274,6 +275,7 @@ def trainer_arguments(kind, folder, fsdp_config=None, **changes):
                 "use_orig_params": spec.orig_params,
             }
         arguments.update(fsdp=True, fsdp_config={**config, **(fsdp_config or {})})
+        older.pass_fsdp_config_on(arguments, spec.strategy)
     return {**arguments, **changes}
 
 

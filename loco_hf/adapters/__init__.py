@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from loco_hf.adapters.base import Adapter
 
-# The library that must be loaded for a wrapper to exist, and our adapter for it.
+# The module that must be loaded for a wrapper to exist, and our adapter for it. FSDP1 is deprecated, and may go.
 _ADAPTERS = (
     ("torch", "ddp", "DDPAdapter"),
-    ("torch", "fsdp1", "FSDP1Adapter"),
+    ("torch.distributed.fsdp.fully_sharded_data_parallel", "fsdp1", "FSDP1Adapter"),
     ("torch", "fsdp2.adapter", "FSDP2Adapter"),
     ("deepspeed", "deepspeed.adapter", "DeepSpeedAdapter"),
     ("megatron.core.distributed", "megatron.adapter", "MegatronAdapter"),
@@ -21,7 +21,7 @@ _ADAPTERS = (
 def adapters_for(model: Any) -> "Iterator[type[Adapter]]":
     """The adapters whose wrapper is in the model, told by module type."""
     for library, module, name in _ADAPTERS:
-        if library in sys.modules:
+        if sys.modules.get(library) is not None:
             adapter = getattr(importlib.import_module(f"{__name__}.{module}"), name)
             if adapter.serves(model):
                 yield adapter

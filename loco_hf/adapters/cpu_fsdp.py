@@ -16,7 +16,6 @@ import torch
 from accelerate import DistributedType, FullyShardedDataParallelPlugin, PartialState
 from accelerate.state import AcceleratorState
 from accelerate.utils import parse_flag_from_env
-from torch.distributed.fsdp import _flat_param, _init_utils, _optim_utils
 
 from loco_hf.adapters.private import require
 
@@ -32,10 +31,20 @@ def enable_cpu_fsdp() -> None:
     """
     _wrap(PartialState, "__init__", _join_cpu_processes)
     _wrap(AcceleratorState, "__init__", _allow_fsdp)
+    try:
+        from torch.distributed.fsdp import _flat_param, _init_utils, _optim_utils
+    except ImportError:
+        return  # This torch has no FSDP1.
     _wrap(FullyShardedDataParallelPlugin, "__post_init__", _allow_sync_module_states)
     _wrap(_init_utils, "_check_module_states_for_sync_module_states", _allow_cpu_broadcast)
     _wrap(_flat_param.FlatParamHandle, "to_cpu", _keep_flat_param)
     _wrap(_optim_utils, "_unflatten_orig_param_states", _copy_optimizer_state)
+
+
+def enable_without_accelerator() -> None:
+    """`enable_cpu_fsdp` for a program that cannot be edited to call it. With a GPU, nothing is touched."""
+    if _is_launched() and not torch.accelerator.is_available():
+        enable_cpu_fsdp()
 
 
 def disable_cpu_fsdp() -> None:
@@ -59,10 +68,13 @@ def _wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
     setattr(owner, name, wrapped)
 
 
+def _is_launched() -> bool:
+    return int(os.environ.get("WORLD_SIZE", "1")) > 1
+
+
 def _join_cpu_processes(original: Callable[..., None], state: Any, cpu: bool = False, **kwargs: Any) -> None:
     """Without `cpu=True`, launched processes that find no GPU would each train alone."""
-    launched = int(os.environ.get("WORLD_SIZE", "1")) > 1
-    original(state, cpu or (launched and not torch.accelerator.is_available()), **kwargs)
+    original(state, cpu or (_is_launched() and not torch.accelerator.is_available()), **kwargs)
 
 
 def _allow_fsdp(original: Callable[..., None], state: Any, *args: Any, **kwargs: Any) -> None:

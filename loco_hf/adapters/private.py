@@ -5,9 +5,10 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+from loco_hf.adapters import versions
 from loco_hf.errors import LoCoError
 
-TESTED_VERSIONS = "torch 2.13.0 to 2.14.1, transformers 5.27.1 and accelerate 1.16.0"
+TESTED_VERSIONS = versions.tested()
 
 
 def require(owner: Any, *names: str, tested: str = TESTED_VERSIONS) -> None:
@@ -19,7 +20,10 @@ def require(owner: Any, *names: str, tested: str = TESTED_VERSIONS) -> None:
 
 
 def missing(name: str, tested: str = TESTED_VERSIONS) -> LoCoError:
-    return LoCoError(f"LoCo needs `{name}`, which the installed version lacks. It is tested with {tested}.")
+    return LoCoError(
+        f"LoCo needs `{name}`, which the installed version lacks. It is tested with {tested}; "
+        f"this is {versions.installed()}."
+    )
 
 
 def override(undo: ExitStack, instance: Any, name: str, value: Any) -> None:

@@ -1,4 +1,4 @@
-"""Taking over hybrid sharding's all-reduce across replicas, for which neither FSDP has a hook."""
+"""Taking over hybrid sharding's all-reduce across replicas, where FSDP has no hook for it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor
 
+from loco_hf.adapters.versions import premultiplier
 from loco_hf.errors import LoCoError
 
 
@@ -33,6 +34,16 @@ class ReplicaGroup:
         return hash(self._group)
 
 
+class ReplicaAllReduce:
+    """The same as a custom collective, for an FSDP2 that takes one."""
+
+    def __init__(self, all_reduce: Callable[[Tensor, float], None]) -> None:
+        self._all_reduce = all_reduce
+
+    def __call__(self, tensor: Tensor, group: dist.ProcessGroup, op: Any, async_op: bool = False) -> None:
+        self._all_reduce(tensor, factor_of(op, group.size()))
+
+
 def factor_of(op: Any, ranks: int) -> float:
     """What to multiply a mean over `ranks` by, to get the result of `op`."""
     kind = getattr(op, "op", op).name
@@ -41,5 +52,5 @@ def factor_of(op: Any, ranks: int) -> float:
     if kind == "SUM":
         return float(ranks)
     if kind == "PREMUL_SUM":
-        return float(op.factor) * ranks
+        return premultiplier(op) * ranks
     raise LoCoError(f"LoCo averages or sums gradients, but FSDP asked for {kind}.")

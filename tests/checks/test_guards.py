@@ -86,12 +86,12 @@ def all_refusals():
         ("mixes torch.bfloat16 and torch.float32", refusal(wrapped("fsdp2", model=mixed), weight_bits=8)),
         ("torch.float64", refusal(wrapped("fsdp2", model=tiny_llama().double()))),
         ("sparse gradient of model.embed_tokens", refusal(wrapped("ddp", model=sparse))),
-        ("tested with torch 2.13", refusal(wrapped("fsdp2", without("_reduce_scatter_comm")))),
+        ("tested with torch 2.9 to", refusal(wrapped("fsdp2", without("_reduce_scatter_comm")))),
         (
-            "tested with torch 2.13",
+            "tested with torch 2.9 to",
             refusal(wrapped("fsdp1", lambda model: delattr(model._handle, "_offload_params"))),
         ),
-        ("tested with torch 2.13", refusal(wrapped("ddp", lambda model: delattr(model, "_comm_hooks")))),
+        ("tested with torch 2.9 to", refusal(wrapped("ddp", lambda model: delattr(model, "_comm_hooks")))),
         (
             "no data-parallel group",
             refusal(

@@ -14,6 +14,7 @@ from transformers import LlamaForCausalLM, TrainerCallback
 
 from loco_hf import LoCoError
 from loco_hf.state import storage
+from tests.older import RESTORES_SHARDED_OPTIMIZER
 from tests.training import (
     MAIN_WRAPPERS,
     accelerated,
@@ -37,6 +38,8 @@ SAVING = {
 RESETTING = {"reset_interval": 5}
 TWO_NODES = {"world": 4, "per_node": 2}
 SHARDED = {"fsdp_config": {"state_dict_type": "SHARDED_STATE_DICT"}}
+if not RESTORES_SHARDED_OPTIMIZER:
+    SHARDED["optim"] = "sgd"
 
 
 def on_first_rank(action):

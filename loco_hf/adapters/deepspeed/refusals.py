@@ -4,9 +4,10 @@ import functools
 from typing import Any
 
 from loco_hf.adapters.private import require
+from loco_hf.adapters.versions import tested
 from loco_hf.errors import LoCoError
 
-require_names = functools.partial(require, tested="deepspeed 0.20.3")
+require_names = functools.partial(require, tested=tested("deepspeed"))
 
 
 def check_settings(engine: Any) -> None:

@@ -1,6 +1,5 @@
 """FSDP2's reduce-scatter, or under HSDP its all-reduce across replicas."""
 
-import copy
 import functools
 from contextlib import ExitStack
 from typing import Any
@@ -11,9 +10,9 @@ from torch import Tensor
 
 from loco_hf.adapters.base import check_dtypes, refuse_second_hook
 from loco_hf.adapters.courier import Courier
-from loco_hf.adapters.fsdp2.units import Allocating, Unit, collectives
+from loco_hf.adapters.fsdp2.units import Allocating, Unit, without_padding
 from loco_hf.adapters.private import override
-from loco_hf.adapters.replicas import ReplicaGroup, factor_of
+from loco_hf.adapters.replicas import factor_of
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
@@ -26,12 +25,10 @@ class GradientHook(Allocating):
     def __init__(self, unit: Unit, exchange: Exchange, courier: Courier) -> None:
         self._unit, self._exchange, self._courier = unit, exchange, courier
         group = unit.group
-        if unit.replicas and isinstance(unit.replicas, ReplicaGroup):
-            raise refuse_second_hook("FSDP2", unit.replicas)
-        if not unit.replicas and type(group._reduce_scatter_comm) is not collectives.DefaultReduceScatter:
-            raise refuse_second_hook("FSDP2", group._reduce_scatter_comm)
+        if (foreign := unit.foreign_reduce()) is not None:
+            raise refuse_second_hook("FSDP2", foreign)
         trainable = tuple(i for i, param in enumerate(unit.params) if param.sharded_param.requires_grad)
-        check_dtypes(group.mp_policy.reduce_dtype or unit.gather_dtype(i) for i in trainable)
+        check_dtypes(map(unit.reduce_dtype, trainable))
         self._reducer = exchange.reducer(unit.replicas or group._reduce_scatter_process_group)
         self._layout = functools.lru_cache(maxsize=8)(self._make_layout)
         self._reducer.prepare(self._layout(trainable)[0], replicate=bool(unit.replicas))
@@ -41,12 +38,9 @@ class GradientHook(Allocating):
     def attach(self, undo: ExitStack) -> None:
         unit, group = self._unit, self._unit.group
         if unit.replicas:
-            mesh_info = copy.copy(group.mesh_info)
-            mesh_info.replicate_process_group = ReplicaGroup(unit.replicas, self._all_reduce)
-            override(undo, group, "mesh_info", mesh_info)
+            unit.take_over_replicas(undo, self._all_reduce)
         else:
-            # The public setter refuses modules with several parameter groups, as under expert parallelism.
-            override(undo, group, "_reduce_scatter_comm", self)
+            unit.take_over(undo, "reduce_scatter", self)
         post_backward, finalize_backward = group.post_backward, group.finalize_backward
 
         @torch.compiler.disable
@@ -97,7 +91,7 @@ class GradientHook(Allocating):
         offsets = unit.offsets(present)
         if not unit.replicas:
             return unit.sharded_layout(present), offsets
-        sizes = (unit.params[i].sharded_size.numel() for i in present)
+        sizes = map(unit.own_size, present)
         return self._reducer.deal(
             zip((unit.names[i] for i in present), offsets, sizes, strict=False)
         ), offsets
@@ -119,8 +113,6 @@ class _Gradients:
         )
 
     def add(self, result: Tensor) -> None:
-        for grad, offset in zip(self._grads, self._offsets, strict=False):
+        for param, grad, offset in zip(self._params, self._grads, self._offsets, strict=False):
             local = grad.to_local()
-            local.add_(
-                result[offset : offset + local.numel()].view_as(local).to(local.device), alpha=self._factor
-            )
+            local.add_(without_padding(param, result, offset).to(local.device), alpha=self._factor)

@@ -1,7 +1,9 @@
 """Reading FSDP2's units: their parameters, their groups, and how they lay out their buffers."""
 
+import copy
 import importlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from itertools import accumulate
 from typing import Any
 
@@ -10,8 +12,10 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 
+from loco_hf.adapters import versions
 from loco_hf.adapters.base import plain_name, submodules
-from loco_hf.adapters.private import missing, require
+from loco_hf.adapters.private import missing, override, require
+from loco_hf.adapters.replicas import ReplicaAllReduce, ReplicaGroup
 from loco_hf.comm.layout import Layout, Piece
 from loco_hf.errors import LoCoError
 
@@ -24,12 +28,10 @@ except ImportError:
 _GROUP_NAMES = (
     "fsdp_params",
     "mesh_info",
-    "mp_policy",
     "device",
     "post_backward",
     "finalize_backward",
     "is_sharded_post_forward",
-    "reduce_scatter_unused_params",
     "gradient_divide_factor",
     "force_sum_reduction_for_comms",
     "_reduce_scatter_comm",
@@ -40,7 +42,8 @@ _PARAM_NAMES = (
     "sharded_param",
     "sharded_size",
     "padded_sharded_param_size",
-    "unsharded_accumulated_grad",
+    "fsdp_placement",
+    "mp_policy",
     "_module_info",
     "_orig_size",
     "_sharded_param_data",
@@ -58,11 +61,12 @@ class Unit:
     """One group of parameters that FSDP2 communicates together. Parameters are given by their index in it."""
 
     def __init__(self, module: FSDPModule, group: Any, paths: dict[nn.Module, str]) -> None:
-        require(group, *_GROUP_NAMES)
+        group_names, param_names = versions.names_for_reduce(group)
+        require(group, *_GROUP_NAMES, *group_names)
         require(type(group), "_reduce_scatter_process_group")
         self.module, self.group, self.params = module, group, group.fsdp_params
         for param in self.params:
-            require(param, *_PARAM_NAMES)
+            require(param, *_PARAM_NAMES, *param_names)
             require(type(param), "unsharded_param")
             require(param.sharded_param, "_post_accumulate_grad_hooks")
         self.names = [
@@ -72,21 +76,43 @@ class Unit:
         self.replicas = _if_several(getattr(group.mesh_info, "replicate_process_group", None))
 
     def gather_dtype(self, index: int) -> torch.dtype:
-        stored: torch.dtype = self.params[index].sharded_param.dtype
-        return (self.group.mp_policy.param_dtype or stored) if stored.is_floating_point else stored
+        param = self.params[index]
+        stored: torch.dtype = param.sharded_param.dtype
+        return (param.mp_policy.param_dtype or stored) if stored.is_floating_point else stored
+
+    def reduce_dtype(self, index: int) -> torch.dtype:
+        param = self.params[index]
+        own = self.gather_dtype(index) if versions.reduces_as_gathered(param) else param.sharded_param.dtype
+        return param.mp_policy.reduce_dtype or own
 
     def with_gradient(self) -> tuple[int, ...]:
-        """The parameters that `post_backward` is about to put in the buffer, by its own rule."""
-        return tuple(
-            index
-            for index, param in enumerate(self.params)
-            if hasattr(param, "_unsharded_param")
-            and (
-                param.unsharded_accumulated_grad is not None
-                or param.unsharded_param.grad is not None
-                or (self.group.reduce_scatter_unused_params and param.unsharded_param.requires_grad)
-            )
-        )
+        """The parameters that `post_backward` is about to put in the buffer, in the buffer's order."""
+        return versions.about_to_reduce(self.group)
+
+    def foreign_reduce(self) -> Any:
+        """What someone has put in place of the reduce that we would take over, or None."""
+        group = self.group
+        if not self.replicas:
+            own, stock = group._reduce_scatter_comm, collectives.DefaultReduceScatter
+        elif versions.has_collective(group, "all_reduce"):
+            require(collectives, "DefaultAllReduce")
+            own, stock = group._all_reduce_comm, collectives.DefaultAllReduce
+        else:
+            return self.replicas if isinstance(self.replicas, ReplicaGroup) else None
+        return None if type(own) is stock else own
+
+    def take_over(self, undo: ExitStack, kind: str, collective: Any) -> None:
+        """Replace the "all_gather" or "reduce_scatter" until `undo` is closed."""
+        versions.set_collective(undo, self.module, self.group, kind, collective)
+
+    def take_over_replicas(self, undo: ExitStack, all_reduce: Callable[[Tensor, float], None]) -> None:
+        assert self.replicas is not None
+        if versions.has_collective(self.group, "all_reduce"):
+            self.take_over(undo, "all_reduce", ReplicaAllReduce(all_reduce))
+        else:
+            mesh_info = copy.copy(self.group.mesh_info)
+            mesh_info.replicate_process_group = ReplicaGroup(self.replicas, all_reduce)
+            override(undo, self.group, "mesh_info", mesh_info)
 
     def has_gradient_hooks(self) -> bool:
         """Whether user code reads the result as soon as the reduce returns."""
@@ -97,7 +123,7 @@ class Unit:
         """What FSDP2 has multiplied the gradient by before our exchange, and what it divides by afterwards."""
         group = self.group
         before, after, scatter_op, _ = collectives._get_gradient_divide_factors(
-            self.shards,
+            getattr(group.mesh_info, "shard_process_group", None),
             self.replicas,
             dtype,
             group.device.type,
@@ -120,9 +146,25 @@ class Unit:
         for index, start, end in zip(indices, offsets, offsets[1:], strict=False):
             values, chunk = self.params[index]._orig_size.numel(), end - start
             for owner in range(self.shards.size()):
-                size = min(chunk, values - owner * chunk)
+                size = min(chunk, values - owner * chunk) if self._pads_at_end(index) else chunk
                 pieces.append(Piece(self.names[index], owner, owner * offsets[-1] + start, size, start))
         return Layout(pieces)
+
+    def own_size(self, index: int) -> int:
+        """How much of this rank's padded chunk must travel."""
+        param = self.params[index]
+        shape = param.sharded_size if self._pads_at_end(index) else param.padded_sharded_param_size
+        return int(shape.numel())
+
+    def _pads_at_end(self, index: int) -> bool:
+        """A parameter that is sharded on a later dimension has its padding between its rows."""
+        return bool(self.params[index].fsdp_placement.dim == 0)
+
+
+def without_padding(param: Any, shard: Tensor, offset: int) -> Tensor:
+    """A view of one parameter's values in a reduced shard, shaped as its local gradient."""
+    padded = param.padded_sharded_param_size
+    return shard[offset : offset + padded.numel()].view(padded)[tuple(map(slice, param.sharded_size))]
 
 
 def find_units(model: nn.Module) -> list[Unit]:
@@ -133,10 +175,11 @@ def find_units(model: nn.Module) -> list[Unit]:
     units: dict[int, Unit] = {}
     for _, module in submodules(model, FSDPModule):
         require(module, "_get_fsdp_state")
-        state = module._get_fsdp_state()
-        require(state, "_fsdp_param_groups")
+        groups = versions.param_groups(module._get_fsdp_state())
+        if groups is None:
+            raise missing("FSDPState._fsdp_param_groups")
         # Modules that were sharded as a list share one state.
-        for group in state._fsdp_param_groups:
+        for group in groups:
             if id(group) not in units:
                 units[id(group)] = Unit(module, group, paths)
     if not units:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from loco_hf.adapters.base import refuse_weight_bits
 from loco_hf.adapters.fsdp2.refusals import check_gather
 from loco_hf.adapters.fsdp2.units import Allocating, Unit, collectives
-from loco_hf.adapters.private import override, require
+from loco_hf.adapters.private import require
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.weight_watch import WeightWatch
 from loco_hf.comm.weights import NodeCopy, QuantizedGather
@@ -47,7 +47,7 @@ class WeightGathers:
             # Weights that are gathered now came the other way, and would be used as they are.
             unit.module.reshard()
             undo.callback(unit.module.reshard)
-            override(undo, unit.group, "_all_gather_comm", _AllGather(unit, self._gather_for(unit)))
+            unit.take_over(undo, "all_gather", _AllGather(unit, self._gather_for(unit)))
         if self.watch:
             undo.callback(model.register_forward_pre_hook(self._enter_forward, prepend=True).remove)
             undo.callback(model.register_forward_hook(self._leave_forward, always_call=True).remove)
@@ -92,7 +92,7 @@ def attach_plain_gathers(units: list[Unit], exchange: Exchange, undo: ExitStack)
         group = unit.group
         if unit.shards and not unit.replicas and type(group._all_gather_comm) is collectives.DefaultAllGather:
             gather = exchange.weight_link(unit.shards).gather_rows
-            override(undo, group, "_all_gather_comm", _AllGather(unit, gather))
+            unit.take_over(undo, "all_gather", _AllGather(unit, gather))
 
 
 class _AllGather(Allocating):

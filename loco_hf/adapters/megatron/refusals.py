@@ -7,11 +7,12 @@ from loco_hf.adapters.base import (
     refuse_weight_bits,
 )
 from loco_hf.adapters.private import require
+from loco_hf.adapters.versions import tested
 from loco_hf.codec import DTYPES
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 
-require_names = functools.partial(require, tested="megatron-core 0.16.1")
+require_names = functools.partial(require, tested=tested("megatron-core"))
 
 
 def check_settings(settings: Any, config: LoCoConfig) -> None:
