@@ -1,12 +1,13 @@
 """`LoCoConfig`: every setting, checked when it is made."""
 
 import dataclasses
-import difflib
 import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn, get_args
+
+from loco_hf.errors import did_you_mean
 
 MAX_BLOCK_SIZE = 65536
 ENV_PREFIX = "LOCO_"
@@ -116,8 +117,7 @@ class LoCoConfig:
         kinds = {field.name: get_args(field.type) or (field.type,) for field in dataclasses.fields(cls)}
         for name in values:
             if name not in kinds:
-                nearest = difflib.get_close_matches(str(name).lower(), kinds, n=1, cutoff=0)[0]
-                raise ValueError(f"Unknown LoCo setting `{name}`. Did you mean `{nearest}`?")
+                raise ValueError(f"Unknown LoCo setting `{name}`.{did_you_mean(name, kinds)}")
         return cls(**{name: _parse(value, kinds[name]) for name, value in values.items()})
 
     @classmethod
