@@ -94,7 +94,8 @@ def test_next_process_loads_each_kernel_from_the_cache():
 from loco_hf.codec.numba.kernels import decode, encode, fingerprint
 print("hits:", [sum(kernel.stats.cache_hits.values()) for kernel in (encode, decode, fingerprint)])
 """
-    assert "hits: [1, 1, 1]" in run_fresh(code)
+    output = run_fresh(code)
+    assert "hits: [1, 1, 1]" in output and "Compiling" not in output
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="F16C is an x86 extension")
@@ -127,7 +128,9 @@ def small_install(tmp_path):
 
 
 def test_cache_notices_a_change_in_an_imported_file(small_install, tmp_path):
-    assert "sum: 2" in small_install() and list(tmp_path.glob("fused/__pycache__/*.nbc"))
+    cold = small_install()
+    assert "sum: 2" in cold and list(tmp_path.glob("fused/__pycache__/*.nbc"))
+    assert cold.count("Compiling LoCo's CPU kernels") == 1
     (tmp_path / "format.py").write_text("VALUE = 5")
     assert "sum: 6" in small_install()
 

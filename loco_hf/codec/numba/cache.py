@@ -2,11 +2,14 @@
 
 import hashlib
 import logging
+import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.core import event
 
 logger = logging.getLogger(__name__)
 
@@ -14,9 +17,31 @@ _FOLDER = Path(__file__).parent
 _SOURCES = [_FOLDER.parent / "format.py", *sorted(_FOLDER.glob("*.py"))]
 
 
+class _Announcer(event.Listener):
+    """Numba sends this event only for what is not in its cache."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said and os.environ.get("LOCAL_RANK", "0") == "0":
+            print(
+                "Compiling LoCo's CPU kernels; later runs find them in a cache...",
+                file=sys.stderr,
+                flush=True,
+            )
+        self.said = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+_announcer = _Announcer()
+
+
 def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile at import, for one signature: ranks that fill the cache together then write the same thing."""
 
+    @event.install_listener("numba:compile", _announcer)
     def compile_kernel(function: Callable[..., Any]) -> Any:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
         try:
