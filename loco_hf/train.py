@@ -10,8 +10,12 @@ from loco_hf.cli import train as command
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m loco_hf.train")
     command.configure(parser)
-    args = command.parse_arguments(parser, sys.argv[1:])
-    return exit_status(lambda: command.run(args) if args.dry_run else command.run_worker(args))
+
+    def run() -> int:
+        args = command.parse_arguments(parser, sys.argv[1:])
+        return command.run(args) if args.dry_run else command.run_worker(args)
+
+    return exit_status(run)
 
 
 if __name__ == "__main__":

@@ -23,3 +23,4 @@ metadata:
   version: 1
   description: GSM8K, scored by the final number
   columns: [question, answer]
+  scorable: {pattern: '(?s)(.*#### )?\$?-?\$?[.,]?[0-9][0-9.,]*', description: 'end in `#### ` and a number, or be a number'}

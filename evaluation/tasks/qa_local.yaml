@@ -20,3 +20,4 @@ metadata:
   version: 1
   description: Short answers, by exact match
   columns: [question, answer]
+  scorable: {pattern: '.*', description: be one line}

@@ -9,8 +9,9 @@ from collections.abc import Callable, Sequence
 from importlib import metadata
 
 from loco_hf.cli import evaluate, plan, report, train
+from loco_hf.cli.arguments import parse_options
 from loco_hf.cli.tables import printable
-from loco_hf.errors import LoCoError
+from loco_hf.errors import LoCoError, did_you_mean
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,12 +21,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     for command in (train, evaluate, report, plan):
         command.add_parser(subparsers)
     argv = list(sys.argv[1:] if argv is None else argv)
-    if argv[:1] == ["train"]:
-        # Any recipe key is an option of `train`, so it sorts its own arguments.
-        args = train.parse_arguments(subparsers.choices["train"], argv[1:])
-    else:
-        args = parser.parse_args(argv)
-    return exit_status(lambda: args.run(args))
+
+    def run() -> int | None:
+        name, *rest = argv or ["--"]
+        if name == "train":  # Any recipe key is an option of `train`, so it sorts its own arguments.
+            args = train.parse_arguments(subparsers.choices[name], rest)
+        elif name in subparsers.choices:
+            args = parse_options(subparsers.choices[name], rest)
+        elif hint := "" if name.startswith("-") else did_you_mean(name, subparsers.choices):
+            parser.error(f"there is no command `{name}`.{hint}")
+        else:
+            args = parser.parse_args(argv)
+        return args.run(args)
+
+    return exit_status(run)
 
 
 def exit_status(run: Callable[[], int | None]) -> int:

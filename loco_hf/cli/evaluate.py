@@ -56,7 +56,7 @@ def add_parser(subparsers: Any) -> None:
     add(
         "--dtype",
         choices=("auto", "float32", "bfloat16", "float16"),
-        help="default: float32 on CPU, else auto",
+        help="default: 16 bits on a GPU, float32 on CPU",
     )
     add("--batch-size", "--batch_size", type=_batch_size, metavar="N", help="default: 16 on CPU, else auto")
     add("--model-args", "--model_args", default="", metavar="K=V,...", help="for lm-eval: parallelize=True")

@@ -1,5 +1,6 @@
 """The picture of `loco report`: loss curves, and their distance from the 16-bit run's."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -33,23 +34,23 @@ def draw_losses(runs: Sequence[Run], path: Path) -> bool:
     legend_rows = (len(runs) + 2) // 3
     figure = Figure(figsize=(max(4.4 * len(panels), 8), 3.6 + 0.25 * legend_rows), layout="constrained")
     handles: dict[int, Any] = {}
+    last_step = max(step for curves in panels.values() for curve in curves for step in curve)
     for axes, (title, curves) in zip(
         figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
     ):
-        for index, curve in enumerate(curves):
-            if curve:
-                # A line from "before" to "after" would show a curve that nobody measured.
-                dashes = _DASHES[index % len(_DASHES)] if len(curve) > 2 else "none"
-                style = {"color": f"C{index % 10}", "linestyle": dashes}
-                marker = _MARKERS[index % len(_MARKERS)] if len(curve) <= 20 else None
-                steps, losses = zip(*sorted(curve.items()), strict=True)
-                (line,) = axes.plot(steps, losses, marker=marker, fillstyle="none", linewidth=1.4, **style)
-                handles.setdefault(index, line)
+        steps = {step for curve in curves for step in curve}
+        if len(steps) == 1:
+            drawn = _draw_bars(axes, curves)
+            axes.set(title=title, xlabel=f"logged once, at step {min(steps)}", xticks=[])
+        else:
+            drawn = _draw_curves(axes, curves)
+            axes.set(title=title, xlabel="optimizer step", xlim=(-0.04 * last_step, 1.04 * last_step))
+            axes.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, steps=[1, 2, 5, 10]))
+            axes.grid(alpha=0.3)
+        handles = drawn | handles if len(steps) < 2 else handles | drawn
         if "minus" in title:
             axes.axhline(0, color="0.4", linewidth=0.8, zorder=1)
-        axes.set(title=title, xlabel="optimizer step")
-        axes.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True))
-        axes.grid(alpha=0.3)
+        axes.ticklabel_format(axis="y", useOffset=False)
     order = sorted(handles)
     legend = figure.legend(
         [handles[index] for index in order],
@@ -67,6 +68,54 @@ def draw_losses(runs: Sequence[Run], path: Path) -> bool:
         )
     figure.savefig(path, dpi=130)
     return True
+
+
+def _draw_curves(axes: Any, curves: list[Curve]) -> dict[int, Any]:
+    lines = {}
+    for index, curve in enumerate(curves):
+        if curve:
+            steps, losses = zip(*sorted(curve.items()), strict=True)
+            (lines[index],) = axes.plot(
+                steps,
+                losses,
+                color=f"C{index % 10}",
+                # A line from "before" to "after" would show a curve that nobody measured.
+                linestyle=_DASHES[index % len(_DASHES)] if len(curve) > 2 else "none",
+                linewidth=1.4,
+                marker=_MARKERS[index % len(_MARKERS)] if len(curve) <= 20 else None,
+                fillstyle="none",
+            )
+    if all(
+        len(curve) <= 2 for curve in curves
+    ):  # Dots that agree hide each other, so their values are listed.
+        middle = sum(axes.get_ylim()) / 2
+        for step in {step for curve in curves for step in curve}:
+            values = {index: curve[step] for index, curve in enumerate(curves) if step in curve}
+            high, early = max(values.values()) > middle, step < max(map(max, filter(None, curves))) / 2
+            for place, (index, loss) in enumerate(values.items()):
+                axes.annotate(
+                    f"{loss:.4f}",
+                    (step, max(values.values())),
+                    xytext=(8 if early else -8, -11 * (place if high else place + 1 - len(values))),
+                    textcoords="offset points",
+                    ha="left" if early else "right",
+                    va="center",
+                    color=f"C{index % 10}",
+                    fontsize=9,
+                )
+    return lines
+
+
+def _draw_bars(axes: Any, curves: list[Curve]) -> dict[int, Any]:
+    """One value a run is no curve, as in a run that is shorter than its `logging_steps`."""
+    bars = {}
+    for index, curve in enumerate(curves):
+        for loss in curve.values():
+            bars[index] = axes.bar(index, loss if math.isfinite(loss) else 0, 0.6, color=f"C{index % 10}")
+            axes.bar_label(bars[index], [f"{loss:.4f}"], padding=2)
+    axes.set_xlim(-0.7, len(curves) - 0.3)
+    axes.margins(y=0.15)
+    return bars
 
 
 def _gap(run: Run, runs: Sequence[Run]) -> Curve:

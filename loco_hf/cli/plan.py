@@ -67,9 +67,10 @@ def add_parser(subparsers: Any) -> None:
     )
     add = parser.add_argument_group("assumptions").add_argument
     add("--device", choices=RUNTIMES, default="gpu", help="gpu: NCCL (default); cpu: gloo")
-    add("--tflops", type=count, help="sustained by one GPU, for --tokens (default: 150, as an A100)")
+    tflops, speed = _typed(inputs.parse_tflops), _typed(inputs.parse_speed)
+    add("--tflops", type=tflops, help="sustained by one GPU, for --tokens (default: 150, as an A100)")
     add("--overlap", type=share, metavar="SHARE", help="of communication that hides behind compute, 0 to 1")
-    add("--codec-speed", type=count, metavar="COUNT", help="values encoded and decoded a second on one GPU")
+    add("--codec-speed", type=speed, metavar="COUNT", help="values encoded and decoded a second on one GPU")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     parser.set_defaults(run=run)
 

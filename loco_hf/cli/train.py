@@ -1,20 +1,30 @@
 """`loco train`: check a recipe, then start its workers."""
 
 import argparse
+import os
 import sys
 import textwrap
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
+from loco_hf.cli.arguments import split_overrides
+from loco_hf.cli.preview import preview
 from loco_hf.cli.tables import format_bytes, printable
 from loco_hf.errors import LoCoError
 from loco_hf.runs.data.sources import check_local_rows, find_sources
+from loco_hf.runs.files import libraries
 from loco_hf.runs.files.hub import HubError
 from loco_hf.runs.files.shipped import recipe_names
 from loco_hf.runs.recipe.resolve import Recipe, load_recipe
+from loco_hf.runs.recipe.schema import top_level_kinds
 from loco_hf.runs.training import launcher, output
+from loco_hf.runs.training.pauses import hide_library_bars, on_terminal, pause
 from loco_hf.runs.training.record import RunRecord
 
+if TYPE_CHECKING:
+    from loco_hf.runs.data.loading import Data, Prepared
+
+_OWN_OPTIONS = ("-h", "--help", "--baseline", "--stock", "--dry-run", "--dry_run")
 _SETTINGS_HELP = """\
 Any recipe key, and so any TrainingArguments name, is an option:
   --model NAME_OR_FOLDER  --data FILE_OR_HUB_ID  --output_dir FOLDER
@@ -43,24 +53,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     twin.add_argument("--stock", action="store_true", help="the same run without LoCo")
     parser.add_argument(
-        "--dry-run", "--dry_run", action="store_true", help="check and print the recipe, and stop"
+        "--dry-run",
+        "--dry_run",
+        action="store_true",
+        help="check the recipe, show the first example, and stop",
     )
     parser.set_defaults(run=run)
 
 
 def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
     """Argparse's options, the recipe, and as `overrides` the rest, wherever the recipe stands among them."""
-    own, overrides = [], []
-    awaits_value = False
-    for argument in argv:
-        if argument in ("-h", "--help", "--baseline", "--stock", "--dry-run", "--dry_run"):
-            own.append(argument)
-            awaits_value = False
-        elif argument.startswith("--") or awaits_value:
-            overrides.append(argument)
-            awaits_value = argument.startswith("--") and "=" not in argument
-        else:
-            own.append(argument)
+    own, overrides = split_overrides(argv, _OWN_OPTIONS)
     return parser.parse_args(own, argparse.Namespace(overrides=overrides, argv=list(argv)))
 
 
@@ -74,13 +77,18 @@ def run(args: argparse.Namespace) -> int:
     if not args.dry_run:
         output.check_output(recipe)
     check_local_rows(recipe.data)
-    gpus = 0 if args.dry_run and recipe.machines.num_processes else launcher.gpu_count(recipe)
+    with pause("Loading torch", _say if args.dry_run else _tell):
+        gpus = 0 if args.dry_run and recipe.machines.num_processes else launcher.gpu_count(recipe)
     count = launcher.world_size(recipe, gpus)
     if args.dry_run:
         return _dry_run(recipe, count)
     launcher.uses_cpu(gpus, count // recipe.machines.num_machines)
-    _check_with_libraries(recipe, count, read_data=True)
-    return launcher.launch_workers(recipe, count, args.argv)
+    tokenizer = _check_with_libraries(recipe, count, _tell)
+    # A stream is opened by the one worker that reads it.
+    folders = [] if recipe.data.streaming else _read_data(recipe, tokenizer, _tell)[0].folders
+    together = ", once all machines have come" if recipe.machines.num_machines > 1 else ""
+    _tell(f"Starting the workers{together}...")
+    return launcher.launch_workers(recipe, count, args.argv, folders)
 
 
 def run_worker(args: argparse.Namespace) -> int:
@@ -98,7 +106,7 @@ def run_worker(args: argparse.Namespace) -> int:
 
     from loco_hf.runs.training.worker import train
 
-    record = train(recipe, _say)
+    record = train(recipe, _say, _tell)
     if not dist.is_initialized() or dist.get_rank() == 0:
         print(summary(record, recipe))
     if dist.is_initialized():
@@ -126,11 +134,20 @@ def summary(record: RunRecord, recipe: Recipe) -> str:
 
 
 def _load(args: argparse.Namespace) -> Recipe:
-    return load_recipe(args.recipe, args.overrides, baseline=args.baseline, stock=args.stock)
+    top_level_kinds()  # Names an old Transformers, before one of its keys can be called unknown.
+    recipe = load_recipe(args.recipe, args.overrides, baseline=args.baseline, stock=args.stock)
+    needs = {"peft": recipe.lora is not None, "tensorboard": "tensorboard" in recipe.training["report_to"]}
+    libraries.require("This recipe", *(name for name, needed in needs.items() if needed))
+    return recipe
 
 
 def _say(line: str) -> None:
     print(printable(line), file=sys.stderr, flush=True)
+
+
+def _tell(line: str) -> None:
+    """Progress goes where the lines of training go, so that stderr holds only what needs reading."""
+    print(printable(line), flush=True)
 
 
 def _dry_run(recipe: Recipe, count: int) -> int:
@@ -140,27 +157,49 @@ def _dry_run(recipe: Recipe, count: int) -> int:
         output.check_output(recipe)
     except LoCoError as error:
         _say(f"Warning: {error}")
-    on_hub = any(source and source.on_hub for source in find_sources(recipe.data))
+    sources = find_sources(recipe.data)
     try:
-        if data := _check_with_libraries(recipe, count, read_data=not on_hub):
-            _say(f"Data: {data}.")
+        tokenizer = _check_with_libraries(recipe, count, _say)
+
+        from loco_hf.runs.data.loading import first_sequence
+        from loco_hf.runs.data.tokens import decode_parts
+
+        if any(source and source.on_hub for source in sources):
+            _say("The data is on the Hub, so only its first rows are read.")
+            first = first_sequence(sources[0], tokenizer)
+        else:
+            data = _read_data(recipe, tokenizer, _say)[1]
+            for line in f"Data: {data.summary}".split("\n"):
+                _say(line)
+            first = data.first()
+        colour = sys.stderr.isatty() and not os.environ.get("NO_COLOR")
+        print(preview(decode_parts(first, tokenizer), colour), file=sys.stderr)
     except HubError as error:
         _say(f"Warning: {error}")
-    if on_hub:
-        _say("The data is on the Hub, and was not read.")
     return 0
 
 
-def _check_with_libraries(recipe: Recipe, count: int, read_data: bool) -> str | None:
-    """All that can fail short of loading the weights. It leaves the tokenized data cached for the workers."""
+def _check_with_libraries(recipe: Recipe, count: int, tell: Callable[[str], None]) -> Any:
+    """Check the settings and the model, short of loading its weights, and return the tokenizer."""
     recipe.training_for(count)
+    with pause("Loading Transformers, and checking the settings and the model", tell):
+        from loco_hf.runs.training.arguments import check_arguments
+        from loco_hf.runs.training.model import build_model, load_config, load_tokenizer
 
-    from loco_hf.runs.data.loading import load_data
-    from loco_hf.runs.training.arguments import check_arguments
-    from loco_hf.runs.training.model import build_model, load_config, load_tokenizer
+        if not on_terminal():
+            hide_library_bars()
+        check_arguments(recipe, count)
+        tokenizer = load_tokenizer(recipe.model)
+        config = load_config(recipe.model, tokenizer, recipe.data.max_length)
+        build_model(recipe.model, recipe.lora, config, empty=True)
+    return tokenizer
 
-    check_arguments(recipe, count)
-    tokenizer = load_tokenizer(recipe.model)
-    config = load_config(recipe.model, tokenizer, recipe.data.max_length)
-    build_model(recipe.model, recipe.lora, config, empty=True)
-    return load_data(recipe.data, tokenizer, seed=0).summary if read_data else None
+
+def _read_data(recipe: Recipe, tokenizer: Any, tell: Callable[[str], None]) -> tuple["Prepared", "Data"]:
+    from loco_hf.runs.data.loading import open_data, prepare
+
+    sources = find_sources(recipe.data)
+    if sources[0].on_hub:
+        tell(f"Fetching {sources[0].name} from the Hub, unless it is cached...")
+    prepared = prepare(sources, tokenizer, tell)
+    return prepared, open_data(sources, prepared, tokenizer, seed=0)

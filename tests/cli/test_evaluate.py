@@ -10,6 +10,7 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM
 
 from loco_hf.cli import main
+from loco_hf.runs.evaluation.harness import default_dtype
 from loco_hf.runs.evaluation.results import read_scores
 from loco_hf.runs.files.shipped import shipped_dir
 from loco_hf.runs.training.record import RunRecord, write_record
@@ -153,13 +154,32 @@ def test_a_run_of_the_paper_gets_the_papers_suite(monkeypatch):
         ("model --tasks qa_local --data sums.jsonl --apply-chat-template", "no chat template"),
         ("model --tasks qa_local --data bad.jsonl", "bad.jsonl, line 2"),
         ("model --tasks choice_local --data sums.jsonl", "`choices`"),
+        ("model --tasks gsm8k_local --data prose.jsonl", "prose.jsonl, line 3: `answer` must end in `#### `"),
+        ("model --tasks qa_local --data prose.jsonl", "prose.jsonl, line 2: `answer` must be one line"),
     ],
 )
 def test_bad_input_names_its_cause(folder, capsys, command, message):
     write_rows(folder / "one.jsonl", SUMS[:1])
     write_rows(folder / "bad.jsonl", [SUMS[0], {"question": "?", "answer": None}])
+    answers = ("-1.5", "Add.\n#### $1,200.", "The sum is 4.")
+    write_rows(folder / "prose.jsonl", [{"question": "?", "answer": answer} for answer in answers])
     assert loco(f"eval {command}") != 0
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("device", "stored", "native_bf16", "dtype"),
+    [
+        ("cuda:1", torch.float32, True, "bfloat16"),
+        ("cuda", None, True, "bfloat16"),
+        ("cuda", torch.float16, True, "auto"),
+        ("cuda", torch.float32, False, "auto"),
+        ("cpu", torch.bfloat16, True, "float32"),
+    ],
+)
+def test_a_gpu_is_not_given_the_fp32_that_training_saved(device, stored, native_bf16, dtype, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: native_bf16)
+    assert default_dtype(device, stored) == dtype
 
 
 def test_the_listing(capsys):

@@ -35,6 +35,20 @@ def test_it_says_when_loco_will_not_help(capsys, arguments):
     assert "LoCo will not help" in plan(capsys, arguments)
 
 
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "--tflops 150T",
+        "--tflops 0.15PFLOPS",
+        "--bandwidth 25GbE",
+        "--gpus_per_node 8",
+        "--in_node_bandwidth=200GB/s",
+    ],
+)
+def test_options_as_people_spell_them(capsys, spelling):
+    assert plan(capsys, f"{SLOW_CLUSTER} {spelling}") == plan(capsys, SLOW_CLUSTER)
+
+
 def test_json_and_accumulation(capsys):
     result = json.loads(plan(capsys, SLOW_CLUSTER + " --sharding ddp --accumulation 2 --overlap 0 --json"))
     assert result["job"]["compute_seconds"] == pytest.approx(6 * 7e9 * 8192 / 150e12)
@@ -49,7 +63,10 @@ def test_json_and_accumulation(capsys):
         ("7B --bandwidth 1Gbit --compute 1", "there is one node"),
         ("7B --nodes 2 --bandwidth 100 --compute 1", "with its unit"),
         ("7 --compute 1", "Add the unit"),
-        ("8x7B --compute 1", "such as 7B"),
+        ("8x7B --compute 1", "config.json or Hub id; or its total, such as 47B"),
+        ("7B --tokens 1 --tflops 1.5e14", "in TFLOPS"),
+        ("7B --compute 1 --codec-speed 100", "Add the unit"),
+        ("7B --compute 1 --nodse 2", "Did you mean `--nodes`"),
         ("7B --compute 1 --nodes 0", "from 1"),
         ("7B --compute 1 --trainable 8B", "exceed"),
         ("7B --compute 1 --sharding hsdp", "one replica"),

@@ -3,8 +3,11 @@ import math
 
 import pytest
 from markdown_it import MarkdownIt
+from matplotlib.figure import Figure
 
 from loco_hf.cli import main
+from loco_hf.cli.loss_plot import draw_losses
+from loco_hf.runs.evaluation.compare import Run
 from loco_hf.runs.evaluation.suites import load_suite
 from loco_hf.runs.training.record import RunRecord, write_record
 
@@ -88,6 +91,31 @@ def test_an_unfair_comparison_is_flagged(folder, capsys):
     assert "b/run differs from a/run in more than LoCo: learning_rate." in text
     assert "b/run: its loss is not finite at step 1." in text
     assert "piqa was not scored on the same rows" in text
+
+
+def test_a_default_that_is_spelt_out_is_no_difference(folder, capsys):
+    make_run(folder / "a", fsdp_config={"version": 2})
+    make_run(folder / "b", {}, seed=42, fsdp_config={"cpu_offload": False, "use_orig_params": False})
+    make_run(folder / "c", {}, seed=1, fsdp_config={"cpu_offload": True})
+    text = report(capsys, "a", "b", "c")
+    assert (
+        "b differs" not in text
+        and "c differs from a in more than LoCo: fsdp_config.cpu_offload, seed." in text
+    )
+
+
+def test_a_run_that_logged_once_is_drawn_as_labelled_values(folder, monkeypatch):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    draw_losses([Run("a", None, {10: 2.5}, {0: 5.5, 10: 2.25}, [], [])], folder / "loss.png")
+    training, held_out = figures[0].axes
+    assert [bar.get_height() for bar in training.patches] == [2.5] and not list(training.get_xticks())
+    assert sorted(text.get_text() for text in (*training.texts, *held_out.texts)) == [
+        "2.2500",
+        "2.5000",
+        "5.5000",
+    ]
+    assert held_out.get_xlim() == pytest.approx((-0.4, 10.4))
 
 
 def test_a_shorter_generation_limit_is_flagged(folder, capsys):

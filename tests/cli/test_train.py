@@ -7,11 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import datasets
 import psutil
 import pytest
 import yaml
 
-from loco_hf.cli import main
+from loco_hf.cli import main, train
 from loco_hf.runs.recipe.resolve import load_recipe
 from loco_hf.runs.training import launcher
 from loco_hf.runs.training.record import read_record
@@ -70,7 +71,7 @@ def test_a_signal_leaves_no_workers(stop, tmp_path):
     options = [*shrunk.overrides("quickstart", tmp_path), "--max_steps=1000000", "--save_strategy=no"]
     with started(BIN / "loco", "train", "quickstart", *options) as process:
         printed = ""
-        while "'loss'" not in printed:
+        while "tokens/s" not in printed:
             line = process.stdout.readline()
             assert line, printed
             printed += line
@@ -100,6 +101,13 @@ def no_workers(monkeypatch, tmp_path):
         ("quickstart --data rows.csv", "rows.csv, line 3: `completion` is empty"),
         ("quickstart --output_dir .", "is not empty"),
         ("quickstart --lr_scheduler_type cosin", "cosin is not a valid SchedulerType"),
+        ("quickstart --output_dir /proc/none/out", "Cannot write to /proc/none/out"),
+        (f"quickstart --output_dir new/{'x' * 300}", "name too long"),
+        ("quickstart --basline", "Did you mean `--baseline`?"),
+        ("--basline quickstart", "Did you mean `--baseline`?"),
+        ("quickstart --resume", "Did you mean `--resume_from_checkpoint`?"),
+        ("quickstart --lr 1e-4", "Did you mean `--learning_rate`?"),
+        ("--overwrite_output_dir quikstart", "Did you mean `quickstart`?"),
         ("quickstart --num_processes 5", "--global_batch_size 15"),
         ("quickstart --num_machines 2", "--main_process_ip"),
         ("--model ./absent quickstart", "./absent is not a folder"),
@@ -112,6 +120,36 @@ def test_mistakes_are_found_before_the_workers_start(arguments, message, no_work
     [line] = capsys.readouterr().err.splitlines()
     assert line.startswith("loco: error: ") and message in line
     assert [path.name for path in tmp_path.iterdir()] == ["rows.csv"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "--overwrite_output_dir quickstart",
+        "--overwrite_output_dir true quickstart",
+        "--run_name quickstart --overwrite-output-dir quickstart --baseline",
+        "--data.streaming quickstart --overwrite_output_dir",
+    ],
+)
+def test_the_recipe_may_follow_a_switch(arguments, monkeypatch):
+    recipes = []
+    monkeypatch.setattr(train, "run", lambda args: recipes.append(load_recipe(args.recipe, args.overrides)))
+    assert main(["train", *arguments.split()]) == 0
+    assert recipes[0].name == "quickstart" and recipes[0].overwrite_output_dir
+
+
+@pytest.mark.parametrize("data", ["rows.csv", "org/set"])
+def test_dry_run_shows_the_first_example_with_its_learnt_part(
+    data, no_workers, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+    rows = [{"prompt": "Hé?\x1b", "completion": "Oui."}]
+    monkeypatch.setattr(datasets, "load_dataset", lambda *_, streaming, **__: streaming and rows)
+    (tmp_path / "rows.csv").write_text("prompt,completion\nHé?\x1b,Oui.\n", "utf-8")
+    assert main(["train", "quickstart", "--dry-run", "--data", data]) == 0
+    printed = capsys.readouterr()
+    assert printed.err.endswith("learnt in [[ ]]:\n  Hé?\\x1b\n  [[Oui.</s>]]\n")
+    assert yaml.safe_load(printed.out)["data"]["path"] == data
 
 
 def test_dry_run_prints_the_resolved_recipe_and_writes_nothing(no_workers, tmp_path, capsys):

@@ -11,7 +11,11 @@ _QUANTITY = re.compile(r"\s*((?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _COUNTS = {**_PREFIXES, "b": 1e9}
 _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "min": 60.0}
-_RATE = re.compile(r"([kmgt]?)(bit|bits|byte|bytes|b)(/s|ps)?", re.IGNORECASE)
+_RATE = re.compile(r"([kmgt]?)(i?)(bit|bits|byte|bytes|b)(/s|/sec|ps)?", re.IGNORECASE)
+_ETHERNET = re.compile(r"gbe|gige|ge", re.IGNORECASE)
+_TERA = {"": 1.0, "g": 1e-3, "t": 1.0, "p": 1e3}
+_MOST_TFLOPS = 1e5
+_EXPERTS = re.compile(r"\s*\d+\s*[x\N{MULTIPLICATION SIGN}]\s*[\d.]+\s*[bm]?\s*", re.IGNORECASE)
 _LARGEST = 1e18
 
 
@@ -34,19 +38,40 @@ def parse_seconds(text: str) -> float:
 
 
 def parse_bandwidth(text: str) -> float:
-    """Bytes a second from `100Gbit`, `100 Gb/s`, `25Gbps` or `12.5GB/s`. The unit is never guessed."""
+    """Bytes a second from `100Gbit`, `100 Gb/s`, `25Gbps`, `25GbE` or `12.5GB/s`. The unit is never guessed."""
     number, unit = _split(text)
     expected = "a rate with its unit, such as 100Gbit or 12.5GB/s"
-    match = _RATE.fullmatch(unit)
+    match = _RATE.fullmatch("Gbit" if _ETHERNET.fullmatch(unit) else unit)
     # `gb` and `GBPS` are typed for bits and for bytes alike.
-    if not match or unit in ("gb", "mb", "gb/s", "mb/s") or unit.endswith("BPS"):
+    if not match or re.fullmatch(r"[gm]i?b(/s|/sec)?", unit) or unit.endswith("BPS"):
         raise ValueError(f"{text!r} is not {expected}.")
-    in_bytes = match[2] == "B" or match[2].lower().startswith("byte")
-    return _positive(number * _PREFIXES[match[1].lower()] / (1 if in_bytes else 8), text, expected)
+    in_bytes = match[3] == "B" or match[3].lower().startswith("byte")
+    prefix = match[1].lower()
+    size = 1024.0 ** list(_PREFIXES).index(prefix) if match[2] else _PREFIXES[prefix]
+    return _positive(number * size / (1 if in_bytes else 8), text, expected)
+
+
+def parse_tflops(text: str) -> float:
+    """`150`, `150T`, `150 TFLOPS` or `1.2P`, in TFLOPS: a prefix replaces the option's own."""
+    number, unit = _split(text)
+    tflops = number * _TERA.get(re.sub(r"f(lops?(/s)?)?$", "", unit.lower()), math.nan)
+    return _positive(tflops if tflops < _MOST_TFLOPS else math.nan, text, "a speed in TFLOPS, such as 150")
+
+
+def parse_speed(text: str) -> float:
+    """Values a second, as `100G`. No codec is so slow that a bare `100` could be meant."""
+    if (speed := parse_count(text)) < 1e4:
+        raise ValueError(f"{text} values a second? Add the unit, as in 100G.")
+    return speed
 
 
 def model_size(model: str) -> ModelSize:
     """The size of a model given as a count, a folder, a config.json or a Hub id. No weights are read."""
+    if not Path(model).exists() and _EXPERTS.fullmatch(model):
+        raise ValueError(
+            f"{model} is not a size, since experts share their attention layers. Give the model's folder, "
+            "config.json or Hub id; or its total, such as 47B for Mixtral 8x7B, with --compute."
+        )
     if not Path(model).exists() and re.fullmatch(r"[-+\d\s.,_xX]+([eE][-+]?\d+)?\s*[A-Za-z]{0,2}", model):
         count = parse_count(model)
         if count < 1000:

@@ -1,13 +1,13 @@
-"""A recipe's data, tokenized, as datasets for the Trainer."""
+"""A recipe's data, tokenized, as datasets for the Trainer.
+
+One process calls `prepare`, which is all that touches the files or the Hub. Every rank then calls `open_data`.
+"""
 
 import dataclasses
-import hashlib
-import importlib.util
 import itertools
 import random
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -15,19 +15,40 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Dataset, IterableDataset
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.data import examples, rows, tokens
+from loco_hf.runs.data import cache
+from loco_hf.runs.data.chat import PLAIN_CHAT_TEMPLATE
 from loco_hf.runs.data.sources import Source, find_sources
-from loco_hf.runs.data.tokens import IGNORED, NO_ANSWER, PLAIN_CHAT_TEMPLATE, TRUNCATED, encode
+from loco_hf.runs.data.tally import Tally
+from loco_hf.runs.data.tokens import IGNORED, NO_ANSWER, TRUNCATED, encode, features, uses_plain_template
 from loco_hf.runs.recipe.schema import DataSpec
 
 SHUFFLE_BUFFER = 1000
 
+Sources = tuple[Source, Source | None]
+
 
 @dataclass(frozen=True)
 class Data:
-    train: Dataset
+    """`summary` is a line on the sequences and their files, and under it one for each thing left out."""
+
+    train: "Sequences | Stream"
     held_out: "Sequences | None"
     summary: str
+
+    def first(self) -> dict[str, list[int]]:
+        """The first sequence that is trained on, before any shuffling."""
+        if isinstance(self.train, Sequences):
+            return self.train[0]
+        return first_sequence(self.train.source, self.train.tokenizer)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Plain values that can be sent to other processes."""
+
+    folders: list[str | None] = field(default_factory=list)  # of each split's table, if it is cached
+    held_out: list[dict[str, Any]] = field(default_factory=list)  # of a stream
+    tally: dict[str, Any] = field(default_factory=dict)  # of a stream's head
 
 
 class Sequences(Dataset):
@@ -40,7 +61,7 @@ class Sequences(Dataset):
         return len(self.indices)
 
     def __getitem__(self, index: int) -> dict[str, list[int]]:
-        return _features(self.table[self.indices[index]])
+        return features(self.table[self.indices[index]])
 
 
 class Stream(IterableDataset):
@@ -48,19 +69,23 @@ class Stream(IterableDataset):
 
     def __init__(self, source: Source, tokenizer: Any, skip: int, seed: int) -> None:
         self.source, self.tokenizer, self.skip, self.seed = source, tokenizer, skip, seed
+        self.tally = Tally()  # of the first pass
+        self.idle = False  # on a rank that is sent its batches, whose loader may still read ahead
 
     def __iter__(self) -> Iterator[dict[str, list[int]]]:
         generator = random.Random(self.seed)
-        while True:
+        tally = self.tally = Tally()
+        while not self.idle:
             buffer = []
-            for block in itertools.islice(_full_blocks(self.source, self.tokenizer), self.skip, None):
+            for block in itertools.islice(_full_blocks(self.source, self.tokenizer, tally), self.skip, None):
                 buffer.append(block)
                 if len(buffer) == SHUFFLE_BUFFER:
-                    yield _features(buffer.pop(generator.randrange(SHUFFLE_BUFFER)))
+                    yield features(buffer.pop(generator.randrange(SHUFFLE_BUFFER)))
             if not buffer:
                 raise LoCoError(f"{self.source.path} ran dry during training.")
             generator.shuffle(buffer)
-            yield from map(_features, buffer)
+            yield from map(features, buffer)
+            tally = Tally()
 
 
 @dataclass(frozen=True)
@@ -79,56 +104,85 @@ class Collator:
 
 
 def load_data(spec: DataSpec, tokenizer: Any, seed: int) -> Data:
-    """Tokenize the data, or find it in the cache. For chats, gives `tokenizer` a template if it needs one."""
-    source, apart = find_sources(spec)
-    is_chat = any(next(s.examples()).kind == "chat" for s in (source, apart) if s)
-    if is_chat and (spec.chat_template == "plain" or not tokenizer.chat_template):
-        tokenizer.chat_template = PLAIN_CHAT_TEMPLATE
-    columns = examples.describe_columns(next(row for row in source.rows() if any(row.values.values())), spec)
-    load = _load_stream if spec.streaming else _load_whole
-    train, held_out, summary = load(source, apart, tokenizer, seed)
-    return Data(train, held_out or None, f"{summary}, {len(held_out):,} held out ({columns})")
+    """Both steps in one process."""
+    sources = find_sources(spec)
+    return open_data(sources, prepare(sources, tokenizer), tokenizer, seed)
 
 
-def _load_whole(
-    source: Source, apart: Source | None, tokenizer: Any, seed: int
-) -> tuple[Dataset, Sequences, str]:
+def prepare(sources: Sources, tokenizer: Any, say: Callable[[str], None] = lambda _: None) -> Prepared:
+    """Tokenize the data or find it in the cache. Of a stream, read only as far as the held-out part."""
+    if sources[0].spec.streaming:
+        return _stream_head(*sources, tokenizer)
+    return Prepared([cache.cached_folder(each, tokenizer, say) for each in sources if each])
+
+
+def open_data(sources: Sources, prepared: Prepared, tokenizer: Any, seed: int) -> Data:
+    """For chats, this gives `tokenizer` a template if it needs one."""
+    source, apart = sources
     spec = source.spec
-    table, fits = _tokenized(source, tokenizer)
-    usable = _usable(fits, source)
-    if apart:
-        eval_table, eval_fits = _tokenized(apart, tokenizer)
-        held_out = Sequences(eval_table, _usable(eval_fits, apart)[: spec.eval_size])
+    train: Sequences | Stream
+    too_long: list[str] = []
+    if spec.streaming:
+        train = Stream(source, tokenizer, 0 if apart else len(prepared.held_out), seed)
+        held_out = Sequences(prepared.held_out, range(len(prepared.held_out)))
+        tally = Tally(**prepared.tally)
+        trained = f"a stream of sequences of {spec.max_length} tokens from {source.name}"
+        kept_apart = f"{len(held_out):,} held out" + (f" from {apart.name}" if apart else "")
     else:
-        # The same rows under every seed, so that runs can be compared.
-        chosen = set(random.Random(0).sample(usable, _held_out_count(spec, len(usable))))
-        held_out = Sequences(table, sorted(chosen))
-        usable = [index for index in usable if index not in chosen]
-    summary = f"{len(usable):,} sequences of up to {spec.max_length} tokens"
-    if truncated := fits.count(TRUNCATED):
-        summary += f", {truncated:,} cut short"
-    if dropped := fits.count(NO_ANSWER):
-        summary += f", {dropped:,} dropped as their prompt leaves no room for the answer"
-    return Sequences(table, usable), held_out, summary
+        table, *others = (
+            cache.open_table(folder, each, tokenizer)
+            for each, folder in zip(filter(None, sources), prepared.folders, strict=True)
+        )
+        usable, tally = _usable(table.fits, source), table.tally
+        too_long += _too_long(source, table.fits)
+        if apart:
+            all_apart = _usable(others[0].fits, apart)
+            held_out = Sequences(others[0].sequences, all_apart[: spec.eval_size])
+            share = f" of {len(all_apart):,}" if len(held_out) < len(all_apart) else ""
+            kept_apart = f"{len(held_out):,}{share} held out from {apart.name}"
+            too_long += _too_long(apart, others[0].fits)
+            tally.add(others[0].tally)
+        else:
+            # The same rows under every seed, so that runs can be compared.
+            chosen = set(random.Random(0).sample(usable, _held_out_count(spec, len(usable))))
+            held_out = Sequences(table.sequences, sorted(chosen))
+            usable = [index for index in usable if index not in chosen]
+            kept_apart = f"{len(held_out):,} held out"
+        train = Sequences(table.sequences, usable)
+        trained = f"{len(usable):,} sequences of up to {spec.max_length} tokens from {source.name}"
+    if tally.chats and uses_plain_template(spec, tokenizer):
+        tokenizer.chat_template = PLAIN_CHAT_TEMPLATE
+    notes = [*too_long, *source.notes, *(tally.notes() if source.files or source.on_hub or apart else [])]
+    return Data(train, held_out or None, "\n  ".join([f"{trained}; {kept_apart}.", *notes]))
 
 
-def _load_stream(
-    source: Source, apart: Source | None, tokenizer: Any, seed: int
-) -> tuple[Dataset, Sequences, str]:
-    spec = source.spec
+def first_sequence(source: Source, tokenizer: Any) -> dict[str, list[int]]:
+    """The first that is learnt from. Of a Hub data set, only the head is fetched."""
+    for sequence in encode(dataclasses.replace(source, peek=True), tokenizer, Tally()):
+        if sequence["fit"] != NO_ANSWER:
+            return features(sequence)
+    raise _no_room(source)
+
+
+def _stream_head(source: Source, apart: Source | None, tokenizer: Any) -> Prepared:
+    spec, tally = source.spec, Tally()
     if spec.eval_size is None and not apart:
         raise LoCoError("To hold out part of a stream, `data.eval_size` must be a number.")
-    head = list(
-        itertools.islice(_full_blocks(source, tokenizer), 1 if apart else 10 * (spec.eval_size or 0) + 1)
-    )
+    wanted = 1 if apart else 10 * (spec.eval_size or 0) + 1
+    head = list(itertools.islice(_full_blocks(source, tokenizer, tally), wanted))
     if not head:
         raise LoCoError(f"{source.path} has fewer than {spec.max_length} tokens. Lower `data.max_length`.")
-    skip = 0 if apart else _held_out_count(spec, len(head))
-    blocks = head[:skip]
     if apart:
-        blocks = list(itertools.islice(encode(apart.examples(), tokenizer, spec.max_length), spec.eval_size))
-    summary = f"a stream of sequences of {spec.max_length} tokens"
-    return Stream(source, tokenizer, skip, seed), Sequences(blocks, range(len(blocks))), summary
+        held_out = list(itertools.islice(encode(apart, tokenizer, tally), spec.eval_size))
+    else:
+        held_out = head[: _held_out_count(spec, len(head))]
+    return Prepared(held_out=held_out, tally=dataclasses.asdict(tally))
+
+
+def _too_long(source: Source, fits: list[int]) -> list[str]:
+    fates = {TRUNCATED: "cut short", NO_ANSWER: "dropped as their prompt leaves no room for the answer"}
+    counts = [f"{count:,} {fate}" for fit, fate in fates.items() if (count := fits.count(fit))]
+    return [f"too long in {source.name}: {', '.join(counts)}"] if counts else []
 
 
 def _held_out_count(spec: DataSpec, available: int) -> int:
@@ -138,54 +192,16 @@ def _held_out_count(spec: DataSpec, available: int) -> int:
 def _usable(fits: list[int], source: Source) -> list[int]:
     usable = [index for index, fit in enumerate(fits) if fit != NO_ANSWER]
     if not usable:
-        raise LoCoError(
-            f"No answer in {source.path} begins within {source.spec.max_length} tokens. "
-            "Raise `data.max_length`."
-        )
+        raise _no_room(source)
     return usable
 
 
-def _full_blocks(source: Source, tokenizer: Any) -> Iterator[dict[str, Any]]:
-    length = source.spec.max_length
-    return (
-        block for block in encode(source.examples(), tokenizer, length) if len(block["input_ids"]) == length
+def _no_room(source: Source) -> LoCoError:
+    return LoCoError(
+        f"No answer in {source.path} begins within {source.spec.max_length} tokens. Raise `data.max_length`."
     )
 
 
-def _features(sequence: dict[str, Any]) -> dict[str, list[int]]:
-    # Nothing predicts the first token, but for some models the Trainer would count its label in the mean.
-    labels = [IGNORED, *(sequence["labels"] or sequence["input_ids"])[1:]]
-    return {"input_ids": sequence["input_ids"], "labels": labels}
-
-
-def _tokenized(source: Source, tokenizer: Any) -> tuple[Any, list[int]]:
-    """The sequences and how each fits. `datasets` keeps them on disk, shared by a node's ranks."""
-
-    def sequences() -> Iterator[dict[str, Any]]:
-        return encode(source.examples(), tokenizer, source.spec.max_length)
-
-    if not source.on_hub and not (source.files and importlib.util.find_spec("datasets")):
-        table = list(sequences())
-        return table, [sequence["fit"] for sequence in table]
-
-    import datasets
-
-    ids = datasets.List(datasets.Value("int32"))
-    features = datasets.Features({"input_ids": ids, "labels": ids, "fit": datasets.Value("int8")})
-    try:
-        dataset = datasets.Dataset.from_generator(
-            sequences, features, fingerprint=_fingerprint(source, tokenizer)
-        )
-    except datasets.exceptions.DatasetGenerationError as error:
-        if isinstance(error.__cause__, LoCoError):
-            raise error.__cause__ from None
-        raise
-    return dataset, dataset.data.column("fit").to_pylist()
-
-
-def _fingerprint(source: Source, tokenizer: Any) -> str:
-    """Covers all that the tokens depend on, this code included."""
-    spec = dataclasses.replace(source.spec, path="", eval_path=None, eval_split=None, eval_size=None)
-    code = [Path(str(module.__file__)).read_bytes() for module in (rows, examples, tokens)]
-    vocabulary = (tokenizer.backend_tokenizer.to_str(), tokenizer.special_tokens_map, tokenizer.chat_template)
-    return hashlib.sha256(repr((source.content_id(), spec, code, vocabulary)).encode()).hexdigest()[:32]
+def _full_blocks(source: Source, tokenizer: Any, tally: Tally) -> Iterator[dict[str, Any]]:
+    length = source.spec.max_length
+    return (block for block in encode(source, tokenizer, tally) if len(block["input_ids"]) == length)

@@ -13,12 +13,18 @@ from loco_hf.errors import LoCoError
 from loco_hf.runs.evaluation.results import Score, read_scores
 from loco_hf.runs.evaluation.suites import PaperRun, load_suite, paper_run
 from loco_hf.runs.files.text import read_text
+from loco_hf.runs.recipe.defaults import in_effect
 from loco_hf.runs.training.record import RECORD_NAME, RunRecord, dotted, read_record
 
 Curve = dict[int, float]  # loss by optimizer step
 ABSENT = "-"
 # What a suite's mean takes from a task that has several metrics; from any other, its first.
 _MAIN_METRICS = ("acc_norm,none", "exact_match,strict-match")
+# How the names of settings begin that change nothing but LoCo or the bookkeeping.
+_NO_DIFFERENCE = (
+    *("loco", "output_dir", "run_name", "logging_", "save_", "report_to", "resume_", "paper", "desc"),
+    *("disable_tqdm", "format_version", "state_dict_type", "cpu_ram_efficient_loading"),
+)
 
 
 @dataclass(frozen=True)
@@ -120,15 +126,19 @@ def reference_for(run: Run, runs: Sequence[Run]) -> Run | None:
 def _differences(run: Run, other: Run) -> list[str]:
     """The settings, LoCo's and those of bookkeeping aside, in which two runs differ."""
     ours, theirs = (
-        {**dotted(each.record.recipe), "processes": each.record.world_size, "steps": each.record.steps}
+        {
+            **dotted(in_effect(each.record.recipe)),
+            "processes": each.record.world_size,
+            "steps": each.record.steps,
+        }
         for each in (run, other)
         if each.record
     )
-    ignored = ("loco", "output_dir", "run_name", "logging_", "save_", "report_to", "resume_", "paper", "desc")
     return sorted(
         key
         for key in ours.keys() | theirs.keys()
-        if ours.get(key) != theirs.get(key) and not any(part.startswith(ignored) for part in key.split("."))
+        if ours.get(key) != theirs.get(key)
+        and not any(part.startswith(_NO_DIFFERENCE) for part in key.split("."))
     )
 
 

@@ -3,14 +3,18 @@
 import logging
 import tempfile
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.evaluation.model import ModelSource, check_loadable, model_arguments
+from loco_hf.runs.evaluation.model import ModelSource, check_loadable, join, model_arguments
 from loco_hf.runs.evaluation.results import RESULTS_FOLDER, RUN_KEY, run_fingerprint
 from loco_hf.runs.evaluation.suites import local_tasks
+from loco_hf.runs.files import libraries
+from loco_hf.runs.training.pauses import pause
 
 CPU_BATCH_SIZE = 16
 # lm-eval's advice on its own command line, which is not ours.
@@ -43,29 +47,37 @@ class Evaluation:
 def evaluate(job: Evaluation, notify: Callable[[str], None]) -> tuple[dict[str, Any], Path] | None:
     """lm-eval's results and the file they are in. Under `accelerate launch`, None on all ranks but one."""
     _check_files(job)
-    try:
+    libraries.require("`loco eval`", "transformers", "accelerate", "datasets", "peft", "lm_eval")
+    with pause("Loading lm-eval", notify):
         import lm_eval
-    except ImportError as error:
-        raise LoCoError(f'`loco eval` needs lm-eval ({error}): pip install ".[eval]" in a clone.') from None
-    from lm_eval.loggers import EvaluationTracker
+        from lm_eval.loggers import EvaluationTracker
+        from lm_eval.utils import simple_parse_args_string
 
     for logger in ("lm_eval.api.task", "lm_eval.evaluator"):
         logging.getLogger(logger).addFilter(_is_for_our_users)
-    check_loadable(job.source, chat=job.apply_chat_template, trust_remote_code=job.trust_remote_code)
-    device = _device(job.device)
-    manager, tasks = _tasks(job, notify)
+    with pause("Loading the tasks and their data", notify):
+        config = check_loadable(
+            job.source, chat=job.apply_chat_template, trust_remote_code=job.trust_remote_code
+        )
+        device = _device(job.device)
+        manager, tasks = _tasks(job, notify)
     folder = job.output / RESULTS_FOLDER
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        # Beside the results, since the system's temporary folder is often too small for a joined model.
-        scratch = tempfile.TemporaryDirectory(prefix="joined-", dir=folder)
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise LoCoError(f"Cannot write to {folder}: {error.strerror}. Choose another --output.") from None
     tracker = EvaluationTracker(output_path=str(folder / "results.json"))
-    with scratch:
+    with ExitStack() as cleanup:
+        joined = _joined(job, device, folder, cleanup, notify) if job.source.shards else None
         results = lm_eval.simple_evaluate(
             model="hf",
-            model_args=_model_args(job, device, job.export or Path(scratch.name)),
+            model_args={
+                **model_arguments(job.source, joined),
+                "dtype": job.dtype or default_dtype(device, None if joined else config.dtype),
+                "trust_remote_code": job.trust_remote_code,
+                **simple_parse_args_string(job.model_args),
+            },
             tasks=tasks,
             task_manager=manager,
             device=device,
@@ -159,13 +171,45 @@ def _device(wanted: str | None) -> str:
     return wanted
 
 
-def _model_args(job: Evaluation, device: str, joined: Path) -> dict[str, Any]:
-    from lm_eval.utils import simple_parse_args_string
+def default_dtype(device: str, stored: Any) -> str:
+    """Training saves fp32, which on a GPU takes twice the memory and several times as long."""
+    import torch
 
-    return {
-        **model_arguments(job.source, joined, trust_remote_code=job.trust_remote_code),
-        # Most CPUs multiply bf16 many times slower than fp32.
-        "dtype": job.dtype or ("float32" if device == "cpu" else "auto"),
-        "trust_remote_code": job.trust_remote_code,
-        **simple_parse_args_string(job.model_args),
-    }
+    if device == "cpu":
+        return "float32"  # Most CPUs multiply bf16 many times slower.
+    if stored in (torch.float16, torch.bfloat16) or not device.startswith("cuda"):
+        return "auto"
+    # On an older GPU, fp16 would overflow in many models that were trained in bf16.
+    return "bfloat16" if torch.cuda.is_bf16_supported(including_emulation=False) else "auto"
+
+
+def _joined(
+    job: Evaluation, device: str, folder: Path, cleanup: ExitStack, notify: Callable[[str], None]
+) -> Path:
+    """Where the sharded checkpoint is whole. Under a launcher, one rank joins it for all."""
+    from accelerate import Accelerator, InitProcessGroupKwargs
+
+    from loco_hf.comm import world
+    from loco_hf.runs.training import launcher, ranks
+
+    if launcher.is_worker():  # lm-eval takes this group over, and wants it never to time out.
+        Accelerator(
+            cpu=device == "cpu", kwargs_handlers=[InitProcessGroupKwargs(timeout=timedelta(weeks=52))]
+        )
+
+    def work() -> Path:
+        # Beside the results, since the system's temporary folder is often too small for a joined model.
+        target = job.export or Path(
+            cleanup.enter_context(tempfile.TemporaryDirectory(prefix="joined-", dir=folder))
+        )
+        notify(f"Joining the shards of {job.source.name}...")
+        join(job.source, target, trust_remote_code=job.trust_remote_code)
+        return target
+
+    def wait_for_readers(error: Any, *_: Any) -> None:
+        if error is None:
+            world.barrier()
+
+    joined = ranks.once_per_disk(work, lambda target: any(target.glob("*.safetensors")))
+    cleanup.push(wait_for_readers)
+    return joined

@@ -1,6 +1,7 @@
 """The rows of a local task. The task files in evaluation/tasks name `load_splits`."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,21 @@ def load_splits(
     """lm-eval calls this with the task's metadata."""
     if data is None:
         raise LoCoError("""This task reads a local file. Give lm_eval --metadata '{"data": "FILE"}'.""")
-    test = _load(Path(data), columns)
+    test = _load(Path(data), columns, metadata.get("scorable"))
     return DatasetDict(
         test=test, train=_load(Path(fewshot_data), columns) if fewshot_data else test.select([])
     )
 
 
-def _load(path: Path, columns: list[str]) -> Dataset:
-    rows = [_clean(row, columns, where) for where, row in read_rows(path)]
+def _load(path: Path, columns: list[str], scorable: dict[str, str] | None = None) -> Dataset:
+    """`scorable` has the `pattern` and the `description` of the answers that a model could match."""
+    rows = []
+    for where, row in read_rows(path):
+        rows.append(_clean(row, columns, where))
+        if scorable and not re.fullmatch(scorable["pattern"], rows[-1]["answer"]):
+            raise LoCoError(
+                f"{where}: `answer` must {scorable['description']}, or it scores 0 whatever the model says."
+            )
     if not rows:
         raise LoCoError(f"{path} has no rows.")
     return Dataset.from_list(rows)
@@ -45,7 +53,12 @@ def _clean(row: dict[str, Any], columns: list[str], where: str) -> dict[str, Any
 
 
 def _text(value: Any, column: str, where: str) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int | float) or not str(value).strip():
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, str | int | float)
+        or value != value
+        or not str(value).strip()
+    ):
         raise LoCoError(f"{where}: `{column}` must be text or a number, and not empty.")
     return str(value).strip()
 

@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.files.hub import check_reachable, is_hub_id
@@ -55,37 +56,43 @@ def find_model(name: str, base: str | None = None) -> ModelSource:
     return ModelSource(name, folder, base, _tokenizer(homes, base), adapter, shards)
 
 
-def model_arguments(source: ModelSource, joined: Path, *, trust_remote_code: bool = False) -> dict[str, str]:
-    """lm-eval's `model_args`. A sharded checkpoint is first joined, with its tokenizer, into `joined`."""
-    pretrained, adapter, tokenizer = source.base, source.adapter, source.tokenizer
-    if source.shards:
-        from transformers import AutoTokenizer
+def join(source: ModelSource, target: Path, *, trust_remote_code: bool = False) -> None:
+    """Join a sharded checkpoint, with its tokenizer, into `target`."""
+    from transformers import AutoTokenizer
 
-        from loco_hf.runs.evaluation.sharded import join_adapter, join_model
+    from loco_hf.runs.evaluation.sharded import join_adapter, join_model
 
-        if adapter:
-            join_adapter(source.shards, adapter, source.base, joined, trust_remote_code=trust_remote_code)
-            adapter = joined
-        else:
-            join_model(source.shards, source.base, joined, trust_remote_code=trust_remote_code)
-            pretrained = str(joined)
-        AutoTokenizer.from_pretrained(tokenizer, trust_remote_code=trust_remote_code).save_pretrained(joined)
-    return {"pretrained": pretrained, "tokenizer": tokenizer, **({"peft": str(adapter)} if adapter else {})}
+    assert source.shards
+    if source.adapter:
+        join_adapter(source.shards, source.adapter, source.base, target, trust_remote_code=trust_remote_code)
+    else:
+        join_model(source.shards, source.base, target, trust_remote_code=trust_remote_code)
+    AutoTokenizer.from_pretrained(source.tokenizer, trust_remote_code=trust_remote_code).save_pretrained(
+        target
+    )
 
 
-def check_loadable(source: ModelSource, *, chat: bool, trust_remote_code: bool = False) -> None:
-    """Fail now, in one line, on a model that is missing, gated or out of reach."""
+def model_arguments(source: ModelSource, joined: Path | None = None) -> dict[str, str]:
+    """lm-eval's `model_args`. `joined` is where a sharded checkpoint has been joined."""
+    pretrained = str(joined) if joined and not source.adapter else source.base
+    adapter = {"peft": str(joined or source.adapter)} if source.adapter else {}
+    return {"pretrained": pretrained, "tokenizer": source.tokenizer, **adapter}
+
+
+def check_loadable(source: ModelSource, *, chat: bool, trust_remote_code: bool = False) -> Any:
+    """The config. Fails now, in one line, on a model that is missing, gated or out of reach."""
     check_reachable(source.base, None, "config.json", "--base" if source.folder else "loco eval")
     from transformers import AutoConfig, AutoTokenizer
 
     try:
-        AutoConfig.from_pretrained(source.base, trust_remote_code=trust_remote_code)
+        config = AutoConfig.from_pretrained(source.base, trust_remote_code=trust_remote_code)
         tokenizer = AutoTokenizer.from_pretrained(source.tokenizer, trust_remote_code=trust_remote_code)
     except (OSError, ValueError) as error:
         cause = str(error).strip().partition("\n")[0][:200]
         raise LoCoError(f"Cannot load the config or tokenizer of {source.name}: {cause}") from error
     if chat and not tokenizer.chat_template:
         raise LoCoError(f"{source.tokenizer} has no chat template. Leave out --apply-chat-template.")
+    return config
 
 
 def _homes(folder: Path) -> list[Path]:

@@ -11,6 +11,7 @@ import torch.distributed.checkpoint as dcp
 from transformers import AutoConfig, AutoModelForCausalLM, GenerationConfig
 
 from loco_hf.errors import LoCoError
+from loco_hf.runs.training.saving import keep_generation_settings
 
 _INDEX_TYPES = {
     "torch.distributed.checkpoint.metadata": {
@@ -90,6 +91,7 @@ def join_model(shards: Path, base: str, target: Path, *, trust_remote_code: bool
     model.load_state_dict(tensors, assign=True)
     if Path(base, "generation_config.json").is_file():
         model.generation_config = GenerationConfig.from_pretrained(base)
+    keep_generation_settings(model)
     model.save_pretrained(target)
 
 

@@ -1,14 +1,12 @@
 """What `evaluation/` holds: suites, local tasks and the paper's scores."""
 
-import difflib
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from loco_hf.errors import LoCoError
+from loco_hf.errors import LoCoError, did_you_mean
 from loco_hf.runs.files.shipped import shipped_dir
 from loco_hf.runs.files.text import read_text
 
@@ -51,7 +49,9 @@ def load_suite(name: str) -> Suite:
     """A shipped suite, or a file of the same form: an lm-eval group that gives only names and shots."""
     path = shipped_dir("evaluation") / "suites" / f"{name}.yaml" if name in suite_names() else Path(name)
     if not path.is_file():
-        raise LoCoError(f"No suite or file {name!r}. The suites are {', '.join(suite_names())}.")
+        raise LoCoError(
+            f"No suite or file {name!r}. The suites are {', '.join(suite_names())}.{did_you_mean(name, suite_names())}"
+        )
     try:
         content = yaml.load(read_text(path, max_bytes=MAX_SUITE_BYTES), _SuiteLoader)
         _check_keys(content, ("group", "task", "metadata"))
@@ -67,7 +67,10 @@ def load_suite(name: str) -> Suite:
                 raise ValueError(f"{task} is listed twice")
             shots[task] = count
     except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise LoCoError(f"{path} is not a suite: {' '.join(str(error).split())}.") from None
+        cause = " ".join(str(error).split())
+        raise LoCoError(
+            f"{path} is not a suite: {cause}{'' if cause.endswith(('.', '?')) else '.'}"
+        ) from None
     return Suite(str(metadata.get("description", "")), shots)
 
 
@@ -86,10 +89,6 @@ def paper_run(name: str | None) -> PaperRun | None:
         for label, column in entry["columns"].items()
     }
     return PaperRun(entry["title"], entry.get("suite"), columns)
-
-
-def nearest(name: object, known: Iterable[str]) -> str:
-    return difflib.get_close_matches(str(name).lower(), list(known), n=1, cutoff=0)[0]
 
 
 class _SuiteLoader(yaml.BaseLoader):
@@ -119,4 +118,4 @@ def _check_keys(mapping: Any, known: tuple[str, ...]) -> None:
         raise ValueError(f"expected a mapping with the keys {', '.join(known)}")
     for key in mapping:
         if key not in known:
-            raise ValueError(f"unknown key `{key}`; the nearest is `{nearest(key, known)}`")
+            raise ValueError(f"unknown key `{key}`.{did_you_mean(key, known)}")

@@ -7,8 +7,7 @@ from typing import Any
 
 from lm_eval.tasks import TaskManager
 
-from loco_hf.errors import LoCoError
-from loco_hf.runs.evaluation.suites import nearest
+from loco_hf.errors import LoCoError, did_you_mean
 from loco_hf.runs.files.shipped import shipped_dir
 
 
@@ -21,9 +20,7 @@ def task_manager(names: Sequence[str], include_path: Sequence[Path], metadata: d
         manager = TaskManager(include_path=paths, metadata=metadata)
     for name in names:
         if name not in manager.task_index:
-            raise LoCoError(
-                f"lm-eval has no task `{name}`. Did you mean `{nearest(name, manager.all_tasks)}`?"
-            )
+            raise LoCoError(f"lm-eval has no task `{name}`.{did_you_mean(name, manager.all_tasks)}")
     return manager
 
 
@@ -55,8 +52,8 @@ def build_tasks(manager: TaskManager, shots: Mapping[str, int | None], *, allow_
     for name, count in shots.items():
         try:
             loaded = manager.load([name])
-        except ImportError as error:
-            raise LoCoError(f"Task `{name}` needs a package that is not installed: {error}") from error
+        except (ImportError, AssertionError) as error:  # minerva_math asserts its parser's version.
+            raise LoCoError(f"Task `{name}` cannot be set up here: {error}") from error
         except OSError as error:
             cause = str(error).strip().partition("\n")[0][:200]
             raise LoCoError(

@@ -1,10 +1,13 @@
-"""Reaching the Hugging Face Hub, with a one-line remedy when it cannot be reached. Imports no torch."""
+"""Reaching the Hugging Face Hub, with the cause and a remedy in one line when that fails. Imports no torch."""
 
+import errno
 import os
 import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from loco_hf.errors import LoCoError
+from loco_hf.runs.files import libraries
 
 
 class HubError(LoCoError):
@@ -37,35 +40,68 @@ def check_reachable(name: str, revision: str | None, filename: str, option: str)
 
 
 def load_dataset(path: str, name: str | None, revision: str | None, split: str, streaming: bool) -> Any:
-    try:
-        import datasets
-    except ImportError:
-        raise LoCoError(
-            f"{path} is no local file, and the Hub needs datasets: pip install datasets"
-        ) from None
+    libraries.require(f"{path} is no local file, and the Hub", "datasets")
+    import datasets
+
     try:
         return datasets.load_dataset(path, name, revision=revision, split=split, streaming=streaming)
-    except ValueError as error:  # An unknown split or configuration; the message lists the right ones.
-        raise LoCoError(f"{path}: {' '.join(str(error).split())}") from None
+    except Exception as error:
+        if type(error) is ValueError:  # An unknown split or configuration; the message lists the right ones.
+            raise LoCoError(f"{path}: {' '.join(str(error).split())}") from None
+        raise _explain(error, path, "--data") from None
+
+
+def rows_of(dataset: Iterable[dict[str, Any]], path: str) -> Iterator[dict[str, Any]]:
+    """A stream downloads as it goes, so it can fail as a load can."""
+    try:
+        yield from dataset
     except Exception as error:
         raise _explain(error, path, "--data") from None
 
 
-def _explain(error: Exception, name: str, option: str) -> HubError:
+def _explain(error: BaseException, name: str, option: str) -> HubError:
     from huggingface_hub import errors
 
+    # The libraries wrap a failure several times over, and the outer ones often name the wrong cause.
+    chain = [error]
+    while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
+        if chain[-1].__cause__ is None and not isinstance(chain[-1], FileNotFoundError):
+            break
+        chain.append(cause)
+    kinds = tuple(kind.__name__ for each in chain for kind in type(each).__mro__)
+    numbers = {getattr(each, "errno", None) for each in chain}
+    answers = (getattr(getattr(each, "response", None), "status_code", None) for each in chain)
+    status = next(filter(None, answers), 0)
+    said = " ".join(map(str, chain))
+    cause_text = f"{type(chain[-1]).__name__}: {' '.join(str(chain[-1]).split())[:300]}"
     local = f"give a local copy with {option} PATH"
-    if isinstance(error, errors.GatedRepoError) or "gated dataset" in str(error):
-        return HubError(
-            f"{name} is gated: accept its terms on its Hub page and run `hf auth login`, or {local}."
+
+    if numbers & {errno.ENOSPC, errno.EDQUOT} or re.search("Not enough disk space|No space left", said):
+        remedy = f"The disk has no room for {name} ({cause_text}): free some, or move HF_HOME to a larger one"
+    elif numbers & {errno.EACCES, errno.EROFS}:
+        remedy = f"Cannot keep {name} on disk ({cause_text}): set HF_HOME to a writable folder"
+    elif status == 429:
+        remedy = (
+            f"The Hub limits the rate of requests for {name} (429): wait, run `hf auth login`, or {local}"
         )
-    if isinstance(error, errors.RevisionNotFoundError):
-        return HubError(f"{name} has no such revision. Check the recipe's revision.")
-    if isinstance(error, errors.RepositoryNotFoundError | FileNotFoundError):
-        return HubError(
-            f"{name} is neither here nor on the Hub: check the name, or `hf auth login` if private."
+    elif "scripts are no longer supported" in said:
+        remedy = (
+            f"{name} needs a loading script, which datasets no longer runs: "
+            f"try --data.revision refs/convert/parquet, or {local}"
         )
-    return HubError(
-        f"Cannot get {name} from the Hub ({type(error).__name__}): "
-        f"check the network and HF_HUB_OFFLINE, or {local}."
-    )
+    elif errors.GatedRepoError.__name__ in kinds or "gated dataset" in said:
+        remedy = f"{name} is gated: accept its terms on its Hub page and run `hf auth login`, or {local}"
+    elif errors.RevisionNotFoundError.__name__ in kinds:
+        remedy = f"{name} has no such revision. Check the recipe's revision"
+    elif errors.RepositoryNotFoundError.__name__ in kinds or "DatasetNotFoundError" in kinds:
+        remedy = f"{name} is neither here nor on the Hub: check the name, or `hf auth login` if private"
+    elif status >= 500:
+        remedy = f"The Hub answered {status} for {name}: try later, check the network's proxy, or {local}"
+    elif {"ConnectionError", "TimeoutError", "TransportError", "Timeout", "gaierror"} & set(kinds):
+        remedy = (
+            f"Cannot get {name} from the Hub ({type(chain[-1]).__name__}): "
+            f"check the network and HF_HUB_OFFLINE, or {local}"
+        )
+    else:
+        remedy = f"Cannot load {name} ({cause_text}). If that cannot be mended, {local}"
+    return HubError(remedy + ".")

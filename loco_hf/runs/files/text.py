@@ -2,10 +2,17 @@
 
 import codecs
 import contextlib
-from collections.abc import Iterator
+import io
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from loco_hf.errors import LoCoError
+from loco_hf.runs.files import compressed
+
+CHUNK = 1 << 20
+# No document is this long, and a small archive can unpack to one line that fills the memory.
+MAX_ROW = 1 << 28
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -15,39 +22,61 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# Bad bytes are decoded as lone surrogates, so that we can name their line.
+_NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
-def read_text(path: str | Path, *, max_bytes: int | None = None, encoding: str | None = None) -> str:
-    """A whole file, decoded as by `read_lines`. One longer than `max_bytes` is refused unread."""
+class WrongEncoding(LoCoError):
+    """The bytes are not text in the encoding that was tried."""
+
+
+def read_text(path: str | Path, *, max_bytes: int | None = None) -> str:
+    """A whole file, decoded as by `read_chunks`. One longer than `max_bytes` is refused unread."""
     with _explained(path):
         if max_bytes is not None and Path(path).stat().st_size > max_bytes:
             raise LoCoError(f"{path} is larger than the limit of {max_bytes:,} bytes for this kind of file.")
-    return "".join(read_lines(path, encoding=encoding))
+    return "".join(read_chunks(path))
 
 
-def read_lines(path: str | Path, *, encoding: str | None = None) -> Iterator[str]:
-    """Lines of a UTF-8, UTF-16 or UTF-32 file, without a byte-order mark and with "\\n" for every line end.
+def read_chunks(path: str | Path, *, encoding: str | None = None, unpack: bool = False) -> Iterator[str]:
+    """A UTF-8, UTF-16 or UTF-32 file in pieces, without byte-order marks and with "\\n" for every line end.
 
     A legacy code page cannot be told from the bytes, so it is refused unless `encoding` names it.
     """
+    opened = compressed.open_decompressed if unpack else lambda path: open(path, "rb")  # noqa: SIM115
     with _explained(path):
         if Path(path).exists() and not Path(path).is_file():
             raise LoCoError(f"{path} is not a file.")
-        codec = _marked_encoding(path) or encoding or "utf-8"
-        # Bad bytes become lone surrogates, so that we can name their line.
-        with open(path, encoding=codec, errors="surrogateescape") as file:
-            for number, line in enumerate(file, start=1):
-                if "\0" in line or not _is_unicode(line):
-                    raise LoCoError(
-                        f"{path}, line {number}: this is not {codec} text. Save the file as UTF-8."
-                    )
-                # Joining files leaves their marks at the start of later lines.
-                yield line.lstrip("\ufeff")
+        with opened(path) as raw:
+            codec = _marked_encoding(raw.read(4)) or encoding or "utf-8"
+        with io.TextIOWrapper(opened(path), codec, errors="surrogateescape") as file:
+            line, before = 1, "\n"
+            while chunk := file.read(CHUNK):
+                if bad := _NOT_TEXT.search(chunk):
+                    line += chunk.count("\n", 0, bad.start())
+                    raise WrongEncoding(f"{path}, line {line}: this is not {codec} text. Save it as UTF-8.")
+                if "\ufeff" in chunk:  # Joining files leaves their marks at the start of later lines.
+                    chunk = re.sub("\n\ufeff+", "\n", before + chunk)[1:]
+                line, before = line + chunk.count("\n"), chunk[-1:] or before
+                yield chunk
 
 
-def _marked_encoding(path: str | Path) -> str | None:
-    with open(path, "rb") as file:
-        head = file.read(4)
+def lines_of(chunks: Iterable[str], path: str | Path) -> Iterator[str]:
+    """The lines in `chunks`, each with its line end."""
+    pending: list[str] = []
+    for chunk in chunks:
+        *whole, rest = chunk.split("\n")
+        for line in whole:
+            yield "".join([*pending, line, "\n"])
+            pending.clear()
+        pending.append(rest)
+        if sum(map(len, pending)) > MAX_ROW:
+            raise LoCoError(f"{path} has a line longer than the limit of {MAX_ROW:,} characters.")
+    if any(pending):
+        yield "".join(pending)
+
+
+def _marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -58,19 +87,13 @@ def _marked_encoding(path: str | Path) -> str | None:
     return "utf-16-be" if zeros == [True, False, True, False] else None
 
 
-def _is_unicode(line: str) -> bool:
-    try:
-        line.encode()
-    except UnicodeEncodeError:
-        return False
-    return True
-
-
 @contextlib.contextmanager
 def _explained(path: str | Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise LoCoError(f"Cannot read {path}: {error.strerror}.") from None
+        raise LoCoError(f"Cannot read {path}: {error.strerror or error}.") from None
     except UnicodeError as error:
         raise LoCoError(f"{path} is cut short or damaged ({error}). Save the file as UTF-8.") from None
+    except compressed.DAMAGE as error:
+        raise LoCoError(f"{path} is cut short or damaged ({error}).") from None

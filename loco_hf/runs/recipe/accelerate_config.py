@@ -165,24 +165,35 @@ def _read(path: Path) -> dict[str, Any]:
             raise _needs_accelerate(path, key)
         if key not in (*_READ_KEYS, *_INERT_KEYS, *_OTHER_KEYS):
             raise unknown_key(key, (*_READ_KEYS, *_INERT_KEYS, *_OTHER_KEYS))
-    kind = str(config.get("distributed_type", "no")).upper()
+    section, sizes = (_section(config, key) for key in ("fsdp_config", "parallelism_config"))
+    kind = str(config.get("distributed_type", "fsdp" if section else "no")).upper()
     if kind not in ("FSDP", "MULTI_GPU", "MULTI_CPU", "NO"):
         raise _needs_accelerate(path, config["distributed_type"])
     settings = typed_section({key: config[key] for key in config if key in MACHINE_KEYS}, top_level_kinds())
     settings["fsdp"] = kind == "FSDP"
     if kind == "FSDP":
-        section = config.get("fsdp_config")
-        settings["fsdp_config"] = _accelerate_fsdp(section if isinstance(section, dict) else {})
-    if kind == "MULTI_CPU" or guessed(config.get("use_cpu")) is True:
+        settings["fsdp_config"] = _accelerate_fsdp(section)
+    elif section:
+        raise LoCoError(
+            f"{path}: with `distributed_type: {kind}`, its `fsdp_config` would do nothing. "
+            "Make the type FSDP, or remove the section."
+        )
+    use_cpu = "use_cpu" in config and typed("use_cpu", config["use_cpu"], kinds_of("bool | None"))
+    if kind == "MULTI_CPU" or use_cpu:
         settings["use_cpu"] = True
     precision = str(config.get("mixed_precision", "no")).lower()
     if precision in ("bf16", "fp16"):
         settings[precision] = True
     elif precision != "no":
         raise _needs_accelerate(path, config["mixed_precision"])
-    if isinstance(sizes := guessed(config.get("parallelism_config")), dict) and sizes:
-        settings["parallelism_config"] = sizes
+    if sizes:
+        settings["parallelism_config"] = guessed(sizes)
     return settings
+
+
+def _section(config: dict[str, Any], key: str) -> dict[str, Any]:
+    value = config.get(key, {})
+    return value if isinstance(value, dict) else typed(key, value, kinds_of("dict | None")) or {}
 
 
 def _needs_accelerate(path: Path, setting: str) -> LoCoError:

@@ -1,16 +1,17 @@
 """The layers of a recipe: the files it extends, its own, the environment and the command line."""
 
 import dataclasses
-import difflib
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from loco_hf.config import ENV_PREFIX, LoCoConfig
-from loco_hf.errors import LoCoError
+from loco_hf.errors import LoCoError, did_you_mean
 from loco_hf.runs.files.shipped import recipe_names, shipped_dir
+from loco_hf.runs.recipe.schema import all_kinds
 from loco_hf.runs.recipe.settings import (
+    BOOLEANS,
     MAX_DEPTH,
     Text,
     kinds_of,
@@ -24,7 +25,7 @@ FORMAT_VERSION = 1
 MAX_EXTENDS = 8
 
 _SECTIONS = ("data", "lora", "loco", "fsdp_config")
-_SHORTHANDS = {
+SHORTHANDS = {
     "model": "model_name_or_path",
     "data": "data.path",
     "config": "accelerate_config",
@@ -61,9 +62,8 @@ def find_recipe(name: str, folder: Path = Path()) -> Path:
             return path
     if shipped in recipe_names():
         return shipped_dir("recipes") / f"{shipped}.yaml"
-    nearest = difflib.get_close_matches(shipped.lower(), recipe_names(), n=1)
-    hint = f"Did you mean `{nearest[0]}`?" if nearest else "`loco train --help` lists the shipped ones."
-    raise LoCoError(f"{located(name)}`{name}` is neither a recipe file nor a shipped recipe. {hint}")
+    hint = did_you_mean(shipped, recipe_names()) or " `loco train --help` lists the shipped ones."
+    raise LoCoError(f"{located(name)}`{name}` is neither a recipe file nor a shipped recipe.{hint}")
 
 
 def file_layers(path: Path, depth: int = 0) -> dict[str, Any]:
@@ -102,6 +102,19 @@ def command_line_layer(arguments: Sequence[str]) -> dict[str, Any]:
     return _nested({_plain_name(key): value for key, value in parse_overrides(arguments)}.items())
 
 
+def could_stand_alone(flag: str, following: str) -> int:
+    """How likely it is that `following` is not the value of `flag`, but the recipe: 0 if it cannot be."""
+    key = _plain_name(Text(flag[2:], flag))
+    kinds = all_kinds().get(SHORTHANDS.get(key, key))
+    if following.lower() in (*BOOLEANS, "0", "1") or (kinds is not None and "bool" not in kinds):
+        return 0
+    try:
+        find_recipe(following)
+    except LoCoError:
+        return 1 if kinds is None or "str" in kinds else 2
+    return 3
+
+
 def merge(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
     """`above` laid over `below`, section by section."""
     dropped = {name for key, value in above.items() if not is_off(value) for name in _REPLACES.get(key, ())}
@@ -125,8 +138,8 @@ def _nested(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
             for inner, item in value.items():
                 _insert(layer, _plain_name(Text(f"{key}.{inner}", inner.origin)), item)
             layer.setdefault(key, {})
-        elif key in _SHORTHANDS and not isinstance(value, dict):
-            _insert(layer, Text(_SHORTHANDS[key], key.origin), value)
+        elif key in SHORTHANDS and not isinstance(value, dict):
+            _insert(layer, Text(SHORTHANDS[key], key.origin), value)
         else:
             _insert(layer, key, value)
     return layer

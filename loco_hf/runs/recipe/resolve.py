@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from loco_hf.config import LoCoConfig
-from loco_hf.errors import LoCoError
+from loco_hf.errors import LoCoError, did_you_mean
 from loco_hf.runs.files.shipped import shipped_dir
 from loco_hf.runs.recipe.accelerate_config import (
     MACHINE_KEYS,
@@ -19,6 +19,7 @@ from loco_hf.runs.recipe.accelerate_config import (
 )
 from loco_hf.runs.recipe.layers import (
     FORMAT_VERSION,
+    SHORTHANDS,
     command_line_layer,
     environment_layer,
     file_layers,
@@ -26,8 +27,17 @@ from loco_hf.runs.recipe.layers import (
     is_off,
     merge,
 )
-from loco_hf.runs.recipe.schema import DataSpec, LoraSpec, ModelSpec, dataclass_kinds, top_level_kinds
+from loco_hf.runs.recipe.schema import (
+    SECTIONS,
+    DataSpec,
+    LoraSpec,
+    ModelSpec,
+    all_kinds,
+    dataclass_kinds,
+    top_level_kinds,
+)
 from loco_hf.runs.recipe.settings import (
+    is_option,
     kinds_of,
     located,
     typed,
@@ -35,7 +45,24 @@ from loco_hf.runs.recipe.settings import (
     unknown_key,
 )
 
-_SECTIONS = {"data": DataSpec, "lora": LoraSpec, "loco": LoCoConfig}
+MAX_BATCH = 10_000_000
+# What other tools call our keys. No spelling leads from the one to the other.
+_ELSEWHERE = {
+    **dict.fromkeys(("torch_dtype", "dtype", "mixed_precision", "precision"), "bf16"),
+    **dict.fromkeys(
+        ("max_seq_length", "max_seq_len", "cutoff_len", "sequence_len", "seq_len"), "data.max_length"
+    ),
+    **dict.fromkeys(("dataset", "datasets", "dataset_name", "train_file", "data_path"), "data.path"),
+    **dict.fromkeys(("base_model", "model_name", "model_id"), "model_name_or_path"),
+    **dict.fromkeys(("nproc_per_node", "gpus", "num_gpus"), "num_processes"),
+    "lr": "learning_rate",
+    "wd": "weight_decay",
+    "batch_size": "global_batch_size",
+    "micro_batch_size": "per_device_train_batch_size",
+    "evaluation_strategy": "eval_strategy",
+    "warmup_ratio": "warmup_steps",
+    "lora_rank": "lora.r",
+}
 _AT_LEAST = {
     **dict.fromkeys(("learning_rate", "weight_decay", "warmup_steps", "machine_rank", "seed"), 0),
     **dict.fromkeys(("per_device_train_batch_size", "per_device_eval_batch_size", "global_batch_size"), 1),
@@ -136,7 +163,7 @@ def load_recipe(
     settings = merge(settings, asked)
     _refuse_unknown(settings)
 
-    sections = {name: settings.pop(name, None) for name in _SECTIONS}
+    sections = {name: settings.pop(name, None) for name in SECTIONS}
     values = _with_launch_settings(settings, asked, environ)
     loco = None if stock else _loco_config(sections["loco"], baseline)
     name = _name(path)
@@ -197,11 +224,14 @@ def _name(path: Path) -> str:
 
 def _refuse_unknown(settings: dict[str, Any]) -> None:
     """Also looks inside the sections for the nearest key, since a lost indent is a common slip."""
-    inner = [f"{name}.{key}" for name, cls in _SECTIONS.items() for key in dataclass_kinds(cls)]
-    known = [*top_level_kinds(), *_SECTIONS]
     for key in settings:
-        if key not in known:
-            raise unknown_key(key, [*known, *inner, "extends"])
+        if key not in (*top_level_kinds(), *SECTIONS):
+            others = (
+                ("baseline", "stock", "dry-run", "help") if is_option(key) else ("extends", "format_version")
+            )
+            ours = _ELSEWHERE.get(key)
+            hint = did_you_mean(ours, [ours], "--" * is_option(key)) if ours else ""
+            raise unknown_key(key, [*all_kinds(), *SHORTHANDS, *others], hint=hint)
 
 
 def _data_spec(section: Any) -> DataSpec:
@@ -238,6 +268,10 @@ def _check_values(values: dict[str, Any], data: DataSpec) -> None:
     for key, least in _AT_LEAST.items():
         if values.get(key) is not None and values[key] < least:
             raise LoCoError(f"`{key}` must be {least} or more; got {values[key]}.")
+    if (values.get("global_batch_size") or 0) > MAX_BATCH:
+        raise LoCoError(
+            f"`global_batch_size` counts sequences, not tokens, and may be {MAX_BATCH:,} at most."
+        )
     steps = values.get("max_steps", -1)
     if steps == 0 or (steps < 0 and values.get("num_train_epochs", 1) <= 0):
         raise LoCoError("`max_steps` or `num_train_epochs` must be positive, or nothing is trained.")

@@ -1,6 +1,7 @@
 """The keys of a recipe, and their types."""
 
 import ast
+import contextlib
 import dataclasses
 import functools
 import importlib.util
@@ -8,7 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
+from loco_hf.runs.files import libraries
 from loco_hf.runs.recipe.settings import kinds_of
 
 BUILTIN_TEXT = "pydoc_data.topics"
@@ -80,7 +83,7 @@ class DataSpec:
             raise LoCoError(f"`data.chat_template` must be auto or plain; got {self.chat_template!r}.")
         try:
             "".encode(self.encoding or "utf-8")
-        except LookupError:
+        except (LookupError, ValueError):
             raise LoCoError(f"`data.encoding` must be one such as cp1252; got {self.encoding!r}.") from None
 
 
@@ -142,18 +145,41 @@ _OWN_ANNOTATIONS = {
 }
 
 
+SECTIONS: dict[str, Any] = {"data": DataSpec, "lora": LoraSpec, "loco": LoCoConfig}
+
+
 @functools.cache
 def top_level_kinds() -> dict[str, frozenset[str]]:
-    """Every key outside the sections. TrainingArguments is read from source: its import takes seconds."""
-    package = importlib.util.find_spec("transformers")
-    if package is None or package.origin is None:
-        raise LoCoError("`loco train` needs transformers: pip install transformers")
-    source = ast.parse(Path(package.origin).with_name("training_args.py").read_bytes())
-    definition = next(c for c in source.body if isinstance(c, ast.ClassDef) and c.name == "TrainingArguments")
-    annotations = {
-        ast.unparse(line.target): ast.unparse(line.annotation)
-        for line in definition.body
-        if isinstance(line, ast.AnnAssign)
-    }
+    """Every key outside the sections."""
+    libraries.require("`loco train`", "transformers", "accelerate")
+    annotations = {ast.unparse(line.target): ast.unparse(line.annotation) for line in _training_arguments()}
     kinds = {name: kinds_of(annotation) for name, annotation in (annotations | _OWN_ANNOTATIONS).items()}
     return kinds | dataclass_kinds(ModelSpec)
+
+
+def all_kinds() -> dict[str, frozenset[str]]:
+    """Every key as the command line spells it."""
+    sections = {name: dataclass_kinds(cls) for name, cls in SECTIONS.items()} | {"fsdp_config": FSDP_KINDS}
+    inner = {f"{name}.{key}": kinds for name, keys in sections.items() for key, kinds in keys.items()}
+    return top_level_kinds() | {"data": kinds_of(str), "lora": kinds_of(bool), "loco": kinds_of(bool)} | inner
+
+
+def training_defaults() -> dict[str, Any]:
+    """Those defaults of TrainingArguments that are plain values."""
+    defaults = {}
+    for line in _training_arguments():
+        given = [word.value for word in getattr(line.value, "keywords", []) if word.arg == "default"]
+        with contextlib.suppress(ValueError):
+            defaults[ast.unparse(line.target)] = ast.literal_eval(given[0] if given else line.value or "None")
+    return defaults
+
+
+@functools.cache
+def _training_arguments() -> list[ast.AnnAssign]:
+    """The fields of TrainingArguments, read from source: its import takes seconds."""
+    package = importlib.util.find_spec("transformers")
+    if package is None or package.origin is None:
+        raise LoCoError("This command needs transformers: pip install transformers")
+    source = ast.parse(Path(package.origin).with_name("training_args.py").read_bytes())
+    definition = next(c for c in source.body if isinstance(c, ast.ClassDef) and c.name == "TrainingArguments")
+    return [line for line in definition.body if isinstance(line, ast.AnnAssign)]

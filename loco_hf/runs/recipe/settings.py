@@ -4,7 +4,6 @@ Values stay text until the setting's type is known. YAML's own guesses are wrong
 `2e-5` as a string, `no` as false and a revision of digits as a number.
 """
 
-import difflib
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -13,14 +12,14 @@ from typing import Any
 
 import yaml
 
-from loco_hf.errors import LoCoError
+from loco_hf.errors import LoCoError, did_you_mean
 from loco_hf.runs.files.text import read_text
 
 MAX_BYTES = 65_536
 MAX_DEPTH = 8
 MAX_VALUES = 5_000
 
-_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NUMBER = re.compile(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)(e[-+]?\d+)?")
 _KIND_NAMES = {
     "bool": "true or false",
@@ -77,7 +76,7 @@ def _override_value(text: str | None, flag: str) -> Any:
     if text is None:
         return _BareFlag("true", flag)
     if re.fullmatch(r"\[.*\]|\{\s*(\S+:.*)?\}", text, re.DOTALL) and "{prompt}" not in text:
-        return _parse(text, flag)
+        return _parse(text, flag) or ([] if text.startswith("[") else {})
     return Text(text, flag, quoted=text != text.strip())
 
 
@@ -104,7 +103,7 @@ class _Builder:
         self.events = yaml.parse(text, Loader=yaml.SafeLoader)
         self.source = source
         self.anchors: dict[str, Any] = {}
-        self.count = 0
+        self.count = self.characters = 0
 
     def documents(self) -> Iterator[Any]:
         for event in self.events:
@@ -118,7 +117,7 @@ class _Builder:
                 raise LoCoError(f"{origin}: `*{event.anchor}` names no anchor. Put quotes round plain text.")
             self._count_copy(self.anchors[event.anchor], depth, origin)
             return self.anchors[event.anchor]
-        self._count(depth, origin)
+        self._count(getattr(event, "value", ""), depth, origin)
         if event.tag is not None:
             raise LoCoError(f"{origin}: YAML tags such as {event.tag} are not read. Write the plain value.")
         value: Any
@@ -134,13 +133,17 @@ class _Builder:
         return value
 
     def _count_copy(self, value: Any, depth: int, origin: str) -> None:
-        self._count(depth, origin)
+        self._count(value if isinstance(value, str) else "", depth, origin)
         if not isinstance(value, str):
-            for child in value.values() if isinstance(value, dict) else value:
+            for child in [*value, *value.values()] if isinstance(value, dict) else value:
                 self._count_copy(child, depth + 1, origin)
 
-    def _count(self, depth: int, origin: str) -> None:
-        self.count += 1
+    def _count(self, text: str, depth: int, origin: str) -> None:
+        self.count, self.characters = self.count + 1, self.characters + len(text)
+        if self.characters > MAX_BYTES:
+            raise LoCoError(
+                f"{origin}: with each `*` written out, this passes the limit of {MAX_BYTES:,} bytes."
+            )
         if depth > MAX_DEPTH:
             raise LoCoError(f"{origin}: nested deeper than the limit of {MAX_DEPTH} levels.")
         if self.count > MAX_VALUES:
@@ -174,10 +177,14 @@ def typed_section(
     return {str(key): typed(key, value, kinds[key], prefix) for key, value in section.items()}
 
 
-def unknown_key(key: str, known: Collection[str], prefix: str = "") -> LoCoError:
-    exact = [name for name in known if name.rpartition(".")[2] == key]
-    nearest = (exact or difflib.get_close_matches(key, known, n=1, cutoff=0))[0]
-    return LoCoError(f"{located(key)}unknown key `{prefix}{key}`. Did you mean `{prefix}{nearest}`?")
+def unknown_key(key: str, known: Collection[str], prefix: str = "", hint: str = "") -> LoCoError:
+    hint = hint or did_you_mean(key, known, "--" * is_option(key) + prefix)
+    return LoCoError(f"{located(key)}unknown key `{prefix}{key[:80]}`.{hint}")
+
+
+def is_option(key: str) -> bool:
+    """Whether `key` was given on the command line."""
+    return isinstance(key, Text) and key.origin.startswith("--")
 
 
 def located(text: object) -> str:
@@ -196,8 +203,8 @@ def typed(key: str, value: Any, kinds: frozenset[str], prefix: str = "") -> Any:
         word = value.strip().lower()
         if "None" in kinds and (word == "" or (not value.quoted and word in ("null", "~", "none"))):
             return None
-        if "bool" in kinds and (word in _BOOLEANS or word in ("0", "1")):
-            return _BOOLEANS.get(word, word == "1")
+        if "bool" in kinds and (word in BOOLEANS or word in ("0", "1")):
+            return BOOLEANS.get(word, word == "1")
         # As a count, 2.000 is two in one country and two thousand in the next.
         number = None if "int" in kinds and re.fullmatch(r"\d+\.\d{3}", word) else _number(word)
         if number is not None and ("float" in kinds or ("int" in kinds and number == int(number))):
@@ -207,7 +214,7 @@ def typed(key: str, value: Any, kinds: frozenset[str], prefix: str = "") -> Any:
         if "list" in kinds and word:
             return [item.strip() for item in value.split(",")]
     expected = " or ".join(name for kind, name in _KIND_NAMES.items() if kind in kinds)
-    got = repr(str(value)) if isinstance(value, str) else _KIND_NAMES[type(value).__name__]
+    got = repr(str(value)[:80]) if isinstance(value, str) else _KIND_NAMES[type(value).__name__]
     raise LoCoError(f"{located(value) or located(key)}`{prefix}{key}` must be {expected}; got {got}.")
 
 

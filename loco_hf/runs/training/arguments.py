@@ -1,6 +1,5 @@
 """A recipe's TrainingArguments, and the checks that need Transformers but no workers."""
 
-import importlib.util
 import os
 from typing import Any
 
@@ -8,13 +7,9 @@ from accelerate import ParallelismConfig
 from transformers import TrainingArguments
 
 from loco_hf.errors import LoCoError
+from loco_hf.runs.recipe.defaults import OUR_DEFAULTS
 from loco_hf.runs.recipe.resolve import Recipe
 
-_DEFAULTS: dict[str, Any] = {
-    "include_num_input_tokens_seen": "non_padding",
-    "prediction_loss_only": True,
-    "logging_nan_inf_filter": False,  # A diverged run must not log a plausible loss.
-}
 _NEED_WORKERS = ("tf32", "ddp_backend", "deepspeed")
 
 
@@ -24,10 +19,6 @@ def check_arguments(recipe: Recipe, world_size: int) -> None:
         key: value for key, value in recipe.training_for(world_size).items() if key not in _NEED_WORKERS
     }
     _build(settings | {"use_cpu": True})
-    needs = {"peft": recipe.lora is not None, "tensorboard": "tensorboard" in settings["report_to"]}
-    for package, needed in needs.items():
-        if needed and importlib.util.find_spec(package) is None:
-            raise LoCoError(f"This recipe needs {package}: pip install {package}")
 
 
 def training_arguments(recipe: Recipe, world_size: int, **changes: Any) -> TrainingArguments:
@@ -51,7 +42,7 @@ def fsdp_setting(arguments: Any, name: str, default: Any = None) -> Any:
 
 
 def _build(settings: dict[str, Any]) -> TrainingArguments:
-    settings = _DEFAULTS | settings
+    settings = OUR_DEFAULTS | settings
     if "fsdp_config" in settings:
         settings["fsdp_config"] = dict(settings["fsdp_config"])  # TrainingArguments fills it in place.
     try:

@@ -1,5 +1,6 @@
 """Starting a recipe's workers through torch's launcher, and checking a launch made by someone else."""
 
+import json
 import logging
 import os
 import signal
@@ -13,6 +14,9 @@ from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.resolve import Recipe
 
 _LAUNCHER_PID = "LOCO_HF_LAUNCHER_PID"
+_PREPARED_DATA = "LOCO_HF_PREPARED_DATA"
+# As `-m loco_hf.train`, but a file in the working folder, such as datasets.py, cannot shadow a package.
+_WORKER = "import sys; sys.path[:] = filter(None, sys.path); from loco_hf.train import main; sys.exit(main())"
 _TASK_COUNTS = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "WORLD_SIZE")
 
 
@@ -69,8 +73,11 @@ def world_size(recipe: Recipe, gpus: int) -> int:
     return count
 
 
-def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str]) -> int:
-    """Run this machine's share of `python -m loco_hf.train ARGUMENTS`, and return an exit status."""
+def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str], folders: list[str | None]) -> int:
+    """Run this machine's share of `python -m loco_hf.train ARGUMENTS`, and return an exit status.
+
+    `folders` hold the tokenized data, if it has been prepared.
+    """
     from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, SignalException
     from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
     from torch.distributed.launcher.api import LaunchConfig, elastic_launch
@@ -90,10 +97,10 @@ def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str]) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     os.environ.setdefault("OMP_NUM_THREADS", str(max(1, cores // here)))
     os.environ[_LAUNCHER_PID] = str(os.getpid())
+    os.environ[_PREPARED_DATA] = json.dumps(folders)
     logging.getLogger("torch.distributed.elastic").setLevel(logging.CRITICAL)
     try:
-        # -P: a file in the working folder, such as datasets.py, must not shadow a package.
-        elastic_launch(config, sys.executable)("-P", "-u", "-m", "loco_hf.train", *arguments)
+        elastic_launch(config, sys.executable)("-u", "-c", _WORKER, *arguments)
     except SignalException as stop:  # The launcher has stopped the workers.
         print("\nStopped. --resume_from_checkpoint true continues from the last checkpoint.", file=sys.stderr)
         return 128 + stop.sigval
@@ -105,6 +112,11 @@ def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str]) -> int:
     except TimeoutError as error:
         raise LoCoError(f"The machines did not meet at {config.rdzv_endpoint}: {error}") from None
     return 0
+
+
+def prepared_folders() -> list[str | None]:
+    """In a worker: the tokenized data that `loco train` has left for it."""
+    return json.loads(os.environ.get(_PREPARED_DATA, "[]"))
 
 
 def stop_with_launcher() -> None:

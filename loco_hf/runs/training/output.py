@@ -1,21 +1,26 @@
 """A run's output folder: never overwritten unasked, and resumed only from a complete checkpoint."""
 
+import contextlib
 import json
 import os
 import re
 import shutil
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from loco_hf.errors import LoCoError
+from loco_hf.runs.recipe.defaults import in_effect
 from loco_hf.runs.recipe.resolve import Recipe
 from loco_hf.runs.training.record import RECORD_NAME, dotted
 
 RESOLVED_NAME = "resolved_recipe.yaml"
 STATE_NAME = "trainer_state.json"
 
+_SCRATCH = ".loco-scratch-"
 _OUR_FILES = re.compile(
     r"checkpoint-\d+|run\.json|resolved_recipe\.yaml|trainer_state\.json|training_args\.bin"
     r"|(generation_|adapter_|tokenizer_)?config\.json|tokenizer\.json|chat_template\.jinja"
@@ -26,17 +31,14 @@ _OUR_FILES = re.compile(
 def check_output(recipe: Recipe) -> None:
     """Refuse a run that would write over something, or that cannot write at all."""
     folder, resume = recipe.output_dir, recipe.resume_from_checkpoint
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise LoCoError(
-            f"Cannot write to {folder}: {existing} is not a writable folder. Use another --output_dir."
-        )
+    with scratch_folder(folder) as scratch:
+        (scratch / RESOLVED_NAME).write_text("A full disk lets a folder be made, but not this.")
     if isinstance(resume, str) and not is_complete(Path(resume).expanduser()):
         raise LoCoError(
             f"{resume} is not a complete checkpoint: it has no readable {STATE_NAME}. "
             "--resume_from_checkpoint true picks the newest complete one in the output folder."
         )
-    if existing != folder or not any(folder.iterdir()):
+    if not folder.is_dir() or all(path.name.startswith(_SCRATCH) for path in folder.iterdir()):
         return
     if recipe.overwrite_output_dir:
         inputs = (recipe.model.model_name_or_path, recipe.model.tokenizer_name_or_path, recipe.data.path)
@@ -54,6 +56,38 @@ def check_output(recipe: Recipe) -> None:
             + (", and holds no checkpoint to resume from" if resume is True else "")
             + f". {choices}--overwrite_output_dir replaces it, or use another --output_dir."
         )
+
+
+@contextlib.contextmanager
+def scratch_folder(folder: Path) -> Iterator[Path]:
+    """A folder that can be made and written to only if `folder` can, and that leaves nothing behind.
+
+    Permissions alone would not show a read-only mount, a full disk or a name that is too long.
+    """
+    folder = folder.absolute()
+    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    try:
+        with tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=existing) as root:
+            scratch = Path(root, *(part for part in folder.relative_to(existing).parts if part != ".."))
+            scratch.mkdir(parents=True, exist_ok=True)
+            yield scratch
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise LoCoError(
+            f"Cannot write to {folder}: {existing} is not a writable folder for it ({cause}). "
+            "Use another --output_dir."
+        ) from None
+
+
+def replaced_bytes(recipe: Recipe) -> int:
+    """The room on disk that this run gains from the files of an earlier one."""
+    if not recipe.output_dir.is_dir():
+        return 0
+    ours = _our_files(recipe.output_dir)
+    inside = [
+        file for path in ours if recipe.overwrite_output_dir and path.is_dir() for file in path.rglob("*")
+    ]
+    return sum(path.lstat().st_size for path in (*ours, *inside))
 
 
 def _continues(folder: Path, resume: bool | str) -> bool:
@@ -81,10 +115,10 @@ def complete_checkpoints(folder: Path) -> list[int]:
 def changed_settings(folder: Path, resolved: dict[str, Any]) -> list[str]:
     """The settings that differ from those of the run that was started in `folder`."""
     try:
-        before = dotted(yaml.safe_load((folder / RESOLVED_NAME).read_bytes()))
-    except (OSError, yaml.YAMLError, AttributeError):
+        before = dotted(in_effect(yaml.safe_load((folder / RESOLVED_NAME).read_bytes())))
+    except (OSError, yaml.YAMLError, TypeError):
         return []
-    now = dotted(resolved)
+    now = dotted(in_effect(resolved))
     keys = sorted((before.keys() | now.keys()) - {"output_dir"})
     return [f"{key} ({before.get(key)} -> {now.get(key)})" for key in keys if before.get(key) != now.get(key)]
 

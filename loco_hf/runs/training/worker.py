@@ -2,47 +2,57 @@
 
 import os
 from collections.abc import Callable
+from contextlib import closing
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from transformers import Trainer, TrainingArguments, set_seed
+from transformers import PrinterCallback, ProgressCallback, Trainer, TrainingArguments, set_seed
 
 from loco_hf.adapters.cpu_fsdp import enable_cpu_fsdp
 from loco_hf.callback import LoCoCallback
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
-from loco_hf.runs.data.loading import Collator, load_data
+from loco_hf.runs.data.loading import Collator, Data, Prepared, Stream, open_data, prepare
+from loco_hf.runs.data.sources import find_sources
 from loco_hf.runs.recipe.resolve import Recipe
-from loco_hf.runs.training import launcher, output
+from loco_hf.runs.training import launcher, output, ranks, saving
 from loco_hf.runs.training.adafactor import ShardedAdafactor
 from loco_hf.runs.training.arguments import fsdp_setting, training_arguments
 from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
+from loco_hf.runs.training.display import Display
 from loco_hf.runs.training.model import build_model, load_config, load_tokenizer
-from loco_hf.runs.training.record import RunRecord, write_record
+from loco_hf.runs.training.pauses import hide_library_bars, on_terminal, pause
+from loco_hf.runs.training.record import RunRecord
 from loco_hf.runs.training.trainer_additions import Progress, RecipeTrainer, WholeCheckpoints
 
 Say = Callable[[str], None]
 
 
-def train(recipe: Recipe, say: Say = print) -> RunRecord:
-    """Train, then save the model and the record. Every launched process calls this; rank 0 calls `say`."""
+def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
+    """Train, then save the model and the record. Every launched process calls this.
+
+    Rank 0 calls `say` with what the user should know, and `tell` with what they are waiting for.
+    """
     launcher.check_not_alone()
     launched = launcher.is_worker()
     world_size = int(os.environ["WORLD_SIZE"]) if launched else 1
-    if launched and os.environ["RANK"] != "0":
-        say = lambda _: None  # noqa: E731
+    if rank := int(os.environ["RANK"]) if launched else 0:
+        say = tell = lambda _: None
     output.check_output(recipe)
-    arguments = _join(recipe, world_size, launched, say)
+    with pause("Waiting for the other processes", tell):
+        arguments = _join(recipe, world_size, launched, say)
+    if rank or not on_terminal():
+        hide_library_bars()
 
-    tokenizer = load_tokenizer(recipe.model)
-    config = load_config(recipe.model, tokenizer, recipe.data.max_length)
-    data = load_data(
-        recipe.data, tokenizer, arguments.seed if arguments.data_seed is None else arguments.data_seed
-    )
-    say(f"Data: {data.summary}.")
+    with pause("Loading the tokenizer and the data", tell):
+        tokenizer = load_tokenizer(recipe.model)
+        config = load_config(recipe.model, tokenizer, recipe.data.max_length)
+        data = _data(recipe, tokenizer, arguments, tell)
+    for line in f"Data: {data.summary}".split("\n"):
+        say(line)
     if data.held_out is None:
         if arguments.load_best_model_at_end:
             raise LoCoError("`load_best_model_at_end` needs held-out data. Give some with --data.eval_path.")
@@ -52,7 +62,11 @@ def train(recipe: Recipe, say: Say = print) -> RunRecord:
     lean = bool(fsdp_setting(arguments, "cpu_ram_efficient_loading"))
     # Trained weights are fp32. Only a frozen base of which each rank holds a whole copy is worth halving.
     dtype = torch.bfloat16 if recipe.lora and arguments.bf16 and not arguments.fsdp else torch.float32
-    model = build_model(recipe.model, recipe.lora, config, dtype, empty=lean and arguments.process_index != 0)
+    with pause("Loading the model", tell):
+        model = build_model(recipe.model, recipe.lora, config, dtype, empty=lean and rank != 0)
+        hide_library_bars()
+        saving.keep_generation_settings(model)
+        ranks.on_first_rank(lambda: saving.rehearse(recipe, model, tokenizer, arguments))
 
     progress = Progress(evaluate=data.held_out is not None)
     loco = LoCoCallback(recipe.loco) if recipe.loco else None
@@ -66,6 +80,12 @@ def train(recipe: Recipe, say: Say = print) -> RunRecord:
         optimizer_cls_and_kwargs=_optimizer(arguments),
         callbacks=[progress, WholeCheckpoints(model, tokenizer), *([loco] if loco else [])],
     )
+    display = Display(progress)
+    for stock in (PrinterCallback, ProgressCallback):
+        trainer.remove_callback(stock)
+    if rank == 0:
+        trainer.add_callback(saving.RoomForCheckpoints(model, say))
+        trainer.add_callback(display)
     resolved = recipe.resolved(world_size)
     checkpoint = _checkpoint_to_resume(recipe, resolved, say)
     arguments.eval_on_start = arguments.eval_on_start and checkpoint is None
@@ -74,12 +94,20 @@ def train(recipe: Recipe, say: Say = print) -> RunRecord:
         output.start_output(recipe, resolved)
     world.barrier()
 
-    trainer.train(resume_from_checkpoint=checkpoint)
-    stats = loco.plugin.stats() if loco else {}
-    if arguments.load_best_model_at_end:
-        trainer.evaluate()
+    with closing(display):
+        if rank == 0:
+            display.wait("Loading the checkpoint" if checkpoint else "Setting up the model on each process")
+        trainer.train(resume_from_checkpoint=checkpoint)
+        stats = loco.plugin.stats() if loco else {}
+        if arguments.load_best_model_at_end:
+            trainer.evaluate()
+    if isinstance(data.train, Stream):
+        for note in data.train.tally.notes():
+            if note not in data.summary:
+                say(f"In the stream so far, {note}")
     record = _record(recipe, resolved, trainer, progress.seconds, stats)
-    _save(trainer, record)
+    with pause("Saving the model", tell):
+        saving.save(trainer, record)
     return record
 
 
@@ -110,6 +138,23 @@ def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> Training
     if cpu and arguments.bf16 and enable_fp32_matmul():
         say("This CPU has no bf16 instructions, so matrix products go through fp32.")
     return arguments
+
+
+def _data(recipe: Recipe, tokenizer: Any, arguments: Any, tell: Say) -> Data:
+    """The files and the Hub are read once, by `loco train` or else by rank 0, and not by every rank."""
+    sources = find_sources(recipe.data)
+    if folders := launcher.prepared_folders():
+        prepared = Prepared(folders)
+    else:
+        prepared = ranks.once_per_disk(
+            lambda: prepare(sources, tokenizer, tell),
+            lambda first: all(os.path.exists(folder) for folder in first.folders if folder),
+        )
+    seed = arguments.seed if arguments.data_seed is None else arguments.data_seed
+    data = open_data(sources, prepared, tokenizer, seed)
+    if isinstance(data.train, Stream):
+        data.train.idle = world.rank() != 0 and arguments.accelerator_config.dispatch_batches is not False
+    return data
 
 
 def _optimizer(arguments: TrainingArguments) -> tuple[Any, dict[str, Any]] | None:
@@ -163,16 +208,3 @@ def _record(
         loco=stats,
         paper=recipe.paper,
     )
-
-
-def _save(trainer: Trainer, record: RunRecord) -> None:
-    if trainer.is_fsdp_enabled:
-        # With sharded checkpoints, `save_model` would write nothing and say nothing.
-        trainer.accelerator.state.fsdp_plugin.set_state_dict_type("FULL_STATE_DICT")
-        # Only rank 0 is given the gathered weights, so other nodes would save an empty model.
-        trainer.args.save_on_each_node = False
-    trainer.save_model()
-    if trainer.args.should_save:
-        trainer.state.save_to_json(os.path.join(str(trainer.args.output_dir), output.STATE_NAME))
-        write_record(record, str(trainer.args.output_dir))
-    world.barrier()

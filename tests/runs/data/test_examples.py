@@ -1,5 +1,9 @@
+import bz2
+import gzip
 import json
+import lzma
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -42,6 +46,14 @@ FORMS = {
     "lines.json": JSONL,
     "array.json": json.dumps(ROWS, indent=2),
     "array.jsonl": json.dumps(ROWS),
+    "nan.jsonl": JSONL.replace('"input": ""', '"input": NaN'),
+    "a.jsonl.gz": gzip.compress(JSONL.encode("utf-16")),
+    "a.json.bz2": bz2.compress(json.dumps(ROWS).encode()),
+    "a.csv.xz": lzma.compress(CSV.encode()),
+    "a.jsonl.zst": pa.compress(JSONL.encode(), "zstd", asbytes=True),
+    "a.jsonl.lz4": pa.compress(JSONL.encode(), "lz4", asbytes=True),
+    "unpacked.jsonl.gz": JSONL,
+    "joined.csv": CSV.replace("Add,", "instruction,input,output\nAdd,"),
     "clean.csv": CSV,
     "excel.csv": CSV.replace("\n", "\r\n").encode("utf-8-sig"),
     "semicolons.csv": SEMICOLONS,
@@ -63,6 +75,14 @@ def test_parquet_and_a_named_code_page(read, tmp_path):
     assert [example.text for example in read("old.csv", CSV.encode("cp1252"), encoding="cp1252")] == TEXTS
 
 
+@pytest.mark.parametrize("name", ["a.csv", "a.csv.zip", "a.json", "a.parquet"])
+def test_what_pandas_writes_for_an_empty_cell(name, read, tmp_path):
+    frame = pd.DataFrame(ROWS).replace("", None).assign(system=float("nan"), history=None)
+    writers = {"json": lambda path: frame.to_json(path, orient="records"), "parquet": frame.to_parquet}
+    writers.get(name.split(".")[1], frame.to_csv)(tmp_path / name)
+    assert [example.text for example in read(name, None)] == TEXTS
+
+
 def test_text_is_one_document_a_line(read):
     assert [example.text for example in read("a.txt", "One.\r\n\r\n  Two.\r\n".encode("utf-16"))] == [
         "One.",
@@ -80,9 +100,9 @@ def test_columns_by_name_with_a_template(read):
 def test_messages_in_a_csv_cell(read):
     [example] = read(
         "a.csv",
-        'messages\n"[{""Role"": ""Human"", ""content"": ""Hi""}, {""role"": ""gpt"", ""content"": ""Yo""}]"',
+        'messages\n"[{""Role"": ""Human"", ""content"": ""Hi""}, {""role"": ""gpt"", ""content"": 1.50}]"',
     )
-    assert example.messages == ({"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Yo"})
+    assert example.messages == ({"role": "user", "content": "Hi"}, {"role": "assistant", "content": "1.50"})
 
 
 BAD = {
@@ -102,7 +122,11 @@ BAD = {
     "silent.jsonl": ('{"messages": [{"role": "user", "content": "a"}]}', "line 1: no assistant message"),
     "comma.csv": (CSV + "Hello, you,,Hi\n", "line 5: 4 cells under a header of 3"),
     "quote.csv": (CSV + '"Hello,,Hi\nmore,,rows\n', "line 5: not valid CSV"),
-    "legacy.csv": (CSV.encode("cp1252"), "line 2: this is not utf-8"),
+    "legacy.csv": (CSV.encode("cp1252"), "line 2: this is not utf-8.*--data.encoding"),
+    "unnamed.csv": ("prompt,completion,\nTwo fruits.,Plum, pear\n", "line 2: ' pear' is in a column without"),
+    "tab.jsonl": ('{"text":"one\ttwo"}', "line 1: not valid JSON at column 13"),
+    "unclosed.jsonl": ('{"text": "a"\n{"text": "b"}', "line 1: not valid JSON at line 2, column 1"),
+    "cut.jsonl.gz": (gzip.compress(JSONL.encode())[:-20], "cut short"),
     "header.csv": ("instruction,output\n", "has no rows"),
     "broken.parquet": ("not parquet", "not a readable Parquet file"),
     "sheet.xlsx": ("PK", "Save a spreadsheet as CSV"),
@@ -115,13 +139,3 @@ def test_a_bad_row_names_its_file_and_line(name, read):
     content, message = BAD[name]
     with pytest.raises(LoCoError, match=f"{name}.*{message}"):
         read(name, content)
-
-
-def test_a_folder_is_split_by_its_file_names(tmp_path):
-    for name in ("train-1.jsonl", "train-0.jsonl", "test.jsonl", "testimony.jsonl", "LICENSE.txt"):
-        (tmp_path / name).touch()
-    train, held_out = find_sources(DataSpec(str(tmp_path)))
-    assert [file.name for file in train.files] == ["train-0.jsonl", "train-1.jsonl"]
-    assert [file.name for file in held_out.files] == ["test.jsonl"]
-    with pytest.raises(LoCoError, match="no separate split"):
-        find_sources(DataSpec(str(tmp_path / "test.jsonl"), eval_split="test"))

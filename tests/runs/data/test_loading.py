@@ -1,14 +1,12 @@
 import itertools
-import json
 
 import datasets
 import pytest
-from tokenizers.processors import TemplateProcessing
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.data.loading import Collator, load_data
+from loco_hf.runs.data import sources
+from loco_hf.runs.data.loading import Collator
 from loco_hf.runs.recipe.schema import DataSpec
-from loco_hf.runs.training.model import byte_tokenizer
 
 CHAT = [
     {"role": "system", "content": "Be brief."},
@@ -22,29 +20,6 @@ THINKING = (
     "{% for m in messages %}<{{ m.role }}>{{ '[t]' if loop.last and m.role == 'assistant' else '' }}"
     "{{ m.content }}</s>\n{% endfor %}{{ '<assistant>' if add_generation_prompt else '' }}"
 )
-
-
-@pytest.fixture
-def tokenizer():
-    """Adds a start token, as Llama's does."""
-    tokenizer = byte_tokenizer()
-    tokenizer.add_special_tokens({"bos_token": "<s>"})
-    start = [("<s>", tokenizer.bos_token_id)]
-    tokenizer.backend_tokenizer.post_processor = TemplateProcessing("<s> $A", special_tokens=start)
-    return tokenizer
-
-
-@pytest.fixture
-def load(tmp_path, tokenizer, monkeypatch):
-    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
-
-    def load(rows, seed=0, **options):
-        (tmp_path / "rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-        return load_data(
-            DataSpec(options.pop("path", str(tmp_path / "rows.jsonl")), **options), tokenizer, seed
-        )
-
-    return load
 
 
 def learnt(tokenizer, sequence):
@@ -115,18 +90,78 @@ def test_an_edited_file_is_not_served_from_the_cache(load, tokenizer):
     assert [learnt(tokenizer, load([{"text": text}]).train[0]) for text in "ab"] == ["a</s>", "b</s>"]
 
 
-@pytest.mark.parametrize("streaming", [False, True])
-def test_hub_splits_are_asked_for_as_the_recipe_says(streaming, load, tmp_path, monkeypatch):
-    load_dataset, asked = datasets.load_dataset, set()
+def test_a_warm_cache_reads_no_file_and_says_the_same(load, tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "STAMP_SECONDS", 0)
+    monkeypatch.setattr(sources, "QUICK_BYTES", 0)
+    cold = load([{"messages": CHAT}, {}, {"messages": CHAT, "id": 7}])
+    real_open = open
+
+    def guarded(path, *args, **kwargs):
+        assert "rows.jsonl" not in str(path)
+        return real_open(path, *args, **kwargs)
+
+    monkeypatch.setattr("builtins.open", guarded)
+    sources.check_local_rows(DataSpec(str(tmp_path / "rows.jsonl")))
+    warm = load(None)
+    assert (warm.summary, list(warm.train)) == (cold.summary, list(cold.train))
+
+
+def test_the_summary_names_the_files_and_all_that_is_not_used(load, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "data").mkdir()
+    files = {
+        "a_train.jsonl": '{"prompt": "a", "completion": "b"}\n{}\n{"text": "c", "Late": 1}',
+        "b_train.csv": "",
+        "a_test.csv": ",prompt,completion\n0,a,nan\n1,a,b",
+        "notes.md": "",
+    }
+    for name, content in files.items():
+        (tmp_path / "data" / name).write_text(content)
+    assert load(None, path="data", eval_size=1).summary.splitlines() == [
+        "2 sequences of up to 2048 tokens from a_train.jsonl, b_train.csv; 1 of 2 held out from a_test.csv.",
+        "  files skipped (not data files): notes.md",
+        "  columns read: prompt, completion, text",
+        "  not used: Late, unnamed column 1",
+        "  empty rows, dropped: 1 (at data/a_train.jsonl, line 2)",
+        "  files without rows: 1 (at data/b_train.csv)",
+        "  rows with a cell that reads nan, learnt as text: 1 (at data/a_test.csv, line 2)",
+    ]
+
+
+@pytest.fixture
+def asked(tmp_path, monkeypatch):
+    """Serves the rows as a Hub data set, and lists the requests for it."""
+    load_dataset, asked = datasets.load_dataset, []
 
     def from_disk(path, name, *, revision, split, streaming):
-        asked.add((path, name, revision, split, streaming))
+        asked.append((path, name, revision, split, streaming))
         return load_dataset(
             "json", data_files={split: str(tmp_path / "rows.jsonl")}, split=split, streaming=streaming
         )
 
     monkeypatch.setattr(datasets, "load_dataset", from_disk)
+    return asked
+
+
+@pytest.mark.parametrize("streaming", [False, True])
+def test_each_hub_split_is_asked_for_once_as_the_recipe_says(streaming, load, asked):
     options = {"path": "org/set", "name": "main", "revision": "abc", "eval_split": "test", "eval_size": 3}
     data = load([{"text": "abcd"}] * 9, max_length=6, streaming=streaming, **options)
-    assert asked == {("org/set", "main", "abc", split, streaming) for split in ("train", "test")}
+    assert len(list(itertools.islice(data.train, 30))) == (30 if streaming else 9)
+    assert asked == [("org/set", "main", "abc", split, streaming) for split in ("train", "test")]
     assert len(data.held_out) == 3
+
+
+def test_bad_rows_from_the_hub_are_dropped_and_counted(load, asked):
+    rows = [{"prompt": "a", "completion": answer} for answer in (None, "b", " ", "c")]
+    data = load(rows, path="org/set")
+    assert len(data.train) == 2
+    assert "rows dropped as `completion` is empty: 2 (first at org/set (train), row 1)" in data.summary
+    with pytest.raises(LoCoError, match=r"no rows to train on.*row 1: `completion` is empty\.$"):
+        load(rows[2:3], path="org/set")
+
+
+def test_a_cache_that_cannot_be_written_is_named(load, tmp_path):
+    (tmp_path / "cache").touch()
+    with pytest.raises(LoCoError, match="HF_DATASETS_CACHE"):
+        load([{"text": "a"}])

@@ -12,8 +12,10 @@ from transformers import AutoModelForCausalLM
 from loco_hf import LoCoError
 from loco_hf.cli import main
 from loco_hf.runs.evaluation.model import SHARDS, find_model, model_arguments
+from loco_hf.runs.evaluation.model import join as join_shards
 from loco_hf.runs.evaluation.results import read_scores
 from tests.runs.evaluation import support
+from tests.workers import run_ranks
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +35,9 @@ def copy(root, tmp_path):
 
 
 def join(checkpoint, base, target):
-    return model_arguments(find_model(str(checkpoint), base and str(base)), target)
+    source = find_model(str(checkpoint), base and str(base))
+    join_shards(source, target)
+    return model_arguments(source, target)
 
 
 @pytest.mark.parametrize("kind", support.SHARDED)
@@ -90,3 +94,21 @@ def test_the_index_runs_no_code(root, copy, tmp_path):
     with pytest.raises(LoCoError, match="no part of an index"):
         join(copy, root / "tied-base", tmp_path / "joined")
     assert not (tmp_path / "ran").exists()
+
+
+def evaluate_on_a_rank(arguments):
+    import lm_eval.evaluator
+
+    lm_eval.evaluator.add_env_info = lambda results: None  # it runs pip, for seconds
+    return main(arguments)
+
+
+def test_under_a_launcher_one_rank_joins_for_all(root, tmp_path):
+    rows = support.write_rows(tmp_path / "rows.jsonl", [{"text": "red blue 7"}] * 2)
+    options = f"--base {root}/tied-base --tasks text_local --data {rows} --output {tmp_path}".split()
+    results = run_ranks(
+        evaluate_on_a_rank, ["eval", str(root / "tied" / "checkpoint-1"), *options], join=False
+    )
+    assert results == [0, 0]
+    assert [printed.count("Joining the shards") for printed in results.output] == [1, 0]
+    assert read_scores(tmp_path)[0] and not list(tmp_path.glob("eval/joined-*"))

@@ -61,8 +61,8 @@ def test_a_users_suite(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("tasks: [piqa]", "nearest is `task`"),
-        ("task: [{task: piqa, fewshot: 1}]", "nearest is `num_fewshot`"),
+        ("tasks: [piqa]", "you mean `task`"),
+        ("task: [{task: piqa, fewshot: 1}]", "you mean `num_fewshot`"),
         ("task: [{task: piqa, num_fewshot: -1}]", "whole number"),
         ("task: [piqa, piqa]", "twice"),
         ("task: [piqa]\ntask: [gsm8k]", "twice"),

@@ -114,6 +114,11 @@ BOMB = "a: &a [x, x, x, x, x, x, x, x, x, x]\n" + "".join(
         ("#" * 70_000, "limit of 65,536 bytes"),
         ("a: " + "[" * 20_000, "limit of 8 levels"),
         (BOMB, "limit of 5,000"),
+        (f"a: &a {'x' * 40_000}\nb: [*a, *a]", "line 2: .*limit of 65,536 bytes"),
+        (f"a: &a {{? {'x' * 40_000} : 1}}\nb: [*a, *a]", "line 2: .*limit of 65,536 bytes"),
+        (CLEAN + "torch_dtype: bfloat16", "Did you mean `bf16`"),
+        (CLEAN + "colour: red", r"unknown key `colour`\.$"),
+        (CLEAN + "global_batch_size: 1e18", "not tokens"),
     ],
     ids=lambda value: value[-30:] if isinstance(value, str) else None,
 )
@@ -135,6 +140,7 @@ def test_overrides_in_every_spelling():
     }
     assert {key: recipe.training[key] for key in expected} == expected
     assert (recipe.loco.bits, recipe.lora.target_modules) == (2, ["q_proj", "v_proj"])
+    assert load_recipe("llama2-7b/alpaca", ["--report_to=[]", "--lora={}"]).training["report_to"] == []
     with pytest.raises(LoCoError, match="--output_dir needs a value"):
         load_recipe("quickstart", ["--output_dir", "--max_steps", "5"])
     with pytest.raises(LoCoError, match="Did you mean `quickstart`"):
@@ -213,6 +219,20 @@ def test_which_accelerate_config_counts(tmp_path):
     (tmp_path / "zero.yaml").write_text("distributed_type: DEEPSPEED")
     with pytest.raises(LoCoError, match="accelerate launch --config_file"):
         load_recipe("quickstart", ["--config", str(tmp_path / "zero.yaml")])
+
+
+def test_nothing_in_an_accelerate_config_is_ignored(tmp_path):
+    def training(content):
+        (tmp_path / "a.yaml").write_text(content)
+        return load_recipe("quickstart", ["--config", str(tmp_path / "a.yaml")]).training
+
+    assert training("fsdp_config: {fsdp_version: 2, fsdp_offload_params: true}")["fsdp_config"]["cpu_offload"]
+    assert not training("distributed_type: MULTI_GPU\nfsdp_config: {}")["fsdp"]
+    assert training("use_cpu: yes")["use_cpu"]
+    with pytest.raises(LoCoError, match="would do nothing"):
+        training("distributed_type: MULTI_GPU\nfsdp_config: {fsdp_version: 2}")
+    with pytest.raises(LoCoError, match="`fsdp_config` must be a section"):
+        training("distributed_type: FSDP\nfsdp_config: fsdp.json")
 
 
 def test_the_keys_read_from_source_are_those_of_training_arguments():

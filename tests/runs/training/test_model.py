@@ -1,9 +1,3 @@
-import http.server
-import os
-import subprocess
-import sys
-import threading
-
 import pytest
 
 from loco_hf.errors import LoCoError
@@ -46,34 +40,3 @@ def test_what_would_fail_in_the_workers_is_found_from_the_config(tmp_path):
         file.unlink()
     with pytest.raises(LoCoError, match="tokenizer"):
         load_tokenizer(spec)
-
-
-class Hub(http.server.BaseHTTPRequestHandler):
-    """Answers with the error code that the repository is named after."""
-
-    def do_HEAD(self):
-        code = self.path.split("/")[2]
-        self.send_response(503 if code == "Down" else 401)
-        self.send_header("X-Error-Code", code)
-        self.end_headers()
-
-
-def test_a_gated_missing_or_unreachable_model_gets_a_one_line_remedy(tmp_path):
-    code = (
-        "from loco_hf.runs.files.hub import *\n"
-        "for name in 'GatedRepo', 'RepoNotFound', 'Down':\n"
-        "    try: check_reachable('org/' + name, None, 'config.json', '--model')\n"
-        "    except HubError as error: print(error)"
-    )
-    with http.server.HTTPServer(("127.0.0.1", 0), Hub) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        hub = {"HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}", "HF_HUB_OFFLINE": "0"}
-        environ = os.environ | hub | {"HF_HOME": str(tmp_path), "NO_PROXY": "127.0.0.1"}
-        result = subprocess.run(
-            [sys.executable, "-c", code], env=environ, capture_output=True, text=True, timeout=60
-        )
-        server.shutdown()
-    gated, missing, down = result.stdout.splitlines()
-    assert "is gated" in gated and "hf auth login" in gated
-    assert "check the name" in missing
-    assert "check the network" in down and "--model PATH" in down

@@ -11,7 +11,8 @@ from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.data.loading import Collator, load_data
+from loco_hf.runs.data.loading import Collator, load_data, prepare
+from loco_hf.runs.data.sources import find_sources
 from loco_hf.runs.recipe.resolve import load_recipe
 from loco_hf.runs.training import worker
 from loco_hf.runs.training.model import byte_tokenizer
@@ -178,6 +179,39 @@ def test_only_rank_0_loads_the_weights_and_the_run_is_the_same(extra, tmp_path):
     )
     assert lean_1 == 0 and lean_0 == full_0 == full_1 > 0
     assert_same_weights(tmp_path / "out", tmp_path / "out-full")
+
+
+def train_from_the_hub(name, options, rows, as_launched):
+    load_dataset, asked = datasets.load_dataset, []
+
+    def from_disk(path, name, *, revision, split, streaming):
+        asked.append(split)
+        return load_dataset("json", data_files={split: rows}, split=split, streaming=streaming)
+
+    datasets.load_dataset = from_disk
+    if as_launched:
+        datasets.config.HF_DATASETS_CACHE = os.environ["HF_DATASETS_CACHE"]
+        prepared = prepare(find_sources(load_recipe(name, options).data), byte_tokenizer())
+        os.environ["LOCO_HF_PREPARED_DATA"] = json.dumps(prepared.folders)
+        asked.clear()
+    assert train(name, options).steps == 4
+    return asked
+
+
+@pytest.mark.parametrize(
+    ("name", "as_launched", "splits"),
+    [
+        ("smollm2/gsm8k", False, ["train", "test"]),
+        ("smollm2/gsm8k", True, []),
+        ("gpt2-345m/openwebtext", False, ["train"]),
+    ],
+    ids=["torchrun", "loco-train", "stream"],
+)
+def test_the_hub_is_asked_once_for_all_ranks(name, as_launched, splits, tmp_path):
+    options = shrunk.overrides(name, tmp_path)
+    place = options.index("--data")
+    _, rows = options.pop(place), options.pop(place)
+    assert run_ranks(train_from_the_hub, name, options, rows, as_launched, join=False) == [splits, []]
 
 
 def test_hsdp_by_its_replica_count(tmp_path):

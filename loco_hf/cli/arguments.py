@@ -1,0 +1,43 @@
+"""Reading a command line as people type it."""
+
+import argparse
+import re
+from collections.abc import Sequence
+
+from loco_hf.errors import did_you_mean
+from loco_hf.runs.recipe.layers import could_stand_alone
+
+
+def parse_options(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
+    """As argparse does, but `--a_b` is `--a-b`, and an unknown option is given its near name."""
+    known = re.findall(r"(?<![\w-])--\w[\w-]*", parser.format_help())
+    spelt = []
+    for argument in argv:
+        flag, equals, value = argument.partition("=")
+        flag = flag.replace("_", "-")
+        if flag.startswith("--") and not any(name.startswith(flag) for name in known):
+            parser.error(f"unknown option {argument.partition('=')[0]}.{did_you_mean(flag, known)}")
+        spelt.append(flag + equals + value if flag.startswith("--") else argument)
+    return parser.parse_args(spelt)
+
+
+def split_overrides(argv: Sequence[str], options: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The command's own `options` and the recipe, wherever it stands; and the settings that override it."""
+    own: list[str] = []
+    overrides: list[str] = []
+    values = []  # their places in `overrides`
+    awaits_value = False
+    for argument in argv:
+        is_flag = argument.startswith("--")
+        if argument in options or not (is_flag or awaits_value):
+            own.append(argument)
+        else:
+            values += [] if is_flag else [len(overrides)]
+            overrides.append(argument)
+        awaits_value = is_flag and argument not in options and "=" not in argument
+    if set(own) <= set(options) and not {"-h", "--help"} & set(own):
+        # The recipe was taken for the value of a switch, as in `--overwrite_output_dir quickstart`.
+        ranked = {place: could_stand_alone(overrides[place - 1], overrides[place]) for place in values}
+        if any(ranked.values()):
+            own.append(overrides.pop(max(ranked, key=ranked.__getitem__)))
+    return own, overrides

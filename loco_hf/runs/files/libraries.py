@@ -1,0 +1,41 @@
+"""The commands need newer libraries than the core. This says which, before an import can fail."""
+
+import re
+from importlib import metadata
+
+from loco_hf.errors import LoCoError
+
+# The lower bounds of the `recipes` and `eval` extras.
+OLDEST = {
+    "transformers": "5.27.1",
+    "accelerate": "1.16.0",
+    "datasets": "5.2.0",
+    "peft": "0.22.0",
+    "lm_eval": "0.4.13",
+}
+
+
+def installed(name: str) -> str | None:
+    """A library's version, found without importing it."""
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def require(who: str, *names: str) -> None:
+    """Refuse, in one line for them all, if any of these libraries is missing or too old."""
+    needs, requirements = [], []
+    for name in names:
+        found, oldest = installed(name), OLDEST.get(name)
+        if found is None or (oldest and _release(found) < _release(oldest)):
+            wanted = f"{name} {oldest} or newer" if oldest else name
+            needs.append(f"{wanted} ({found or 'none'} is installed)")
+            package = "lm_eval[hf,math]" if name == "lm_eval" else name
+            requirements.append(f'"{package}>={oldest}"' if oldest else package)
+    if needs:
+        raise LoCoError(f"{who} needs {' and '.join(needs)}: pip install {' '.join(requirements)}")
+
+
+def _release(version: str) -> list[int]:
+    return [*map(int, re.findall(r"\d+", re.split(r"[^\d.]", version)[0])), 0, 0][:3]

@@ -1,0 +1,46 @@
+"""A resolved recipe with all that it leaves unsaid, so that equal runs compare as equal."""
+
+import dataclasses
+from typing import Any
+
+from loco_hf.config import LoCoConfig
+from loco_hf.runs.recipe.schema import DataSpec, LoraSpec, training_defaults
+
+# Where `loco train` departs from the defaults of TrainingArguments.
+OUR_DEFAULTS: dict[str, Any] = {
+    "include_num_input_tokens_seen": "non_padding",
+    "prediction_loss_only": True,
+    "logging_nan_inf_filter": False,  # A diverged run must not log a plausible loss.
+}
+# As Transformers reads `fsdp_config`. `accelerate launch` spells most of these out.
+_FSDP = {
+    "version": 2,
+    "cpu_offload": False,
+    "auto_wrap_policy": "TRANSFORMER_BASED_WRAP",
+    "min_num_params": 0,
+    "cpu_ram_efficient_loading": False,
+    "state_dict_type": "FULL_STATE_DICT",
+    "activation_checkpointing": False,
+}
+_FSDP1_ONLY = {
+    "forward_prefetch": False,
+    "backward_prefetch": "NO_PREFETCH",
+    "use_orig_params": True,
+    "sync_module_states": True,
+    "limit_all_gathers": True,
+}
+
+
+def in_effect(resolved: dict[str, Any]) -> dict[str, Any]:
+    """`resolved` with each default filled in, and without the settings that this run does not read."""
+    settings = training_defaults() | OUR_DEFAULTS | resolved
+    for name, cls in (("data", DataSpec), ("lora", LoraSpec), ("loco", LoCoConfig)):
+        if isinstance(settings.get(name), dict):
+            fields = (field for field in dataclasses.fields(cls) if field.default is not dataclasses.MISSING)
+            settings[name] = {field.name: field.default for field in fields} | settings[name]
+    if isinstance(settings.get("fsdp_config"), dict):
+        fsdp = _FSDP | _FSDP1_ONLY | settings["fsdp_config"]
+        unread = [] if fsdp["version"] == 1 else [*_FSDP1_ONLY]
+        unread += [] if fsdp["auto_wrap_policy"] == "SIZE_BASED_WRAP" else ["min_num_params"]
+        settings["fsdp_config"] = {key: value for key, value in fsdp.items() if key not in unread}
+    return settings

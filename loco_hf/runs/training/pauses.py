@@ -1,0 +1,40 @@
+"""Saying what a pause is for, once it has become a long one. Imports no torch."""
+
+import contextlib
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+
+LONG_SECONDS = 2.0
+
+
+def on_terminal() -> bool:
+    return sys.stdout.isatty() and sys.stderr.isatty()
+
+
+def hide_library_bars() -> None:
+    """Those for downloads, and for loading and writing weights."""
+    import transformers
+
+    transformers.logging.disable_progress_bar()
+    os.environ["HF_DATASETS_DISABLE_PROGRESS_BARS"] = "1"  # Read when it is imported.
+    if datasets := sys.modules.get("datasets"):
+        datasets.disable_progress_bars()
+
+
+def announce_if_long(what: str, say: Callable[[str], None]) -> threading.Timer:
+    """Cancel the timer when the pause is over."""
+    timer = threading.Timer(LONG_SECONDS, say, [f"{what}..."])
+    timer.daemon = True
+    timer.start()
+    return timer
+
+
+@contextlib.contextmanager
+def pause(what: str, say: Callable[[str], None]) -> Iterator[None]:
+    timer = announce_if_long(what, say)
+    try:
+        yield
+    finally:
+        timer.cancel()

@@ -1,0 +1,61 @@
+"""Work that one rank does for the others."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
+
+from loco_hf.comm import world
+from loco_hf.errors import LoCoError
+
+T = TypeVar("T")
+
+_ROLL_CALL_SECONDS = 5
+
+
+def on_first_rank(work: Callable[[], T]) -> T:
+    """Rank 0's result, on all ranks. All must call it, and all raise if the work fails."""
+    return _results(work, world.rank() == 0)[0]
+
+
+def once_per_disk(work: Callable[[], T], is_here: Callable[[T], bool]) -> T:
+    """For work that writes files: rank 0 does it, and then one rank of each node that cannot see them."""
+    nodes = world.share(world.node_name(world.rank()))
+    leader = nodes.index(nodes[world.rank()])
+    first = on_first_rank(work)
+    again = _results(work, leader == world.rank() != 0 and not is_here(first))
+    return again.get(leader, first)
+
+
+def _results(work: Callable[[], T], mine: bool) -> dict[int, T]:
+    """By rank. The work runs on a thread while the ranks keep meeting, so it may outlast their timeout."""
+    if world.size() == 1:
+        return {0: work()} if mine else {}
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    if mine:
+        threading.Thread(target=run, daemon=True).start()
+    while True:
+        report: tuple[str, Any] = ("idle", None)
+        if mine and not wait([future], _ROLL_CALL_SECONDS).done:
+            report = ("busy", None)
+        elif mine and (error := future.exception()):
+            report = (
+                "failed",
+                str(error) if isinstance(error, LoCoError) else f"Rank {world.rank()}: {error!r}",
+            )
+        elif mine:
+            report = ("done", future.result())
+        reports = world.share(report)
+        if report[0] == "failed":
+            future.result()
+        if failures := [value for state, value in reports if state == "failed"]:
+            raise LoCoError(failures[0])
+        if all(state != "busy" for state, _ in reports):
+            return {rank: value for rank, (state, value) in enumerate(reports) if state == "done"}
