@@ -1,0 +1,62 @@
+format_version: 1
+model_config:
+  model_type: llama
+  hidden_size: 16
+  intermediate_size: 32
+  num_hidden_layers: 1
+  num_attention_heads: 4
+tokenizer_name_or_path: bytes
+data:
+  path: pydoc_data.topics
+  name: null
+  revision: null
+  split: train
+  eval_split: null
+  eval_path: null
+  eval_size: 4
+  max_length: 32
+  streaming: false
+  messages_column: null
+  prompt_column: null
+  completion_column: null
+  text_column: null
+  prompt_template: '{prompt}'
+  chat_template: auto
+  encoding: null
+lora: null
+loco:
+  bits: 2
+  block_size: 64
+  scale: null
+  error_scale: null
+  beta: null
+  error_bits: 8
+  reset_interval: null
+  clip_value: null
+  weight_bits: null
+  topology: auto
+  backend: reference
+  save_state: true
+  accumulate_in_node: true
+num_processes: 2
+fsdp: true
+max_steps: 10
+learning_rate: 0.01
+lr_scheduler_type: cosine
+warmup_steps: 0.1
+bf16: true
+logging_steps: 20
+eval_on_start: true
+save_steps: 50
+save_total_limit: 2
+save_strategy: 'no'
+output_dir: outputs/recipe
+fsdp_config:
+  version: 2
+  cpu_ram_efficient_loading: true
+  auto_wrap_policy: TRANSFORMER_BASED_WRAP
+  reshard_after_forward: true
+  state_dict_type: SHARDED_STATE_DICT
+report_to: []
+per_device_train_batch_size: 6
+gradient_accumulation_steps: 1
