@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from loco_hf.adapters.base import Adapter
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
@@ -91,6 +93,10 @@ def _describe_run(adapter: Adapter) -> dict[str, Any]:
 def _check_fit(adapter: Adapter, state: Mapping[str, Any]) -> None:
     if not all(key in state for key in ("version", "run", "errors", *_COUNTERS)):
         raise UnusableState("the state is incomplete, or was saved on a single process")
+    counts = all(isinstance(state[key], int | float) and 0 <= state[key] < 2**80 for key in _COUNTERS)
+    tensors = isinstance(state["errors"], Mapping) and all(map(torch.is_tensor, state["errors"].values()))
+    if not (counts and tensors and isinstance(state["run"], Mapping)):
+        raise UnusableState("the state holds values of the wrong kind")
     for name, now in _describe_run(adapter).items():
         if (then := state["run"].get(name)) != now:
             raise UnusableState(f"the state was saved with {name} {then!r}, and this run has {now!r}")

@@ -56,7 +56,7 @@ def read(path: Path) -> dict[str, Any]:
             raise UnusableState(f"{path} is corrupt (its checksum does not match)")
     except OSError as error:
         raise UnusableState(f"{path} cannot be read ({error})") from error
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+    except (SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise UnusableState(f"{path} is truncated or corrupt ({error})") from error
     return {**state, "errors": errors}
 
