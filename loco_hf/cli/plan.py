@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import json
+import sys
 import textwrap
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from loco_hf.cli.tables import format_bytes, text_table
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.runs.cost import RUNTIMES, SHARDINGS, Cluster, Cost, Job, Runtime, inputs, predict
+from loco_hf.runs.training.pauses import pause
 
 MODES = {
     "stock": None,
@@ -90,7 +92,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _job(args: argparse.Namespace) -> Job:
-    size = inputs.model_size(args.model)
+    with pause(
+        "Loading Transformers to count the model's parameters", lambda line: print(line, file=sys.stderr)
+    ):
+        size = inputs.model_size(args.model)
     flops = (args.tflops or DEFAULT_TFLOPS[args.device]) * 1e12
     seconds = args.compute or inputs.compute_seconds(
         size, args.trainable, args.tokens * args.accumulation, flops

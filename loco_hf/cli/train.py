@@ -1,6 +1,7 @@
 """`loco train`: check a recipe, then start its workers."""
 
 import argparse
+import contextlib
 import os
 import sys
 import textwrap
@@ -76,8 +77,10 @@ def run(args: argparse.Namespace) -> int:
         launcher.check_not_alone()
     if not args.dry_run:
         output.check_output(recipe)
-    check_local_rows(recipe.data)
-    with pause("Loading torch", _say if args.dry_run else _tell):
+    tell = _say if args.dry_run else _tell
+    with pause("Checking the rows", tell):
+        check_local_rows(recipe.data)
+    with pause("Loading torch", tell):
         gpus = 0 if args.dry_run and recipe.machines.num_processes else launcher.gpu_count(recipe)
     count = launcher.world_size(recipe, gpus)
     if args.dry_run:
@@ -102,9 +105,11 @@ def run_worker(args: argparse.Namespace) -> int:
         )
     launcher.check_not_alone()
 
-    import torch.distributed as dist
+    speaks = os.environ.get("RANK", "0") == "0" and not launcher.started_by_loco()
+    with pause("Loading torch and Transformers", _tell) if speaks else contextlib.nullcontext():
+        import torch.distributed as dist
 
-    from loco_hf.runs.training.worker import train
+        from loco_hf.runs.training.worker import train
 
     record = train(recipe, _say, _tell)
     if not dist.is_initialized() or dist.get_rank() == 0:

@@ -149,7 +149,8 @@ def open_data(sources: Sources, prepared: Prepared, tokenizer: Any, seed: int) -
             usable = [index for index in usable if index not in chosen]
             kept_apart = f"{len(held_out):,} held out"
         train = Sequences(table.sequences, usable)
-        trained = f"{len(usable):,} sequences of up to {spec.max_length} tokens from {source.name}"
+        noun = "sequence" if len(usable) == 1 else "sequences"
+        trained = f"{len(usable):,} {noun} of up to {spec.max_length} tokens from {source.name}"
     if tally.chats and uses_plain_template(spec, tokenizer):
         tokenizer.chat_template = PLAIN_CHAT_TEMPLATE
     notes = [*too_long, *source.notes, *(tally.notes() if source.files or source.on_hub or apart else [])]

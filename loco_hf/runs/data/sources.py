@@ -142,9 +142,9 @@ def find_sources(spec: DataSpec) -> tuple[Source, Source | None]:
 
 
 def check_local_rows(spec: DataSpec) -> None:
-    """Find a bad row in small files at once."""
+    """Find a bad row in small files at once, and in files to be streamed before it can end a run."""
     for source in find_sources(spec):
-        if source and source.files and sum(map(_size, source.files)) <= QUICK_BYTES:
+        if source and source.files and (spec.streaming or sum(map(_size, source.files)) <= QUICK_BYTES):
             source.check()
 
 

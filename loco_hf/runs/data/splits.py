@@ -24,7 +24,7 @@ _HELD_OUT = (
     "held_out",
     "test",
 )
-_NOT_DATA = re.compile(r"\.|readme|licen[sc]e|dataset_(infos?|dict)\.json", re.IGNORECASE)
+_NOT_DATA = re.compile(r"\.|(readme|licen[sc]e).*\.txt|dataset_(infos?|dict)\.json", re.IGNORECASE)
 
 
 def is_local(path: str) -> bool:

@@ -1,5 +1,6 @@
 """The commands need newer libraries than the core. This says which, before an import can fail."""
 
+import importlib.util
 import re
 from importlib import metadata
 
@@ -13,6 +14,7 @@ OLDEST = {
     "peft": "0.22.0",
     "lm_eval": "0.4.13",
 }
+_UNKNOWN = "unknown"
 
 
 def installed(name: str) -> str | None:
@@ -20,7 +22,7 @@ def installed(name: str) -> str | None:
     try:
         return metadata.version(name)
     except metadata.PackageNotFoundError:
-        return None
+        return _UNKNOWN if importlib.util.find_spec(name) else None  # As a checkout on the path.
 
 
 def require(who: str, *names: str) -> None:
@@ -28,7 +30,7 @@ def require(who: str, *names: str) -> None:
     needs, requirements = [], []
     for name in names:
         found, oldest = installed(name), OLDEST.get(name)
-        if found is None or (oldest and _release(found) < _release(oldest)):
+        if found is None or (oldest and found != _UNKNOWN and _release(found) < _release(oldest)):
             wanted = f"{name} {oldest} or newer" if oldest else name
             needs.append(f"{wanted} ({found or 'none'} is installed)")
             package = "lm_eval[hf,math]" if name == "lm_eval" else name

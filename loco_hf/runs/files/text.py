@@ -54,6 +54,10 @@ def read_chunks(path: str | Path, *, encoding: str | None = None, unpack: bool =
             while chunk := file.read(CHUNK):
                 if bad := _NOT_TEXT.search(chunk):
                     line += chunk.count("\n", 0, bad.start())
+                    if bad[0] == "\0":
+                        raise LoCoError(
+                            f"{path}, line {line}: a zero byte. Remove it, or save the file as UTF-8."
+                        )
                     raise WrongEncoding(f"{path}, line {line}: this is not {codec} text. Save it as UTF-8.")
                 if "\ufeff" in chunk:  # Joining files leaves their marks at the start of later lines.
                     chunk = re.sub("\n\ufeff+", "\n", before + chunk)[1:]

@@ -166,7 +166,7 @@ def _read(path: Path) -> dict[str, Any]:
         if key not in (*_READ_KEYS, *_INERT_KEYS, *_OTHER_KEYS):
             raise unknown_key(key, (*_READ_KEYS, *_INERT_KEYS, *_OTHER_KEYS))
     section, sizes = (_section(config, key) for key in ("fsdp_config", "parallelism_config"))
-    kind = str(config.get("distributed_type", "fsdp" if section else "no")).upper()
+    kind = str(config.get("distributed_type") or ("fsdp" if section else "no")).upper()
     if kind not in ("FSDP", "MULTI_GPU", "MULTI_CPU", "NO"):
         raise _needs_accelerate(path, config["distributed_type"])
     settings = typed_section({key: config[key] for key in config if key in MACHINE_KEYS}, top_level_kinds())
@@ -181,7 +181,7 @@ def _read(path: Path) -> dict[str, Any]:
     use_cpu = "use_cpu" in config and typed("use_cpu", config["use_cpu"], kinds_of("bool | None"))
     if kind == "MULTI_CPU" or use_cpu:
         settings["use_cpu"] = True
-    precision = str(config.get("mixed_precision", "no")).lower()
+    precision = str(config.get("mixed_precision") or "no").lower()
     if precision in ("bf16", "fp16"):
         settings[precision] = True
     elif precision != "no":

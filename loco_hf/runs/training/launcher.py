@@ -119,6 +119,10 @@ def prepared_folders() -> list[str | None]:
     return json.loads(os.environ.get(_PREPARED_DATA, "[]"))
 
 
+def started_by_loco() -> bool:
+    return _PREPARED_DATA in os.environ
+
+
 def stop_with_launcher() -> None:
     """In a worker: end at Ctrl-C even inside a collective, and when `loco train` is killed outright."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -127,6 +127,7 @@ BAD = {
     "tab.jsonl": ('{"text":"one\ttwo"}', "line 1: not valid JSON at column 13"),
     "unclosed.jsonl": ('{"text": "a"\n{"text": "b"}', "line 1: not valid JSON at line 2, column 1"),
     "cut.jsonl.gz": (gzip.compress(JSONL.encode())[:-20], "cut short"),
+    "zero.csv": ("text\nabc\0", "line 2: a zero byte"),
     "header.csv": ("instruction,output\n", "has no rows"),
     "broken.parquet": ("not parquet", "not a readable Parquet file"),
     "sheet.xlsx": ("PK", "Save a spreadsheet as CSV"),

@@ -106,6 +106,13 @@ def test_a_warm_cache_reads_no_file_and_says_the_same(load, tmp_path, monkeypatc
     assert (warm.summary, list(warm.train)) == (cold.summary, list(cold.train))
 
 
+def test_a_large_file_that_will_be_streamed_is_checked_first(tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "QUICK_BYTES", 0)
+    (tmp_path / "rows.jsonl").write_text('{"text": "a"}\n{')
+    with pytest.raises(LoCoError, match="line 2"):
+        sources.check_local_rows(DataSpec(str(tmp_path / "rows.jsonl"), streaming=True))
+
+
 def test_the_summary_names_the_files_and_all_that_is_not_used(load, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "data").mkdir()

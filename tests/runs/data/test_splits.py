@@ -28,7 +28,7 @@ def split(tmp_path):
     [
         ("train-0.jsonl train-1.jsonl", "test.jsonl", "LICENSE.txt testimony.jsonl"),
         ("tickets_train.jsonl", "tickets_test.jsonl", "tickets_all.jsonl"),
-        ("contest.csv latest.csv", "MyTestSet.csv", ""),
+        ("contest.csv latest.csv license_plates.csv", "MyTestSet.csv", ""),
         ("a.jsonl.gz", "a.holdout2.jsonl.gz", ""),
         ("train.csv", "a-valid.csv", "test.csv"),
         ("dev_tools_train.csv", "dev_tools_test.csv", ""),

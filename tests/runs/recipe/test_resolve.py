@@ -228,6 +228,7 @@ def test_nothing_in_an_accelerate_config_is_ignored(tmp_path):
 
     assert training("fsdp_config: {fsdp_version: 2, fsdp_offload_params: true}")["fsdp_config"]["cpu_offload"]
     assert not training("distributed_type: MULTI_GPU\nfsdp_config: {}")["fsdp"]
+    assert training("distributed_type:\nmixed_precision:\nfsdp_config: {fsdp_version: 2}")["fsdp"]
     assert training("use_cpu: yes")["use_cpu"]
     with pytest.raises(LoCoError, match="would do nothing"):
         training("distributed_type: MULTI_GPU\nfsdp_config: {fsdp_version: 2}")
