@@ -1,14 +1,25 @@
 # Every target sets up what it needs in a virtual environment of its own.
 PYTHON ?= python3
 VENV ?= .venv
-# The oldest and the newest torch that pyproject.toml allows.
-TORCH = 2.13.0
-TORCH_LATEST = 2.14.1
+TORCH = torch==2.13.0
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet
 WITH_FRAMEWORKS = PYTHONPATH=$(abspath $(VENV))/frameworks
 
-.PHONY: demo test lint test-frameworks test-latest test-gpu test-soak fuzz benchmark
+# One environment for each file in tests/environments/requirements.
+ENVS ?= .venv-others
+STACKS = oldest between newest
+HOSTS = axolotl swift lightning llamafactory trl
+PYTHON_oldest = 3.10
+PYTHON_between = 3.12
+PYTHON_newest = 3.13
+STACK_TESTS = tests/adapters/test_wrappers.py tests/adapters/test_versions.py tests/adapters/fsdp2 \
+	tests/state/test_resume.py tests/codec/test_triton.py::test_compiles_for_nvidia_and_amd \
+	tests/environments/test_stack.py
+# Those environments are installed without bytecode, and keep what they compile.
+WITH_BYTECODE = PYTHONDONTWRITEBYTECODE=
+
+.PHONY: demo test lint test-frameworks test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/loco train quickstart --output_dir outputs/demo --overwrite_output_dir
@@ -31,8 +42,22 @@ test-soak: $(VENV)/.dev
 fuzz: $(VENV)/.dev
 	$(BIN)/pytest tests/fuzz $(ARGS)
 
+test-oldest: $(VENV)/.oldest
+	PYTHONPATH=$(abspath $(VENV))/oldest $(BIN)/pytest tests/environments/test_oldest.py $(ARGS)
+
+test-stacks: $(STACKS:%=test-stack-%)
+
+test-stack-%: $(ENVS)/%/.made
+	$(WITH_BYTECODE) $(ENVS)/$*/bin/python -m pytest $(STACK_TESTS) $(ARGS)
+
+test-hosts: $(HOSTS:%=test-host-%)
+
+test-host-%: $(ENVS)/%/.made $(VENV)/.dev
+	$(WITH_BYTECODE) $(BIN)/pytest tests/environments/test_hosts.py -k $* --environments=$(abspath $(ENVS)) $(ARGS)
+
 test-latest:
-	$(MAKE) VENV=.venv-latest TORCH=$(TORCH_LATEST) .venv-latest/.dev
+	$(MAKE) VENV=.venv-latest TORCH=torch .venv-latest/.dev
+	.venv-latest/bin/python -m pip install --quiet --upgrade torch
 	.venv-latest/bin/pytest $(ARGS)
 
 test-gpu: $(VENV)/.dev
@@ -44,7 +69,7 @@ benchmark: $(VENV)/.frameworks
 
 $(VENV)/.torch:
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) torch==$(TORCH)
+	$(PIP) $(TORCH)
 	touch $@
 
 $(VENV)/.demo: $(VENV)/.torch pyproject.toml
@@ -60,4 +85,18 @@ $(VENV)/.dev: $(VENV)/.torch pyproject.toml
 $(VENV)/.frameworks: $(VENV)/.dev
 	DS_BUILD_OPS=0 $(PIP) --no-deps --upgrade --target $(VENV)/frameworks \
 		deepspeed==0.20.3 megatron-core==0.16.1 einops hjson msgpack ninja py-cpuinfo
+	touch $@
+
+# Laid over the main environment, whose torch it shares.
+$(VENV)/.oldest: $(VENV)/.dev tests/environments/requirements/oldest.txt
+	rm -rf $(VENV)/oldest
+	$(PIP) --no-deps --no-compile --target $(VENV)/oldest "huggingface_hub<1" "tokenizers==0.22.*" \
+		$(shell grep -E '^(transformers|accelerate|peft)==' tests/environments/requirements/oldest.txt)
+	touch $@
+
+.PRECIOUS: $(ENVS)/%/.made
+$(ENVS)/%/.made: RELEASE = $(or $(PYTHON_$*),3.11)
+$(ENVS)/%/.made: tests/environments/requirements/%.txt
+	PYENV_VERSION=$(RELEASE) python$(RELEASE) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --requirement $<
 	touch $@

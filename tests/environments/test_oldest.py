@@ -1,0 +1,26 @@
+"""The slice that CI runs on the oldest transformers and accelerate: all that LoCo asks of those two."""
+
+import accelerate
+import pytest
+import transformers
+
+from loco_hf.adapters.versions import TESTED
+from tests.adapters import test_wrappers
+from tests.state import test_resume
+
+
+@pytest.mark.parametrize("library", [transformers, accelerate])
+def test_these_are_the_oldest(library):
+    assert library.__version__.startswith(f"{TESTED[library.__name__].oldest}.")
+
+
+@pytest.mark.parametrize("kind", ["fsdp2", "fsdp1", "ddp"])
+def test_the_trainer_matches_stock_and_resumes(kind, tmp_path):
+    test_wrappers.test_16_bits_match_stock_and_4_bits_track_it(kind, "trainer", tmp_path)
+    test_resume.test_trainer_resumes_bit_for_bit_across_a_reset_from_a_moved_folder(
+        kind, {}, {}, {}, tmp_path
+    )
+
+
+def test_an_accelerate_loop_resumes(tmp_path):
+    test_resume.test_accelerate_resumes_bit_for_bit("fsdp2", tmp_path)
