@@ -19,7 +19,7 @@ STACK_TESTS = tests/adapters/test_wrappers.py tests/adapters/test_versions.py te
 # Those environments are installed without bytecode, and keep what they compile.
 WITH_BYTECODE = PYTHONDONTWRITEBYTECODE=
 
-.PHONY: demo test lint test-frameworks test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz benchmark
+.PHONY: demo test lint test-frameworks test-older-frameworks test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/loco train quickstart --output_dir outputs/demo --overwrite_output_dir
@@ -35,6 +35,10 @@ lint: $(VENV)/.dev
 
 test-frameworks: $(VENV)/.frameworks
 	$(WITH_FRAMEWORKS) $(BIN)/pytest tests/frameworks $(ARGS)
+
+test-older-frameworks: $(VENV)/.older-frameworks
+	$(WITH_BYTECODE) PYTHONPATH=$(abspath $(VENV))/older-frameworks:$(abspath $(VENV))/frameworks \
+		$(BIN)/pytest tests/frameworks $(ARGS)
 
 test-soak: $(VENV)/.dev
 	$(BIN)/pytest --capture=no tests/soak $(ARGS)
@@ -85,6 +89,12 @@ $(VENV)/.dev: $(VENV)/.torch pyproject.toml
 $(VENV)/.frameworks: $(VENV)/.dev
 	DS_BUILD_OPS=0 $(PIP) --no-deps --upgrade --target $(VENV)/frameworks \
 		deepspeed==0.20.3 megatron-core==0.16.1 einops hjson msgpack ninja py-cpuinfo
+	touch $@
+
+# The lower bounds of their extras.
+$(VENV)/.older-frameworks: $(VENV)/.frameworks
+	DS_BUILD_OPS=0 $(PIP) --no-deps --no-compile --upgrade --target $(VENV)/older-frameworks \
+		deepspeed==0.20.2 megatron-core==0.15.3
 	touch $@
 
 # Laid over the main environment, whose torch it shares.

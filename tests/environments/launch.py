@@ -75,7 +75,10 @@ def launch(command, folder, expect=0, timeout=280, **variables):
         os.killpg(process.pid, signal.SIGTERM)
         raise
     if process.returncode != expect:
-        pytest.fail(f"{command} ended with code {process.returncode}\n{output.partition('multiprocessing/api.py')[0][-8000:]}", pytrace=False)
+        pytest.fail(
+            f"{command} ended with code {process.returncode}\n{output.partition('multiprocessing/api.py')[0][-8000:]}",
+            pytrace=False,
+        )
     return output
 
 

@@ -1,6 +1,7 @@
 """megatron-core's DDP passes the suite of all wrappers, under every kind of parallelism."""
 
 import functools
+import inspect
 import os
 import re
 import runpy
@@ -341,12 +342,14 @@ def test_remove_restores_stock(mode):
 def megatrons_own_options():
     start()
     stock, run = build("sharded", None), build("sharded", {})
-    for each in (stock, run):
-        each.chunks[0].config.finalize_model_grads_func = None
-        each.backward(0)
-        each.chunks[0].finish_grad_sync(force_all_reduce=True)
-        each.optimizer.step()
-    assert torch.equal(run.weights(), stock.weights())
+    # It came with 0.16.
+    if "force_all_reduce" in inspect.signature(run.chunks[0].finish_grad_sync).parameters:
+        for each in (stock, run):
+            each.chunks[0].config.finalize_model_grads_func = None
+            each.backward(0)
+            each.chunks[0].finish_grad_sync(force_all_reduce=True)
+            each.optimizer.step()
+        assert torch.equal(run.weights(), stock.weights())
 
     run = build("replicated", None)
     optimizer = torch.optim.SGD(run.chunks[0].parameters(), lr=0.1)
@@ -387,7 +390,7 @@ def refusals():
             patch.setattr(config, key, value)
             install(run.chunks, run.optimizer)
     del run.chunks[0].buffers[0].param_index_map
-    with pytest.raises(LoCoError, match=r"param_index_map.*megatron-core 0\.16"):
+    with pytest.raises(LoCoError, match=r"param_index_map.*megatron-core 0\.15 to"):
         install(run.chunks, run.optimizer)
     parallel_state.destroy_model_parallel()
     parallel_state.initialize_model_parallel(tensor_model_parallel_size=2)

@@ -13,6 +13,8 @@ require_names = functools.partial(require, tested=tested("deepspeed"))
 def check_settings(engine: Any) -> None:
     require_names(engine, "_config", "managed_gradient_accumulation", "is_deepcompile_enabled", "autotp_size")
     zero, settings = engine.optimizer, engine._config.zero_config
+    # Releases without `reflow` also average differently, with offload or sequence parallelism.
+    require_names(settings, "zenflow", "reflow")
     stage, kind = int(settings.stage), type(zero).__name__
 
     def refuse_if(condition: Any, cause: str, remedy: str) -> None:

@@ -60,7 +60,7 @@ class BucketGroup:
     """Buckets that Megatron starts and waits for together. It waits on our futures as on its own handles."""
 
     def __init__(self, stock: Any, buckets: list[Bucket], background: Background) -> None:
-        require_names(stock, "start_grad_sync", "check_grads", "is_first_batch", "grad_reduce_handle")
+        require_names(stock, "start_grad_sync", "check_grads", "grad_reduce_handle")
         require_names(stock, "start_param_sync", "param_gather_handle", "param_gather_dispatched")
         if "start_grad_sync" in vars(stock):
             raise refuse_second_hook("Megatron's DDP", stock.start_grad_sync)
@@ -71,7 +71,7 @@ class BucketGroup:
         stock, settings = self.stock, self.stock.ddp_config
         if stock.grad_reduce_handle is not None:
             # Megatron ignores the second call in a first batch, and refuses it later.
-            self._stock_grad_sync(force_all_reduce)
+            self._stock_grad_sync()
         elif force_all_reduce and settings.use_distributed_optimizer:
             # This asks for whole gradients on every rank, to look at them.
             self._stock_grad_sync(force_all_reduce)
