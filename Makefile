@@ -46,8 +46,10 @@ test-soak: $(VENV)/.dev
 fuzz: $(VENV)/.dev
 	$(BIN)/pytest tests/fuzz $(ARGS)
 
+# The main environment names a pytest plugin that the older huggingface_hub lacks.
 test-oldest: $(VENV)/.oldest
-	PYTHONPATH=$(abspath $(VENV))/oldest $(BIN)/pytest tests/environments/test_oldest.py $(ARGS)
+	$(WITH_BYTECODE) PYTHONPATH=$(abspath $(VENV))/oldest PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
+		$(BIN)/pytest -p pytest_timeout tests/environments/test_oldest.py $(ARGS)
 
 test-stacks: $(STACKS:%=test-stack-%)
 
@@ -100,7 +102,7 @@ $(VENV)/.older-frameworks: $(VENV)/.frameworks
 # Laid over the main environment, whose torch it shares.
 $(VENV)/.oldest: $(VENV)/.dev tests/environments/requirements/oldest.txt
 	rm -rf $(VENV)/oldest
-	$(PIP) --no-deps --no-compile --target $(VENV)/oldest "huggingface_hub<1" "tokenizers==0.22.*" \
+	$(PIP) --no-deps --no-compile --target $(VENV)/oldest "huggingface_hub<1" datasets==4.0.0 "tokenizers==0.22.*" \
 		$(shell grep -E '^(transformers|accelerate|peft)==' tests/environments/requirements/oldest.txt)
 	touch $@
 

@@ -194,6 +194,8 @@ def accelerated(kind, settings, model=None, accumulation=1, sync_each_batch=Fals
         per_version = {"reshard_after_forward": spec.strategy == "FULL_SHARD"}
         if spec.version == 1:
             per_version = {"reshard_after_forward": spec.strategy, "use_orig_params": spec.orig_params}
+        if not older.RESTORES_SHARDED_OPTIMIZER:
+            per_version["state_dict_type"] = "FULL_STATE_DICT"
         plugin = FullyShardedDataParallelPlugin(
             fsdp_version=spec.version, auto_wrap_policy="transformer_based_wrap", **per_version
         )
