@@ -14,6 +14,8 @@ from torch import Tensor
 
 DTYPES = (torch.float32, torch.bfloat16, torch.float16)
 HEADER_BYTES = 2
+# A header's last bit, where it stands in an fp32.
+LAST_HEADER_BIT = 1 << 16
 # A smaller scale is stored as zero: its inverse would overflow.
 MIN_SCALE = torch.finfo(torch.float32).tiny
 # Peaks are held to this, so that rounding the scale up cannot make a finite value decode as inf.
@@ -28,6 +30,7 @@ class Format:
 
     The header is the block's scale. With a fixed `scale` it is 1, and a code is worth `1 / scale`.
     A header that is inf or NaN marks an overflow: entries with a non-zero code take the header's value.
+    At 1 bit, a negative header marks a block with zeros: code 0 is zero, and the header's last bit is code 1's sign.
     """
 
     bits: int
@@ -44,8 +47,16 @@ class Format:
         return self.code_bytes if self.bits == 32 else HEADER_BYTES + self.code_bytes
 
     @property
-    def bounds_error(self) -> bool:
-        """Whether the error fed back is held to its block's mean gradient magnitude.
+    def error_share(self) -> float:
+        """How much error `encode` may add to an entry, as a share of its block's largest gradient: one level.
+
+        It is 0 with a fixed scale, which adds all of it, as the paper does.
+        """
+        return 0.0 if self.scale is not None else 2.0 ** (1 - self.bits)
+
+    @property
+    def caps_stored_error(self) -> bool:
+        """Whether the error is also held, as it is stored, to its block's mean gradient magnitude.
 
         Below 4 bits, codes often cannot reach a block's large values, whose error would pile up and arrive late.
         """

@@ -10,6 +10,7 @@ from loco_hf.codec.format import (
     HASH_MULTIPLIER,
     HASH_POSITION,
     HEADER_BYTES,
+    LAST_HEADER_BIT,
     MAX_PEAK,
     MIN_SCALE,
     Feedback,
@@ -49,13 +50,15 @@ def encode(
         g = raw if clip is None else raw.clamp(-clip, clip).where(raw.isfinite(), raw)
 
         e = decompress(feedback.records[error_blocks], feedback.format) if feedback else torch.zeros_like(g)
+        if wire.error_share:
+            e = _in_proportion(e, g, wire.error_share)
         h = g + e
-        message[blocks] = compress(h, wire, present)
+        message[blocks] = compress(h.where(g != 0, 0) if wire.error_share else h, wire, present)
         d = decompress(message[blocks], wire).where(present, 0)
         finite = h.isfinite().all(dim=1, keepdim=True)
         if feedback:
             e = (1 - feedback.beta) * e + feedback.beta * (h - d)
-            if wire.bounds_error:
+            if wire.caps_stored_error:
                 bound = _as_header(_mean_magnitude(g, present))
                 e = e.clamp(-bound, bound)
             records = compress(e, feedback.format, present)
@@ -115,6 +118,10 @@ def compress(x: Tensor, form: Format, present: Tensor) -> Tensor:
     header = _block_scale(x, form.bits, present) if form.scale is None else torch.ones_like(x[:, :1])
     if form.bits == 1:
         codes = (x < 0).float()
+        if form.scale is None:
+            has_zero = ((x == 0) & present).any(dim=1, keepdim=True)
+            one_sided_header, side = _one_sided(x)
+            header, codes = one_sided_header.where(has_zero, header), side.float().where(has_zero, codes)
     else:
         inverse = (1 / header).where(header != 0, 0) if form.scale is None else form.scale
         codes = _clamp((x * inverse).round(), form.bits)
@@ -135,20 +142,42 @@ def decompress(records: Tensor, form: Format) -> Tensor:
     half = 1 << (form.bits - 1)
     levels = 1 - 2 * fields if form.bits == 1 else (fields ^ half) - half
     step = header if form.scale is None else header * (1 / form.scale)
-    return (levels * step).where(header.isfinite(), header.where(fields != 0, 0))
+    values = levels * step
+    if form.bits == 1:
+        signed = header.where(header.view(torch.int32) & LAST_HEADER_BIT != 0, -header)
+        values = (fields * signed).where(header < 0, values)
+    return values.where(header.isfinite(), header.where(fields != 0, 0))
+
+
+def _in_proportion(e: Tensor, g: Tensor, share: float) -> Tensor:
+    """The error that may be added to `g`. Any that is larger than all of the block was left by a spike."""
+    peak = g.abs().amax(dim=1, keepdim=True).nan_to_num(nan=torch.inf, posinf=torch.inf)
+    return e.clamp(-peak * share, peak * share).where(e.abs() <= peak, 0)
+
+
+def _one_sided(x: Tensor) -> tuple[Tensor, Tensor]:
+    """One bit that can say zero has room for one sign: the peak's. Return the header and that sign's entries."""
+    negative = _peak(x) < 0
+    side = (x < 0).where(negative, x > 0)
+    magnitude = _as_header(_mean_magnitude(x.where(side, 0), side))
+    marked = (magnitude.view(torch.int32) & ~LAST_HEADER_BIT) | (negative.int() * LAST_HEADER_BIT)
+    return (-marked.view(torch.float32)).where(magnitude != 0, 0), side
 
 
 def _block_scale(x: Tensor, bits: int, present: Tensor) -> Tensor:
     if bits == 1:
         return _as_header(_mean_magnitude(x, present))
     # The largest magnitude, sign included, maps to the lowest code: all levels get used, and zero is exact.
+    return _as_header(_peak(x).clamp(-MAX_PEAK, MAX_PEAK) / -(1 << (bits - 1)))
+
+
+def _peak(x: Tensor) -> Tensor:
     low, high = x.aminmax(dim=1, keepdim=True)
-    peak = low.where(-low >= high, high)
-    return _as_header(peak.clamp(-MAX_PEAK, MAX_PEAK) / -(1 << (bits - 1)))
+    return low.where(-low >= high, high)
 
 
 def _mean_magnitude(x: Tensor, present: Tensor) -> Tensor:
-    share = 1 / present.sum(dim=1, keepdim=True).float()
+    share = 1 / present.sum(dim=1, keepdim=True).clamp(min=1).float()
     return (x.abs() * share).sum(dim=1, keepdim=True).clamp(max=MAX_PEAK)
 
 

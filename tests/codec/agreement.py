@@ -24,6 +24,9 @@ class Case:
     base_dtype: torch.dtype | None = None
     out_dtype: torch.dtype = torch.float32
     magnitude: float = 1.0
+    growth: float = 1.0
+    """Multiplies the magnitude at each step."""
+    zeros: float = 0.0
     specials: tuple = ()
     loss_scale: float | None = None
     clip: float | None = None
@@ -41,6 +44,8 @@ CORNERS = {
     "8-bits": Case(bits=8, dtype=torch.float16, clip=1.5, loss_scale=3.0),
     "2-bits": Case(bits=2, beta=1),
     "1-bit": Case(bits=1, beta=1),
+    "after-a-spike": Case(growth=1e-2, steps=3, zeros=0.1),
+    "1-bit-zeros": Case(bits=1, beta=1, zeros=0.02, growth=0.3, specials=(NAN, INF)),
     "paper": Case(scale=4.0, error_scale=16.0, beta=0.5),
     "inf": Case(specials=(INF,), clip=1.0),
     "mixed-overflow": Case(specials=(INF, -INF, NAN) * 5, out_dtype=torch.bfloat16),
@@ -71,6 +76,8 @@ CASES = st.builds(
     base_dtype=_maybe(*DTYPES),
     out_dtype=st.sampled_from(DTYPES),
     magnitude=st.sampled_from((1.0, 1e-10, 1e-5, 1e3, 1e6)),
+    growth=st.sampled_from((1.0, 0.1, 1e-4)),
+    zeros=st.sampled_from((0.0, 0.02, 0.9)),
     specials=st.lists(st.sampled_from((INF, -INF, NAN, 0.0, -0.0, 1e-40)), max_size=3).map(tuple),
     loss_scale=_maybe(65536.0, 0.3),
     clip=_maybe(1e-5, 1.0),
@@ -103,9 +110,10 @@ def check(backend, device, case):
     stored = Format(case.error_bits, case.block_size, case.error_scale)
     spans = _scattered_spans(case.sizes, wire)
 
-    def draw(dtype, specials=()):
+    def draw(dtype, specials=(), size=1.0):
         x = torch.randn(2, spans.extent + 3, generator=generator)
-        x = x[0] * x[1].exp() * case.magnitude
+        x = x[0] * x[1].exp() * case.magnitude * size
+        x[torch.rand(len(x), generator=generator) < case.zeros] = 0
         x[torch.randint(len(x), (len(specials),), generator=generator)] = torch.tensor(specials)
         return x.to(dtype)
 
@@ -117,7 +125,7 @@ def check(backend, device, case):
     messages = torch.full((case.steps, spans.blocks + 1, wire.record_bytes), 0xA5, dtype=torch.uint8)
     error = torch.zeros(spans.error_extent + 1, stored.record_bytes, dtype=torch.uint8)
     for step, message in enumerate(messages):
-        source = draw(case.dtype, case.specials if step == case.steps // 2 else ())
+        source = draw(case.dtype, case.specials if step == case.steps // 2 else (), case.growth**step)
         base = case.base_dtype and draw(case.base_dtype)
         expected = (message, error, torch.ones(len(Tally), dtype=torch.float64))
         actual = [there(each) for each in expected]

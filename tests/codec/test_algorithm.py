@@ -105,21 +105,49 @@ def test_tiny_and_huge_gradients_keep_their_relative_accuracy(backend, bits, lim
         assert max(map(relative_error, received, gradient)) < limit
 
 
-@pytest.mark.parametrize("error_bits", [8, 32])
-def test_block_that_stays_zero_for_2000_steps_stays_finite(backend, error_bits):
-    sender, gradient = Sender(backend, 64, error_bits=error_bits), randn(64)
-    first = sender.send(gradient)
-    later = torch.stack([sender.send(torch.zeros(64)) for _ in range(2000)])
-    assert later.isfinite().all() and not later[-1].any()
-    # What the first step left out has arrived, and the block still works.
-    assert relative_error(first + later.sum(0), gradient) < 0.01
-    assert torch.equal(sender.send(gradient), first)
+@pytest.mark.parametrize("error_bits", [4, 8, 32])
+@pytest.mark.parametrize("bits", [1, 2, 4, 8])
+def test_a_zero_gradient_arrives_as_zero_and_the_rest_of_its_block_still_arrives(backend, bits, error_bits):
+    sender, gradients = Sender(backend, 44 * 100, bits=bits, error_bits=error_bits), randn(8, 100, 44)
+    for step, gradient in enumerate(gradients):
+        if step % 2:
+            gradient[step::3], gradient[50:70], gradient[:, step] = 0, 0, 0
+        received = sender.send(gradient.flatten()).view_as(gradient)
+        assert not received[gradient == 0].any()
+        assert torch.cosine_similarity(received.flatten(), gradient.flatten(), dim=0) > 0.5
+
+
+def test_a_1_bit_block_with_zeros_sends_both_signs_in_turn(backend):
+    sender, gradient = Sender(backend, 4, block_size=4, bits=1, error_bits=32), torch.tensor([4.0, -3, 0, 2])
+    received = [sender.send(gradient).round().tolist() for _ in range(2)]
+    assert received == [[3, 0, 0, 3], [0, -5, 0, 0]]
+
+
+@pytest.mark.parametrize("bits", [1, 2, 4, 8])
+def test_a_spike_is_gone_after_its_own_step(backend, bits):
+    (spike, gradient), spiked = randn(2, 4096), Sender(backend, 4096, bits=bits)
+    spiked.send(1e6 * spike)
+    assert torch.equal(spiked.send(gradient), Sender(backend, 4096, bits=bits).send(gradient))
+
+
+def test_the_error_added_is_at_most_a_level_and_waits_where_the_gradient_is_zero(backend):
+    """The peak is 8, so a level is 1. An error of 5 is cut to 1, and one of 9 is dropped."""
+    sender = Sender(backend, 5, block_size=5, beta=1, error_bits=32)
+    sender.feedback.records.view(torch.float32)[0] = torch.tensor([0, 5, -9, 0.75, 0.25])
+    assert sender.send(torch.tensor([-8.0, 2, 2, 0, 3])).tolist() == [-8, 3, 2, 0, 3]
+    assert sender.error.tolist() == [0, 0, 0, 0.75, 0.25]
+
+
+def test_a_fixed_scale_adds_all_of_the_error_as_the_paper_does(backend):
+    sender = Sender(backend, 2, block_size=2, scale=1, beta=1, error_bits=32)
+    sender.send(torch.tensor([12.0, -10]))
+    assert sender.send(torch.zeros(2)).tolist() == [5, -2]
 
 
 @pytest.mark.parametrize("bits", [1, 2])
 def test_low_bit_error_is_held_to_the_mean_gradient_magnitude(backend, bits):
     sender = Sender(backend, 8, block_size=8, bits=bits, error_bits=32)
-    gradient = torch.tensor([8.0, -8, 0, 0, 0, 0, 0, 0])
+    gradient = torch.tensor([8.0, -7.25, *[0.125] * 6])
     for _ in range(5):
         sender.send(gradient)
         assert sender.error.abs().max() == 2
@@ -128,7 +156,7 @@ def test_low_bit_error_is_held_to_the_mean_gradient_magnitude(backend, bits):
 
 
 @pytest.mark.parametrize(("settings", "error"), [({"bits": 4}, 1), ({"bits": 2, "scale": 1}, 7)])
-def test_other_formats_keep_the_papers_unbounded_error(backend, settings, error):
+def test_other_formats_store_all_of_the_error(backend, settings, error):
     sender = Sender(backend, 64, beta=1, error_bits=32, **settings)
     sender.send(torch.tensor([8.0, -8] + [0] * 62))
     assert sender.error.max() == error

@@ -48,7 +48,7 @@ def encode(
         _form(wire),
         feedback.records.data_ptr() if feedback else 0,
         _form(feedback.format if feedback else wire),
-        (np.float32(1 - beta), np.float32(beta), wire.bounds_error),
+        (np.float32(1 - beta), np.float32(beta), np.float32(wire.error_share), wire.caps_stored_error),
     )
     if tally is not None:
         tally += torch.from_numpy(np.sum(sums, axis=0))

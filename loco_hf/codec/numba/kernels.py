@@ -28,7 +28,7 @@ from loco_hf.codec.numba.simd import LANES
 BATCH = 8
 
 Inputs = tuple[int, int, int, int, Any, Any]  # source, its dtype, base, its dtype, 1 / loss scale, clip or 0
-Rule = tuple[Any, Any, bool]  # 1 - beta, beta, whether the error is bounded
+Rule = tuple[Any, Any, Any, bool]  # 1 - beta, beta, and the wire's `error_share` and `caps_stored_error`
 
 _SHARE = (i8[:, ::1], i8, i8, i8, i8, i8)
 _FORM = types.Tuple((i8, i8, i8, f4, f4))
@@ -61,20 +61,32 @@ def _read_gradient(inputs: Inputs, offset: int, n: int, g: Floats, spare: Floats
 
 
 @inline
+def _hold_in_proportion(e: Floats, g: Floats, n: int, share: Any) -> None:
+    key = uint32(0)
+    for i in range(n):
+        key = max(key, records.peak_key(g[i]))
+    peak = records.peak_of(key)
+    for i in range(n):
+        e[i] = lesser(greater(e[i], -peak * share), peak * share) if abs(e[i]) <= peak else ZERO
+
+
+@inline
 def _encode_block(
     inputs: Inputs, offset: int, n: int, scratch: int, stride: int,
     record: int, wire: Form, error: int, stored: Form, rule: Rule,
 ) -> tuple[Any, Any, int, int]:  # fmt: skip
     """Encode one block of any format, and return its `Tally`."""
-    keep, beta, bounded = rule
+    keep, beta, share, capped = rule
     g, e = floats_at(scratch), floats_at(scratch + stride)
     h, q = floats_at(scratch + 2 * stride), floats_at(scratch + 3 * stride)
     clipped = _read_gradient(inputs, offset, n, g, h)
     if error:
         records.decompress(error, stored, e, False)
+    if error and share:
+        _hold_in_proportion(e, g, n, share)
     key = uint32(0)
     for i in range(n):
-        value = g[i] + e[i]
+        value = ZERO if (share != 0) & (g[i] == 0) else g[i] + e[i]
         h[i] = value
         key = max(key, records.peak_key(value))
 
@@ -83,17 +95,20 @@ def _encode_block(
         for i in range(stored[2] if error else 0):
             bytes_at(error)[i] = 0
         return ZERO, ZERO, 0, 1
-    step = records.compress(h, n, key, wire, record, q)
+    if wire[0] == 1 and share and records.has_zero(h, n):
+        step = records.compress_one_sided(h, n, key, wire, record, q)
+    else:
+        step = records.compress(h, n, key, wire, record, q)
     if wire[3] != 0 and wire[0] > 1:
         clipped += records.count_saturated(h, n, wire)
 
-    bound = records.mean_magnitude(g, n) if bounded else float32(np.inf)
+    bound = records.mean_magnitude(g, n, n) if capped else float32(np.inf)
     key, squared_error, squared_value = uint32(0), ZERO, ZERO
     for i in range(n):
         sent, given = (q[i] - ROUNDER) * step, g[i]
         squared_error = add_unordered(squared_error, (sent - given) * (sent - given))
         squared_value = add_unordered(squared_value, given * given)
-        value = lesser(greater(keep * e[i] + beta * (h[i] - sent), -bound), bound)
+        value = lesser(greater(keep * e[i] + beta * (given + e[i] - sent), -bound), bound)
         h[i] = value
         key = max(key, records.peak_key(value))
     if error and stored[0] == 32:
@@ -118,13 +133,17 @@ def _encode_batch(
     Finding a block's scale is a long chain of dependent steps. Each stage ends with one, which the CPU then
     overlaps with the next block.
     """
-    keep, beta, _ = rule
-    updated, inverses = scratch + 2 * stride, floats_at(scratch + 3 * stride)
+    keep, beta, share, _ = rule
+    added, updated, inverses = scratch + stride, scratch + 2 * stride, floats_at(scratch + 3 * stride)
     half, row = float32(1 << (wire[0] - 1)), 4 * LANES
     clipped = _read_gradient(inputs, offset, blocks * LANES, floats_at(scratch), floats_at(updated))
+    for block in range(blocks if error else 0):
+        peak = records.peak_of(simd.peak_key(simd.load_floats(scratch + block * row)))
+        e = simd.zero_above(_stored_error(error + block * stored[2]), peak)
+        simd.store_floats(added + block * row, simd.at_least(simd.at_most(e, peak * share), -peak * share))
     for block in range(blocks):
         g = simd.load_floats(scratch + block * row)
-        key = simd.peak_key(g + _stored_error(error + block * stored[2]) if error else g)
+        key = simd.peak_key(simd.zero_with(g + simd.load_floats(added + block * row), g) if error else g)
         if key >= NOT_FINITE:
             return ZERO, ZERO, 0, 1
         step = records.peak_scale(key, half)
@@ -140,10 +159,10 @@ def _encode_batch(
         for line in range(4):
             simd.prefetch(ahead + line * LANES * value_bytes // 4)
         g = simd.load_floats(scratch + block * row)
-        e = _stored_error(error_record) if error else g * ZERO
+        e = simd.load_floats(added + block * row) if error else g * ZERO
         h = g + e
         # Nothing falls below the lowest code: the peak maps to it, give or take less than half a level.
-        q = simd.at_most(h * inverses[block], half - ONE) + ROUNDER
+        q = simd.at_most(simd.zero_with(h, g) * inverses[block], half - ONE) + ROUNDER
         if wire[0] == 4:
             simd.store_4_bits(record + HEADER_BYTES, q)
         else:
@@ -164,7 +183,7 @@ def _encode_batch(
     return squared_error, squared_value, clipped, 0
 
 
-@kernel(*_SHARE, types.Tuple((i8, i8, i8, i8, f4, f4)), i8, _FORM, i8, _FORM, types.Tuple((f4, f4, b1)))
+@kernel(*_SHARE, types.Tuple((i8, i8, i8, i8, f4, f4)), i8, _FORM, i8, _FORM, types.Tuple((f4, f4, f4, b1)))
 def encode(
     table: Any, first: int, last: int, size: int, scratch: int, stride: int,
     inputs: Inputs, message: int, wire: Form, error: int, stored: Form, rule: Rule,

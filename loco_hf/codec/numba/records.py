@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 from numpy import float32, int32, uint8, uint16, uint32
 
-from loco_hf.codec.format import HEADER_BYTES, MAX_PEAK, MIN_SCALE
+from loco_hf.codec.format import HEADER_BYTES, LAST_HEADER_BIT, MAX_PEAK, MIN_SCALE
 from loco_hf.codec.numba.intrinsics import (
     add_unordered,
     bits_of,
@@ -94,8 +94,15 @@ def peak_scale(key: Any, half: Any) -> Any:
 
 
 @inline
-def mean_magnitude(x: Floats, n: int) -> Any:
-    mean, share = ZERO, ONE / float32(n)
+def peak_of(key: Any) -> Any:
+    """The magnitude behind a `peak_key`; inf for a NaN."""
+    return float_of(shift_right(min(key, uint32(NOT_FINITE)), 1))
+
+
+@inline
+def mean_magnitude(x: Floats, n: int, count: int) -> Any:
+    """Over `count` of the `n` values; the others are zero."""
+    mean, share = ZERO, ONE / float32(max(1, count))
     for i in range(n):
         mean = add_unordered(mean, abs(x[i]) * share)
     return _as_header(lesser(mean, float32(MAX_PEAK)))
@@ -144,6 +151,31 @@ def _pack(q: Floats, form: Form, record: int) -> None:
 
 
 @inline
+def has_zero(x: Floats, n: int) -> bool:
+    zeros = uint32(0)
+    for i in range(n):
+        zeros = uint32(zeros | (x[i] == 0))
+    return bool(zeros)
+
+
+@inline
+def compress_one_sided(x: Floats, n: int, key: Any, form: Form, record: int, q: Floats) -> Any:
+    """As `compress`, for a 1-bit block with zeros. Only the values with the peak's sign are sent."""
+    sign, count = -ONE if key & 1 else ONE, 0
+    for i in range(n):
+        q[i] = greater(x[i] * sign, ZERO)
+        count += q[i] > 0
+    magnitude = mean_magnitude(q, n, count)
+    if magnitude != 0:
+        magnitude = float_of((bits_of(magnitude) & ~LAST_HEADER_BIT) | (key & 1) * LAST_HEADER_BIT)
+    write_header(record, ZERO - magnitude)
+    for i in range(n):
+        q[i] = ROUNDER + ONE if q[i] > 0 else ROUNDER
+    _pack(q, form, record)
+    return magnitude * sign
+
+
+@inline
 def compress(x: Floats, n: int, key: Any, form: Form, record: int, q: Floats) -> Any:
     """Write the record of `n` finite values, leave level plus `ROUNDER` in `q`, and return a level's worth."""
     bits, _, _, inverse, step = form
@@ -151,7 +183,7 @@ def compress(x: Floats, n: int, key: Any, form: Form, record: int, q: Floats) ->
     if inverse != 0:
         write_header(record, ONE)
     else:
-        step = mean_magnitude(x, n) if bits == 1 else peak_scale(key, half)
+        step = mean_magnitude(x, n, n) if bits == 1 else peak_scale(key, half)
         inverse = inverse_of(step)
         write_header(record, step)
     if bits == 1:
@@ -199,10 +231,13 @@ def decompress(record: int, form: Form, x: Floats, add: bool) -> None:
         return
     header, codes = read_header(record), bytes_at(record + HEADER_BYTES)
     step = header if fixed == 0 else header * fixed_step
-    if peak_key(header) >= NOT_FINITE:
-        for i in range(width * (8 // bits)):
-            marked = (codes[i % width] >> (i // width * bits)) & ((1 << bits) - 1)
-            x[i] = (x[i] if add else ZERO) + (header if marked else ZERO)
+    overflowed = peak_key(header) >= NOT_FINITE
+    if overflowed or (bits == 1 and header < 0):
+        value = header if overflowed or bits_of(header) & LAST_HEADER_BIT else -header
+        for plane in range(8 // bits):
+            for j in range(width):
+                i, marked = plane * width + j, (codes[j] >> (plane * bits)) & ((1 << bits) - 1)
+                x[i] = (x[i] if add else ZERO) + (value if marked else ZERO)
     elif bits == 4:
         _unpack_planes(codes, 4, width, step, x, add)
     elif bits == 8:

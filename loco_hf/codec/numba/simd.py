@@ -128,13 +128,29 @@ def store_4_bits(_: Any, address: Any, x: Any) -> Any:
     return types.void(types.int64, Lanes), emit
 
 
-@intrinsic
-def at_most(_: Any, x: Any, limit: Any) -> Any:
-    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        x, limit = args[0], _spread(b, args[1])
-        return b.select(b.fcmp_ordered("<", x, limit), x, limit)
+def _binary(second: Any, select: Any) -> Any:
+    @intrinsic
+    def operation(_: Any, x: Any, y: Any) -> Any:
+        return Lanes(Lanes, second), lambda context, b, signature, args: select(
+            b, args[0], _spread(b, args[1])
+        )
 
-    return Lanes(Lanes, types.float32), emit
+    return operation
+
+
+def _magnitude(b: Any, x: Any) -> Any:
+    return _call(b, f"llvm.fabs.v{LANES}f32", _FLOATS, x)
+
+
+_ZEROS = _FLOATS([0.0] * LANES)
+at_most = _binary(types.float32, lambda b, x, limit: b.select(b.fcmp_ordered("<", x, limit), x, limit))
+at_least = _binary(types.float32, lambda b, x, limit: b.select(b.fcmp_ordered(">", x, limit), x, limit))
+# Zero where the magnitude is above the limit.
+zero_above = _binary(
+    types.float32, lambda b, x, limit: b.select(b.fcmp_ordered("<=", _magnitude(b, x), limit), x, _ZEROS)
+)
+# Zero where the other is zero.
+zero_with = _binary(Lanes, lambda b, x, other: b.select(b.fcmp_ordered("==", other, _ZEROS), _ZEROS, x))
 
 
 @intrinsic

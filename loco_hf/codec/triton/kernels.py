@@ -51,7 +51,8 @@ def encode(
     error: tl.tensor, error_scale: tl.tensor, error_step: tl.tensor, keep: tl.tensor, beta: tl.tensor,
     tallies: tl.tensor,
     SIZE: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
-    BITS: tl.constexpr, RECORD_BYTES: tl.constexpr, FIXED: tl.constexpr, BOUNDED: tl.constexpr,
+    BITS: tl.constexpr, RECORD_BYTES: tl.constexpr, FIXED: tl.constexpr,
+    ERROR_SHARE: tl.constexpr, CAPPED: tl.constexpr,
     ERROR_BITS: tl.constexpr, ERROR_RECORD_BYTES: tl.constexpr, ERROR_FIXED: tl.constexpr,
 ) -> None:  # fmt: skip
     """`base`, `loss_scale`, `clip`, `error` and `tallies` may be None. Each program writes one row of `tallies`."""
@@ -75,6 +76,8 @@ def encode(
     if error is not None:
         stored = error + (tl.load(row + 3) + index) * ERROR_RECORD_BYTES
         e = records.load(stored, live, present, error_step, ERROR_BITS, SIZE, ERROR_FIXED)
+        if not FIXED:
+            e = records.in_proportion(e, g, ERROR_SHARE)
         h = g + e
 
     # This sum is 0 in a finite block, and else what an overflowed block has for a header.
@@ -84,14 +87,21 @@ def encode(
     counted = present & finite
     g, h = tl.where(counted, g, 0.0), tl.where(counted, h, 0.0)
 
-    header, levels, saturated = records.quantize(h, count, scale, BITS, FIXED)
-    codes = tl.where(finite, records.codes_of(levels, BITS), bad.to(tl.int32))
+    x = h if FIXED else tl.where(g == 0, 0.0, h)
+    header, levels, saturated = records.quantize(x, count, scale, BITS, FIXED)
+    codes, d = records.codes_of(levels, BITS), levels * (step if FIXED else header)
+    if BITS == 1 and not FIXED:
+        has_zero = tl.max((present & (x == 0)).to(tl.int32), axis=1, keep_dims=True) > 0
+        marked, side = records.one_sided(x)
+        header, codes = tl.where(has_zero, marked, header), tl.where(has_zero, side.to(tl.int32), codes)
+        d = tl.where(has_zero, tl.where(side, records.one_sided_value(marked), 0.0), d)
+    codes = tl.where(finite, codes, bad.to(tl.int32))
     records.store(message + block * RECORD_BYTES, live, tl.where(finite, header, overflow), codes, BITS, SIZE)
-    d = tl.where(counted, levels * (step if FIXED else header), 0.0)
+    d = tl.where(counted, d, 0.0)
 
     if error is not None:
         e = tl.where(counted, keep * e + beta * (h - d), 0.0)
-        if BOUNDED:
+        if CAPPED:
             bound = records.mean_magnitude(g, count)
             e = tl.minimum(tl.maximum(e, -bound), bound)
         # Threads overwrite bytes of the error that other threads read.

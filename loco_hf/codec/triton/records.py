@@ -11,6 +11,8 @@ import triton.language as tl
 from loco_hf.codec import format as wire_format
 
 HEADER_BYTES = tl.constexpr(wire_format.HEADER_BYTES)
+LAST_HEADER_BIT = tl.constexpr(wire_format.LAST_HEADER_BIT)
+INFINITY_BITS = tl.constexpr(0x7F800000)
 MIN_SCALE, MAX_PEAK = tl.constexpr(wire_format.MIN_SCALE), tl.constexpr(wire_format.MAX_PEAK)
 # Adding and subtracting this rounds a small float to the nearest even integer.
 ROUNDER = tl.constexpr(1.5 * 2**23)
@@ -18,7 +20,7 @@ ROUNDER = tl.constexpr(1.5 * 2**23)
 
 @triton.jit
 def is_finite(x: tl.tensor) -> tl.tensor:
-    return (x.to(tl.uint32, bitcast=True) & 0x7F800000) != 0x7F800000
+    return (x.to(tl.uint32, bitcast=True) & INFINITY_BITS) != INFINITY_BITS
 
 
 @triton.jit
@@ -68,10 +70,37 @@ def mean_magnitude(x: tl.tensor, count: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _peak_scale(x: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
-    # With the sign moved last, a float's bits sort by magnitude, and one reduction finds peak and sign.
+def _peak_key(x: tl.tensor) -> tl.tensor:
+    """With the sign moved last, a float's bits sort by magnitude, and one reduction finds peak and sign."""
     bits = x.to(tl.uint32, bitcast=True)
-    key = tl.max((bits << 1) | (bits >> 31), axis=1, keep_dims=True)
+    return tl.max((bits << 1) | (bits >> 31), axis=1, keep_dims=True)
+
+
+@triton.jit
+def in_proportion(e: tl.tensor, g: tl.tensor, SHARE: tl.constexpr) -> tl.tensor:
+    peak = tl.minimum(_peak_key(g) >> 1, INFINITY_BITS).to(tl.float32, bitcast=True)
+    return tl.where(tl.abs(e) <= peak, tl.minimum(tl.maximum(e, -peak * SHARE), peak * SHARE), 0.0)
+
+
+@triton.jit
+def one_sided(x: tl.tensor) -> "tuple[tl.tensor, tl.tensor]":
+    """For 1-bit blocks with zeros: the header, and the values that have the peak's sign."""
+    negative = (_peak_key(x) & 1) == 1
+    side = tl.where(negative, -x, x) > 0
+    magnitude = mean_magnitude(tl.where(side, x, 0.0), tl.sum(side.to(tl.int32), axis=1, keep_dims=True))
+    bits = magnitude.to(tl.int32, bitcast=True) | LAST_HEADER_BIT
+    marked = tl.where(negative, bits, bits ^ LAST_HEADER_BIT).to(tl.float32, bitcast=True)
+    return tl.where(magnitude != 0, -marked, 0.0), side
+
+
+@triton.jit
+def one_sided_value(header: tl.tensor) -> tl.tensor:
+    return tl.where((header.to(tl.int32, bitcast=True) & LAST_HEADER_BIT) != 0, header, -header)
+
+
+@triton.jit
+def _peak_scale(x: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
+    key = _peak_key(x)
     magnitude = tl.minimum((key >> 1).to(tl.float32, bitcast=True), MAX_PEAK) * (1.0 / (1 << (BITS - 1)))
     return _as_header(tl.where((key & 1) == 1, magnitude, -magnitude))
 
@@ -150,5 +179,7 @@ def load(
         codes = (packed >> tl.minimum(lane // code_bytes * BITS, 8)) & ((1 << BITS) - 1)
         levels = 1 - 2 * codes if BITS == 1 else (codes ^ half) - half
         x = levels.to(tl.float32) * (header * fixed_step if FIXED else header)
+        if BITS == 1:
+            x = tl.where(header < 0, tl.where(codes != 0, one_sided_value(header), 0.0), x)
         x = tl.where(is_finite(header), x, tl.where(codes != 0, header, 0.0))
     return x
