@@ -1,107 +1,96 @@
-"""The from-scratch task that all measurements of loss share: a two-layer model on Python's language reference."""
+"""The from-scratch task: a small GPT on the source of Python's standard library, for four ranks."""
 
 import functools
-import json
+import math
 import random
-import statistics
+import sysconfig
 from pathlib import Path
-from pydoc_data.topics import topics
 
 import torch
 import torch.nn.functional as F
 from tokenizers import ByteLevelBPETokenizer
-from transformers import AutoModelForCausalLM, LlamaConfig, MixtralConfig, get_cosine_schedule_with_warmup
+from torch import nn
 
-RESULTS = Path(__file__).parents[1] / "data" / "loss"
-RESULTS_VERSION = 1
-SEEDS = (0, 1, 2)
-RANKS = 2
-STEPS, WARMUP_STEPS = 600, 30
-ROWS, LENGTH = 8, 32  # of one rank's batch
-VOCABULARY = 512
-LEARNING_RATE, MAX_GRAD_NORM = 3e-3, 1.0
+RANKS = 4
+STEPS, WARMUP_STEPS = 800, 80
+ROWS, LENGTH = 8, 48  # of one rank's batch
+VOCABULARY, WIDTH, LAYERS, HEADS = 512, 96, 2, 2
+LEARNING_RATE, MAX_GRAD_NORM = 6e-3, 1.0
+SPIKE, SPIKE_STEPS = 1e4, (160, 320, 480, 640)
+FUTURE = torch.ones(LENGTH, LENGTH, dtype=torch.bool).triu(1)
+PASSAGE_LINES, HELD_OUT_SHARE = 40, 0.05
 
 
 @functools.cache
 def tokens():
-    """The training and the held-out tokens. Topics repeat each other, so each paragraph is kept once."""
-    paragraphs = sorted({" ".join(each.split()) for text in topics.values() for each in text.split("\n\n")})
-    random.Random(0).shuffle(paragraphs)
-    cut = len(paragraphs) // 10
-    train, held_out = "\n".join(paragraphs[cut:]), "\n".join(paragraphs[:cut])
+    """The training and the held-out tokens: the library's top-level modules, dealt out in passages."""
+    passages = []
+    for path in sorted(Path(sysconfig.get_path("stdlib")).glob("[a-z]*.py")):
+        lines = path.read_text(encoding="utf-8").splitlines(keepends=True)
+        passages += [
+            "".join(lines[start : start + PASSAGE_LINES]) for start in range(0, len(lines), PASSAGE_LINES)
+        ]
+    random.Random(0).shuffle(passages)
+    cut = int(len(passages) * HELD_OUT_SHARE)
     tokenizer = ByteLevelBPETokenizer()
-    tokenizer.train_from_iterator([train], vocab_size=VOCABULARY, show_progress=False)
-    return tuple(torch.tensor(tokenizer.encode(text).ids) for text in (train, held_out))
+    tokenizer.train_from_iterator(passages[cut : 4 * cut], vocab_size=VOCABULARY, show_progress=False)
+    return tuple(
+        torch.tensor([token for each in tokenizer.encode_batch(part) for token in each.ids])
+        for part in (passages[cut:], passages[:cut])
+    )
 
 
 def batches(seed):
-    """Yield `[RANKS, ROWS, LENGTH + 1]` tokens for each step."""
-    windows = tokens()[0].unfold(0, LENGTH + 1, 1)
-    generator = torch.Generator().manual_seed(seed)
-    for _ in range(STEPS):
-        yield windows[torch.randint(len(windows), (RANKS, ROWS), generator=generator)]
+    """Yield `[RANKS, ROWS, LENGTH + 1]` tokens for each step. No token is learnt twice."""
+    rows = tokens()[0].unfold(0, LENGTH + 1, LENGTH)
+    order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))
+    for chosen in order[: STEPS * RANKS * ROWS].view(STEPS, RANKS, ROWS):
+        yield rows[chosen]
 
 
-def build_model(seed, experts=0):
-    shape = {
-        "vocab_size": VOCABULARY,
-        "hidden_size": 64,
-        "intermediate_size": 128,
-        "num_hidden_layers": 2,
-        "num_attention_heads": 2,
-        "num_key_value_heads": 2,
-        "use_cache": False,
-    }
-    config = MixtralConfig(num_local_experts=experts, **shape) if experts else LlamaConfig(**shape)
-    torch.manual_seed(seed)
-    return AutoModelForCausalLM.from_config(config)
+class Block(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.attention_norm, self.mlp_norm = nn.LayerNorm(WIDTH, bias=False), nn.LayerNorm(WIDTH, bias=False)
+        self.qkv, self.mix = nn.Linear(WIDTH, 3 * WIDTH, bias=False), nn.Linear(WIDTH, WIDTH, bias=False)
+        self.up, self.down = nn.Linear(WIDTH, 4 * WIDTH, bias=False), nn.Linear(4 * WIDTH, WIDTH, bias=False)
+
+    def forward(self, x):
+        q, k, v = self.qkv(self.attention_norm(x)).unflatten(2, (3, HEADS, -1)).permute(2, 0, 3, 1, 4)
+        # Written out, since torch's fused attention is slow in bf16 on CPUs.
+        scores = (q @ k.mT / math.sqrt(WIDTH / HEADS)).masked_fill(FUTURE, -math.inf)
+        x = x + self.mix((scores.softmax(dim=-1) @ v).transpose(1, 2).flatten(2))
+        return x + self.down(F.relu(self.up(self.mlp_norm(x))))
 
 
-def build_optimizer(model, adafactor=False):
-    if adafactor:
-        optimizer = torch.optim.Adafactor(model.parameters(), lr=0.03)
-    else:
-        optimizer = torch.optim.AdamW(model.parameters(), LEARNING_RATE, betas=(0.9, 0.95), fused=True)
-    return optimizer, get_cosine_schedule_with_warmup(optimizer, WARMUP_STEPS, STEPS)
+class GPT(nn.Module):
+    def __init__(self, seed):
+        super().__init__()
+        torch.manual_seed(seed)
+        self.words, self.places = nn.Embedding(VOCABULARY, WIDTH), nn.Embedding(LENGTH, WIDTH)
+        self.blocks = nn.Sequential(*(Block() for _ in range(LAYERS)))
+        self.norm, self.head = nn.LayerNorm(WIDTH, bias=False), nn.Linear(WIDTH, VOCABULARY, bias=False)
+        for embedding in (self.words, self.places):
+            nn.init.normal_(embedding.weight, std=0.1)
+
+    def forward(self, rows):
+        """The loss on `rows`."""
+        logits = self.head(self.norm(self.blocks(self.words(rows[:, :-1]) + self.places.weight)))
+        return F.cross_entropy(logits.flatten(0, 1).float(), rows[:, 1:].flatten())
 
 
-def loss(model, rows):
-    return F.cross_entropy(model(rows[:, :-1]).logits.flatten(0, 1).float(), rows[:, 1:].flatten())
+def build_optimizer(model, rate=LEARNING_RATE):
+    def share_of_rate(step):
+        return min((step + 1) / WARMUP_STEPS, (1 + math.cos(math.pi * step / STEPS)) / 2)
+
+    optimizer = torch.optim.AdamW(model.parameters(), rate, betas=(0.9, 0.95), fused=True)
+    return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, share_of_rate)
 
 
-@torch.no_grad()
-def held_out_loss(model):
-    return loss(model, tokens()[1].unfold(0, LENGTH + 1, LENGTH)).item()
+def spike(step, rank):
+    """What a run with spikes multiplies a rank's loss by. Each rank has one."""
+    return SPIKE if step == SPIKE_STEPS[rank] else 1.0
 
 
-class Results:
-    """Finished runs, one JSON line each, so that an interrupted series goes on where it stopped."""
-
-    def __init__(self, path):
-        self.path = Path(path)
-        rows = map(json.loads, self.path.read_text().splitlines()) if self.path.exists() else ()
-        self.rows = {(row["name"], row["seed"]): row for row in rows}
-        if any(row["version"] != RESULTS_VERSION for row in self.rows.values()):
-            raise SystemExit(f"{path} has another format version. Move it away, or pass another --output.")
-
-    def add(self, name, seed, **figures):
-        row = self.rows[name, seed] = {"version": RESULTS_VERSION, "name": name, "seed": seed, **figures}
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self.path.open("a") as file:
-            print(json.dumps(row), file=file)
-
-    def seeds(self, *names):
-        return [seed for seed in SEEDS if all((name, seed) in self.rows for name in names)]
-
-    def mean(self, name, figure):
-        return statistics.mean(self.rows[name, seed][figure] for seed in self.seeds(name))
-
-    def loss_change(self, name, twin):
-        """The mean change of held-out loss against the twin on the same seeds, and its range."""
-        changes = [
-            self.rows[name, seed]["loss"] / self.rows[twin, seed]["loss"] - 1
-            for seed in self.seeds(name, twin)
-        ]
-        if len(changes) < 2:
-            return f"{changes[0]:+.2%} (one seed)" if changes else "no twin yet"
-        return f"{statistics.mean(changes):+.2%} ({min(changes):+.2%} to {max(changes):+.2%})"
+def held_out_rows():
+    return tokens()[1].unfold(0, LENGTH + 1, LENGTH)
