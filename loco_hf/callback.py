@@ -28,7 +28,9 @@ class LoCoCallback(TrainerCallback):
         # An earlier `train()` may have ended in an exception.
         self._undo.close()
         trainer = RunningTrainer()
-        self.plugin.install(trainer.model, trainer.optimizer, trainer.accelerator)
+        self.plugin.install(
+            trainer.model, trainer.optimizer, trainer.accelerator, reference=trainer.reference
+        )
         self._undo.callback(self.plugin.remove)
         trainer.run_first(self)
         trainer.on_checkpoint(self._save, self._undo)

@@ -20,6 +20,7 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "backend": ("auto", "triton", "numba", "reference"),
     "save_state": (True, False),
     "accumulate_in_node": (True, False),
+    "self_check": (True, False),
 }
 _BOOLEANS = {
     "true": True,
@@ -53,6 +54,8 @@ class LoCoConfig:
         backend: The kernels: "triton", "numba", "reference", or "auto" for the fastest one present.
         save_state: Whether checkpoints include the error state.
         accumulate_in_node: On several nodes, sum micro-batches inside each node and exchange once a step.
+        self_check: Now and then, compare a sample of the gradients and gathered weights with the exact values,
+            and stop the run if they differ by more than these settings explain.
     """
 
     bits: int = 4
@@ -68,6 +71,7 @@ class LoCoConfig:
     backend: str = "auto"
     save_state: bool = True
     accumulate_in_node: bool = True
+    self_check: bool = True
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -37,17 +37,25 @@ class LoCoPlugin:
         self._final_stats = figures()
 
     def install(
-        self, model: Any, optimizer: Any = None, accelerator: Any = None, *, scaler: Any = None
+        self,
+        model: Any,
+        optimizer: Any = None,
+        accelerator: Any = None,
+        *,
+        scaler: Any = None,
+        reference: Any = None,
     ) -> "LoCoPlugin":
         """Attach to the model. Call it on every rank, after wrapping and before loading a checkpoint.
 
         Args:
             model: The wrapped model, as `accelerator.prepare` returns it.
-            optimizer: The optimizer whose steps drive the reset schedule.
+            optimizer: The optimizer whose steps drive the reset schedule; or several, in a list or a wrapper.
             accelerator: Brings the loss scaler and the accumulation schedule, and puts LoCo's state into
                 `save_state` and `load_state`.
             scaler: The `GradScaler` of an fp16 run without Accelerate. If it is left out, it is found at the
                 first optimizer step, and the error starts from zero there.
+            reference: A frozen model that the loss compares this one with, as in DPO. With `weight_bits=8` its
+                weights are rounded alike.
         """
         if self._undo is not None:
             raise LoCoError("This LoCoPlugin is already installed. Call remove() first.")
@@ -57,7 +65,9 @@ class LoCoPlugin:
             self._undo = ExitStack()
             return self
 
-        adapter, optimizer = agree_on_adapter(model, optimizer, self.config, accelerator is not None)
+        adapter, optimizer = agree_on_adapter(
+            model, optimizer, self.config, accelerator is not None, reference
+        )
         exchange = adapter.exchange
         with ExitStack() as undo:
             exchange.compressor.read_loss_scale = adapter.loss_scale_reader(
@@ -69,6 +79,8 @@ class LoCoPlugin:
             # Allocate now, so that running out of memory does not wait for the first backward pass.
             exchange.compressor.clear()
             adapter.attach(optimizer, undo)
+            adapter.self_check.begin_pass()
+            adapter.watch_rejoins(self._catch_up, undo)
             guard = StepGuard(adapter)
             adapter.watch_steps(optimizer, guard.before_step, lambda: self._count_step(guard), undo)
             if accelerator is None:
@@ -80,9 +92,13 @@ class LoCoPlugin:
                 undo.enter_context(
                     accelerator.register_load_state_pre_hook(lambda *args: self.load(args[-1]))
                 )
-            self._adapter, self._figures, self._undo = adapter, Figures(exchange), undo.pop_all()
+            self._adapter, self._figures, self._undo = (
+                adapter,
+                Figures(exchange, adapter.self_check),
+                undo.pop_all(),
+            )
         world.say(opening_line(adapter))
-        if notice := untested_notice(getattr(self.config, "self_check", False)):
+        if notice := untested_notice(self.config.self_check):
             world.warn(notice)
         return self
 
@@ -151,6 +167,13 @@ class LoCoPlugin:
     def _require_installed(self, action: str) -> None:
         if self._undo is None:
             raise LoCoError(f"LoCo is not installed. Call install() before {action}.")
+
+    def _catch_up(self, furthest: Callable[[int], int]) -> None:
+        """States from different steps would not load together."""
+        self._schedule.steps, self._schedule.resets = (
+            furthest(self._schedule.steps),
+            furthest(self._schedule.resets),
+        )
 
     def _count_step(self, guard: StepGuard) -> None:
         if not guard.after_step():

@@ -12,8 +12,8 @@ import torch.distributed.checkpoint.state_dict
 import transformers
 
 import loco_hf.adapters.cpu_fsdp
-import loco_hf.adapters.ddp
-import loco_hf.adapters.fsdp1
+import loco_hf.adapters.ddp.adapter
+import loco_hf.adapters.fsdp1.adapter
 import loco_hf.adapters.fsdp2.adapter
 import loco_hf.callback  # noqa: F401
 from loco_hf.codec import Format, Span, Spans, select_backend

@@ -9,7 +9,15 @@ from loco_hf import LoCoCallback
 from tests.training import dataset, logged, make_trainer, plain, tiny_llama, train_steps, weights
 from tests.workers import ON_GPU, run_ranks
 
-FIGURES = ["bytes_sent", "compression_ratio", "relative_error", "error_norm", "clipped_fraction", "resets"]
+FIGURES = [
+    "bytes_sent",
+    "compression_ratio",
+    "relative_error",
+    "error_norm",
+    "clipped_fraction",
+    "resets",
+    "gradient_error",
+]
 
 
 def train_and_log(folder):
@@ -26,6 +34,7 @@ def test_figures_reach_the_console_the_history_and_tensorboard(tmp_path):
     assert [norm == 0 for norm in history["error_norm"]] == [False, False, True, False, False, True, False]
     assert history["bytes_sent"] == [history["bytes_sent"][0] * step for step in range(1, 8)]
     assert all(0.05 < error < 0.2 for error in history["relative_error"])
+    assert all(0.05 < error < 0.2 for error in history["gradient_error"])
     assert history["clipped_fraction"] == [0] * 7
 
     (events,) = tmp_path.rglob("events.out.tfevents.*")

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
 
 # The module that must be loaded for a wrapper to exist, and our adapter for it. FSDP1 is deprecated, and may go.
 _ADAPTERS = (
-    ("torch", "ddp", "DDPAdapter"),
-    ("torch.distributed.fsdp.fully_sharded_data_parallel", "fsdp1", "FSDP1Adapter"),
+    ("torch", "ddp.adapter", "DDPAdapter"),
+    ("torch.distributed.fsdp.fully_sharded_data_parallel", "fsdp1.adapter", "FSDP1Adapter"),
     ("torch", "fsdp2.adapter", "FSDP2Adapter"),
     ("deepspeed", "deepspeed.adapter", "DeepSpeedAdapter"),
     ("megatron.core.distributed", "megatron.adapter", "MegatronAdapter"),

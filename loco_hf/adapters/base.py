@@ -1,5 +1,6 @@
 """What the plugin asks of each wrapper's adapter."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
@@ -8,16 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from loco_hf.adapters import optimizers, versions
 from loco_hf.adapters.private import require
 from loco_hf.codec import DTYPES
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.weight_watch import WeightWatch
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
+from loco_hf.self_check.schedule import SelfCheck
 
 _WRAPPER_NAMES = {"_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}
 
 StepHook = Callable[[], None]
+StepCheck = Callable[[int, bool], None]
+"""Takes which of the optimizers is stepping, and whether it has gradients to apply."""
 FolderHook = Callable[[str], None]
 
 
@@ -36,6 +41,10 @@ class Adapter(ABC):
     @abstractmethod
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None: ...
 
+    @functools.cached_property
+    def self_check(self) -> SelfCheck:
+        return SelfCheck(self.exchange, versions.installed())
+
     @staticmethod
     @abstractmethod
     def serves(model: Any) -> bool: ...
@@ -45,37 +54,39 @@ class Adapter(ABC):
         """Take over the wrapper's communication until `undo` is closed."""
 
     def find_optimizer(self, given: Any) -> Any:
-        """The optimizer whose steps to follow."""
-        while isinstance(getattr(given, "optimizer", None), torch.optim.Optimizer):
-            given = given.optimizer
-        if not isinstance(given, torch.optim.Optimizer):
-            raise LoCoError(
-                f"LoCo follows the optimizer's steps, but was given {type(given).__name__} for it. "
-                "Call install(model, optimizer) with the torch optimizer that trains the model."
-            )
-        return given
+        """What the methods below take as `optimizer`. Here, the list of torch optimizers to follow."""
+        return optimizers.find_optimizers(given)
 
-    def watch_steps(self, optimizer: Any, check: StepHook, after: StepHook, undo: ExitStack) -> None:
+    def unserved(self, model: Any, optimizer: Any) -> list[str]:
+        """The parameters that are trained although the wrapper does not average their gradients."""
+        return []
+
+    def match_reference(self, reference: Any) -> None:
+        """Have a model whose outputs the loss compares with this one's compute with weights rounded alike."""
+        if self.exchange.config.weight_bits == 8:
+            raise refuse_reference()
+
+    def watch_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
         """Call `check` once a step's gradients are complete, and `after` once its weights are."""
-        has_closure = False
 
-        def before_step(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-            nonlocal has_closure
-            has_closure = any(map(callable, (*args[1:], *kwargs.values())))
+        def before_step() -> None:
             if self.weights:
                 self.weights.before_step()
-            if not has_closure and _changes_weights(optimizer):
-                check()
 
-        def after_step(*_: Any) -> None:
-            if has_closure:
-                check()
+        def ready(index: int) -> None:
+            check(index, optimizers.changes_weights(optimizer[index]))
+
+        def after_step() -> None:
             if self.weights:
                 self.weights.after_step()
             after()
 
-        undo.callback(optimizer.register_step_pre_hook(before_step).remove)
-        undo.callback(optimizer.register_step_post_hook(after_step).remove)
+        for index, each in enumerate(optimizer):
+            optimizers.surround_step(each, before_step, functools.partial(ready, index), after_step, undo)
+
+    def watch_rejoins(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
+        """Call `catch_up` when ranks that sat steps out are back, with a function that gives a count's maximum."""
+        return None
 
     def watch_checkpoints(self, save: FolderHook, load: FolderHook, undo: ExitStack) -> None:
         """Call `save` and `load` with the folder, if the wrapper has checkpoint methods of its own."""
@@ -93,14 +104,18 @@ class Adapter(ABC):
         return False
 
 
-def _changes_weights(optimizer: torch.optim.Optimizer) -> bool:
-    """False for the step with a zero learning rate by which torch builds optimizer state to load into."""
-    groups = optimizer.param_groups
-    if not any(parameter.grad is not None for group in groups for parameter in group["params"]):
-        return False
-    if optimizer.state:
-        return True
-    return any(group.get("lr") is None or group["lr"] != 0 for group in groups)
+def trained_outside(
+    model: nn.Module, followed: list[torch.optim.Optimizer], served: Iterable[Tensor]
+) -> list[str]:
+    """The names of the model's parameters that an optimizer trains, but for those `served`."""
+    trained = {
+        id(each)
+        for optimizer in followed
+        for each in optimizers.parameters_of(optimizer)
+        if each.requires_grad
+    }
+    trained -= set(map(id, served))
+    return [plain_name(name) for name, parameter in model.named_parameters() if id(parameter) in trained]
 
 
 def plain_name(*paths: str) -> str:
@@ -122,6 +137,14 @@ def check_dtypes(dtypes: Iterable[torch.dtype]) -> None:
 def refuse_weight_bits(config: LoCoConfig, reason: str) -> None:
     if config.weight_bits is not None:
         raise LoCoError(f"weight_bits={config.weight_bits} cannot be served: {reason}, or unset weight_bits.")
+
+
+def refuse_reference() -> LoCoError:
+    return LoCoError(
+        "weight_bits=8 rounds the model's weights, and the loss compares the model with a reference that cannot be "
+        "rounded alike, so it would take rounding for learning. Shard the reference with FSDP2 as the model is, "
+        "and do not precompute its log-probabilities; or use weight_bits=4, which starts from exact weights."
+    )
 
 
 def refuse_second_hook(wrapper: str, hook: Any) -> LoCoError:

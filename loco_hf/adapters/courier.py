@@ -5,7 +5,7 @@ keep a micro-batch inside the node, we hand it zeros and add the real result bef
 """
 
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -41,22 +41,23 @@ class _Held:
     recipient: Recipient
     out_size: int
     dtype: torch.dtype
+    dropped: bool = False
 
 
 class Courier:
-    def __init__(self, exchange: Exchange) -> None:
-        self._exchange = exchange
+    def __init__(self, exchange: Exchange, on_drop: Callable[[], None]) -> None:
+        self._exchange, self._on_drop = exchange, on_drop
         # On a GPU, FSDP already calls its hooks on a side stream.
         self._background = Background(exchange.device) if exchange.device.type == "cpu" else None
         self._under_way: deque[tuple[Future[Tensor], Recipient]] = deque()
         self._held: dict[Hashable, dict[Layout, _Held]] = {}
 
-    def attach(self, model: Any, optimizer: Any, undo: ExitStack) -> None:
+    def attach(self, model: Any, optimizers: list[Any], undo: ExitStack) -> None:
         if self._background is not None:
             undo.callback(self._background.close)
         undo.callback(self._held.clear)
         if any(reducer.topology.hierarchical for reducer in self._exchange.reducers.values()):
-            for owner in (model, optimizer):
+            for owner in (model, *optimizers):
                 override(undo, owner, "zero_grad", self._also_dropping_held(owner.zero_grad))
 
     def reduce(
@@ -98,16 +99,32 @@ class Courier:
                 held.total.record_stream(torch.accelerator.current_stream(held.total.device))
             result = held.total.new_zeros(held.out_size, dtype=held.dtype)
             held.reducer.reduce(held.job, None, result, held.total)
-            held.recipient.add(result)
+            if held.recipient.is_current():
+                held.recipient.add(result)
         del self._held[unit]
 
     def is_busy(self) -> bool:
-        return bool(self._under_way) or any(self._held.values())
+        return bool(self._under_way) or any(
+            not held.dropped for each in self._held.values() for held in each.values()
+        )
+
+    def is_empty(self) -> bool:
+        """Unlike `is_busy`, the same on all ranks."""
+        return not self._under_way and not any(self._held.values())
 
     def _holdings(self, unit: Hashable) -> dict[Layout, _Held]:
-        holdings = self._held.get(unit, {})
-        self._held[unit] = {layout: held for layout, held in holdings.items() if held.recipient.is_current()}
-        return self._held[unit]
+        holdings = self._held.setdefault(unit, {})
+        for held in holdings.values():
+            if not held.recipient.is_current():
+                self._drop(held)
+        return holdings
+
+    def _drop(self, held: _Held) -> None:
+        """It still travels, as zeros: other ranks may have kept theirs, and would wait for this one."""
+        if not held.dropped:
+            held.total.zero_()
+            held.dropped = True
+            self._on_drop()
 
     @torch.no_grad()
     def _deliver(self, keep: int) -> None:
@@ -117,7 +134,9 @@ class Courier:
 
     def _also_dropping_held(self, zero_grad: Any) -> Any:
         def wrapped(*args: Any, **kwargs: Any) -> Any:
-            self._held.clear()
+            for holdings in self._held.values():
+                for held in holdings.values():
+                    self._drop(held)
             return zero_grad(*args, **kwargs)
 
         return wrapped

@@ -5,6 +5,9 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+import torch
+from torch import nn
+
 from loco_hf.adapters import versions
 from loco_hf.errors import LoCoError
 
@@ -28,6 +31,8 @@ def missing(name: str, tested: str = TESTED_VERSIONS) -> LoCoError:
 
 def override(undo: ExitStack, instance: Any, name: str, value: Any) -> None:
     """Set an attribute on one instance, never on its class, until `undo` is closed."""
+    if isinstance(instance, nn.Module):
+        _StockState.of(instance).keep(name, undo)
     if name in vars(instance):
         undo.callback(setattr, instance, name, vars(instance)[name])
     else:
@@ -39,7 +44,7 @@ def surround(
     undo: ExitStack,
     owner: Any,
     name: str,
-    before: Callable[[], None],
+    before: Callable[[], None] | None = None,
     after: Callable[[], None] | None = None,
 ) -> None:
     """Run `before` and `after` round one instance's method, until `undo` is closed."""
@@ -47,10 +52,51 @@ def surround(
 
     @functools.wraps(stock)
     def surrounded(*args: Any, **kwargs: Any) -> Any:
-        before()
+        if before:
+            before()
         result = stock(*args, **kwargs)
         if after:
             after()
         return result
 
     override(undo, owner, name, surrounded)
+
+
+class _StockState:
+    """A module's `__getstate__` while it has overrides, so that a copy or a pickle of it has none of them."""
+
+    _ABSENT = object()
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module, self._originals = module, {"__getstate__": self._ABSENT}
+
+    @classmethod
+    def of(cls, module: nn.Module) -> "_StockState":
+        state: _StockState = vars(module).setdefault("__getstate__", cls(module))
+        return state
+
+    def keep(self, name: str, undo: ExitStack) -> None:
+        if name not in self._originals:
+            self._originals[name] = vars(self._module).get(name, self._ABSENT)
+            undo.callback(self._forget, name)
+
+    def __call__(self) -> dict[str, Any]:
+        state = {**type(self._module).__getstate__(self._module), **self._originals}
+        return {name: value for name, value in state.items() if value is not self._ABSENT}
+
+    def _forget(self, name: str) -> None:
+        del self._originals[name]
+        if len(self._originals) == 1:
+            del vars(self._module)["__getstate__"]
+
+
+def in_backward() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
+def after_backward(action: Callable[[], None]) -> None:
+    """Run `action` after all that is queued so far for the end of this backward pass; outside one, now."""
+    if in_backward():
+        torch.autograd.Variable._execution_engine.queue_callback(action)
+    else:
+        action()

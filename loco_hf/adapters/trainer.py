@@ -35,6 +35,9 @@ class RunningTrainer:
             trainer.optimizer,
             trainer.accelerator,
         )
+        # TRL's trainers have these. Scores that were computed beforehand are a reference that nothing can round.
+        precomputed = getattr(trainer.args, "precompute_ref_log_probs", False)
+        self.reference = object() if precomputed else getattr(trainer, "ref_model", None)
         self.resumed_from: str | None = frame.f_locals["resume_from_checkpoint"]
 
     def run_first(self, callback: Any) -> None:

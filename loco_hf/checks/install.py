@@ -4,11 +4,13 @@ import dataclasses
 import os
 from typing import Any
 
+import torch
 import torch.distributed as dist
 
 from loco_hf.adapters import adapters_for
 from loco_hf.adapters.base import Adapter
-from loco_hf.adapters.ddp import DDPAdapter
+from loco_hf.adapters.ddp.adapter import DDPAdapter
+from loco_hf.adapters.private import require
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
@@ -28,7 +30,7 @@ def is_single_process() -> bool:
 
 
 def agree_on_adapter(
-    model: Any, optimizer: Any, config: LoCoConfig, accelerated: bool
+    model: Any, optimizer: Any, config: LoCoConfig, accelerated: bool, reference: Any
 ) -> tuple[Adapter, Any]:
     """The adapter for `model`, not attached yet, and the optimizer to follow."""
     shared = world.share((dataclasses.asdict(config), world.node_name(world.rank())))
@@ -37,6 +39,9 @@ def agree_on_adapter(
     try:
         adapter = _build_adapter(model, config, [node for _, node in shared], accelerated)
         optimizer = adapter.find_optimizer(optimizer)
+        _check_all_served(adapter, adapter.unserved(model, optimizer))
+        if reference is not None:
+            adapter.match_reference(reference)
     except Exception as error:
         failure = error
     messages = world.share(None if failure is None else str(failure))
@@ -62,7 +67,19 @@ def _check_same_settings(by_rank: list[dict[str, Any]]) -> None:
             )
 
 
+def _check_all_served(adapter: Adapter, unserved: list[str]) -> None:
+    if unserved:
+        others = f" and {len(unserved) - 1} more" if len(unserved) > 1 else ""
+        raise LoCoError(
+            f"The optimizer trains {unserved[0]}{others} outside {adapter.name}, so those gradients would not be "
+            "averaged and the ranks would drift apart. Add or unfreeze parameters, such as LoRA adapters, before the "
+            "model is wrapped, and wrap all of it; with LoRA, load the model without `distributed_config`. If you "
+            "average them yourself, give them an optimizer of their own and keep that from install()."
+        )
+
+
 def _build_adapter(model: Any, config: LoCoConfig, node_names: list[str], accelerated: bool) -> Adapter:
+    require(torch._C, "_current_graph_task_id")
     kinds = list(adapters_for(model))
     if not kinds:
         raise LoCoError(

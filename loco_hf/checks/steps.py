@@ -9,15 +9,21 @@ class StepGuard:
     def __init__(self, adapter: Adapter) -> None:
         self._adapter = adapter
         self._calls_at_last_step = 0
+        self._calls_by_optimizer: dict[int, int] = {}
+        self._stepping = 0
 
-    def before_step(self) -> None:
+    def before_step(self, optimizer: int, has_gradients: bool) -> None:
+        self._stepping = optimizer
+        self._adapter.self_check.raise_if_failed()
+        if not has_gradients:
+            return
         if self._adapter.has_gradients_under_way():
             raise LoCoError(
                 "The optimizer is stepping while LoCo still holds part of the gradient, because the last backward "
                 "pass was marked as not the last of its step. Run it outside `accumulating()` and with "
                 "`accelerator.sync_gradients` true, or set accumulate_in_node=False."
             )
-        if self._adapter.exchange.calls == self._calls_at_last_step:
+        if self._adapter.exchange.calls == self._calls_by_optimizer.get(optimizer, 0):
             raise LoCoError(
                 f"The optimizer is stepping, but {self._adapter.name} has not called LoCo's hook since the last "
                 "step, so the gradients were not averaged by it. Run the last backward pass of each step through "
@@ -34,8 +40,9 @@ class StepGuard:
             compressor.clear()
 
     def after_step(self) -> bool:
-        """End the step, and say whether it had a gradient of its own."""
+        """End the step, and say whether it had a gradient of its own. Optimizers that share one make one step."""
         exchange = self._adapter.exchange
+        self._calls_by_optimizer[self._stepping] = exchange.calls
         if exchange.calls == self._calls_at_last_step:
             return False
         self._calls_at_last_step = exchange.calls

@@ -33,6 +33,7 @@ class Reducer:
     def __init__(self, link: Link, compressor: Compressor) -> None:
         self.link, self.topology, self.compressor = link, link.topology, compressor
         self.calls = 0
+        self.has_seen_fp16 = False
         self._exact = compressor.config.bits == 16
         self._routes: WeakKeyDictionary[Layout, Routes] = WeakKeyDictionary()
 
@@ -61,6 +62,7 @@ class Reducer:
     def reduce(self, job: Reduction, source: Tensor | None, out: Tensor, held: Tensor | None = None) -> None:
         """Write the mean over ranks of `source` plus `held` to `out`, which may be `source` itself."""
         self.calls += 1
+        self.has_seen_fp16 |= out.dtype == torch.float16
         routes = self.prepare(job.layout, job.replicate)
         self.compressor.begin(job.layout.names)
         if source is None:

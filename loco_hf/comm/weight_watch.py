@@ -10,6 +10,7 @@ from loco_hf.comm import world
 from loco_hf.comm.link import Link
 
 FRESH, MOVED, EDITED = 0, 1, 2
+ALL = slice(None)
 # Steps in a row with outside edits after which they are a habit and not a load.
 EDIT_STREAK = 8
 
@@ -30,15 +31,18 @@ class WeightWatch:
         self._due = dict.fromkeys(names, EDITED)
         self._rounded: set[str] = set()
         self._edit_streak = 0
-        self._edited = False
+        # Whether an edit was found since the last step; None if nobody has looked.
+        self._edited: bool | None = None
 
     def before_step(self) -> None:
         self._note(EDITED)
 
     def after_step(self) -> None:
         self._note(MOVED)
+        if self._edited is None:
+            return
         self._edit_streak = self._edit_streak + 1 if self._edited else 0
-        self._edited = False
+        self._edited = None
         if self._edit_streak == EDIT_STREAK:
             world.warn(
                 "LoCo with weight_bits=4 keeps sending weights in full: every step, they are saved or changed by "
@@ -50,19 +54,20 @@ class WeightWatch:
         rounded = torch.tensor([name in self._rounded for name in self._names], device=self._device)
         self._seen.masked_fill_(rounded | (self._seen == MOVED), EDITED)
 
-    def agree(self) -> None:
-        """Look for edits, and learn what all ranks have seen. All must call it; it waits for the device."""
-        self._note(EDITED)
-        topology = self._link.topology
-        seen = torch.empty(topology.size, len(self._names), dtype=torch.uint8, device=self._device)
+    def agree(self, part: slice = ALL) -> None:
+        """Look for edits in `part`, and learn what all ranks have seen. All must call it; it waits for the device."""
+        self._note(EDITED, part)
+        names, topology = self._names[part], self._link.topology
+        seen = torch.empty(topology.size, len(names), dtype=torch.uint8, device=self._device)
         rows = [1] * topology.size
-        self._link.own_part(seen, rows).copy_(self._seen)
-        self._seen.zero_()
+        self._link.own_part(seen, rows).copy_(self._seen[part])
+        self._seen[part].zero_()
         self._link.all_gather(seen, rows, values=0)
-        for name, change in zip(self._names, seen.amax(dim=0).tolist(), strict=True):
+        changes = seen.amax(dim=0).tolist()
+        self._edited = bool(self._edited) or EDITED in changes
+        for name, change in zip(names, changes, strict=True):
             if change != FRESH:
                 self._due[name] = max(change, self._due.get(name, FRESH))
-                self._edited |= change == EDITED
                 (self._rounded.add if self._due[name] == MOVED else self._rounded.discard)(name)
 
     def take(self, names: Iterable[str]) -> tuple[set[str], set[str]]:
@@ -70,12 +75,12 @@ class WeightWatch:
         due = {name: self._due.pop(name, FRESH) for name in names}
         return {name for name in due if due[name] == EDITED}, {name for name in due if due[name] == MOVED}
 
-    def _note(self, change: int) -> None:
-        hashes = self._hash()
-        torch.maximum(self._seen, (hashes != self._hashes).to(torch.uint8) * change, out=self._seen)
-        self._hashes.copy_(hashes)
+    def _note(self, change: int, part: slice = ALL) -> None:
+        hashes, known, seen = self._hash(part), self._hashes[part], self._seen[part]
+        torch.maximum(seen, (hashes != known).to(torch.uint8) * change, out=seen)
+        known.copy_(hashes)
 
-    def _hash(self) -> Tensor:
-        masters = self._masters()
+    def _hash(self, part: slice) -> Tensor:
+        masters = self._masters()[part]
         # With CPU offload the masters are not where the exchange runs.
         return select_backend("auto", masters[0].device).fingerprint(masters).to(self._device)

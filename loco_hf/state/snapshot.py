@@ -13,7 +13,7 @@ from loco_hf.errors import LoCoError
 from loco_hf.state.storage import FORMAT_VERSION, UnusableState
 
 # The stored error means the same whatever these are.
-_FREE_SETTINGS = ("backend", "save_state", "accumulate_in_node", "topology")
+_FREE_SETTINGS = ("backend", "save_state", "accumulate_in_node", "topology", "self_check")
 _COUNTERS = ("steps", "resets", "bytes_sent", "bf16_bytes")
 
 
@@ -32,6 +32,7 @@ def capture(adapter: Adapter | None, schedule: Schedule) -> dict[str, Any]:
             adapter.weights.make_exact()
         state["run"] = _describe_run(adapter)
         state["bytes_sent"], state["bf16_bytes"] = exchange.traffic.sent, exchange.traffic.bf16
+        state["self_check"] = adapter.self_check.state()
         views = exchange.compressor.errors.views()
         state["errors"] = {name: view.to("cpu", copy=True) for name, view in views.items()}
     return state
@@ -49,7 +50,8 @@ def restore(adapter: Adapter, fetch: Callable[[], Mapping[str, Any]], steps: int
             _check_fit(adapter, state)
     except UnusableState as error:
         problem = str(error)
-    reports = world.share((newer, problem, state.get("steps")))
+    passes, gradient_error = _self_check_state(state)
+    reports = world.share((newer, problem, state.get("steps"), passes))
     if version := max(report[0] or 0 for report in reports):
         raise LoCoError(
             f"This LoCo state has format version {version}, and this loco-hf reads up to {FORMAT_VERSION}. "
@@ -68,8 +70,17 @@ def restore(adapter: Adapter, fetch: Callable[[], Mapping[str, Any]], steps: int
         return Schedule(steps)
     for name, view in exchange.compressor.errors.views().items():
         view.copy_(state["errors"][name])
+    adapter.self_check.resume(max(report[3] for report in reports), gradient_error)
     exchange.traffic.sent, exchange.traffic.bf16 = state["bytes_sent"], state["bf16_bytes"]
     return Schedule(state["steps"], state["resets"])
+
+
+def _self_check_state(state: Mapping[str, Any]) -> tuple[int, float | None]:
+    """Not all state of this version has it, and nothing is lost without it."""
+    match state.get("self_check"):
+        case {"passes": int(passes), "gradient_error": float() | None as error}:
+            return passes, error
+    return 0, None
 
 
 def _describe_run(adapter: Adapter) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
+from loco_hf.self_check.schedule import SelfCheck
 
 CLIPPED_WARNING_SHARE = 0.03
 # Reading the clipped share waits for the device, so after the first steps it is done only now and then.
@@ -9,7 +10,8 @@ CLIPPED_CHECK_FIRST, CLIPPED_CHECK_EVERY = 10, 100
 
 
 class Figures:
-    def __init__(self, exchange: Exchange) -> None:
+    def __init__(self, exchange: Exchange, self_check: SelfCheck) -> None:
+        self._self_check = self_check
         self._exchange, self._scale = exchange, exchange.config.scale
         self._warned_of_clipping = False
 
@@ -21,7 +23,11 @@ class Figures:
         self._warn_of_clipping(clipped)
         ratio = traffic.bf16 / traffic.sent if traffic.sent else 1.0
         norm = compressor.errors.norm(compressor.backend)
-        return figures(traffic.sent, ratio, relative_error, norm, clipped, resets)
+        result = figures(traffic.sent, ratio, relative_error, norm, clipped, resets)
+        # Left out until it is measured, since a zero would look like a check that passed.
+        if (checked := self._self_check.gradient_error()) is not None:
+            result["loco/gradient_error"] = checked
+        return result
 
     def after_step(self, steps: int) -> None:
         if self._scale is not None and (steps <= CLIPPED_CHECK_FIRST or steps % CLIPPED_CHECK_EVERY == 0):

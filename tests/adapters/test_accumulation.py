@@ -185,3 +185,31 @@ def test_a_parameter_unfrozen_later_is_served_by_fsdp2_and_refused_by_fsdp1():
         assert [len(each) for each in compressed] == [len(each) for each in stock]
         assert all(distance(a, b) < 0.2 for a, b in zip(compressed, stock, strict=True) if b.any())
     run_ranks(unfreeze, "fsdp1")
+
+
+def one_rank_differs(habit):
+    results = []
+    for settings in (None, {"bits": 16}):
+        model, optimizer, loco = plain("fsdp2", settings, Branches())
+        odd = torch.distributed.get_rank() == 0
+        if odd and habit == "a hook for logging":
+            next(model.parameters()).register_post_accumulate_grad_hook(lambda _: None)
+        with loco.accumulating() if loco else contextlib.nullcontext():
+            model(given_to((0, 1, 2), 0), True).backward()
+        if odd and habit == "zero_grad":
+            optimizer.zero_grad()
+        model(given_to((0, 2), 1), False).backward()
+        optimizer.step()
+        results.append(torch.cat(current_gradients(model)))
+    return results
+
+
+def test_a_hook_on_one_rank_alone_hangs_nothing():
+    for stock, actual in run_ranks(one_rank_differs, "a hook for logging", timeout=60, **TWO_NODES):
+        torch.testing.assert_close(actual, stock, rtol=1e-4, atol=1e-2)
+
+
+def test_one_rank_dropping_its_gradient_hangs_nothing():
+    """Rank 0 held its node's sum for its column, so only the other column can match stock."""
+    for stock, actual in run_ranks(one_rank_differs, "zero_grad", timeout=60, **TWO_NODES)[1::2]:
+        torch.testing.assert_close(actual, stock, rtol=1e-4, atol=1e-2)

@@ -186,3 +186,27 @@ def run_sft(kind, folder):
 def test_sft_trainer(kind, tmp_path):
     for results in run_ranks(run_sft, kind, tmp_path, **layout_for(kind)):
         check(results)
+
+
+def running_out_of_memory(kind, folder):
+    def refuse_large_batches(module, args, kwargs):
+        if len(kwargs["input_ids"]) > 2:
+            raise RuntimeError("CUDA out of memory.")
+
+    results = []
+    for settings in (None, {"bits": 16}):
+        model = tiny_llama()
+        model.model.register_forward_pre_hook(refuse_large_batches, with_kwargs=True)
+        changes = {"auto_find_batch_size": True, "per_device_train_batch_size": 3, "max_steps": 3}
+        trainer = make_trainer(kind, settings, folder, model, **changes)
+        trainer.train()
+        results.append(weights(trainer.model))
+    return *results, logged(trainer, "loco/bytes_sent")
+
+
+@pytest.mark.parametrize("kind", ["fsdp2", "ddp"])
+def test_auto_find_batch_size_installs_again_after_each_failure(kind, tmp_path):
+    ranks = run_ranks(running_out_of_memory, kind, tmp_path)
+    for stock, exact, sent in ranks:
+        assert distance(exact, stock) < 1e-5 and 0 < sent[0] < sent[-1]
+    assert ranks.output[0].count("LoCo: attached") == 2

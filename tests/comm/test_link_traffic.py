@@ -104,8 +104,9 @@ def measure(case):
     def reported():
         return loco.stats()["loco/bytes_sent"] if loco else 0
 
-    # The first step sends the weights in full.
-    train(0)
+    # The first step sends the weights in full, and the first three carry the self-check's sample.
+    for step in range(3):
+        train(step)
     before = reported()
     for step in range(1, 1 + STEPS):
         seen["step"].append(bytes_across(functools.partial(train, step)))

@@ -221,3 +221,18 @@ def sharded_as_a_list():
 def test_modules_that_share_a_unit_and_unused_parameters_sent_as_zeros():
     for stock, exact in run_ranks(sharded_as_a_list, world=3):
         torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-6)
+
+
+def fsdp1_with_its_divisor_changed():
+    results = []
+    for settings in (None, {"bits": 16}):
+        model, optimizer, _ = plain("fsdp1", settings, Probe([(9, 40)]))
+        model._gradient_postdivide_factor *= 5
+        results += probe_gradients(model, [noise((9, 40), 0)])
+        optimizer.step()
+    return results
+
+
+def test_fsdp1_keeps_its_own_divisors():
+    for stock, exact in run_ranks(fsdp1_with_its_divisor_changed):
+        torch.testing.assert_close(exact, stock)

@@ -54,6 +54,7 @@ def assert_tracks(results, tolerance=1e-4, label=None):
     assert 0.005 < distance(compressed, stock) < 0.15, label
     assert losses == pytest.approx(stock_losses, rel=0.01), label
     assert 3.2 < stats["loco/compression_ratio"] < 16 / 4.25 + 1e-9, label
+    assert 0.01 < stats["loco/gradient_error"] < 0.25, label
 
 
 THREE_WAYS = (None, {"bits": 16}, {})
@@ -426,7 +427,8 @@ def reduce_traffic(stage):
     values, sent = sum(each.numel() for each in model.parameters()), 0
     zero = {"reduce_bucket_size": 400_000, "stage3_param_persistence_threshold": 10**9}
     engine, _ = engine_for(stage, {}, model, zero=zero, **TWO_MICRO_BATCHES)
-    engine_steps(engine, range(2))
+    # The first three steps carry the self-check's sample too.
+    engine_steps(engine, range(6))
     for step in range(2):
         loss = loss_of(engine, step)
         sent += bytes_across(lambda: engine.backward(loss))  # noqa: B023 (called at once)

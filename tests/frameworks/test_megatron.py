@@ -408,7 +408,8 @@ def traffic():
     results = {}
     for mode, bits in (("replicated", None), ("sharded", 8), ("sharded", 4)):
         run = build(mode, {"weight_bits": bits}, model={"hidden_size": 256, "ffn_hidden_size": 512})
-        run.train([0])
+        # The first three steps carry the self-check's sample too.
+        run.train(range(3))
         sent = bytes_across(functools.partial(run.backward, 1)), bytes_across(run.optimizer.step)
         results[mode, bits] = [bits_per_value(each, len(run.weights())) for each in sent]
     return results

@@ -10,7 +10,7 @@ from safetensors.torch import save
 from torch.nn.parallel import DistributedDataParallel
 
 from loco_hf import LoCoConfig, LoCoError
-from loco_hf.adapters.ddp import DDPAdapter
+from loco_hf.adapters.ddp.adapter import DDPAdapter
 from loco_hf.state import snapshot, storage
 from tests.fuzz.mutations import damaged, reshaped
 

@@ -12,12 +12,14 @@ from torch import Tensor
 from loco_hf.adapters.base import (
     Adapter,
     FolderHook,
+    StepCheck,
     StepHook,
     check_dtypes,
     refuse_weight_bits,
 )
 from loco_hf.adapters.deepspeed.gradients import Stage, Stage1And2, Stage3
 from loco_hf.adapters.deepspeed.refusals import check_settings, require_names
+from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.private import override
 from loco_hf.comm.exchange import Exchange
 from loco_hf.config import LoCoConfig
@@ -40,7 +42,8 @@ class DeepSpeedAdapter(Adapter):
         stage = int(model.zero_optimization_stage())
         self.name = f"DeepSpeed ZeRO-{stage}"
         self.exchange = Exchange(config, node_names, torch.device(model.device))
-        self._stage = (Stage3 if stage == 3 else Stage1And2)(model, self.exchange)
+        self._samples = GradientSamples(model, self.self_check)
+        self._stage = (Stage3 if stage == 3 else Stage1And2)(model, self.exchange, self._samples)
 
     def find_optimizer(self, given: Any) -> Any:
         return self._zero
@@ -51,11 +54,12 @@ class DeepSpeedAdapter(Adapter):
         self.exchange.accumulating = lambda: managed and not optimizer.is_gradient_accumulation_boundary()
         self._stage.attach(undo)
 
-    def watch_steps(self, optimizer: Any, check: StepHook, after: StepHook, undo: ExitStack) -> None:
+    def watch_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
         stock = optimizer.step
 
         def step(*args: Any, **kwargs: Any) -> Any:
-            check()
+            self._samples.before_step()
+            check(0, True)
             result = stock(*args, **kwargs)
             # With hysteresis a step is skipped at an unchanged loss scale, so the scale does not tell.
             (self.exchange.compressor.clear if optimizer.overflow else after)()
@@ -90,4 +94,4 @@ class DeepSpeedAdapter(Adapter):
         return lambda: None if zero.loss_scale == 1 else torch.full((), float(zero.loss_scale), device=device)
 
     def has_gradients_under_way(self) -> bool:
-        return bool(self._stage.held)
+        return bool(self._stage.held) and not self._stage.dropped

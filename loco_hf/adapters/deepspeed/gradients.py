@@ -18,7 +18,8 @@ from loco_hf.adapters.base import (
     refuse_second_hook,
 )
 from loco_hf.adapters.deepspeed.refusals import require_names
-from loco_hf.adapters.private import override
+from loco_hf.adapters.deepspeed.samples import GradientSamples
+from loco_hf.adapters.private import override, surround
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout, Piece, merged, put, take
 from loco_hf.comm.reducer import Reducer, Reduction
@@ -44,16 +45,18 @@ class Stage(ABC):
 
     EPILOGUE = "independent_gradient_partition_epilogue"
 
-    def __init__(self, engine: Any, exchange: Exchange, hook: str) -> None:
-        self._zero, self._exchange = engine.optimizer, exchange
+    def __init__(self, engine: Any, exchange: Exchange, samples: GradientSamples, hook: str) -> None:
+        self._zero, self._exchange, self._samples = engine.optimizer, exchange, samples
         require_names(self._zero, hook)
         if hook in vars(self._zero):
             raise refuse_second_hook("DeepSpeed", vars(self._zero)[hook])
+        self._managed = engine.managed_gradient_accumulation()
         self._names = {id(param): plain_name(name) for name, param in engine.module.named_parameters()}
         self._parameters: dict[Tensor, _Parameter] = {}
         self._layout = functools.lru_cache(MAX_LAYOUTS)(_layout_of)
         # Summed by parameter, since one micro-batch's buckets need not be the next one's.
         self.held: dict[_Parameter, Tensor] = {}
+        self.dropped = False
 
     def attach(self, undo: ExitStack) -> None:
         stock = getattr(self._zero, self.EPILOGUE)
@@ -66,8 +69,11 @@ class Stage(ABC):
                     if each in self.held and param not in queued:
                         self._queue_zero_gradient(param)
             stock()
+            if self._zero.is_gradient_accumulation_boundary() and self._managed:
+                self._samples.end_pass()
 
         override(undo, self._zero, self.EPILOGUE, epilogue)
+        surround(undo, self._zero, "zero_grad", self._samples.discard)
         undo.callback(self.held.clear)
 
     @abstractmethod
@@ -86,9 +92,12 @@ class Stage(ABC):
         each = self._parameters[param] = _Parameter(name, size, cuts, reducer, group.size() / divisor)
         if reducer:
             reducer.prepare(_layout_of((each,)))
+            self._samples.add(param, name, size, group)
 
     def _average(self, params: Sequence[Tensor], flat: Tensor) -> None:
         """Leave the mean in the parts of `flat` that this rank owns. Experts have groups of their own."""
+        if params:
+            self._samples.before_reduce(params)
         parameters = [self._parameters[param] for param in params]
         parts: dict[tuple[Reducer | None, float], dict[_Parameter, int]] = {}
         for each, start in zip(parameters, _starts(parameters), strict=True):
@@ -122,6 +131,7 @@ class Stage(ABC):
             if holding:
                 self.held[each] = part
         if holding:
+            self.dropped = False
             flat.zero_()
         else:
             reducer.reduce(Reduction(layout, factor=factor), None, flat, total)
@@ -130,8 +140,8 @@ class Stage(ABC):
 class Stage1And2(Stage):
     HOOK = "gradient_reduction_w_predivide"
 
-    def __init__(self, engine: Any, exchange: Exchange) -> None:
-        super().__init__(engine, exchange, self.HOOK)
+    def __init__(self, engine: Any, exchange: Exchange, samples: GradientSamples) -> None:
+        super().__init__(engine, exchange, samples, self.HOOK)
         zero = self._zero
         require_names(
             zero, "bit16_groups", "real_dp_process_group", "param_to_partition_ids", "grad_start_offset"
@@ -178,8 +188,8 @@ class Stage1And2(Stage):
 class Stage3(Stage):
     HOOK = "_DeepSpeedZeroOptimizer_Stage3__avg_scatter_grads"
 
-    def __init__(self, engine: Any, exchange: Exchange) -> None:
-        super().__init__(engine, exchange, self.HOOK)
+    def __init__(self, engine: Any, exchange: Exchange, samples: GradientSamples) -> None:
+        super().__init__(engine, exchange, samples, self.HOOK)
         zero = self._zero
         require_names(zero, "fp16_groups", "_get_param_partition_group", "_gradient_averaging_world_size")
         require_names(zero, "_grad_accumulation_dtype", "reduce_ready_partitions_and_remove_grads")
@@ -192,14 +202,14 @@ class Stage3(Stage):
 
     def attach(self, undo: ExitStack) -> None:
         super().attach(undo)
-        stock = self._zero.zero_grad
-
-        def zero_grad(*args: Any, **kwargs: Any) -> None:
-            self.held.clear()
-            stock(*args, **kwargs)
-
-        override(undo, self._zero, "zero_grad", zero_grad)
+        surround(undo, self._zero, "zero_grad", self._drop_held)
         override(undo, self._zero, self.HOOK, self._hook)
+
+    def _drop_held(self) -> None:
+        """It still travels, as zeros: other ranks may have kept theirs, and would wait for this one."""
+        for part in self.held.values():
+            part.zero_()
+        self.dropped = True
 
     def _hook(self, params: list[Any], dtype: torch.dtype) -> list[Tensor]:
         gradients = [param.grad.reshape(-1) for param in params]

@@ -23,7 +23,7 @@ class GradientHook(Allocating):
     """One unit's reduce. FSDP2 does not say which parameters a buffer holds, so we look just before it does."""
 
     def __init__(self, unit: Unit, exchange: Exchange, courier: Courier) -> None:
-        self._unit, self._exchange, self._courier = unit, exchange, courier
+        self.unit, self._exchange, self._courier = unit, exchange, courier
         group = unit.group
         if (foreign := unit.foreign_reduce()) is not None:
             raise refuse_second_hook("FSDP2", foreign)
@@ -34,9 +34,10 @@ class GradientHook(Allocating):
         self._reducer.prepare(self._layout(trainable)[0], replicate=bool(unit.replicas))
         self._present = trainable
         self._recipient: _Gradients | None = None
+        self._hooked_anywhere: bool | None = None
 
     def attach(self, undo: ExitStack) -> None:
-        unit, group = self._unit, self._unit.group
+        unit, group = self.unit, self.unit.group
         if unit.replicas:
             unit.take_over_replicas(undo, self._all_reduce)
         else:
@@ -73,7 +74,7 @@ class GradientHook(Allocating):
         self._reduce(buffer, buffer, factor)
 
     def _reduce(self, source: Tensor, out: Tensor, factor: float) -> None:
-        unit = self._unit
+        unit = self.unit
         layout, offsets = self._layout(self._present)
         if len(out) != offsets[-1]:
             raise LoCoError(
@@ -81,13 +82,24 @@ class GradientHook(Allocating):
                 "parameters apart. This torch lays the buffer out differently; use a tested version."
             )
         before, after = unit.divisors(source.dtype)
-        if not unit.has_gradient_hooks():
+        if not self._is_read_at_once():
             self._recipient = _Gradients([unit.params[i] for i in self._present], offsets, 1 / after)
         job = Reduction(layout, replicate=bool(unit.replicas), factor=factor, unit=before)
         self._courier.reduce(self, self._reducer, job, source, out, self._recipient)
 
+    def _is_read_at_once(self) -> bool:
+        """One rank alone may have a hook, for logging, yet all must hold a micro-batch or none. They agree once."""
+        hooked = self.unit.has_gradient_hooks()
+        if not self._exchange.should_hold(self._reducer):
+            return hooked
+        if self._hooked_anywhere is None:
+            flag = torch.full((1,), int(hooked), device=self._exchange.device)
+            dist.all_reduce(flag, group=self._reducer.link.group)
+            self._hooked_anywhere = bool(flag)
+        return self._hooked_anywhere
+
     def _make_layout(self, present: tuple[int, ...]) -> tuple[Layout, list[int]]:
-        unit = self._unit
+        unit = self.unit
         offsets = unit.offsets(present)
         if not unit.replicas:
             return unit.sharded_layout(present), offsets

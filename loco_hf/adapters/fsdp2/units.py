@@ -27,6 +27,7 @@ except ImportError:
 
 _GROUP_NAMES = (
     "fsdp_params",
+    "modules",
     "mesh_info",
     "device",
     "post_backward",
@@ -74,6 +75,10 @@ class Unit:
         ]
         self.shards = _if_several(getattr(group.mesh_info, "shard_process_group", None))
         self.replicas = _if_several(getattr(group.mesh_info, "replicate_process_group", None))
+
+    def parameters_in_modules(self) -> list[Tensor]:
+        """As the modules have them now, which after a load is not always what FSDP2 last saw."""
+        return [getattr(param._module_info.module, param._module_info.param_name) for param in self.params]
 
     def gather_dtype(self, index: int) -> torch.dtype:
         param = self.params[index]

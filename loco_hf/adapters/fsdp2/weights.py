@@ -1,34 +1,39 @@
 """FSDP2's all-gather of weights: compressed for `weight_bits`, and otherwise exact."""
 
+import functools
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import accumulate
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.distributed.fsdp import FSDPModule
 
-from loco_hf.adapters.base import refuse_weight_bits
+from loco_hf.adapters.base import refuse_reference, refuse_weight_bits, submodules
 from loco_hf.adapters.fsdp2.refusals import check_gather
-from loco_hf.adapters.fsdp2.units import Allocating, Unit, collectives
-from loco_hf.adapters.private import require
+from loco_hf.adapters.fsdp2.samples import sample_gathers
+from loco_hf.adapters.fsdp2.units import Allocating, Unit, collectives, find_units
+from loco_hf.adapters.private import in_backward
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.weight_watch import WeightWatch
 from loco_hf.comm.weights import NodeCopy, QuantizedGather
+from loco_hf.self_check.schedule import SelfCheck
 
 
 class WeightGathers:
-    def __init__(self, units: list[Unit], exchange: Exchange) -> None:
+    def __init__(self, units: list[Unit], exchange: Exchange, check: SelfCheck) -> None:
         config = exchange.config
         self._units = [unit for unit in units if unit.shards]
         if not self._units:
             refuse_weight_bits(config, "with a shard size of 1, FSDP2 gathers no weights. Shard the model")
         for unit in self._units:
             check_gather(unit, config)
-        self._exchange = exchange
+        self._exchange, self._check = exchange, check
+        self._reference: list[Unit] = []
         self.watch: WeightWatch | None = None
         if config.weight_bits == 4:
-            require(torch._C, "_current_graph_task_id")
             groups = {tuple(dist.get_process_group_ranks(u.shards)): u.shards for u in units if u.shards}
             if len(groups) > 1:
                 refuse_weight_bits(config, "the units are sharded over different groups. Use weight_bits=8")
@@ -39,18 +44,50 @@ class WeightGathers:
                 lambda: [param._sharded_param_data for param in params],
                 exchange.device,
             )
-        self._forward_depth = 0
-        self._checked = False
+        edges = [0, *accumulate(len(unit.params) for unit in self._units)]
+        self._rows = {unit: slice(*edges[index : index + 2]) for index, unit in enumerate(self._units)}
+        # For each module that is running, from the outermost, the units in it.
+        self._entered: list[list[Unit]] = []
+        self._checked: set[Unit] = set()
+        self._changed: set[Unit] = set()
+
+    def round_alike(self, reference: Any) -> None:
+        """Equal shards round to equal values."""
+        units = find_units(reference) if submodules(reference, FSDPModule) else []
+        if not units or {unit.shards and unit.shards.size() for unit in units}.isdisjoint(
+            unit.shards and unit.shards.size() for unit in self._units
+        ):
+            raise refuse_reference()
+        ours = {id(unit.group) for unit in self._units}
+        self._reference = [unit for unit in units if unit.shards and id(unit.group) not in ours]
+        for unit in self._reference:
+            check_gather(unit, self._exchange.config)
 
     def attach(self, model: nn.Module, undo: ExitStack) -> None:
-        for unit in self._units:
+        for unit in (*self._units, *self._reference):
             # Weights that are gathered now came the other way, and would be used as they are.
             unit.module.reshard()
             undo.callback(unit.module.reshard)
             unit.take_over(undo, "all_gather", _AllGather(unit, self._gather_for(unit)))
+        for unit in self._units if self._exchange.config.self_check else ():
+            sample_gathers(unit, self._check, functools.partial(self._take_changed, unit), undo)
         if self.watch:
-            undo.callback(model.register_forward_pre_hook(self._enter_forward, prepend=True).remove)
-            undo.callback(model.register_forward_hook(self._leave_forward, always_call=True).remove)
+            self._follow_forward(model, undo)
+
+    def _follow_forward(self, model: nn.Module, undo: ExitStack) -> None:
+        """A model may be entered below its root, as by peft's `generate`, so each module round a unit is followed."""
+        paths = {module: path for path, module in model.named_modules()}
+        inside: dict[str, list[Unit]] = {}
+        for unit in self._units:
+            for module in unit.group.modules:
+                parts = paths[module].split(".")
+                for depth in range(len(parts) + 1):
+                    inside.setdefault(".".join(parts[:depth]), []).append(unit)
+        for module, path in paths.items():
+            if path in inside:
+                enter = functools.partial(self._enter_forward, inside[path])
+                undo.callback(module.register_forward_pre_hook(enter, prepend=True).remove)
+                undo.callback(module.register_forward_hook(self._leave_forward, always_call=True).remove)
 
     def _gather_for(self, unit: Unit) -> Callable[[Tensor, Tensor], None]:
         assert unit.shards is not None
@@ -67,32 +104,49 @@ class WeightGathers:
         node_copy = NodeCopy(*parts)
 
         def gather(shard: Tensor, out: Tensor) -> None:
-            # Backward must see the weights that forward saw. A gather outside any forward is always checked.
-            if not self._checked and torch._C._current_graph_task_id() == -1:
-                watch.agree()
-                self._checked = self._forward_depth > 0
-            node_copy.gather(shard, out, *watch.take(unit.names))
+            # Backward must see the weights that forward saw.
+            if unit not in self._checked and not in_backward():
+                self._look_for_edits(unit, watch)
+            exact, moved = watch.take(unit.names)
+            if exact or moved:
+                self._changed.add(unit)
+            node_copy.gather(shard, out, exact, moved)
 
         return gather
 
+    def _look_for_edits(self, unit: Unit, watch: WeightWatch) -> None:
+        """Once for all of the outermost module that is running. Outside any, each gather is checked by itself."""
+        units = [unit, *(self._entered[0] if self._entered else ())]
+        rows = [self._rows[each] for each in units if each not in self._checked]
+        watch.agree(slice(min(each.start for each in rows), max(each.stop for each in rows)))
+        if self._entered:
+            self._checked.update(units)
+
+    def _take_changed(self, unit: Unit) -> bool:
+        changed = unit in self._changed
+        self._changed.discard(unit)
+        return changed
+
     @torch.compiler.disable
-    def _enter_forward(self, *_: Any) -> None:
-        self._forward_depth += 1
-        self._checked = False
+    def _enter_forward(self, units: list[Unit], module: nn.Module, _: Any) -> None:
+        self._entered.append(units)
 
     @torch.compiler.disable
     def _leave_forward(self, *_: Any) -> None:
-        self._forward_depth = max(0, self._forward_depth - 1)
-        self._checked = False
+        del self._entered[-1:]
+        if not self._entered:
+            self._checked.clear()
 
 
-def attach_plain_gathers(units: list[Unit], exchange: Exchange, undo: ExitStack) -> None:
+def attach_plain_gathers(units: list[Unit], exchange: Exchange, check: SelfCheck, undo: ExitStack) -> None:
     """gloo's own all-gather holds a slow link 1.5 times as long as its bytes need, so on CPU we do it."""
     for unit in units:
         group = unit.group
         if unit.shards and not unit.replicas and type(group._all_gather_comm) is collectives.DefaultAllGather:
             gather = exchange.weight_link(unit.shards).gather_rows
             unit.take_over(undo, "all_gather", _AllGather(unit, gather))
+            if exchange.config.self_check:
+                sample_gathers(unit, check, lambda: False, undo)
 
 
 class _AllGather(Allocating):

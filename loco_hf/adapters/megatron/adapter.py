@@ -10,12 +10,14 @@ from torch import Tensor
 
 from loco_hf.adapters.base import (
     Adapter,
+    StepCheck,
     StepHook,
     plain_name,
     refuse_weight_bits,
 )
 from loco_hf.adapters.megatron.gradients import Bucket, BucketGroup
 from loco_hf.adapters.megatron.refusals import check_settings, require_names
+from loco_hf.adapters.megatron.samples import GradientSamples
 from loco_hf.adapters.megatron.weights import Weights
 from loco_hf.adapters.private import override, surround
 from loco_hf.comm.background import Background
@@ -58,8 +60,11 @@ class MegatronAdapter(Adapter):
                 for group in chunk.bucket_groups + chunk.expert_parallel_bucket_groups
                 if group.buckets[0] in buckets
             ]
+        self._samples = GradientSamples(self._chunks[0], self._groups, self.self_check)
 
     def find_optimizer(self, given: Any) -> Any:
+        if isinstance(given, list | tuple) and any(isinstance(each, MegatronOptimizer) for each in given):
+            raise LoCoError("Give install() Megatron's optimizers as one ChainedOptimizer, not as a list.")
         if not isinstance(given, MegatronOptimizer):
             refuse_weight_bits(
                 self.exchange.config, "install() needs Megatron's distributed optimizer for it"
@@ -73,7 +78,7 @@ class MegatronAdapter(Adapter):
                 "The optimizer trains more model chunks than install() got. Give it the whole list."
             )
         if self.exchange.config.weight_bits:
-            self.weights = Weights(self._chunks, parts, self._groups, self.exchange)
+            self.weights = Weights(self._chunks, parts, self._groups, self.exchange, self.self_check)
         self._optimizer = given
         return given
 
@@ -82,10 +87,11 @@ class MegatronAdapter(Adapter):
         for group in self._groups:
             override(undo, group.stock, "start_grad_sync", group.start_grad_sync)
             undo.callback(group.drain)
+        self._samples.attach(undo)
         if self.weights:
             self.weights.attach(undo)
 
-    def watch_steps(self, optimizer: Any, check: StepHook, after: StepHook, undo: ExitStack) -> None:
+    def watch_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
         if not isinstance(optimizer, MegatronOptimizer):
             super().watch_steps(optimizer, check, after, undo)
             return
@@ -98,7 +104,7 @@ class MegatronAdapter(Adapter):
             return overflowed
 
         override(undo, optimizer, "prepare_grads", prepare_grads)
-        surround(undo, optimizer, "step_with_ready_grads", check, after)
+        surround(undo, optimizer, "step_with_ready_grads", lambda: check(0, True), after)
 
     def loss_scale_reader(self, scaler: Any) -> Callable[[], Tensor | None]:
         return getattr(self._optimizer, "get_loss_scale", None) or super().loss_scale_reader(scaler)

@@ -14,25 +14,32 @@ from loco_hf.adapters.base import (
 )
 from loco_hf.adapters.megatron.gradients import Bucket, BucketGroup
 from loco_hf.adapters.megatron.refusals import check_gather, require_names
+from loco_hf.adapters.megatron.samples import add_gathered, own_weights
 from loco_hf.adapters.private import override, surround
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.weight_watch import WeightWatch
 from loco_hf.comm.weights import NodeCopy, QuantizedGather
 from loco_hf.errors import LoCoError
+from loco_hf.self_check.schedule import SelfCheck
 
 
 class Weights:
     """`weight_bits`. The model holds rounded weights between steps, and exact ones for whatever saves them."""
 
     def __init__(
-        self, chunks: list[Any], optimizers: list[Any], groups: list[BucketGroup], exchange: Exchange
+        self,
+        chunks: list[Any],
+        optimizers: list[Any],
+        groups: list[BucketGroup],
+        exchange: Exchange,
+        check: SelfCheck,
     ) -> None:
         self._modules = unwrap_model(chunks)
         self._owners = []
         for optimizer in optimizers:
             buffers = getattr(optimizer, "buffers", ())
             if own := [group for group in groups if group.buckets[0].buffer in buffers]:
-                self._owners.append(_Owner(optimizer, own, exchange))
+                self._owners.append(_Owner(optimizer, own, exchange, check))
         self._gathers = [gather for owner in self._owners for gather in owner.gathers]
         if len(self._gathers) != len(groups):
             refuse_weight_bits(exchange.config, "give install() the distributed optimizer of the whole model")
@@ -75,13 +82,15 @@ class _Owner:
         "reload_model_params",
     )
 
-    def __init__(self, optimizer: Any, groups: list[BucketGroup], exchange: Exchange) -> None:
+    def __init__(
+        self, optimizer: Any, groups: list[BucketGroup], exchange: Exchange, check: SelfCheck
+    ) -> None:
         require_names(optimizer, "_copy_main_params_to_model_params", *self.COLLECTIVE)
         config, buckets = exchange.config, [bucket for group in groups for bucket in group.buckets]
         check_gather(optimizer, [bucket.buffer for bucket in buckets], config)
         self._optimizer = optimizer
         self._changes = _Changes(buckets, exchange) if config.weight_bits == 4 else None
-        self.gathers = [_Gather(group, exchange, self._changes) for group in groups]
+        self.gathers = [_Gather(group, exchange, self._changes, check) for group in groups]
 
     def attach(self, make_exact: StepHook, undo: ExitStack) -> None:
         for gather in self.gathers:
@@ -152,9 +161,11 @@ class _Changes:
 class _Gather:
     """One bucket group's parameter gather. Only what the optimizer has just written is compressed."""
 
-    def __init__(self, group: BucketGroup, exchange: Exchange, changes: _Changes | None) -> None:
+    def __init__(
+        self, group: BucketGroup, exchange: Exchange, changes: _Changes | None, check: SelfCheck
+    ) -> None:
         self.group, self._stock_sync = group, group.stock.start_param_sync
-        self.shards = [_Shard(bucket, exchange, changes) for bucket in group.buckets]
+        self.shards = [_Shard(bucket, exchange, changes, check) for bucket in group.buckets]
         self.due = self.rounded = False
 
     def start_param_sync(self, force_sync: bool = False) -> None:
@@ -194,12 +205,16 @@ class _Gather:
 class _Shard:
     """This rank's part of a bucket's weights. Decoding overwrites it, so its exact values are kept aside."""
 
-    def __init__(self, bucket: Bucket, exchange: Exchange, changes: _Changes | None) -> None:
+    def __init__(
+        self, bucket: Bucket, exchange: Exchange, changes: _Changes | None, check: SelfCheck
+    ) -> None:
         self._all, self._changes, self._backend = (
             bucket.stock.param_data,
             changes,
             exchange.compressor.backend,
         )
+        self._bucket, self._check = bucket, check
+        add_gathered(bucket, check)
         self._own = bucket.own(self._all)
         self._exact = torch.empty_like(self._own)
         self._runs, self._pieces = list(bucket.own_runs().values()), bucket.own_weights()
@@ -212,6 +227,12 @@ class _Shard:
     def gather(self, in_full: bool) -> None:
         """`in_full` is for the first gather after an exact one, which a resumed run makes without a copy."""
         self._exact.copy_(self._own)
+        sample = self._check.weights
+        masters = (
+            [(name, whole, own.clone(), offset) for name, whole, own, offset in own_weights(self._bucket)]
+            if sample
+            else []
+        )
         if isinstance(self._route, NodeCopy):
             assert self._changes is not None
             edited, moved = self._changes.take(list(self._pieces))
@@ -220,6 +241,9 @@ class _Shard:
             self._route.gather(self._exact, self._all, edited, moved)
         else:
             self._route.gather(self._exact, self._all)
+        if sample:
+            for weights in masters:
+                sample.note(*weights)
         self._decoded.copy_(self._hashes())
         self._overwritten = True
 

@@ -8,7 +8,7 @@ from torch.distributed.checkpoint.state_dict import (
     get_model_state_dict,
     set_model_state_dict,
 )
-from torch.distributed.fsdp import CPUOffloadPolicy, MixedPrecisionPolicy
+from torch.distributed.fsdp import CPUOffloadPolicy, MixedPrecisionPolicy, register_fsdp_forward_method
 from transformers import LlamaForCausalLM
 
 from tests.training import (
@@ -226,3 +226,31 @@ def clamp_every_step():
 
 def test_edits_on_every_step_earn_one_warning():
     assert "".join(run_ranks(clamp_every_step).output).count("keeps sending weights in full") == 1
+
+
+def entered_below_the_root():
+    """Nothing changes meanwhile, so all that is sent is a byte for each parameter that is checked for edits."""
+    model, optimizer, loco = plain("fsdp2", {"weight_bits": 4}, lora().eval())
+    register_fsdp_forward_method(model, "generate")
+    train_steps(model, optimizer, range(1))
+    prompt, layers = batch(0)["input_ids"][:1, :3], layers_of(model)
+
+    def layer_by_layer():
+        for layer in layers:
+            layer.unshard()
+            layer.reshard()
+
+    @torch.no_grad()
+    def checked(call):
+        before = loco.stats()["loco/bytes_sent"]
+        call()
+        return (loco.stats()["loco/bytes_sent"] - before) / len(list(model.parameters()))
+
+    checked(lambda: model(input_ids=prompt))
+    length = {"min_new_tokens": 4, "max_new_tokens": 4, "do_sample": False, "pad_token_id": 0}
+    return checked(lambda: model.generate(input_ids=prompt, **length)) / 4, checked(layer_by_layer)
+
+
+def test_a_model_entered_below_its_root_is_checked_for_edits_once():
+    for each_token, by_hand in run_ranks(entered_below_the_root):
+        assert 0.8 < each_token <= 1.25 and 0.8 < by_hand < 1

@@ -1,79 +1,27 @@
-"""FSDP1 (`FullyShardedDataParallel`): its comm hook, or under `HYBRID_SHARD` its all-reduce across replicas."""
+"""FSDP1's comm hook, or under `HYBRID_SHARD` its all-reduce across replicas."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
 from torch import Tensor
-from torch.distributed.fsdp import FlatParameter, FullyShardedDataParallel, ShardingStrategy
+from torch.distributed.fsdp import ShardingStrategy
 
 from loco_hf.adapters.base import (
-    Adapter,
     check_dtypes,
     plain_name,
     refuse_second_hook,
-    refuse_weight_bits,
-    submodules,
 )
 from loco_hf.adapters.courier import Courier
-from loco_hf.adapters.private import missing, override, require
+from loco_hf.adapters.private import override, require
 from loco_hf.adapters.replicas import ReplicaGroup
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
-from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 
 
-class FSDP1Adapter(Adapter):
-    @staticmethod
-    def serves(model: Any) -> bool:
-        return bool(submodules(model, FullyShardedDataParallel))
-
-    def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
-        refuse_weight_bits(
-            config, "FSDP1 has no all-gather that can be replaced. Use FSDP2 (fsdp_version: 2)"
-        )
-        # It exists only during backward, so only its declaration can be checked.
-        if "_saved_grad_shard" not in FlatParameter.__annotations__:
-            raise missing("FlatParameter._saved_grad_shard")
-        self._model = model
-        wrappers = submodules(model, FullyShardedDataParallel)
-        for _, wrapper in wrappers:
-            require(wrapper, "_handle", "_comm_hook", "_exec_order_data")
-            require(wrapper._exec_order_data, "next_iter")
-        self._root = wrappers[0][1]
-        if len(submodules(self._root, FullyShardedDataParallel)) != len(wrappers):
-            raise LoCoError("The model has several FSDP1 roots. Wrap the whole model too, or use FSDP2.")
-        self.name = f"FSDP1 ({self._root.sharding_strategy.name})"
-        self.exchange = Exchange(config, node_names, self._root.compute_device)
-        self._courier = Courier(self.exchange)
-        self._units = [
-            _Unit(path, wrapper, self.exchange, self._courier)
-            for path, wrapper in wrappers
-            if wrapper._handle
-        ]
-
-    def attach(self, optimizer: Any, undo: ExitStack) -> None:
-        self._courier.attach(self._model, optimizer, undo)
-        for unit in self._units:
-            unit.attach(undo)
-        # The root calls this once its streams are done, just before it moves the gradients to `.grad`.
-        order = self._root._exec_order_data
-        next_iter = order.next_iter
-
-        def finish_backward() -> None:
-            for unit in self._units:
-                self._courier.finish(unit)
-            next_iter()
-
-        override(undo, order, "next_iter", finish_backward)
-
-    def has_gradients_under_way(self) -> bool:
-        return self._courier.is_busy()
-
-
-class _Unit:
+class Unit:
     """One flat parameter. FSDP1's hook is not told which unit calls, so each unit gets a hook of its own."""
 
     def __init__(self, path: str, wrapper: Any, exchange: Exchange, courier: Courier) -> None:
@@ -123,9 +71,16 @@ class _Unit:
         return getattr(self._flat, "_saved_grad_shard", self._flat.grad)
 
     def _hook(self, _: Any, gradient: Tensor, shard: Tensor | None = None) -> None:
+        # With a hook FSDP1 leaves out its own divisors, which a user may have set.
+        wrapper = self._wrapper
+        factor = wrapper.world_size / (
+            wrapper._gradient_predivide_factor * wrapper._gradient_postdivide_factor
+        )
         # Padding and frozen parameters do not travel, and FSDP1 counts the whole shard in the gradient's norm.
         self._reduce(
-            Reduction(self._layout, self._replicate), gradient, gradient if shard is None else shard.zero_()
+            Reduction(self._layout, self._replicate, factor),
+            gradient,
+            gradient if shard is None else shard.zero_(),
         )
 
     def _all_reduce(self, shard: Tensor, factor: float) -> None:

@@ -1,0 +1,133 @@
+"""DDP: each bucket's all-reduce, compressed in both directions."""
+
+import functools
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from itertools import accumulate
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.futures import Future
+from torch.nn.parallel import DistributedDataParallel
+
+from loco_hf.adapters.base import (
+    Adapter,
+    check_dtypes,
+    plain_name,
+    refuse_second_hook,
+    refuse_weight_bits,
+    submodules,
+    trained_outside,
+)
+from loco_hf.adapters.ddp.refusals import check_hook_is_free, check_plain
+from loco_hf.adapters.ddp.samples import GradientSamples
+from loco_hf.adapters.ddp.switch import Switch
+from loco_hf.adapters.private import override, require, surround
+from loco_hf.comm.background import Background
+from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.layout import Layout
+from loco_hf.comm.reducer import Reduction
+from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
+
+
+class DDPAdapter(Adapter):
+    name = "DDP"
+
+    @staticmethod
+    def serves(model: Any) -> bool:
+        return bool(submodules(model, DistributedDataParallel))
+
+    def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
+        refuse_weight_bits(config, "DDP sends no weights. Use FSDP2")
+        (_, ddp), *others = submodules(model, DistributedDataParallel)
+        if others:
+            raise LoCoError("The model holds several DDP wrappers. Install one LoCoPlugin on each.")
+        self._ddp, self._switch = ddp, Switch.on(ddp)
+        if self._switch is not None and self._switch.reduce is not None:
+            raise refuse_second_hook("DDP", self._switch)
+        check_hook_is_free(ddp, has_ours=self._switch is not None)
+        check_plain(ddp, [parameter for parameter in ddp.parameters() if parameter.requires_grad])
+        require(ddp, "_join_config", "_sync_final_model")
+        require(ddp.reducer, "_get_zeros_like_grad_buckets")
+        # What trained when the model was wrapped, whatever has been frozen, unfrozen or added since.
+        reduced = {
+            each for bucket in ddp.reducer._get_zeros_like_grad_buckets() for each in bucket.parameters()
+        }
+        self._names = {
+            each: plain_name(name) for name, each in ddp.module.named_parameters() if each in reduced
+        }
+        trainable = [(name, parameter) for parameter, name in self._names.items()]
+        check_dtypes(parameter.dtype for _, parameter in trainable)
+
+        self.exchange = Exchange(config, node_names, trainable[0][1].device)
+        self._reducer = self.exchange.reducer(ddp.process_group)
+        self._background = Background(self.exchange.device)
+        # DDP rebuilds its buckets once, so this stays small.
+        self._layout = functools.cache(self._make_layout)
+        everything = self._make_layout(tuple((name, parameter.numel()) for name, parameter in trainable))
+        self._reducer.prepare(everything, replicate=True)
+        self._unsent: set[int] = set()
+        self._samples = GradientSamples(ddp, self._names, self.self_check)
+
+    def unserved(self, model: Any, optimizer: Any) -> list[str]:
+        # What DDP was told to ignore is the user's to average.
+        ignored = [
+            each
+            for name, each in self._ddp.module.named_parameters()
+            if name in self._ddp.parameters_to_ignore
+        ]
+        return trained_outside(model, optimizer, [*self._names, *ignored])
+
+    def attach(self, optimizer: Any, undo: ExitStack) -> None:
+        self._switch = self._switch or Switch(self._ddp)
+        undo.callback(self._background.close)
+        override(undo, self._switch, "reduce", self._reduce)
+        self._samples.attach(undo)
+
+    def watch_rejoins(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
+        def furthest(count: int) -> int:
+            counts = torch.full((1,), count, device=self.exchange.device)
+            dist.all_reduce(counts, dist.ReduceOp.MAX, group=self._ddp.process_group)
+            return int(counts)
+
+        surround(undo, self._ddp, "_sync_final_model", after=lambda: catch_up(furthest))
+
+    def has_gradients_under_way(self) -> bool:
+        return bool(self._unsent)
+
+    def _reduce(self, bucket: dist.GradBucket) -> Future[Tensor]:
+        assert self._switch is not None
+        ddp, buffer, parameters = self._ddp, bucket.buffer(), bucket.parameters()
+        if ddp.process_group is not self._reducer.link.group:
+            raise LoCoError(
+                "DDP's process group was replaced after install(). Call remove() before, and install() after."
+            )
+        # A rank that has joined cannot know which of the others' micro-batches end a step.
+        may_join = ddp._join_config.enable
+        # `.grad` keeps the sum until the last micro-batch, unless DDP may leave a parameter out of that one.
+        may_skip = ddp.find_unused_parameters or ddp.static_graph
+        if not may_join and not may_skip and self.exchange.should_hold(self._reducer):
+            self._unsent.update(map(id, parameters))
+            return self._background.submit(lambda: None, buffer)
+        self._unsent.difference_update(map(id, parameters))
+        active_ranks = self._switch.active_ranks
+        self._samples.before_reduce(bucket, active_ranks, may_join or not self.exchange.accumulating())
+        job = Reduction(
+            self._layout(tuple((self._names[each], each.numel()) for each in parameters)), replicate=True
+        )
+
+        def reduce() -> None:
+            self._reducer.reduce(job, buffer, buffer)
+            if active_ranks is not None:
+                buffer.mul_(ddp.process_group.size() / active_ranks)
+
+        return self._background.submit(reduce, buffer)
+
+    def _make_layout(self, sizes: tuple[tuple[str, int], ...]) -> Layout:
+        starts = accumulate((size for _, size in sizes), initial=0)
+        return self._reducer.deal(
+            (name, start, size) for (name, size), start in zip(sizes, starts, strict=False)
+        )

@@ -1,0 +1,103 @@
+"""The torch optimizers behind whatever `install` is given, and hooks round their steps."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from torch.optim import Optimizer
+
+from loco_hf.errors import LoCoError
+
+
+def find_optimizers(given: Any) -> list[Optimizer]:
+    """`given` is an optimizer, several in a list or a dict, or an object that holds some."""
+    found = list({id(each): each for each in _unwrap(given, set())}.values())
+    if not found:
+        raise LoCoError(
+            f"LoCo follows the optimizer's steps, but was given {type(given).__name__} for it. Call "
+            "install(model, optimizer) with the torch optimizer that trains the model, or with a list of them."
+        )
+    return found
+
+
+def surround_step(
+    optimizer: Optimizer,
+    before: Callable[[], None],
+    ready: Callable[[], None],
+    after: Callable[[], None],
+    undo: ExitStack,
+) -> None:
+    """`ready` is called when the step's gradients are there: at once, or each time that a closure has made them."""
+
+    def then_ready(closure: Any) -> Any:
+        def evaluate(*args: Any, **kwargs: Any) -> Any:
+            loss = closure(*args, **kwargs)
+            ready()
+            return loss
+
+        return evaluate
+
+    def before_step(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        before()
+        if callable(kwargs.get("closure")):
+            return args, {**kwargs, "closure": then_ready(kwargs["closure"])}
+        if len(args) > 1 and callable(args[1]):
+            return (args[0], then_ready(args[1]), *args[2:]), kwargs
+        return ready()
+
+    undo.callback(optimizer.register_step_pre_hook(before_step).remove)
+    undo.callback(optimizer.register_step_post_hook(lambda *_: after()).remove)
+
+
+def parameters_of(optimizer: Optimizer) -> Iterator[Any]:
+    return (parameter for group in optimizer.param_groups for parameter in group["params"])
+
+
+def changes_weights(optimizer: Optimizer) -> bool:
+    """False for the step with a zero learning rate by which torch builds optimizer state to load into."""
+    if all(parameter.grad is None for parameter in parameters_of(optimizer)):
+        return False
+    return bool(optimizer.state) or any(
+        group.get("lr") is None or group["lr"] != 0 for group in optimizer.param_groups
+    )
+
+
+def _unwrap(given: Any, seen: set[int]) -> Iterator[Optimizer]:
+    if id(given) in seen:
+        return
+    seen.add(id(given))
+    if isinstance(given, list | tuple | Mapping):
+        inner = list(given.values() if isinstance(given, Mapping) else given)
+    elif isinstance(getattr(given, "optimizer", None), Optimizer):
+        inner = [given.optimizer, *_steppers_in(given)]
+    elif _takes_hooks(given):
+        yield given
+        return
+    else:
+        inner = _steppers_in(given)
+    for each in inner:
+        yield from _unwrap(each, seen)
+
+
+def _takes_hooks(given: Any) -> bool:
+    """A wrapper often inherits from Optimizer without calling its constructor, which is what sets hooks up."""
+    return isinstance(given, Optimizer) and "_optimizer_step_pre_hooks" in vars(given)
+
+
+def _steppers_in(wrapper: Any) -> list[Any]:
+    """The attributes that have a `step` method, or are lists or dicts of such."""
+    found = []
+    for value in getattr(wrapper, "__dict__", {}).values():
+        members = (
+            value.values()
+            if isinstance(value, Mapping)
+            else value
+            if isinstance(value, list | tuple)
+            else [value]
+        )
+        found += [
+            member
+            for member in members
+            if callable(getattr(member, "step", None)) and not isinstance(member, type)
+        ]
+    return found

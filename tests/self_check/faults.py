@@ -1,0 +1,82 @@
+"""Faults to plant in the exchange, inside a worker."""
+
+import dataclasses
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from loco_hf import LoCoError
+from loco_hf.comm.compressor import Compressor
+from loco_hf.comm.reducer import Reducer
+from loco_hf.comm.weight_watch import WeightWatch
+from loco_hf.self_check import schedule
+
+SWAPPED = ("layers.0.self_attn.v_proj.weight", "layers.0.self_attn.o_proj.weight")
+
+
+def _before_reduce(spoil):
+    stock = Reducer.reduce
+
+    def reduce(self, job, source, out, held=None):
+        stock(self, spoil(job, source) or job, source, out, held)
+
+    return mock.patch.object(Reducer, "reduce", reduce)
+
+
+def swapped(names=SWAPPED):
+    def swap(job, source):
+        pieces = sorted(job.layout.pieces, key=lambda piece: piece.start)
+        first, second = (
+            [at for p in pieces if p.name.endswith(name) for at in range(p.start, p.start + p.size)]
+            for name in names
+        )
+        if size := min(len(first), len(second)):
+            source[first[:size] + second[:size]] = source[second[:size] + first[:size]]
+
+    return _before_reduce(swap)
+
+
+def wrong_divisor(factor=0.5):
+    return _before_reduce(lambda job, _: dataclasses.replace(job, factor=job.factor * factor))
+
+
+def share_lost():
+    def lose(_, source):
+        if dist.get_rank() == dist.get_world_size() - 1:
+            source.zero_()
+
+    return _before_reduce(lose)
+
+
+def decoder_off_by_one():
+    stock = Compressor.decode
+
+    def decode(self, messages, spans, out, unit, factor):
+        stock(self, messages, spans, out, unit, factor)
+        for start, size, *_ in spans.rows:
+            out[start : start + size] = torch.roll(out[start : start + size], 1)
+
+    return mock.patch.object(Compressor, "decode", decode)
+
+
+def stale_copy():
+    stock = WeightWatch.take
+    return mock.patch.object(WeightWatch, "take", lambda self, names: (stock(self, names)[0], set()))
+
+
+GRADIENT_FAULTS = (swapped, wrong_divisor, share_lost, decoder_off_by_one)
+
+
+def check_every_pass():
+    schedule.INTERVAL = 1
+
+
+def stopped(step, weights):
+    """The message with which `step()` is stopped, before it has changed `weights()`."""
+    before = weights()
+    with pytest.raises(LoCoError, match="self-check failed") as caught:
+        step()
+    assert torch.equal(weights(), before)
+    return str(caught.value)
