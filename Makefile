@@ -13,7 +13,7 @@ HOSTS = axolotl swift lightning llamafactory trl
 PYTHON_oldest = 3.10
 PYTHON_between = 3.12
 PYTHON_newest = 3.13
-STACK_TESTS = tests/adapters/test_wrappers.py tests/adapters/test_versions.py tests/adapters/fsdp2 \
+STACK_TESTS = tests/adapters/test_wrappers.py tests/adapters/test_versions.py tests/adapters/fsdp2 tests/self_check \
 	tests/state/test_resume.py tests/codec/test_triton.py::test_compiles_for_nvidia_and_amd \
 	tests/environments/test_stack.py
 # Those environments are installed without bytecode, and keep what they compile.

@@ -127,6 +127,12 @@ def about_to_reduce(group: Any) -> tuple[int, ...]:
     return tuple(index for index in order if is_reduced(params[index]))
 
 
+def unreduced_gradients(param: Any) -> list[Any]:
+    """The tensors whose sum is this rank's own gradient. Newer torches have one, under both names."""
+    fresh, earlier = param.unsharded_param.grad, getattr(param, "unsharded_accumulated_grad", None)
+    return [part for part in ([fresh] if earlier is fresh else [earlier, fresh]) if part is not None]
+
+
 def reduces_as_gathered(param: Any) -> bool:
     """Without a `reduce_dtype`, whether a gradient travels in the gathered dtype, and not in the stored one."""
     return not hasattr(type(param), "unsharded_grad_dtype")

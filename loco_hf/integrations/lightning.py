@@ -40,12 +40,8 @@ class LoCoCallback(*_BASES):  # type: ignore[misc]
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         # An earlier `fit()` may have ended in an exception.
         self._undo.close()
-        optimizers = trainer.optimizers
-        self.plugin.install(
-            trainer.strategy.model,
-            optimizers[0] if len(optimizers) == 1 else optimizers,
-            scaler=getattr(trainer.precision_plugin, "scaler", None),
-        )
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        self.plugin.install(trainer.strategy.model, trainer.optimizers, scaler=scaler)
         self._undo.callback(self.plugin.remove)
         self._undo.callback(self._batch.close)
         self._logged_step = trainer.global_step

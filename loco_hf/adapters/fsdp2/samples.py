@@ -13,6 +13,7 @@ from torch import Tensor
 from loco_hf.adapters.courier import Courier
 from loco_hf.adapters.fsdp2.units import Unit
 from loco_hf.adapters.private import after_backward, in_backward, override, require, surround
+from loco_hf.adapters.versions import unreduced_gradients
 from loco_hf.codec import DTYPES
 from loco_hf.comm.exchange import Exchange
 from loco_hf.self_check.gradients import GradientSample
@@ -143,8 +144,7 @@ def _own_gradient(param: Any) -> Tensor | None:
     """What autograd has left on this rank, with what earlier micro-batches left."""
     if not hasattr(param, "_unsharded_param"):
         return None
-    parts = (getattr(param, "unsharded_accumulated_grad", None), param.unsharded_param.grad)
-    gradients = [param._get_grad_inner_tensor(part) for part in parts if part is not None]
+    gradients = [param._get_grad_inner_tensor(part) for part in unreduced_gradients(param)]
     return functools.reduce(operator.add, gradients) if gradients else None
 
 
