@@ -7,15 +7,15 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from loco_hf.adapters.base import Adapter
-from loco_hf.adapters.versions import untested_notice
 from loco_hf.checks.install import agree_on_adapter, is_single_process
+from loco_hf.checks.memory import needs_of
 from loco_hf.checks.steps import StepGuard
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.state import snapshot, storage
 from loco_hf.status.figures import Figures, figures
-from loco_hf.status.opening import opening_line
+from loco_hf.status.opening import announce
 
 
 class LoCoPlugin:
@@ -76,6 +76,7 @@ class LoCoPlugin:
             exchange.accumulating = lambda: (
                 self._accumulating or not getattr(accelerator, "sync_gradients", True)
             )
+            exchange.connect(undo)
             # Allocate now, so that running out of memory does not wait for the first backward pass.
             exchange.compressor.clear()
             adapter.attach(optimizer, undo)
@@ -97,9 +98,8 @@ class LoCoPlugin:
                 Figures(exchange, adapter.self_check),
                 undo.pop_all(),
             )
-        world.say(opening_line(adapter))
-        if notice := untested_notice(self.config.self_check):
-            world.warn(notice)
+        needs = needs_of(adapter)
+        announce(adapter, needs.always, 0 if exchange.no_room_to_hold else needs.sums)
         return self
 
     def remove(self) -> None:

@@ -37,6 +37,8 @@ class Adapter(ABC):
     """The wrapper, as the opening line and checkpoints call it."""
     exchange: Exchange
     weights: WeightWatch | None = None
+    holds_sums = False
+    """Whether summing micro-batches inside the node takes memory of our own."""
 
     @abstractmethod
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None: ...
@@ -56,6 +58,10 @@ class Adapter(ABC):
     def find_optimizer(self, given: Any) -> Any:
         """What the methods below take as `optimizer`. Here, the list of torch optimizers to follow."""
         return optimizers.find_optimizers(given)
+
+    def bytes_to_come(self, optimizer: Any) -> int:
+        """A low estimate of what training without LoCo has yet to allocate on the device, activations aside."""
+        return optimizers.bytes_to_come(optimizer, self.exchange.device, with_gradients=True)
 
     def unserved(self, model: Any, optimizer: Any) -> list[str]:
         """The parameters that are trained although the wrapper does not average their gradients."""

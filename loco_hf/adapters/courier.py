@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.futures import Future
 
 from loco_hf.adapters.private import override
+from loco_hf.comm import streams
 from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
@@ -39,7 +40,8 @@ class _Held:
     reducer: Reducer
     job: Reduction
     recipient: Recipient
-    out_size: int
+    sizes: tuple[int, int]
+    """Of the reduce's output and of its source."""
     dtype: torch.dtype
     dropped: bool = False
 
@@ -48,7 +50,7 @@ class Courier:
     def __init__(self, exchange: Exchange, on_drop: Callable[[], None]) -> None:
         self._exchange, self._on_drop = exchange, on_drop
         # On a GPU, FSDP already calls its hooks on a side stream.
-        self._background = Background(exchange.device) if exchange.device.type == "cpu" else None
+        self._background = Background(exchange.device) if streams.current(exchange.device) is None else None
         self._under_way: deque[tuple[Future[Tensor], Recipient]] = deque()
         self._held: dict[Hashable, dict[Layout, _Held]] = {}
 
@@ -75,7 +77,7 @@ class Courier:
         if recipient is not None and self._exchange.should_hold(reducer):
             self._deliver(keep=0)
             total = reducer.hold(job.layout, source, held)
-            holdings[job.layout] = _Held(total, reducer, job, recipient, len(out), out.dtype)
+            holdings[job.layout] = _Held(total, reducer, job, recipient, (len(out), len(source)), out.dtype)
             out.zero_()
         elif recipient is not None and self._background is not None:
             self._deliver(keep=MAX_UNDER_WAY - 1)
@@ -95,10 +97,9 @@ class Courier:
         if self._exchange.accumulating():
             return
         for held in self._holdings(unit).values():
-            if held.total.device.type != "cpu":
-                held.total.record_stream(torch.accelerator.current_stream(held.total.device))
-            result = held.total.new_zeros(held.out_size, dtype=held.dtype)
-            held.reducer.reduce(held.job, None, result, held.total)
+            streams.keep_for_current(held.total)
+            result, scratch = (held.total.new_zeros(size, dtype=held.dtype) for size in held.sizes)
+            held.reducer.send(held.job, held.total, scratch, result)
             if held.recipient.is_current():
                 held.recipient.add(result)
         del self._held[unit]
@@ -122,6 +123,7 @@ class Courier:
     def _drop(self, held: _Held) -> None:
         """It still travels, as zeros: other ranks may have kept theirs, and would wait for this one."""
         if not held.dropped:
+            streams.keep_for_current(held.total)
             held.total.zero_()
             held.dropped = True
             self._on_drop()

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
 
+import torch
 from torch.optim import Optimizer
 
 from loco_hf.errors import LoCoError
@@ -51,6 +52,22 @@ def surround_step(
 
 def parameters_of(optimizer: Optimizer) -> Iterator[Any]:
     return (parameter for group in optimizer.param_groups for parameter in group["params"])
+
+
+def bytes_to_come(optimizers: list[Optimizer], device: torch.device, with_gradients: bool) -> int:
+    """Gradients, and the two moments of a plain Adam. Other optimizers may keep less, and count as none."""
+    total = 0
+    for optimizer in optimizers:
+        moments = (
+            2 if type(optimizer).__name__ in ("Adam", "AdamW", "FusedAdam") and not optimizer.state else 0
+        )
+        if type(optimizer).__module__.startswith("bitsandbytes"):
+            moments = 0
+        for parameter in parameters_of(optimizer):
+            own = getattr(parameter, "_local_tensor", parameter)
+            if own.device.type == device.type and (parameter.requires_grad or not with_gradients):
+                total += own.nbytes * (moments + (with_gradients and parameter.grad is None))
+    return total
 
 
 def changes_weights(optimizer: Optimizer) -> bool:

@@ -11,6 +11,8 @@ from loco_hf.adapters import adapters_for
 from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.ddp.adapter import DDPAdapter
 from loco_hf.adapters.private import require
+from loco_hf.checks import memory
+from loco_hf.codec.verify import check_kernels
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
@@ -36,20 +38,24 @@ def agree_on_adapter(
     shared = world.share((dataclasses.asdict(config), world.node_name(world.rank())))
     _check_same_settings([settings for settings, _ in shared])
     failure: Exception | None = None
+    no_room = None
     try:
         adapter = _build_adapter(model, config, [node for _, node in shared], accelerated)
         optimizer = adapter.find_optimizer(optimizer)
         _check_all_served(adapter, adapter.unserved(model, optimizer))
         if reference is not None:
             adapter.match_reference(reference)
+        check_kernels(adapter.exchange.compressor.backend, config, adapter.exchange.device)
+        no_room = memory.check_fit(adapter, optimizer)
     except Exception as error:
         failure = error
-    messages = world.share(None if failure is None else str(failure))
+    reports = world.share((None if failure is None else str(failure), no_room))
     if failure is not None:
         raise failure
-    for rank, message in enumerate(messages):
+    for rank, (message, _) in enumerate(reports):
         if message is not None:
             raise LoCoError(f"LoCo could not be installed on rank {rank}: {message}")
+    adapter.exchange.no_room_to_hold = next((notice for _, notice in reports if notice), None)
     return adapter, optimizer
 
 

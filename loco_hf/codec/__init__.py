@@ -25,6 +25,8 @@ class Backend(Protocol):
 
     NAME: str
 
+    def __hash__(self) -> int: ...
+
     def encode(
         self,
         source: Tensor,
@@ -55,6 +57,9 @@ class Backend(Protocol):
 
         `messages` is `[senders, blocks, record_bytes]`.
         """
+
+    def squared_norm(self, records: Tensor, form: Format) -> Tensor:
+        """The sum of the squares of all values in contiguous `records`, as a float64 scalar."""
 
     def fingerprint(self, tensors: Sequence[Tensor]) -> Tensor:
         """Hash each contiguous tensor's 16-bit words and their positions into one int64."""

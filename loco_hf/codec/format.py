@@ -7,8 +7,9 @@ so it can be cut between any two blocks. The stored error has the same form. `do
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -82,19 +83,32 @@ class Spans:
     """The spans of one message, in order. Build it once and keep it: it caches its table."""
 
     def __init__(self, spans: Iterable[Span], block_size: int) -> None:
+        self._set(np.array(list(spans), dtype=np.int64).reshape(-1, 3), block_size)
+
+    @classmethod
+    def of(cls, starts: Any, sizes: Any, block_size: int, error_blocks: Any = 0) -> "Spans":
+        """From arrays of the fields of `Span`, for when there are too many to make one by one."""
+        spans = cls.__new__(cls)
+        spans._set(
+            np.stack(np.broadcast_arrays(starts, sizes, error_blocks), axis=-1).reshape(-1, 3), block_size
+        )
+        return spans
+
+    def _set(self, spans: Any, block_size: int) -> None:
+        starts, sizes, error_blocks = spans[spans[:, 1] > 0].T
+        blocks = -(-sizes // block_size)
         self.block_size = block_size
-        self.rows: list[tuple[int, int, int, int]] = []
+        self.array = np.stack([starts, sizes, np.cumsum(blocks) - blocks, error_blocks], axis=1)
         """For each span that is not empty: its start, size, first block in the message and in the error."""
-        self.blocks = self.values = self.extent = self.error_extent = 0
-        for start, size, error_block in spans:
-            if size:
-                blocks = -(-size // block_size)
-                self.rows.append((start, size, self.blocks, error_block))
-                self.blocks += blocks
-                self.values += size
-                self.extent = max(self.extent, start + size)
-                self.error_extent = max(self.error_extent, error_block + blocks)
+        self.blocks, self.values = int(blocks.sum()), int(sizes.sum())
+        self.extent = int((starts + sizes).max(initial=0))
+        self.error_extent = int((error_blocks + blocks).max(initial=0))
         self._tables: dict[Hashable, Tensor] = {}
+
+    @property
+    def rows(self) -> list[list[int]]:
+        rows: list[list[int]] = self.array.tolist()
+        return rows
 
     def table(self, device: torch.device) -> Tensor:
         """`rows` as a tensor for the current stream.
@@ -104,7 +118,7 @@ class Spans:
         on_host = device.type == "cpu"
         key = device if on_host else torch.cuda.current_stream(device)
         if key not in self._tables:
-            table = torch.tensor(self.rows, dtype=torch.int64, device="cpu").view(-1, 4)
+            table = torch.from_numpy(self.array)
             # From pinned memory the copy does not make the host wait for the device.
             self._tables[key] = table if on_host else table.pin_memory().to(device, non_blocking=True)
         return self._tables[key]

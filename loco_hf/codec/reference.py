@@ -94,6 +94,13 @@ def decode(
         out[values] = total + out[values].float() if accumulate else total
 
 
+def squared_norm(records: Tensor, form: Format) -> Tensor:
+    total = records.new_zeros((), dtype=torch.float64)
+    for part in records.split(max(1, CHUNK // form.block_size)) if len(records) else ():
+        total += decompress(part, form).double().square().sum()
+    return total
+
+
 def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
     sums = []
     for tensor in tensors:

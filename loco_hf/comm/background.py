@@ -1,11 +1,14 @@
 """Running exchanges behind the rest of backward: on a side stream, or for CPU tensors on a thread."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
 from torch import Tensor
 from torch.futures import Future
+
+from loco_hf.comm import streams
+from loco_hf.comm.stages import Finish
 
 
 class Background:
@@ -14,13 +17,13 @@ class Background:
     def __init__(self, device: torch.device) -> None:
         self._device = device
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="loco-exchange")
-        self._stream = None if device.type == "cpu" else torch.Stream(device, priority=-1)
+        self._stream = None if streams.current(device) is None else streams.side(device)
 
     def submit(self, job: Callable[[], None], result: Tensor) -> Future[Tensor]:
         """Start `job`, which fills `result`. On a GPU, waiting for the future makes only the stream wait."""
         if self._stream is not None:
-            on_device: Future[Tensor] = Future(devices=[self._device])
-            self._stream.wait_stream(torch.accelerator.current_stream(self._device))
+            on_device = streams.future(self._device)
+            self._stream.wait_stream(streams.current(self._device))
             result.record_stream(self._stream)
             with self._stream:
                 job()
@@ -42,5 +45,34 @@ class Background:
         # C++ waiters such as DDP see an exception only if a callback raises it.
         return future.then(lambda done: done.wait())
 
+    def finish(self, job: Finish, result: Tensor) -> None:
+        """End a job that was waited for. On a GPU it must not queue behind later ones; on a thread, not cross them."""
+        if self._stream is None:
+            self.submit(job, result).wait()
+        else:
+            # What it frees is reused only by later jobs, and those wait for this stream first.
+            with torch.no_grad():
+                job()
+
     def close(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)
+
+
+class Pending:
+    """Exchanges whose last decode is queued only when their result is needed.
+
+    With CUDA_DEVICE_MAX_CONNECTIONS=1 all streams share one queue, and a kernel that waits for the link would
+    hold up all compute behind it.
+    """
+
+    def __init__(
+        self, background: Background, starts: Sequence[Callable[[], Finish]], result: Tensor
+    ) -> None:
+        self._background, self._result = background, result
+        self._finishes: list[Finish] = []
+        self._started = background.submit(lambda: self._finishes.extend(start() for start in starts), result)
+
+    def wait(self) -> None:
+        self._started.wait()
+        while self._finishes:
+            self._background.finish(self._finishes.pop(0), self._result)

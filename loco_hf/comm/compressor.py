@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from loco_hf.codec import Feedback, Format, Spans, Tally, select_backend
+from loco_hf.comm import streams
 from loco_hf.comm.error_store import ErrorStore
 from loco_hf.config import LoCoConfig
 
@@ -25,6 +26,9 @@ class Compressor:
         stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
         self.errors = ErrorStore(stored, device)
         self.read_loss_scale: Callable[[], Tensor | None] = lambda: None
+        # Units may reduce on different streams, so the tensors here are never replaced, and are used in turn.
+        self._turns = streams.Turns(device)
+        self._scale_value = torch.ones((), dtype=torch.float32, device=device)
         self._loss_scale: Tensor | None = None
         self._tally = torch.zeros(len(Tally), dtype=torch.float64, device=device)
         self._values = 0
@@ -43,19 +47,22 @@ class Compressor:
 
     def settle(self) -> None:
         """End the pass, and clear the error if the pass spoiled it."""
+        self._turns.take()
         self.end_pass()
         spoiled = self._tally[Tally.OVERFLOWS] > 0
         self._tally[Tally.OVERFLOWS].zero_()
         scale = self.read_loss_scale()
         if scale is not None:
-            scale = scale.to(self.device, torch.float32, copy=True).reshape(())
+            streams.keep_for_current(scale)
+            scale = scale.to(self.device, torch.float32).reshape(())
             if self._loss_scale is not None:
                 spoiled |= scale < self._loss_scale
-        self._loss_scale = scale
+        self._loss_scale = None if scale is None else self._scale_value.copy_(scale)
         self.errors.clear_if(spoiled)
 
     def clear(self) -> None:
         """Zero the error, and forget any pass that might yet spoil it."""
+        self._turns.take()
         self.end_pass()
         self._tally[Tally.OVERFLOWS].zero_()
         self._loss_scale = None
@@ -63,6 +70,7 @@ class Compressor:
 
     def encode(self, source: Tensor, spans: Spans, message: Tensor, unit: float, clip: bool) -> None:
         """`source` is the gradient times the loss scale and times `unit`."""
+        self._turns.take()
         beta = self.config.effective_beta
         self.backend.encode(
             source,
@@ -78,6 +86,7 @@ class Compressor:
 
     def decode(self, messages: Tensor, spans: Spans, out: Tensor, unit: float, factor: float) -> None:
         """Write the mean of `messages`, in the units that `encode` was given, times `factor`."""
+        self._turns.take()
         self.backend.decode(
             messages, spans, self.wire, out, factor=unit * factor / len(messages), loss_scale=self._loss_scale
         )
@@ -91,6 +100,7 @@ class Compressor:
 
     def last_pass(self) -> tuple[float, float]:
         """The relative L2 error of what was sent, and the share of values clipped. Waits for the device."""
+        self._turns.take()
         tally = self._tally.tolist()
         value = tally[Tally.SQUARED_VALUE]
         error = math.sqrt(tally[Tally.SQUARED_ERROR] / value) if value else 0.0

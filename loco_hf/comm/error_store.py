@@ -1,17 +1,18 @@
 """The error state: kept by parameter, in one buffer so that one kernel launch serves a whole unit."""
 
+import math
 import zlib
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from loco_hf.codec import Backend, Format, Span, Spans
+from loco_hf.codec import Backend, Format
 from loco_hf.codec.format import HEADER_BYTES
+from loco_hf.comm import streams
+from loco_hf.comm.layout import Array
 from loco_hf.errors import LoCoError
-
-# Values decoded at a time for the norm.
-NORM_CHUNK = 1 << 22
 
 
 class ErrorStore:
@@ -19,22 +20,26 @@ class ErrorStore:
         self.format = form
         self._records = form.empty(0, device=device)
         self._blocks = 0
-        self._slots: dict[str, tuple[slice, dict[int, int]]] = {}
+        self._slots: dict[str, tuple[slice, Array]] = {}
+        self._signature: int | None = None
 
-    def place(self, name: str, sizes: dict[int, int]) -> dict[int, int]:
-        """Find or make room for a parameter's pieces, given by owner, and return each one's first block."""
+    def place(self, name: str, owners: Array, sizes: Array) -> Array:
+        """Find or make room for a parameter's pieces, and return each one's first block."""
+        blocks, pieces = -(-sizes // self.format.block_size), np.stack([owners, sizes])[:, sizes > 0]
+        if not pieces.size:
+            return blocks
         if name not in self._slots:
-            blocks = sum(map(self.format.blocks, sizes.values()))
-            self._slots[name] = slice(self._blocks, self._blocks + blocks), sizes
-            self._blocks += blocks
+            self._slots[name] = slice(self._blocks, self._blocks + int(blocks.sum())), pieces
+            self._blocks, self._signature = self._slots[name][0].stop, None
         rows, known = self._slots[name]
-        if known != sizes:
+        if not np.array_equal(known, pieces):
             raise LoCoError(f"The sharding of {name} changed after install(). Call remove(), then install().")
-        firsts, block = {}, rows.start
-        for owner, size in known.items():
-            firsts[owner] = block
-            block += self.format.blocks(size)
+        firsts: Array = rows.start + np.cumsum(blocks) - blocks
         return firsts
+
+    @property
+    def nbytes(self) -> int:
+        return self._blocks * self.format.record_bytes
 
     @property
     def records(self) -> Tensor:
@@ -44,8 +49,7 @@ class ErrorStore:
             with torch.inference_mode(False):
                 self._records = self.format.empty(self._blocks, device=old.device).zero_()
                 self._records[: len(old)] = old
-            if old.device.type != "cpu":
-                old.record_stream(torch.accelerator.current_stream(old.device))
+            streams.keep_for_current(old)
         return self._records
 
     def clear(self) -> None:
@@ -53,7 +57,7 @@ class ErrorStore:
 
     def clear_if(self, flag: Tensor) -> None:
         """Clear without reading `flag` on the host, which would wait for the GPU."""
-        if flag.device.type != "cpu":
+        if streams.current(flag.device) is not None:
             # A zero header zeroes its block.
             width = self.format.record_bytes if self.format.bits == 32 else HEADER_BYTES
             self.records[:, :width].masked_fill_(flag, 0)
@@ -61,20 +65,14 @@ class ErrorStore:
             self.clear()
 
     def norm(self, backend: Backend) -> float:
-        size = self.format.block_size
-        total = torch.zeros((), dtype=torch.float64, device=self.records.device)
-        for records in self.records.split(max(1, NORM_CHUNK // size)):
-            if self.format.bits == 32:
-                values = records.view(torch.float32)
-            else:
-                values = torch.empty(len(records) * size, dtype=torch.float32, device=records.device)
-                backend.decode(records[None], Spans([Span(0, len(values))], size), self.format, values)
-            total += torch.linalg.vector_norm(values).double().square()
-        return total.sqrt().item()
+        return math.sqrt(backend.squared_norm(self.records, self.format).item())
 
     def signature(self) -> int:
         """Equal for two stores only if they hold the same pieces of the same parameters."""
-        return zlib.crc32(repr(sorted((name, sizes) for name, (_, sizes) in self._slots.items())).encode())
+        if self._signature is None:
+            by_owner = [(name, dict(pieces.T.tolist())) for name, (_, pieces) in self._slots.items()]
+            self._signature = zlib.crc32(repr(sorted(by_owner)).encode())
+        return self._signature
 
     def views(self) -> dict[str, Tensor]:
         return {name: self.records[rows] for name, (rows, _) in self._slots.items()}

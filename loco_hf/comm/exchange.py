@@ -1,11 +1,12 @@
 """All that one install shares between its units and groups."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 
 import torch
 import torch.distributed as dist
 
-from loco_hf.comm import world
+from loco_hf.comm import groups, world
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.link import Link, Traffic
 from loco_hf.comm.reducer import Reducer
@@ -13,49 +14,72 @@ from loco_hf.comm.topology import Topology
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 
-# Clear of the small tags that users' own sends take.
-FIRST_TAG = 0x10C0
-
 
 class Exchange:
-    """Hands out a reducer for each process group. Making one involves no other rank."""
+    """Hands out a reducer for each process group. That involves no other rank, and must come before `connect`."""
 
     def __init__(self, config: LoCoConfig, node_names: Sequence[str], device: torch.device) -> None:
         """`node_names` has the node of each rank in the world."""
-        self.config, self.device = config, device
+        self.config, self.device, self.node_names = config, device, node_names
         self.compressor = Compressor(config, device)
         self.traffic = Traffic()
         self.reducers: dict[dist.ProcessGroup, Reducer] = {}
         self.accumulating: Callable[[], bool] = lambda: False
         """Whether more micro-batches follow this one before the optimizer steps."""
-        self._node_names = node_names
-        # Gradients, weights and other models' exchanges run on different threads; on gloo, tags keep them apart.
-        self._tag = FIRST_TAG + 2 * world.epoch()
+        self.weight_bytes = 0
+        """What `weight_bits` keeps on this rank."""
+        self.no_room_to_hold: str | None = None
+        """Set, on all ranks alike, to what to tell the user if micro-batches cannot be summed in the node."""
+        self._connected = False
         self._topologies: dict[tuple[int, ...], Topology] = {}
+        self._links: dict[tuple[str, tuple[int, ...]], Link] = {}
 
     def reducer(self, group: dist.ProcessGroup) -> Reducer:
         if group not in self.reducers:
-            self.reducers[group] = Reducer(self._link(group, self._tag), self.compressor)
+            self.reducers[group] = Reducer(self._link(group, "gradients"), self.compressor)
         return self.reducers[group]
 
     def weight_link(self, group: dist.ProcessGroup) -> Link:
-        return self._link(group, self._tag + 1)
+        """Weights have groups of their own, since they travel at the same time as gradients."""
+        return self._link(group, "weights")
+
+    def connect(self, undo: ExitStack) -> None:
+        """Make the groups, until `undo` is closed. All ranks of the world must call it."""
+        made = groups.make(
+            (request for link in self._links.values() for request in link.requests.values()), undo
+        )
+        for link in self._links.values():
+            link.connect(made)
+            undo.callback(link.disconnect)
+        self._connected = True
 
     def should_hold(self, reducer: Reducer) -> bool:
         """Whether this micro-batch should stay inside the node."""
-        return self.config.accumulate_in_node and reducer.topology.hierarchical and self.accumulating()
+        if not (self.config.accumulate_in_node and reducer.topology.hierarchical and self.accumulating()):
+            return False
+        if self.no_room_to_hold:
+            world.warn(self.no_room_to_hold)
+            self.no_room_to_hold = ""
+        return self.no_room_to_hold is None
 
     @property
     def calls(self) -> int:
         return sum(reducer.calls for reducer in self.reducers.values())
 
-    def _link(self, group: dist.ProcessGroup, tag: int) -> Link:
-        if self.device.type != "cpu" and f"{self.device.type}:gloo" in dist.get_backend_config(group):
+    def _link(self, group: dist.ProcessGroup, purpose: str) -> Link:
+        members = tuple(dist.get_process_group_ranks(group))
+        if (purpose, members) in self._links:
+            return self._links[purpose, members]
+        if self._connected:
+            raise LoCoError(
+                "The wrapper's ranks changed after install(). Call remove() before, and install() after."
+            )
+        if self.device.type != "cpu" and groups.backend_of(group, self.device) == "gloo":
             raise LoCoError(
                 f"gloo cannot carry LoCo's exchange of {self.device.type} tensors. Use the nccl backend."
             )
-        members = tuple(dist.get_process_group_ranks(group))
         if members not in self._topologies:
-            names = [self._node_names[member] for member in members]
+            names = [self.node_names[member] for member in members]
             self._topologies[members] = Topology.plan(group.rank(), names, self.config.topology)
-        return Link(group, self._topologies[members], tag, self.traffic)
+        link = Link(group, self._topologies[members], purpose, self.device, self.traffic)
+        return self._links.setdefault((purpose, members), link)

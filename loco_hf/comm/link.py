@@ -1,13 +1,23 @@
-"""Moving bytes between the ranks of a group. Everything that LoCo sends in a step goes through `Link.swap`."""
+"""Moving bytes between the ranks of a group: inside a node by the backend's collectives, and along a column."""
 
 import threading
-from collections.abc import Mapping, Sequence
-from itertools import accumulate
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from loco_hf.comm.groups import Request, backend_of, timeout_of
 from loco_hf.comm.topology import Topology
+
+# The most that a step inside the node copies at a time.
+SLICE_BYTES = 1 << 29
+# With more nodes, one copy costs less than a collective for each node's rows.
+MAX_NODES_IN_PLACE = 16
+# gloo sends only once the receiver has said that it is ready. Its all-to-all says so after it has queued its
+# data on the same socket, and then the two directions take turns. So there we post the receives ourselves.
+BACKENDS_BY_PEER = ("gloo",)
 
 
 class Traffic:
@@ -24,64 +34,174 @@ class Traffic:
 
 
 class Link:
-    """All-to-all among part of a group. It makes no subgroups, so the group's own timeout holds for it."""
+    """This rank's node and column within a wrapper's group. Ranks are that group's, in our groups' order."""
 
-    def __init__(self, group: dist.ProcessGroup, topology: Topology, tag: int, traffic: Traffic) -> None:
-        self.group, self.topology, self.tag, self.traffic = group, topology, tag, traffic
-
-    def swap(self, sends: Mapping[int, Tensor], receives: Mapping[int, Tensor]) -> None:
-        """Send and receive by group rank, skipping this rank's own entries. All of the group must call it."""
-        rank = self.topology.rank
-        empty = next(iter(receives.values())).new_empty(0)
-        sends = {peer: tensor for peer, tensor in sends.items() if peer != rank and tensor.numel()}
-        receives = {peer: tensor for peer, tensor in receives.items() if peer != rank and tensor.numel()}
-        if empty.device.type != "cpu":
-            members = range(self.topology.size)
-            outputs = [receives.get(peer, empty) for peer in members]
-            dist.all_to_all(outputs, [sends.get(peer, empty) for peer in members], group=self.group)
-            return
-        # gloo sends only once the receiver has said that it is ready. Its own all-to-all says so after it has
-        # queued its data on the same socket, and then the two directions take turns. So receives go first.
-        works = [self.group.recv([tensor], peer, self.tag) for peer, tensor in receives.items()]
-        works += [self.group.send([tensor], peer, self.tag) for peer, tensor in sends.items()]
-        for work in works:
-            work.wait()
-
-    def cross(self, sends: Mapping[int, Tensor], receives: Mapping[int, Tensor], values: int) -> None:
-        """Swap along the column, the slow link, and count it as `values` sent."""
-        sent = sum(tensor.nbytes for peer, tensor in sends.items() if peer != self.topology.rank)
-        self.traffic.add(sent, values)
-        self.swap(sends, receives)
-
-    def all_gather(self, buffer: Tensor, sizes: Sequence[int], values: int) -> None:
-        """Fill in the others' parts of `buffer`, which has `sizes` rows for each of `topology.by_column`.
-
-        This rank's part holds `values`. It crosses to each other node once, and then spreads inside it.
-        """
-        topology = self.topology
-        parts = dict(zip(topology.by_column, buffer.split(list(sizes)), strict=True))
-        self.cross(
-            dict.fromkeys(topology.peers, parts[topology.rank]),
-            {peer: parts[peer] for peer in topology.peers},
-            values * (len(topology.peers) - 1),
+    def __init__(
+        self,
+        parent: dist.ProcessGroup,
+        topology: Topology,
+        purpose: str,
+        device: torch.device,
+        traffic: Traffic,
+    ) -> None:
+        self.topology, self._device, self._traffic = topology, device, traffic
+        in_world = dist.get_process_group_ranks(parent).__getitem__
+        self.node = sorted(topology.node, key=in_world)
+        self.columns = [sorted(topology.columns[member], key=in_world) for member in self.node]
+        """The column of each rank of the node."""
+        self.place = self.node.index(topology.rank)
+        self.peers = self.columns[self.place]
+        self.index = self.peers.index(topology.rank)
+        self._in_rank_order = [rank for row in zip(*self.columns, strict=True) for rank in row] == list(
+            range(topology.size)
         )
-        if len(topology.node) > 1:
-            edges = [0, *accumulate(sizes)][:: len(topology.peers)]
-            columns = {member: buffer[edges[i] : edges[i + 1]] for i, member in enumerate(topology.node)}
-            self.swap(dict.fromkeys(topology.node, columns[topology.rank]), columns)
 
-    def gather_rows(self, shard: Tensor, out: Tensor) -> None:
-        """A plain all-gather, in rank order and not counted. A row crosses to each other node once."""
-        topology = self.topology
-        rows = out.view(topology.size, len(shard))
-        rows[topology.rank].copy_(shard)
-        self.swap(dict.fromkeys(topology.peers, shard), {peer: rows[peer] for peer in topology.peers})
-        if len(topology.node) > 1:
-            for owners in topology.nodes:
-                held = {member: rows[owner] for member, owner in zip(topology.node, owners, strict=True)}
-                self.swap(dict.fromkeys(held, held[topology.rank]), held)
+        backend, timeout = backend_of(parent, device), timeout_of(parent, device)
+        self._by_peer = backend in BACKENDS_BY_PEER or len(self.peers) == 1
+        self.requests = {
+            kind: Request(f"{purpose}_{kind}", tuple(map(in_world, ranks)), backend, timeout)
+            for kind, ranks in (("node", self.node), ("column", self.peers))
+            if len(ranks) > 1
+        }
+        self._groups: dict[str, dist.ProcessGroup] = {}
+
+    def connect(self, groups: Mapping[Request, dist.ProcessGroup]) -> None:
+        """Each collective runs once, since NCCL connects and allocates at first use."""
+        self._groups = {kind: groups[request] for kind, request in self.requests.items()}
+        self._rows = torch.tensor(self.columns, device=self._device)
+        if "column" in self._groups:
+            ones = torch.ones(len(self.peers), device=self._device)
+            self._all_to_all(torch.empty_like(ones), [1] * len(ones), ones, [1] * len(ones))
+        if "node" in self._groups:
+            ones = torch.ones(len(self.node), 1, device=self._device)
+            self._reduce_scatter(ones)
+            self.spread(ones)
+
+    def disconnect(self) -> None:
+        """A group keeps its sockets and threads for as long as anything refers to it."""
+        self._groups = {}
+
+    def scatter(self, message: Tensor, sizes: list[int], values: int) -> Tensor:
+        """Send each peer its `sizes` rows, counted as `values`. Return what each has sent this rank, stacked."""
+        own, peers = sizes[self.index], len(self.peers)
+        self._traffic.add((len(message) - own) * _row_bytes(message), values)
+        inbox = message.new_empty(peers * own, *message.shape[1:])
+        if self._by_peer or 0 in sizes:
+            sends, receives = message.split(sizes), inbox.split([own] * peers)
+            receives[self.index].copy_(sends[self.index])
+            self._swap(sends, receives)
+        else:
+            self._all_to_all(inbox, [own] * peers, message, sizes)
+        return inbox.view(peers, own, *message.shape[1:])
+
+    def gather(self, buffer: Tensor, sizes: list[int], values: int) -> None:
+        """Fill in the peers' `sizes` rows of `buffer`. This rank's are there, and count as `values` for each peer."""
+        own, peers = self.own_part(buffer, sizes), len(self.peers)
+        self._traffic.add(own.nbytes * (peers - 1), values * (peers - 1))
+        if self._by_peer or 0 in sizes:
+            self._swap([own] * peers, buffer.split(sizes))
+        else:
+            self._all_to_all(
+                buffer, sizes, own.expand(peers, *own.shape).flatten(0, 1).contiguous(), [len(own)] * peers
+            )
 
     def own_part(self, buffer: Tensor, sizes: Sequence[int]) -> Tensor:
-        """Where to put this rank's part before `all_gather`."""
-        index = self.topology.by_column.index(self.topology.rank)
-        return buffer.narrow(0, sum(sizes[:index]), sizes[index])
+        return buffer.narrow(0, sum(sizes[: self.index]), sizes[self.index])
+
+    def average(self, parts: list[Tensor]) -> None:
+        """Leave the node's mean in this rank's part. There is one for each rank of the node, of any size."""
+        dist.reduce_scatter(parts[self.place], parts, dist.ReduceOp.AVG, self._groups["node"])
+
+    def spread(self, parts: Tensor) -> None:
+        """Fill in the node's other ranks' rows of `parts`."""
+        if "node" in self._groups and parts.numel():
+            _named("all_gather_single", "all_gather_into_tensor")(
+                parts.view(-1), parts[self.place].view(-1), self._groups["node"]
+            )
+
+    def highest(self, flags: Tensor) -> Tensor:
+        """The greatest of each of the ranks' `flags`, which it may overwrite."""
+        if "node" in self._groups:
+            dist.all_reduce(flags, dist.ReduceOp.MAX, self._groups["node"])
+        by_node = flags.repeat(len(self.peers), 1)
+        self.gather(by_node, [1] * len(self.peers), values=0)
+        return by_node.amax(dim=0)
+
+    # These take a buffer with a row for each rank.
+
+    def column_of(self, rows: Tensor) -> Tensor:
+        return rows.index_select(0, self._rows[self.place])
+
+    def set_column(self, rows: Tensor, column: Tensor) -> None:
+        if self._in_rank_order:
+            rows[self.place :: len(self.node)] = column
+        else:
+            rows.index_copy_(0, self._rows[self.place], column.to(rows.dtype))
+
+    def average_rows(self, rows: Tensor) -> None:
+        """Leave the node's mean in this column's rows."""
+        if self._works_in_place(rows):
+            for block in rows.split(len(self.node)):
+                self._reduce_scatter(block)
+            return
+        for part in _slices(rows):
+            by_column = part.index_select(0, self._rows.view(-1)).view(len(self.node), len(self.peers), -1)
+            self._reduce_scatter(by_column)
+            self.set_column(part, by_column[self.place])
+
+    def spread_rows(self, rows: Tensor) -> None:
+        """Fill in the other columns' rows."""
+        if len(self.node) == 1:
+            return
+        if self._works_in_place(rows):
+            for block in rows.split(len(self.node)):
+                self.spread(block)
+            return
+        for part in _slices(rows):
+            by_column = part.new_empty(len(self.node), len(self.peers), part.shape[1])
+            torch.index_select(part, 0, self._rows[self.place], out=by_column[self.place])
+            self.spread(by_column)
+            part.index_copy_(0, self._rows.view(-1), by_column.flatten(0, 1))
+
+    def gather_rows(self, shard: Tensor, out: Tensor) -> None:
+        """A plain all-gather, not counted. A row crosses to each other node once."""
+        rows = out.view(self.topology.size, len(shard))
+        rows[self.topology.rank].copy_(shard)
+        self._swap([shard] * len(self.peers), [rows[peer] for peer in self.peers])
+        self.spread_rows(rows)
+
+    def _works_in_place(self, rows: Tensor) -> bool:
+        # gloo copies what it is given, so even this is held to a slice.
+        fits = len(self.node) * _row_bytes(rows) <= SLICE_BYTES
+        return fits and self._in_rank_order and len(self.peers) <= MAX_NODES_IN_PLACE
+
+    def _reduce_scatter(self, parts: Tensor) -> None:
+        _named("reduce_scatter_single", "reduce_scatter_tensor")(
+            parts[self.place].view(-1), parts.view(-1), dist.ReduceOp.AVG, self._groups["node"]
+        )
+
+    def _all_to_all(self, out: Tensor, out_sizes: list[int], source: Tensor, sizes: list[int]) -> None:
+        dist.all_to_all_single(out, source, out_sizes, sizes, self._groups["column"])
+
+    def _swap(self, sends: Sequence[Tensor], receives: Sequence[Tensor]) -> None:
+        """An all-to-all that names no peer for an empty part: NCCL would connect to it, and wait for it."""
+        operations = [
+            dist.P2POp(operation, tensor, group=self._groups["column"], group_peer=peer)
+            for operation, tensors in ((dist.irecv, receives), (dist.isend, sends))
+            for peer, tensor in enumerate(tensors)
+            if peer != self.index and tensor.numel()
+        ]
+        for work in dist.batch_isend_irecv(operations) if operations else ():
+            work.wait()
+
+
+def _named(name: str, deprecated: str) -> Any:
+    return getattr(dist, name, None) or getattr(dist, deprecated)
+
+
+def _row_bytes(tensor: Tensor) -> int:
+    return tensor.shape[1:].numel() * tensor.element_size()
+
+
+def _slices(rows: Tensor) -> Iterator[Tensor]:
+    yield from rows.split(max(1, SLICE_BYTES // (len(rows) * rows.element_size())), dim=1)

@@ -1,5 +1,7 @@
-"""The gradient exchange: exact inside a node, compressed between nodes, averaged in fp32."""
+"""The gradient exchange: uncompressed inside a node, compressed between nodes, and averaged there in fp32."""
 
+import copy
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -7,11 +9,12 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from loco_hf.codec import Spans
+from loco_hf.comm.column import RowColumn, RunColumn, column_for
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
-from loco_hf.comm.routes import Routes
+from loco_hf.comm.routes import Routes, Slice, runs_of
+from loco_hf.comm.stages import Finish, gather_records, in_turn
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,20 @@ class Reduction:
 
 
 class Reducer:
-    """Averages buffers over one group, on the current stream. Values outside the layout are left as they are."""
+    """Averages buffers over one group, on the current stream.
+
+    A source is used up. In the output, values outside the layout are left as they are.
+    """
 
     def __init__(self, link: Link, compressor: Compressor) -> None:
         self.link, self.topology, self.compressor = link, link.topology, compressor
         self.calls = 0
         self.has_seen_fp16 = False
+        self.planned_values = 0
+        """Of all layouts so far, the values that this rank's column owns."""
         self._exact = compressor.config.bits == 16
         self._routes: WeakKeyDictionary[Layout, Routes] = WeakKeyDictionary()
+        self._columns: WeakKeyDictionary[Layout, RowColumn | RunColumn] = WeakKeyDictionary()
 
     def deal(self, parameters: Iterable[tuple[str, int, int]]) -> Layout:
         """The layout for an all-reduce of each `(name, start, size)`."""
@@ -46,88 +55,88 @@ class Reducer:
         if layout not in self._routes:
             config = self.compressor.config
             errors = self.compressor.errors if config.effective_beta else None
-            self._routes[layout] = Routes(layout, self.topology, config.block_size, errors)
-        routes = self._routes[layout]
-        if replicate:
-            _ = routes.mean
-        return routes
+            # A copy, since the routes would keep their own key alive.
+            self._routes[layout] = Routes(
+                copy.copy(layout),
+                self.link,
+                config.block_size,
+                errors,
+                to_all=replicate,
+                uncompressed=self._exact,
+            )
+            self.planned_values += self._routes[layout].values
+        return self._routes[layout]
 
     def hold(self, layout: Layout, source: Tensor, held: Tensor | None) -> Tensor:
-        """Add the node's mean of `source` to `held`, in fp32, for a later `reduce`. Nothing leaves the node."""
-        column = self._node_mean(self.prepare(layout), source)
-        if held is not None:
-            return held.add_(column)
-        return column.to(torch.float32, copy=column is source)
+        """Add the node's mean of `source` to `held`, in fp32, for a later `send`. Nothing leaves the node."""
+        column = self._column(layout)
+        column.average(source)
+        return column.take(source).float() if held is None else held.add_(column.take(source))
 
-    def reduce(self, job: Reduction, source: Tensor | None, out: Tensor, held: Tensor | None = None) -> None:
-        """Write the mean over ranks of `source` plus `held` to `out`, which may be `source` itself."""
+    def reduce(self, job: Reduction, source: Tensor, out: Tensor, held: Tensor | None = None) -> None:
+        """Write the mean over ranks of `source` plus `held` to `out`, which may be `source` or its own shard of it."""
+        if held is None:
+            self.start(job, source, out)()
+        else:
+            self.send(job, self.hold(job.layout, source, held), source, out)
+
+    def start(self, job: Reduction, source: Tensor, out: Tensor) -> Finish:
+        """`reduce`, up to its last decode."""
+        self._column(job.layout).average(source)
+        return self._cross(job, source, out)
+
+    def send(self, job: Reduction, held: Tensor, scratch: Tensor, out: Tensor) -> None:
+        """Write the mean over nodes of `held` to `out`. `scratch` is a buffer of the job's layout."""
+        self._column(job.layout).put(scratch, held)
+        self._cross(job, scratch, out)()
+
+    def _column(self, layout: Layout) -> RowColumn | RunColumn:
+        if layout not in self._columns:
+            self._columns[layout] = column_for(self.link, layout)
+        return self._columns[layout]
+
+    def _cross(self, job: Reduction, source: Tensor, out: Tensor) -> Finish:
         self.calls += 1
         self.has_seen_fp16 |= out.dtype == torch.float16
-        routes = self.prepare(job.layout, job.replicate)
+        slices = self.prepare(job.layout, job.replicate).slices
         self.compressor.begin(job.layout.names)
-        if source is None:
-            assert held is not None
-            column = held
-        else:
-            column = self._node_mean(routes, source) if held is None else self.hold(job.layout, source, held)
-        if self._exact:
-            self._reduce_exact(job, routes, column, out)
-        else:
-            self._reduce_compressed(job, routes, column, out)
+        start = self._start_exact if self._exact else self._start_compressed
+        return in_turn(slices, lambda part: start(job, part, source, out))
 
-    def _node_mean(self, routes: Routes, source: Tensor) -> Tensor:
-        if len(self.topology.node) == 1:
-            return source
-        sends = {member: take(source, runs) for member, runs in routes.column_runs.items()}
-        received = self._inbox(sends)
-        self.link.swap(sends, received)
-        return _mean(list(received.values()), 1.0)
-
-    def _reduce_exact(self, job: Reduction, routes: Routes, column: Tensor, out: Tensor) -> None:
-        sends = {peer: take(column, runs).to(out.dtype) for peer, runs in routes.peer_runs.items()}
-        received = self._inbox(sends)
-        self.link.cross(sends, received, routes.values_sent)
-        mean = _mean(list(received.values()), job.factor)
+    def _start_exact(self, job: Reduction, part: Slice, source: Tensor, out: Tensor) -> Finish:
+        link = self.link
+        inbox = link.scatter(take(source, runs_of(part.outgoing)), part.values, part.values_sent)
+        mean = inbox.sum(dim=0, dtype=torch.float32).mul_(job.factor / len(inbox))
         if not job.replicate:
-            put(out, routes.shard_runs, mean)
-            return
-        gathered = out.new_empty(sum(routes.gathered_values))
-        self.link.own_part(gathered, routes.gathered_values).copy_(mean)
-        self.link.all_gather(gathered, routes.gathered_values, routes.own_values)
-        put(out, routes.gathered_runs, gathered)
+            return lambda: put(out, runs_of(part.shard), mean)
+        columns = out.new_empty(len(link.node), max(spans.values for spans in part.columns))
+        own = columns[link.place, : sum(part.values)]
+        link.own_part(own, part.values).copy_(mean)
+        link.gather(own, part.values, part.own_values)
 
-    def _reduce_compressed(self, job: Reduction, routes: Routes, column: Tensor, out: Tensor) -> None:
-        codec, peers, rank = self.compressor, self.topology.peers, self.topology.rank
-        message = self._records(routes.outgoing)
-        codec.encode(column, routes.outgoing, message, job.unit, clip=True)
-        sends = dict(zip(peers, message.split(routes.peer_blocks), strict=True))
-        inbox = self._records(routes.shard, len(peers))
-        inbox[peers.index(rank)].copy_(sends[rank])
-        self.link.cross(sends, dict(zip(peers, inbox, strict=True)), routes.values_sent)
+        def finish() -> None:
+            link.spread(columns)
+            for spans, values in zip(part.columns, columns, strict=True):
+                put(out, runs_of(spans), values[: spans.values])
+
+        return finish
+
+    def _start_compressed(self, job: Reduction, part: Slice, source: Tensor, out: Tensor) -> Finish:
+        codec = self.compressor
+        message = codec.wire.empty(part.outgoing.blocks, device=out.device)
+        codec.encode(source, part.outgoing, message, job.unit, clip=True)
+        inbox = self.link.scatter(message, part.blocks, part.values_sent)
         if not job.replicate:
-            codec.decode(inbox, routes.shard, out, job.unit, job.factor)
-            return
+            return functools.partial(codec.decode, inbox, part.shard, out, job.unit, job.factor)
 
-        mean = torch.empty(routes.own_values, dtype=torch.float32, device=out.device)
-        codec.decode(inbox, routes.mean, mean, job.unit, 1.0)
-        gathered = self._records(routes.gathered)
-        codec.encode(
-            mean, routes.mean, self.link.own_part(gathered, routes.gathered_blocks), job.unit, clip=False
-        )
-        self.link.all_gather(gathered, routes.gathered_blocks, routes.own_values)
+        mean = torch.empty(part.own_values, dtype=torch.float32, device=out.device)
+        codec.decode(inbox, part.mean, mean, job.unit, 1.0)
+        del message, inbox
         # The owner too takes its part from the codes, so that replicas stay bit-identical.
-        codec.decode(gathered[None], routes.gathered, out, job.unit, job.factor)
-
-    def _inbox(self, sends: dict[int, Tensor]) -> dict[int, Tensor]:
-        own = sends[self.topology.rank]
-        return {peer: own if peer == self.topology.rank else torch.empty_like(own) for peer in sends}
-
-    def _records(self, spans: Spans, *senders: int) -> Tensor:
-        return self.compressor.wire.empty(*senders, spans.blocks, device=self.compressor.device)
-
-
-def _mean(parts: list[Tensor], factor: float) -> Tensor:
-    total = parts[0].to(torch.float32, copy=True)
-    for part in parts[1:]:
-        total += part
-    return total.mul_(factor / len(parts))
+        return gather_records(
+            self.link,
+            part,
+            functools.partial(codec.wire.empty, device=out.device),
+            lambda records: codec.encode(mean, part.mean, records, job.unit, clip=False),
+            lambda records, spans: codec.decode(records, spans, out, job.unit, job.factor),
+        )

@@ -1,103 +1,138 @@
-"""A layout worked out for one topology: what this rank sends to whom, as runs of values and spans of blocks."""
+"""A layout worked out for one link: what this rank sends to whom, in slices of bounded size."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from functools import cached_property
-from itertools import accumulate
+from typing import NamedTuple
 
-from loco_hf.codec import Span, Spans
+import numpy as np
+
+from loco_hf.codec import Spans
 from loco_hf.comm.error_store import ErrorStore
-from loco_hf.comm.layout import Layout, Piece, Run, merged
-from loco_hf.comm.topology import Topology
+from loco_hf.comm.layout import Array, Layout, Run, merged
+from loco_hf.comm.link import Link
 
 # Prefix of the error that an all-reduce keeps for the mean, which it compresses again.
 MEAN = "mean/"
+# A slice's temporaries take up to 8 bytes for each of these values.
+SLICE_VALUES, BYTES_PER_SLICE_VALUE = 1 << 27, 8
+
+
+class _Shares(NamedTuple):
+    """`Pieces`, and each one's first block in the stored error."""
+
+    starts: Array
+    sizes: Array
+    targets: Array
+    errors: Array
+
+    def part(self, index: int, count: int, block_size: int) -> "_Shares":
+        """One of `count` equal parts of each owner's blocks."""
+        if count == 1:
+            return self
+        blocks = -(-self.sizes // block_size)
+        offsets, totals = np.cumsum(blocks, axis=1) - blocks, blocks.sum(axis=1, keepdims=True)
+        first, last = (np.clip(totals * edge // count - offsets, 0, blocks) for edge in (index, index + 1))
+        skipped = first * block_size
+        sizes = np.maximum(0, np.minimum(last * block_size, self.sizes) - skipped)
+        return _Shares(self.starts + skipped, sizes, self.targets + skipped, self.errors + first)
 
 
 class Routes:
-    """Made once for each layout, so that a step does no work for each parameter.
-
-    The step inside the node leaves this rank with the *column*: the pieces that its peers own, end to end.
-    With one rank a node there is no such step, and the column is the wrapper's buffer itself.
-    """
+    """Made once for each layout, so that a step does no work for each parameter."""
 
     def __init__(
-        self, layout: Layout, topology: Topology, block_size: int, errors: ErrorStore | None
+        self,
+        layout: Layout,
+        link: Link,
+        block_size: int,
+        errors: ErrorStore | None = None,
+        *,
+        to_all: bool = False,
+        uncompressed: bool = False,
+        only: Collection[str] | None = None,
     ) -> None:
-        self._topology, self._block_size, self._errors = topology, block_size, errors
-        self._pieces = {owner: layout.owned_by(owner) for owner in range(topology.size)}
-        own = self._pieces[topology.rank]
-        self.own_values = _values(own)
+        """`to_all` is for an exchange that ends with all pieces on every rank. `only` leaves the others out."""
+        self.layout, self.link, self.block_size = layout, link, block_size
+        self._chosen = None if only is None else np.array([name in only for name in layout.names])
+        self.column = self.shares(link.peers)
+        self.values = int(self.column.sizes.sum())
+        self.mean_errors = np.zeros(len(layout.names), dtype=np.int64)
+        if errors is not None:
+            self._place(errors, to_all)
+        # All ranks that take part must come to one count. The inbox has the largest share once for each peer.
+        most = layout.values if to_all else len(link.peers) * int(self.column.sizes.sum(axis=1).max())
+        count = max(1, -(-most * (2 if uncompressed else 1) // SLICE_VALUES))
+        self.slices = [Slice(self, index, count) for index in range(count)]
 
-        by_start = {
-            member: sorted(layout.owned_by(*column), key=lambda piece: piece.start)
-            for member, column in topology.columns.items()
-        }
-        self.column_runs = {member: _runs(pieces) for member, pieces in by_start.items()}
-        column = by_start[topology.rank]
-        offsets = _offsets(column) if len(topology.node) > 1 else [piece.start for piece in column]
-        in_column = dict(zip(column, offsets, strict=True))
+    def shares(self, owners: list[int]) -> _Shares:
+        starts, sizes, targets = self.layout.of(owners)
+        sizes = sizes if self._chosen is None else sizes * self._chosen
+        return _Shares(starts, sizes, targets, np.broadcast_to(np.int64(0), sizes.shape))
 
-        outgoing = layout.owned_by(*topology.peers)
-        self.values_sent = _values(outgoing) - self.own_values
-        self.peer_runs = {
-            peer: merged((in_column[piece], piece.size) for piece in self._pieces[peer])
-            for peer in topology.peers
-        }
-        self.peer_blocks = [self._blocks(peer) for peer in topology.peers]
-        self.outgoing = self._with_errors(outgoing, [in_column[piece] for piece in outgoing], prefix="")
-        self.shard_runs = merged((piece.target, piece.size) for piece in own)
-        self.shard = Spans((Span(piece.target, piece.size) for piece in own), block_size)
+    def _place(self, errors: ErrorStore, with_mean: bool) -> None:
+        link, sizes = self.link, self.column.sizes
+        # Stored state has a parameter's pieces in the topology's order.
+        owners = np.array(link.topology.peers)
+        rows = np.argsort(link.peers)[np.argsort(np.argsort(owners))]
+        firsts = np.zeros(sizes.shape, dtype=np.int64)
+        for index, name in enumerate(self.layout.names):
+            firsts[rows, index] = errors.place(name, owners, sizes[rows, index])
+            if with_mean:
+                own = np.array([link.topology.rank]), sizes[link.index, index : index + 1]
+                self.mean_errors[index] = errors.place(MEAN + name, *own)[0]
+        self.column = self.column._replace(errors=firsts)
+
+
+class Slice:
+    """A part of each owner's pieces. Lists with an entry for each peer are in the link's order."""
+
+    def __init__(self, routes: Routes, index: int, count: int) -> None:
+        self._routes, self._part, self._size = routes, (index, count, routes.block_size), routes.block_size
+        self._row = routes.link.index
+        sizes = self._column.sizes
+        self.values: list[int] = sizes.sum(axis=1).tolist()
+        self.blocks: list[int] = (-(-sizes // self._size)).sum(axis=1).tolist()
+        self.own_values = self.values[self._row]
+        self.values_sent = sum(self.values) - self.own_values
+
+    @cached_property
+    def outgoing(self) -> Spans:
+        """The column's pieces in the full buffer."""
+        column = self._column
+        return Spans.of(column.starts, column.sizes, self._size, column.errors)
+
+    @cached_property
+    def shard(self) -> Spans:
+        """This rank's pieces in its shard."""
+        column = self._column
+        return Spans.of(column.targets[self._row], column.sizes[self._row], self._size)
+
+    @cached_property
+    def stacked(self) -> Spans:
+        """The column's pieces in its shards, end to end."""
+        column, width = self._column, self._routes.layout.width or 0
+        return Spans.of(
+            column.targets + width * np.arange(len(column.sizes))[:, None], column.sizes, self._size
+        )
 
     @cached_property
     def mean(self) -> Spans:
         """This rank's pieces end to end, for the second half of an all-reduce."""
-        own = self._pieces[self._topology.rank]
-        return self._with_errors(own, _offsets(own), prefix=MEAN)
+        column, routes = self._column, self._routes
+        sizes, skipped = column.sizes[self._row], (column.errors - routes.column.errors)[self._row]
+        return Spans.of(np.cumsum(sizes) - sizes, sizes, self._size, routes.mean_errors + skipped)
 
     @cached_property
-    def gathered(self) -> Spans:
-        return Spans((Span(piece.start, piece.size) for piece in self._by_column()), self._block_size)
+    def columns(self) -> list[Spans]:
+        """The pieces of each of the node's columns, in the full buffer."""
+        shares = (self._routes.shares(owners).part(*self._part) for owners in self._routes.link.columns)
+        return [Spans.of(each.starts, each.sizes, self._size) for each in shares]
 
-    @cached_property
-    def gathered_runs(self) -> list[Run]:
-        return _runs(self._by_column())
-
-    @cached_property
-    def gathered_blocks(self) -> list[int]:
-        return [self._blocks(owner) for owner in self._topology.by_column]
-
-    @cached_property
-    def gathered_values(self) -> list[int]:
-        return [_values(self._pieces[owner]) for owner in self._topology.by_column]
-
-    def _by_column(self) -> list[Piece]:
-        return [piece for owner in self._topology.by_column for piece in self._pieces[owner]]
-
-    def _blocks(self, owner: int) -> int:
-        return sum(-(-piece.size // self._block_size) for piece in self._pieces[owner])
-
-    def _with_errors(self, pieces: list[Piece], starts: list[int], prefix: str) -> Spans:
-        sizes: dict[str, dict[int, int]] = {}
-        for piece in pieces:
-            sizes.setdefault(piece.name, {})[piece.owner] = piece.size
-        errors = self._errors
-        firsts = {name: errors.place(prefix + name, each) for name, each in sizes.items()} if errors else None
-        return Spans(
-            (
-                Span(start, piece.size, firsts[piece.name][piece.owner] if firsts else 0)
-                for piece, start in zip(pieces, starts, strict=True)
-            ),
-            self._block_size,
-        )
+    @property
+    def _column(self) -> _Shares:
+        return self._routes.column.part(*self._part)
 
 
-def _values(pieces: Iterable[Piece]) -> int:
-    return sum(piece.size for piece in pieces)
-
-
-def _offsets(pieces: list[Piece]) -> list[int]:
-    return [0, *accumulate(piece.size for piece in pieces)][:-1]
-
-
-def _runs(pieces: Iterable[Piece]) -> list[Run]:
-    return merged((piece.start, piece.size) for piece in pieces)
+def runs_of(spans: Spans) -> list[Run]:
+    """For values that travel uncompressed."""
+    return merged(spans.array[:, 0], spans.array[:, 1])

@@ -9,7 +9,7 @@ from loco_hf.comm import world
 
 @dataclass(frozen=True)
 class Topology:
-    """Ranks of one group, by node. Exchanges are exact inside a node and compressed along a column.
+    """Ranks of one group, by node. Exchanges are uncompressed inside a node and compressed along a column.
 
     A column is the ranks that have the same index in their nodes. In a flat topology every rank counts as a
     node of its own, so there is one column.

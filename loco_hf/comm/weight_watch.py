@@ -1,6 +1,7 @@
 """Knowing which weights changed, and how, so that the node's copy is never stale."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
 
 import torch
 from torch import Tensor
@@ -57,13 +58,9 @@ class WeightWatch:
     def agree(self, part: slice = ALL) -> None:
         """Look for edits in `part`, and learn what all ranks have seen. All must call it; it waits for the device."""
         self._note(EDITED, part)
-        names, topology = self._names[part], self._link.topology
-        seen = torch.empty(topology.size, len(names), dtype=torch.uint8, device=self._device)
-        rows = [1] * topology.size
-        self._link.own_part(seen, rows).copy_(self._seen[part])
-        self._seen[part].zero_()
-        self._link.all_gather(seen, rows, values=0)
-        changes = seen.amax(dim=0).tolist()
+        names, seen = self._names[part], self._seen[part]
+        changes = self._link.highest(seen).tolist()
+        seen.zero_()
         self._edited = bool(self._edited) or EDITED in changes
         for name, change in zip(names, changes, strict=True):
             if change != FRESH:
@@ -82,5 +79,9 @@ class WeightWatch:
 
     def _hash(self, part: slice) -> Tensor:
         masters = self._masters()[part]
-        # With CPU offload the masters are not where the exchange runs.
-        return select_backend("auto", masters[0].device).fingerprint(masters).to(self._device)
+        # With offloading, some masters or all are not where the exchange runs.
+        hashes = [
+            select_backend("auto", device).fingerprint(list(neighbours)).to(self._device)
+            for device, neighbours in groupby(masters, key=lambda master: master.device)
+        ]
+        return hashes[0] if len(hashes) == 1 else torch.cat(hashes)

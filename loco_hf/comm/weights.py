@@ -6,10 +6,11 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from loco_hf.codec import Backend, Format, Span, Spans
-from loco_hf.comm.layout import Layout, Run, merged, put, take
+from loco_hf.codec import Backend, Format
+from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
-from loco_hf.comm.routes import Routes
+from loco_hf.comm.routes import Routes, Slice, runs_of
+from loco_hf.comm.stages import Finish, gather_records, in_turn
 
 
 class QuantizedGather:
@@ -17,15 +18,22 @@ class QuantizedGather:
 
     def __init__(self, link: Link, layout: Layout, backend: Backend, block_size: int) -> None:
         self._link, self._backend, self._wire = link, backend, Format(8, block_size)
-        self._routes = Routes(layout, link.topology, block_size, errors=None)
+        self._routes = Routes(layout, link, block_size, to_all=True)
 
-    def gather(self, shard: Tensor, out: Tensor) -> None:
+    def start(self, shard: Tensor, out: Tensor) -> Finish:
         """Fill `out`, which is all ranks' shards end to end. `shard` may be a view of it."""
-        routes, link = self._routes, self._link
-        gathered = self._wire.empty(routes.gathered.blocks, device=out.device)
-        self._backend.encode(shard, routes.shard, self._wire, link.own_part(gathered, routes.gathered_blocks))
-        link.all_gather(gathered, routes.gathered_blocks, routes.own_values)
-        self._backend.decode(gathered[None], routes.gathered, self._wire, out)
+        backend, wire = self._backend, self._wire
+
+        def start(part: Slice) -> Finish:
+            return gather_records(
+                self._link,
+                part,
+                functools.partial(wire.empty, device=out.device),
+                lambda records: backend.encode(shard, part.shard, wire, records),
+                lambda records, spans: backend.decode(records, spans, wire, out),
+            )
+
+        return in_turn(self._routes.slices, start)
 
 
 class NodeCopy:
@@ -37,65 +45,54 @@ class NodeCopy:
     def __init__(self, link: Link, layout: Layout, backend: Backend, block_size: int) -> None:
         self._link, self._layout, self._backend, self._wire = link, layout, backend, Format(4, block_size)
         self._copy: Tensor | None = None
-        self._spans = functools.lru_cache(maxsize=4)(self._difference_spans)
+        self._moved_routes = functools.lru_cache(maxsize=4)(self._routes)
 
-    def gather(self, shard: Tensor, out: Tensor, exact: Collection[str], moved: Collection[str]) -> None:
+    @staticmethod
+    def size(link: Link, layout: Layout) -> int:
+        """The values that this rank will hold."""
+        return len(link.peers) * (layout.width or 0)
+
+    def start(self, shard: Tensor, out: Tensor, exact: Collection[str], moved: Collection[str]) -> Finish:
         """Refresh the `exact` parameters in full and the `moved` ones by a difference; then fill `out`.
 
         `out` is all ranks' shards end to end, and `shard` may be a view of it.
         """
-        topology = self._link.topology
+        link = self._link
         if self._copy is None:
             # An evaluation may come first, and a tensor made in inference mode cannot change afterwards.
             with torch.inference_mode(False):
-                self._copy = shard.new_zeros(len(topology.peers), len(shard))
-        copy = self._copy
+                self._copy = shard.new_zeros(len(link.peers), len(shard))
+        copy, add_difference = self._copy, None
         if exact:
-            self._send_exact(shard, copy, exact)
+            for part in self._routes(exact, uncompressed=True).slices:
+                self._send_exact(shard, copy, part)
         if moved:
-            self._send_difference(shard, copy, frozenset(moved))
+            slices = self._moved_routes(frozenset(moved)).slices
+            add_difference = in_turn(slices, functools.partial(self._start_difference, shard, copy))
 
-        columns = {
-            member: copy if member == topology.rank else torch.empty_like(copy) for member in topology.node
-        }
-        if len(columns) > 1:
-            self._link.swap(dict.fromkeys(columns, copy), columns)
-        rows = {
-            owner: row
-            for member, column in columns.items()
-            for owner, row in zip(topology.columns[member], column, strict=True)
-        }
-        torch.cat([rows[owner] for owner in range(topology.size)], out=out)
+        def finish() -> None:
+            if add_difference:
+                add_difference()
+            rows = out.view(link.topology.size, -1)
+            link.set_column(rows, copy)
+            link.spread_rows(rows)
 
-    def _send_exact(self, shard: Tensor, copy: Tensor, names: Collection[str]) -> None:
-        rank, peers = self._link.topology.rank, self._link.topology.peers
-        runs = {peer: merged(self._runs(peer, names)) for peer in peers}
-        own = take(shard, runs[rank])
-        received = {
-            peer: own if peer == rank else shard.new_empty(sum(size for _, size in runs[peer]))
-            for peer in peers
-        }
-        self._link.cross(dict.fromkeys(peers, own), received, len(own) * (len(peers) - 1))
-        for peer, row in zip(peers, copy, strict=True):
-            put(row, runs[peer], received[peer])
+        return finish
 
-    def _send_difference(self, shard: Tensor, copy: Tensor, names: frozenset[str]) -> None:
-        rank, peers = self._link.topology.rank, self._link.topology.peers
-        own, column, blocks = self._spans(names, len(shard))
-        message = self._wire.empty(column.blocks, device=shard.device)
-        parts = dict(zip(peers, message.split(blocks), strict=True))
-        self._backend.encode(shard, own, self._wire, parts[rank], base=copy[peers.index(rank)])
-        self._link.cross(dict.fromkeys(peers, parts[rank]), parts, own.values * (len(peers) - 1))
-        self._backend.decode(message[None], column, self._wire, copy.view(-1), accumulate=True)
+    def _send_exact(self, shard: Tensor, copy: Tensor, part: Slice) -> None:
+        column = shard.new_empty(sum(part.values))
+        self._link.own_part(column, part.values).copy_(take(shard, runs_of(part.shard)))
+        self._link.gather(column, part.values, part.own_values)
+        put(copy.view(-1), runs_of(part.stacked), column)
 
-    def _difference_spans(self, names: frozenset[str], width: int) -> tuple[Spans, Spans, list[int]]:
-        topology, size = self._link.topology, self._wire.block_size
-        runs = [self._runs(peer, names) for peer in topology.peers]
-        own = Spans((Span(*run) for run in self._runs(topology.rank, names)), size)
-        column = Spans(
-            (Span(row * width + start, n) for row, each in enumerate(runs) for start, n in each), size
+    def _start_difference(self, shard: Tensor, copy: Tensor, part: Slice) -> Finish:
+        link, wire = self._link, self._wire
+        message = wire.empty(part.stacked.blocks, device=shard.device)
+        self._backend.encode(
+            shard, part.shard, wire, link.own_part(message, part.blocks), base=copy[link.index]
         )
-        return own, column, [sum(self._wire.blocks(n) for _, n in each) for each in runs]
+        link.gather(message, part.blocks, part.own_values)
+        return lambda: self._backend.decode(message[None], part.stacked, wire, copy.view(-1), accumulate=True)
 
-    def _runs(self, owner: int, names: Collection[str]) -> list[Run]:
-        return [(piece.target, piece.size) for piece in self._layout.owned_by(owner) if piece.name in names]
+    def _routes(self, names: Collection[str], uncompressed: bool = False) -> Routes:
+        return Routes(self._layout, self._link, self._wire.block_size, uncompressed=uncompressed, only=names)

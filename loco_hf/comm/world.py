@@ -12,8 +12,6 @@ T = TypeVar("T")
 
 logger = logging.getLogger("loco_hf")
 
-_shares = 0
-
 
 def size() -> int:
     return dist.get_world_size() if dist.is_initialized() else 1
@@ -25,17 +23,10 @@ def rank() -> int:
 
 def share(value: T) -> list[T]:
     """Every rank's `value`, by rank. All ranks must call it."""
-    global _shares
-    _shares += 1
     values: list[Any] = [value] * size()
     if size() > 1:
         dist.all_gather_object(values, value)
     return values
-
-
-def epoch() -> int:
-    """A number that is the same on all ranks, and new after each `share`."""
-    return _shares
 
 
 def barrier() -> None:

@@ -1,9 +1,25 @@
-"""The line that says what LoCo has attached to, and what it sends."""
+"""What LoCo says at install: what it has attached to, what it sends, and what that costs."""
 
 from loco_hf.adapters.base import Adapter
+from loco_hf.adapters.versions import untested_notice
+from loco_hf.comm import streams, world
+from loco_hf.status.sizes import format_bytes
 
 
-def opening_line(adapter: Adapter) -> str:
+def announce(adapter: Adapter, extra_bytes: int, sum_bytes: int) -> None:
+    exchange = adapter.exchange
+    sums = f", and {format_bytes(sum_bytes)} while it sums micro-batches" if sum_bytes else ""
+    world.say(f"{_attached(adapter)} It takes up to {format_bytes(extra_bytes)} more on a rank{sums}.")
+    if notice := untested_notice(exchange.config.self_check):
+        world.warn(notice)
+    if streams.current(exchange.device) is not None and len(set(exchange.node_names)) == 1:
+        world.warn(
+            "All ranks share one GPU node, where LoCo mostly costs time and memory: the links inside a node are "
+            "seldom what a step waits for. `loco doctor` measures whether it pays here."
+        )
+
+
+def _attached(adapter: Adapter) -> str:
     exchange, config = adapter.exchange, adapter.exchange.config
     topology = max((reducer.topology for reducer in exchange.reducers.values()), key=lambda each: each.size)
     if config.bits == 16:

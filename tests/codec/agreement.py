@@ -144,6 +144,12 @@ def check(backend, device, case):
         _assert_same_records(actual[0].cpu(), message, wire, case)
         _assert_same_records(actual[1].cpu(), error, stored, case)
         # The fused kernels square in fp32.
+        norms = [
+            each.squared_norm(move(error), stored).cpu()
+            for each, move in ((backend, there), (reference, _as_is))
+        ]
+        if norms[1] < 1e37:
+            torch.testing.assert_close(*norms, rtol=1e-4, atol=1e-33)
         if expected[2][Tally.SQUARED_VALUE] < 1e37:
             torch.testing.assert_close(actual[2].cpu(), expected[2], rtol=1e-3, atol=1e-35)
 

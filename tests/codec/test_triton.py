@@ -66,7 +66,7 @@ def interpret():
 
 def test_interpreter_agrees_with_reference_in_one_launch_a_call():
     output = run_fresh("from tests.codec.test_triton import interpret; interpret()", TRITON_INTERPRET=1)
-    assert "launches: 3\n" in output
+    assert "launches: 4\n" in output
 
 
 def compile_for_gpus(cases=COMPILED_CASES):
@@ -116,6 +116,7 @@ def _call(backend, case):
         clip=case.clip,
         tally=torch.zeros(4, dtype=torch.float64) if case.beta else None,
     )
+    backend.squared_norm(stored.empty(1, device=CPU), stored)
     out = torch.zeros(1, dtype=case.out_dtype)
     backend.decode(messages, spans, wire, out, loss_scale=loss_scale, accumulate=case.accumulate)
 

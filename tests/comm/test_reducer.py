@@ -1,6 +1,7 @@
 """The exchange, fed chosen gradients through real wrappers."""
 
 import time
+from contextlib import ExitStack
 
 import pytest
 import torch
@@ -150,6 +151,7 @@ def test_bytes_of_state_for_each_parameter(kind, settings, low, high):
 def largest_allocation_in_an_exchange():
     exchange = Exchange(LoCoConfig(), ["node"] * 2, device())
     reducer, size = exchange.reducer(dist.group.WORLD), 1 << 20
+    exchange.connect(ExitStack())
     job = Reduction(Layout.chunked([("weight", 0, size)], size // 2))
     source, out = noise((size,), 0).bfloat16(), torch.empty(size // 2, dtype=torch.bfloat16, device=device())
     reducer.reduce(job, source, out)
@@ -166,7 +168,9 @@ def test_no_fp32_copy_of_the_gradient_is_made():
 def on_subgroups(node_names):
     """Two groups of four, each across both nodes, and with its ranks dealt round-robin."""
     group, _ = dist.new_subgroups_by_enumeration([[0, 1, 2, 3], [4, 5, 6, 7]])
-    reducer = Exchange(LoCoConfig(bits=8), node_names, device()).reducer(group)
+    exchange = Exchange(LoCoConfig(bits=8), node_names, device())
+    reducer = exchange.reducer(group)
+    exchange.connect(ExitStack())
     actual, expected = noise((1000,), 0), noise((1000,), 0)
     reducer.reduce(Reduction(reducer.deal([("a", 0, 300), ("b", 300, 700)]), replicate=True), actual, actual)
     dist.all_reduce(expected, group=group)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.topology import Topology
 from loco_hf.comm.world import node_name
+from tests.comm.layouts import pieces_of
 
 
 def test_columns_join_ranks_of_equal_index_however_they_are_dealt():
@@ -59,8 +60,11 @@ def test_layouts_cover_each_value_once(sizes, ranks, block):
     parameters = [(f"p{index}", sum(sizes[:index]), size) for index, size in enumerate(sizes)]
     expected = [(name, at) for name, start, size in parameters for at in range(start, start + size)]
     shard = max(1, -(-sum(sizes) // ranks))
-    dealt, chunked = Layout.dealt(parameters, range(ranks), block), Layout.chunked(parameters, shard)
-    for layout in (dealt, chunked):
-        assert [(p.name, at) for p in layout.pieces for at in range(p.start, p.start + p.size)] == expected
-    assert all(piece.start == piece.owner * shard + piece.target for piece in chunked.pieces)
-    assert sum(-(-piece.size // block) for piece in dealt.pieces) == sum(-(-size // block) for size in sizes)
+    dealt = pieces_of(Layout.dealt(parameters, range(ranks), block), ranks)
+    chunked = pieces_of(Layout.chunked(parameters, shard), ranks)
+    for pieces in (dealt, chunked):
+        assert [
+            (name, at) for name, _, start, size, _ in pieces for at in range(start, start + size)
+        ] == expected
+    assert all(start == owner * shard + target for _, owner, start, _, target in chunked)
+    assert sum(-(-piece[3] // block) for piece in dealt) == sum(-(-size // block) for size in sizes)

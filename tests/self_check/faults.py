@@ -1,5 +1,6 @@
 """Faults to plant in the exchange, inside a worker."""
 
+import contextlib
 import dataclasses
 from unittest import mock
 
@@ -12,24 +13,36 @@ from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.reducer import Reducer
 from loco_hf.comm.weight_watch import WeightWatch
 from loco_hf.self_check import schedule
+from tests.comm.layouts import pieces_of
 
 SWAPPED = ("layers.0.self_attn.v_proj.weight", "layers.0.self_attn.o_proj.weight")
 
 
+@contextlib.contextmanager
 def _before_reduce(spoil):
-    stock = Reducer.reduce
-
-    def reduce(self, job, source, out, held=None):
-        stock(self, spoil(job, source) or job, source, out, held)
-
-    return mock.patch.object(Reducer, "reduce", reduce)
+    """`spoil(reducer, layout, source)` edits the buffer that the wrapper hands over."""
+    start, hold = Reducer.start, Reducer.hold
+    with (
+        mock.patch.object(
+            Reducer, "start", lambda s, job, x, out: spoil(s, job.layout, x) or start(s, job, x, out)
+        ),
+        mock.patch.object(
+            Reducer, "hold", lambda s, layout, x, held: spoil(s, layout, x) or hold(s, layout, x, held)
+        ),
+    ):
+        yield
 
 
 def swapped(names=SWAPPED):
-    def swap(job, source):
-        pieces = sorted(job.layout.pieces, key=lambda piece: piece.start)
+    def swap(reducer, layout, source):
+        pieces = pieces_of(layout, reducer.topology.size)
         first, second = (
-            [at for p in pieces if p.name.endswith(name) for at in range(p.start, p.start + p.size)]
+            [
+                at
+                for each, _, start, size, _ in pieces
+                if each.endswith(name)
+                for at in range(start, start + size)
+            ]
             for name in names
         )
         if size := min(len(first), len(second)):
@@ -39,11 +52,16 @@ def swapped(names=SWAPPED):
 
 
 def wrong_divisor(factor=0.5):
-    return _before_reduce(lambda job, _: dataclasses.replace(job, factor=job.factor * factor))
+    stock = Reducer._cross
+    return mock.patch.object(
+        Reducer,
+        "_cross",
+        lambda self, job, *rest: stock(self, dataclasses.replace(job, factor=job.factor * factor), *rest),
+    )
 
 
 def share_lost():
-    def lose(_, source):
+    def lose(reducer, layout, source):
         if dist.get_rank() == dist.get_world_size() - 1:
             source.zero_()
 

@@ -72,12 +72,11 @@ def with_wrong_weights(kind):
 
     for route, bits, ranks in ((QuantizedGather, 8, range(4)), (NodeCopy, 4, [1])):
 
-        def shifted(self, shard, out, *args, stock=route.gather, ranks=ranks):
-            stock(self, shard, out, *args)
-            if dist.get_rank() in ranks:
-                out.copy_(out.roll(1))
+        def shifted(self, shard, out, *args, stock=route.start, ranks=ranks):
+            stock(self, shard, out, *args)()
+            return lambda: out.copy_(out.roll(int(dist.get_rank() in ranks)))
 
-        with mock.patch.object(route, "gather", shifted):
+        with mock.patch.object(route, "start", shifted):
             messages.append(stop(kind, contextlib.nullcontext, {"weight_bits": bits}))
     return messages
 

@@ -63,7 +63,8 @@ class DDPAdapter(Adapter):
         check_dtypes(parameter.dtype for _, parameter in trainable)
 
         self.exchange = Exchange(config, node_names, trainable[0][1].device)
-        self._reducer = self.exchange.reducer(ddp.process_group)
+        self._group = ddp.process_group
+        self._reducer = self.exchange.reducer(self._group)
         self._background = Background(self.exchange.device)
         # DDP rebuilds its buckets once, so this stays small.
         self._layout = functools.cache(self._make_layout)
@@ -101,7 +102,7 @@ class DDPAdapter(Adapter):
     def _reduce(self, bucket: dist.GradBucket) -> Future[Tensor]:
         assert self._switch is not None
         ddp, buffer, parameters = self._ddp, bucket.buffer(), bucket.parameters()
-        if ddp.process_group is not self._reducer.link.group:
+        if ddp.process_group is not self._group:
             raise LoCoError(
                 "DDP's process group was replaced after install(). Call remove() before, and install() after."
             )

@@ -9,6 +9,7 @@ import torch
 from deepspeed import DeepSpeedEngine
 from torch import Tensor
 
+from loco_hf.adapters import optimizers
 from loco_hf.adapters.base import (
     Adapter,
     FolderHook,
@@ -42,11 +43,18 @@ class DeepSpeedAdapter(Adapter):
         stage = int(model.zero_optimization_stage())
         self.name = f"DeepSpeed ZeRO-{stage}"
         self.exchange = Exchange(config, node_names, torch.device(model.device))
+        # ZeRO-1 keeps whole gradients until a step's last micro-batch.
+        reduces_each = stage > 1 or self._zero.overlap_comm
+        self.holds_sums = reduces_each and model.managed_gradient_accumulation()
         self._samples = GradientSamples(model, self.self_check)
         self._stage = (Stage3 if stage == 3 else Stage1And2)(model, self.exchange, self._samples)
 
     def find_optimizer(self, given: Any) -> Any:
         return self._zero
+
+    def bytes_to_come(self, optimizer: Any) -> int:
+        inner = [optimizer.optimizer] if isinstance(optimizer.optimizer, torch.optim.Optimizer) else []
+        return optimizers.bytes_to_come(inner, self.exchange.device, with_gradients=False)
 
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
         # With unmanaged accumulation, no backward pass knows that it is the last.

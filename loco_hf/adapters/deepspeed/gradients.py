@@ -2,7 +2,6 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from loco_hf.adapters.deepspeed.refusals import require_names
 from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.private import override, surround
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.layout import Layout, Piece, merged, put, take
+from loco_hf.comm.layout import Layout, merged, put, take
 from loco_hf.comm.reducer import Reducer, Reduction
 
 # Buckets fill in the order of backward, so a model with unused parameters keeps making new ones.
@@ -32,8 +31,8 @@ MAX_LAYOUTS = 1024
 class _Parameter:
     name: str
     size: int
-    cuts: dict[int, tuple[int, int]]
-    """For each rank that owns a part of it, where that part starts and ends."""
+    starts: dict[int, int]
+    """Under ZeRO-1 and 2, where each of its owners' parts starts."""
     reducer: Reducer | None
     """None if no other rank has the parameter, as with experts that are not replicated."""
     factor: float
@@ -41,7 +40,7 @@ class _Parameter:
 
 
 class Stage(ABC):
-    """What the stages share. A bucket is whole parameters end to end, and is averaged in place."""
+    """What the stages share. A bucket is averaged in place."""
 
     EPILOGUE = "independent_gradient_partition_epilogue"
 
@@ -53,7 +52,7 @@ class Stage(ABC):
         self._managed = engine.managed_gradient_accumulation()
         self._names = {id(param): plain_name(name) for name, param in engine.module.named_parameters()}
         self._parameters: dict[Tensor, _Parameter] = {}
-        self._layout = functools.lru_cache(MAX_LAYOUTS)(_layout_of)
+        self._layout = functools.lru_cache(MAX_LAYOUTS)(self._layout_of)
         # Summed by parameter, since one micro-batch's buckets need not be the next one's.
         self.held: dict[_Parameter, Tensor] = {}
         self.dropped = False
@@ -77,6 +76,15 @@ class Stage(ABC):
         undo.callback(self.held.clear)
 
     @abstractmethod
+    def _layout_of(self, parameters: tuple[_Parameter, ...]) -> Layout: ...
+
+    @abstractmethod
+    def _by_parameter(
+        self, total: Tensor, parameters: tuple[_Parameter, ...], reducer: Reducer
+    ) -> Sequence[Tensor]:
+        """Views of the node's sum."""
+
+    @abstractmethod
     def _queued(self) -> list[Tensor]:
         """The parameters in buckets that are not reduced yet."""
 
@@ -86,58 +94,39 @@ class Stage(ABC):
     def _add(self, param: Tensor, size: int, starts: dict[int, int], group: Any, divisor: float) -> None:
         """`starts` has each owner's offset in the parameter; DeepSpeed divides the group's sum by `divisor`."""
         group = group or dist.group.WORLD
-        cuts = dict(zip(starts, zip(starts.values(), [*starts.values(), size][1:], strict=True), strict=True))
         name = self._names.get(id(param), f"unnamed.{len(self._parameters)}")
         reducer = self._exchange.reducer(group) if group.size() > 1 else None
-        each = self._parameters[param] = _Parameter(name, size, cuts, reducer, group.size() / divisor)
+        each = self._parameters[param] = _Parameter(name, size, starts, reducer, group.size() / divisor)
         if reducer:
-            reducer.prepare(_layout_of((each,)))
+            reducer.prepare(self._layout_of((each,)))
             self._samples.add(param, name, size, group)
 
-    def _average(self, params: Sequence[Tensor], flat: Tensor) -> None:
-        """Leave the mean in the parts of `flat` that this rank owns. Experts have groups of their own."""
-        if params:
-            self._samples.before_reduce(params)
-        parameters = [self._parameters[param] for param in params]
-        parts: dict[tuple[Reducer | None, float], dict[_Parameter, int]] = {}
-        for each, start in zip(parameters, _starts(parameters), strict=True):
-            parts.setdefault((each.reducer, each.factor), {})[each] = start
-        for (reducer, factor), starts in parts.items():
-            runs = merged((start, each.size) for each, start in starts.items())
-            values = take(flat, runs)
-            if reducer is None:
-                values.mul_(factor)
-            else:
-                self._reduce(reducer, tuple(starts), values, factor)
-            if len(runs) > 1:
-                put(flat, runs, values)
-
-    def _reduce(
-        self, reducer: Reducer, parameters: tuple[_Parameter, ...], flat: Tensor, factor: float
-    ) -> None:
-        layout, holding = self._layout(parameters), self._exchange.should_hold(reducer)
-        if not holding and self.held.keys().isdisjoint(parameters):
-            reducer.reduce(Reduction(layout, factor=factor), flat, flat)
+    def _reduce(self, parameters: tuple[_Parameter, ...], flat: Tensor, out: Tensor) -> None:
+        """For parameters with one group and factor."""
+        reducer, factor = parameters[0].reducer, parameters[0].factor
+        if reducer is None:
+            out.mul_(factor)
             return
-        sizes: Counter[str] = Counter()
-        for piece in layout.owned_by(*reducer.topology.peers):
-            sizes[piece.name] += piece.size
-        total = reducer.hold(layout, flat, None)
-        for each, part in zip(
-            parameters, total.split([sizes[each.name] for each in parameters]), strict=True
-        ):
+        job, holding = Reduction(self._layout(parameters), factor=factor), self._exchange.should_hold(reducer)
+        if not holding and self.held.keys().isdisjoint(parameters):
+            reducer.reduce(job, flat, out)
+            return
+        total = reducer.hold(job.layout, flat, None)
+        for each, part in zip(parameters, self._by_parameter(total, parameters, reducer), strict=True):
             if each in self.held:
                 part.add_(self.held.pop(each))
             if holding:
                 self.held[each] = part
         if holding:
             self.dropped = False
-            flat.zero_()
+            out.zero_()
         else:
-            reducer.reduce(Reduction(layout, factor=factor), None, flat, total)
+            reducer.send(job, total, flat, out)
 
 
 class Stage1And2(Stage):
+    """A bucket is whole parameters end to end, each with one owner or a few."""
+
     HOOK = "gradient_reduction_w_predivide"
 
     def __init__(self, engine: Any, exchange: Exchange, samples: GradientSamples) -> None:
@@ -174,6 +163,37 @@ class Stage1And2(Stage):
             bucket.copy_(flat)
         return flat
 
+    def _average(self, params: Sequence[Tensor], flat: Tensor) -> None:
+        """Leave the mean in the parts of `flat` that this rank owns. Experts have groups of their own."""
+        if params:
+            self._samples.before_reduce(params)
+        parameters = [self._parameters[param] for param in params]
+        parts: dict[tuple[Reducer | None, float], dict[_Parameter, int]] = {}
+        for each, start in zip(parameters, _starts(parameters), strict=True):
+            parts.setdefault((each.reducer, each.factor), {})[each] = start
+        for starts in parts.values():
+            runs = merged(list(starts.values()), [each.size for each in starts])
+            values = take(flat, runs)
+            self._reduce(tuple(starts), values, values)
+            if len(runs) > 1:
+                put(flat, runs, values)
+
+    def _layout_of(self, parameters: tuple[_Parameter, ...]) -> Layout:
+        runs = {}
+        for each, start in zip(parameters, _starts(parameters), strict=True):
+            ends = [*each.starts.values(), each.size][1:]
+            owners = zip(each.starts.items(), ends, strict=True)
+            runs[each.name] = {owner: (start + first, end - first) for (owner, first), end in owners}
+        return Layout.listed(runs)
+
+    def _by_parameter(
+        self, total: Tensor, parameters: tuple[_Parameter, ...], reducer: Reducer
+    ) -> Sequence[Tensor]:
+        parts: Sequence[Tensor] = total.split(
+            self._layout(parameters).of(reducer.link.peers).sizes.sum(axis=0).tolist()
+        )
+        return parts
+
     def _params_in(self, bucket: Any) -> list[Tensor]:
         return [self._zero.bit16_groups[group][index] for group, index, _ in bucket.params]
 
@@ -186,19 +206,21 @@ class Stage1And2(Stage):
 
 
 class Stage3(Stage):
+    """Every rank owns a chunk of each parameter, so we lay a bucket out with a row for each rank."""
+
     HOOK = "_DeepSpeedZeroOptimizer_Stage3__avg_scatter_grads"
 
     def __init__(self, engine: Any, exchange: Exchange, samples: GradientSamples) -> None:
         super().__init__(engine, exchange, samples, self.HOOK)
         zero = self._zero
         require_names(zero, "fp16_groups", "_get_param_partition_group", "_gradient_averaging_world_size")
+        require_names(torch, "_chunk_cat")
         require_names(zero, "_grad_accumulation_dtype", "reduce_ready_partitions_and_remove_grads")
         for param in chain.from_iterable(zero.fp16_groups):
             group, size = zero._get_param_partition_group(param), param.ds_numel
             ranks = dist.get_world_size(group)
-            starts = {owner: min(size, owner * -(-size // ranks)) for owner in range(ranks)}
             divisor = zero._gradient_averaging_world_size([param], ranks) / zero.sequence_parallel_size
-            self._add(param, size, starts, group, divisor)
+            self._add(param, size, {}, group, divisor)
 
     def attach(self, undo: ExitStack) -> None:
         super().attach(undo)
@@ -212,14 +234,29 @@ class Stage3(Stage):
         self.dropped = True
 
     def _hook(self, params: list[Any], dtype: torch.dtype) -> list[Tensor]:
-        gradients = [param.grad.reshape(-1) for param in params]
-        flat = (gradients[0] if len(gradients) == 1 else torch.cat(gradients)).to(dtype)
-        self._average(params, flat)
-        rank = dist.get_rank(self._zero._get_param_partition_group(params[0]))
+        self._samples.before_reduce(params)
+        parameters = tuple(self._parameters[param] for param in params)
+        group = self._zero._get_param_partition_group(params[0])
+        rank, chunks = dist.get_rank(group), _chunks(parameters)
+        gradients = [param.grad.reshape(-1).to(dtype) for param in params]
+        rows = torch._chunk_cat(gradients, 0, dist.get_world_size(group))
+        self._reduce(parameters, rows.view(-1), rows[rank])
         return [
-            whole[slice(*self._parameters[param].cuts[rank])].to(self._zero._grad_accumulation_dtype(param))
-            for param, whole in zip(params, flat.split([len(each) for each in gradients]), strict=True)
+            chunk[: max(0, each.size - rank * len(chunk))].to(self._zero._grad_accumulation_dtype(param))
+            for param, each, chunk in zip(params, parameters, rows[rank].split(chunks), strict=True)
         ]
+
+    def _layout_of(self, parameters: tuple[_Parameter, ...]) -> Layout:
+        chunks = _chunks(parameters)
+        return Layout.interleaved(
+            (each.name, chunk, each.size) for each, chunk in zip(parameters, chunks, strict=True)
+        )
+
+    def _by_parameter(
+        self, total: Tensor, parameters: tuple[_Parameter, ...], reducer: Reducer
+    ) -> Sequence[Tensor]:
+        parts: Sequence[Tensor] = total.split(_chunks(parameters), dim=1)
+        return parts
 
     def _queued(self) -> list[Tensor]:
         return [param for bucket in self._zero.ipg_buckets.values() for param in bucket.params]
@@ -235,9 +272,5 @@ def _starts(parameters: Sequence[_Parameter]) -> list[int]:
     return [0, *accumulate(each.size for each in parameters)][:-1]
 
 
-def _layout_of(parameters: tuple[_Parameter, ...]) -> Layout:
-    return Layout(
-        Piece(each.name, owner, start + first, last - first, start + first)
-        for each, start in zip(parameters, _starts(parameters), strict=True)
-        for owner, (first, last) in each.cuts.items()
-    )
+def _chunks(parameters: Sequence[_Parameter]) -> list[int]:
+    return [-(-each.size // (each.reducer.topology.size if each.reducer else 1)) for each in parameters]

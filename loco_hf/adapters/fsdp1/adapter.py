@@ -22,6 +22,8 @@ from loco_hf.errors import LoCoError
 
 
 class FSDP1Adapter(Adapter):
+    holds_sums = True
+
     @staticmethod
     def serves(model: Any) -> bool:
         return bool(submodules(model, FullyShardedDataParallel))

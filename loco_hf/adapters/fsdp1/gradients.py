@@ -47,7 +47,7 @@ class Unit:
         self._layout = Layout.chunked(parameters, flat._sharded_size.numel())
         if self._replicas:
             own = self._layout.owned_by(wrapper.rank)
-            self._layout = self._reducer.deal((piece.name, piece.target, piece.size) for piece in own)
+            self._layout = self._reducer.deal((name, *run) for name, run in own.items())
         elif not self._sharded:
             self._layout = self._reducer.deal(parameters)
         self._replicate = bool(self._replicas) or not self._sharded

@@ -13,12 +13,14 @@ from loco_hf.adapters.courier import Courier
 from loco_hf.adapters.fsdp2.gradients import GradientHook
 from loco_hf.adapters.fsdp2.samples import GradientSamples
 from loco_hf.adapters.fsdp2.units import find_units
-from loco_hf.adapters.fsdp2.weights import WeightGathers, attach_plain_gathers
+from loco_hf.adapters.fsdp2.weights import WeightGathers, plain_gathers
 from loco_hf.comm.exchange import Exchange
 from loco_hf.config import LoCoConfig
 
 
 class FSDP2Adapter(Adapter):
+    holds_sums = True
+
     @staticmethod
     def serves(model: Any) -> bool:
         return bool(submodules(model, FSDPModule))
@@ -36,6 +38,7 @@ class FSDP2Adapter(Adapter):
             [hook.unit for hook in self._hooks], self.self_check, self.exchange, self._courier
         )
         self._gathers = WeightGathers(units, self.exchange, self.self_check) if config.weight_bits else None
+        self._plain_gathers = [] if self._gathers else plain_gathers(units, self.exchange)
         self.weights = self._gathers.watch if self._gathers else None
 
     def unserved(self, model: Any, optimizer: Any) -> list[str]:
@@ -60,8 +63,8 @@ class FSDP2Adapter(Adapter):
         self._samples.attach(undo)
         if self._gathers:
             self._gathers.attach(self._model, undo)
-        elif self.exchange.device.type == "cpu":
-            attach_plain_gathers(self._units, self.exchange, self.self_check, undo)
+        for gather in self._plain_gathers:
+            gather.attach(self.self_check, undo)
 
     def has_gradients_under_way(self) -> bool:
         return self._courier.is_busy()

@@ -94,7 +94,7 @@ class GradientHook(Allocating):
             return hooked
         if self._hooked_anywhere is None:
             flag = torch.full((1,), int(hooked), device=self._exchange.device)
-            dist.all_reduce(flag, group=self._reducer.link.group)
+            dist.all_reduce(flag, group=self.unit.replicas or self.unit.shards)
             self._hooked_anywhere = bool(flag)
         return self._hooked_anywhere
 

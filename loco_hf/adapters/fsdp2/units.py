@@ -16,7 +16,7 @@ from loco_hf.adapters import versions
 from loco_hf.adapters.base import plain_name, submodules
 from loco_hf.adapters.private import missing, override, require
 from loco_hf.adapters.replicas import ReplicaAllReduce, ReplicaGroup
-from loco_hf.comm.layout import Layout, Piece
+from loco_hf.comm.layout import Layout
 from loco_hf.errors import LoCoError
 
 _COLLECTIVES = "torch.distributed.fsdp._fully_shard._fsdp_collectives"
@@ -147,13 +147,16 @@ class Unit:
     def sharded_layout(self, indices: Sequence[int]) -> Layout:
         """A buffer is `[ranks, shard]`, and each row has one chunk of every parameter, padded."""
         assert self.shards is not None
-        offsets, pieces = self.offsets(indices), []
-        for index, start, end in zip(indices, offsets, offsets[1:], strict=False):
-            values, chunk = self.params[index]._orig_size.numel(), end - start
-            for owner in range(self.shards.size()):
-                size = min(chunk, values - owner * chunk) if self._pads_at_end(index) else chunk
-                pieces.append(Piece(self.names[index], owner, owner * offsets[-1] + start, size, start))
-        return Layout(pieces)
+        rows = []
+        for index in indices:
+            chunk = self.params[index].padded_sharded_param_size.numel()
+            size = (
+                self.params[index]._orig_size.numel()
+                if self._pads_at_end(index)
+                else chunk * self.shards.size()
+            )
+            rows.append((self.names[index], chunk, size))
+        return Layout.interleaved(rows)
 
     def own_size(self, index: int) -> int:
         """How much of this rank's padded chunk must travel."""

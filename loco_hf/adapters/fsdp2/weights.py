@@ -16,6 +16,7 @@ from loco_hf.adapters.fsdp2.refusals import check_gather
 from loco_hf.adapters.fsdp2.samples import sample_gathers
 from loco_hf.adapters.fsdp2.units import Allocating, Unit, collectives, find_units
 from loco_hf.adapters.private import in_backward
+from loco_hf.comm import streams
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.weight_watch import WeightWatch
 from loco_hf.comm.weights import NodeCopy, QuantizedGather
@@ -31,7 +32,6 @@ class WeightGathers:
         for unit in self._units:
             check_gather(unit, config)
         self._exchange, self._check = exchange, check
-        self._reference: list[Unit] = []
         self.watch: WeightWatch | None = None
         if config.weight_bits == 4:
             groups = {tuple(dist.get_process_group_ranks(u.shards)): u.shards for u in units if u.shards}
@@ -50,6 +50,7 @@ class WeightGathers:
         self._entered: list[list[Unit]] = []
         self._checked: set[Unit] = set()
         self._changed: set[Unit] = set()
+        self._gathers = [AllGather(unit, self._gather_for(unit), config.self_check) for unit in self._units]
 
     def round_alike(self, reference: Any) -> None:
         """Equal shards round to equal values."""
@@ -59,18 +60,17 @@ class WeightGathers:
         ):
             raise refuse_reference()
         ours = {id(unit.group) for unit in self._units}
-        self._reference = [unit for unit in units if unit.shards and id(unit.group) not in ours]
-        for unit in self._reference:
-            check_gather(unit, self._exchange.config)
+        for unit in units:
+            if unit.shards and id(unit.group) not in ours:
+                check_gather(unit, self._exchange.config)
+                self._gathers.append(AllGather(unit, self._gather_for(unit), sampled=False))
 
     def attach(self, model: nn.Module, undo: ExitStack) -> None:
-        for unit in (*self._units, *self._reference):
+        for gather in self._gathers:
             # Weights that are gathered now came the other way, and would be used as they are.
-            unit.module.reshard()
-            undo.callback(unit.module.reshard)
-            unit.take_over(undo, "all_gather", _AllGather(unit, self._gather_for(unit)))
-        for unit in self._units if self._exchange.config.self_check else ():
-            sample_gathers(unit, self._check, functools.partial(self._take_changed, unit), undo)
+            gather.unit.module.reshard()
+            undo.callback(gather.unit.module.reshard)
+            gather.attach(self._check, undo, functools.partial(self._take_changed, gather.unit))
         if self.watch:
             self._follow_forward(model, undo)
 
@@ -100,7 +100,9 @@ class WeightGathers:
             exchange.config.block_size,
         )
         if watch is None:
-            return QuantizedGather(*parts).gather
+            quantized = QuantizedGather(*parts)
+            return lambda shard, out: quantized.start(shard, out)()
+        exchange.weight_bytes += NodeCopy.size(*parts[:2]) * unit.gather_dtype(0).itemsize
         node_copy = NodeCopy(*parts)
 
         def gather(shard: Tensor, out: Tensor) -> None:
@@ -110,7 +112,7 @@ class WeightGathers:
             exact, moved = watch.take(unit.names)
             if exact or moved:
                 self._changed.add(unit)
-            node_copy.gather(shard, out, exact, moved)
+            node_copy.start(shard, out, exact, moved)()
 
         return gather
 
@@ -138,25 +140,38 @@ class WeightGathers:
             self._checked.clear()
 
 
-def attach_plain_gathers(units: list[Unit], exchange: Exchange, check: SelfCheck, undo: ExitStack) -> None:
-    """gloo's own all-gather holds a slow link 1.5 times as long as its bytes need, so on CPU we do it."""
-    for unit in units:
-        group = unit.group
-        if unit.shards and not unit.replicas and type(group._all_gather_comm) is collectives.DefaultAllGather:
-            gather = exchange.weight_link(unit.shards).gather_rows
-            unit.take_over(undo, "all_gather", _AllGather(unit, gather))
-            if exchange.config.self_check:
-                sample_gathers(unit, check, lambda: False, undo)
+def plain_gathers(units: list[Unit], exchange: Exchange) -> list["AllGather"]:
+    """gloo's own all-gather holds a slow link 1.5 times as long as its bytes need, so there we do it."""
+    return [
+        AllGather(unit, exchange.weight_link(unit.shards).gather_rows, exchange.config.self_check)
+        for unit in units
+        if unit.shards
+        and not unit.replicas
+        and streams.current(exchange.device) is None
+        and type(unit.group._all_gather_comm) is collectives.DefaultAllGather
+    ]
 
 
-class _AllGather(Allocating):
-    def __init__(self, unit: Unit, gather: Callable[[Tensor, Tensor], None]) -> None:
-        self._unit, self._gather, self._stock = unit, gather, unit.group._all_gather_comm
+class AllGather(Allocating):
+    def __init__(self, unit: Unit, gather: Callable[[Tensor, Tensor], None], sampled: bool) -> None:
+        self.unit, self._gather, self._stock, self._sampled = (
+            unit,
+            gather,
+            unit.group._all_gather_comm,
+            sampled,
+        )
+
+    def attach(
+        self, check: SelfCheck, undo: ExitStack, has_changed: Callable[[], bool] = lambda: False
+    ) -> None:
+        self.unit.take_over(undo, "all_gather", self)
+        if self._sampled:
+            sample_gathers(self.unit, check, has_changed, undo)
 
     def __call__(
         self, output_tensor: Tensor, input_tensor: Tensor, group: dist.ProcessGroup, async_op: bool = False
     ) -> Any:
-        if self._unit.group.is_sharded_post_forward:
+        if self.unit.group.is_sharded_post_forward:
             # With `reshard_after_forward=n`, this regathers weights that are already decoded.
             return self._stock(
                 output_tensor=output_tensor, input_tensor=input_tensor, group=group, async_op=async_op

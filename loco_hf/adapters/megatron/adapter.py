@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
+import torch
 from megatron.core.distributed import DistributedDataParallel
 from megatron.core.optimizer import MegatronOptimizer
 from torch import Tensor
 
+from loco_hf.adapters import optimizers
 from loco_hf.adapters.base import (
     Adapter,
     StepCheck,
@@ -37,7 +39,7 @@ class MegatronAdapter(Adapter):
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
         self._chunks = _chunks(model)
         settings = self._chunks[0].ddp_config
-        check_settings(settings, config)
+        check_settings(settings, self._chunks[0].config, config)
         self.name = "Megatron DDP" + " (distributed optimizer)" * settings.use_distributed_optimizer
         self.exchange = Exchange(config, node_names, next(self._chunks[0].parameters()).device)
         self._background = Background(self.exchange.device)
@@ -81,6 +83,14 @@ class MegatronAdapter(Adapter):
             self.weights = Weights(self._chunks, parts, self._groups, self.exchange, self.self_check)
         self._optimizer = given
         return given
+
+    def bytes_to_come(self, optimizer: Any) -> int:
+        parts = getattr(
+            optimizer, "chained_optimizers", optimizer if isinstance(optimizer, list) else [optimizer]
+        )
+        inner = (getattr(part, "optimizer", part) for part in parts)
+        found = [each for each in inner if isinstance(each, torch.optim.Optimizer)]
+        return optimizers.bytes_to_come(found, self.exchange.device, with_gradients=False)
 
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
         undo.callback(self._background.close)

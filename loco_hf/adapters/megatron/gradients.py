@@ -1,9 +1,8 @@
 """Each bucket group's gradient sync."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from loco_hf.adapters.base import (
@@ -11,10 +10,11 @@ from loco_hf.adapters.base import (
     refuse_second_hook,
 )
 from loco_hf.adapters.megatron.refusals import require_names
-from loco_hf.comm.background import Background
+from loco_hf.comm.background import Background, Pending
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
+from loco_hf.comm.stages import Finish
 
 
 class Bucket:
@@ -40,24 +40,22 @@ class Bucket:
 
     def own_runs(self) -> dict[str, slice]:
         """Where each parameter lies in this rank's shard; empty for those that other ranks own."""
-        runs = dict.fromkeys(self.params, slice(0, 0))
-        for piece in self.layout.owned_by(self.group.rank()):
-            runs[piece.name] = slice(piece.target, piece.target + piece.size)
-        return runs
+        runs = {**dict.fromkeys(self.params, (0, 0)), **self.layout.owned_by(self.group.rank())}
+        return {name: slice(start, start + size) for name, (start, size) in runs.items()}
 
     def own_weights(self) -> dict[str, Tensor]:
         return {name: self.own(self.stock.param_data)[run] for name, run in self.own_runs().items()}
 
-    def reduce(self) -> None:
+    def start_reduce(self) -> Finish:
         flat, factor = self.stock.grad_data, self.stock.gradient_scaling_factor
         if not self.buffer.ddp_config.average_in_collective:
             factor *= self.group.size()
         job = Reduction(self.layout, self._replicate, factor)
-        self.reducer.reduce(job, flat, flat if self._replicate else self.own(flat))
+        return self.reducer.start(job, flat, flat if self._replicate else self.own(flat))
 
 
 class BucketGroup:
-    """Buckets that Megatron starts and waits for together. It waits on our futures as on its own handles."""
+    """Buckets that Megatron starts and waits for together. It waits on ours as on its own handles."""
 
     def __init__(self, stock: Any, buckets: list[Bucket], background: Background) -> None:
         require_names(stock, "start_grad_sync", "check_grads", "grad_reduce_handle")
@@ -79,22 +77,20 @@ class BucketGroup:
         else:
             if settings.check_for_nan_in_grad or settings.check_for_large_grads:
                 stock.check_grads(settings.check_for_nan_in_grad, settings.check_for_large_grads)
-            stock.grad_reduce_handle = self.run(self._reduce, settings.overlap_grad_reduce)
+            stock.grad_reduce_handle = self.run(
+                [bucket.start_reduce for bucket in self.buckets], settings.overlap_grad_reduce
+            )
 
-    def run(self, job: Callable[[], None], overlap: bool) -> Any:
-        """Start `job`, and return what to wait for. Without `overlap` it is done on return."""
-        future = self._background.submit(job, self.buckets[0].stock.grad_data)
+    def run(self, starts: Sequence[Callable[[], Finish]], overlap: bool) -> Pending | None:
+        """Start the exchanges, and return what to wait for. Without `overlap` they are done on return."""
+        pending = Pending(self._background, starts, self.buckets[0].stock.grad_data)
         if overlap:
-            return future
-        future.wait()
+            return pending
+        pending.wait()
         return None
 
     def drain(self) -> None:
         """Wait for our jobs. The handles stay, since Megatron expects to find them."""
         for handle in (self.stock.grad_reduce_handle, self.stock.param_gather_handle):
-            if isinstance(handle, torch.futures.Future):
+            if isinstance(handle, Pending):
                 handle.wait()
-
-    def _reduce(self) -> None:
-        for bucket in self.buckets:
-            bucket.reduce()

@@ -15,7 +15,14 @@ from loco_hf.errors import LoCoError
 require_names = functools.partial(require, tested=tested("megatron-core"))
 
 
-def check_settings(settings: Any, config: LoCoConfig) -> None:
+def check_settings(settings: Any, model_config: Any, config: LoCoConfig) -> None:
+    if getattr(model_config, "cuda_graph_impl", None) == "local" and "full_iteration" in str(
+        model_config.cuda_graph_scope
+    ):
+        raise LoCoError(
+            "A CUDA graph of the full iteration is replayed without calling LoCo. Take full_iteration out of "
+            "cuda_graph_scope; graphs of single layers are fine."
+        )
     if settings.num_distributed_optimizer_instances > 1:
         raise LoCoError(
             "LoCo cannot serve Megatron's all-reduce across optimizer instances. Set "

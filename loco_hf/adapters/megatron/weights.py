@@ -17,6 +17,7 @@ from loco_hf.adapters.megatron.refusals import check_gather, require_names
 from loco_hf.adapters.megatron.samples import add_gathered, own_weights
 from loco_hf.adapters.private import override, surround
 from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.stages import Finish
 from loco_hf.comm.weight_watch import WeightWatch
 from loco_hf.comm.weights import NodeCopy, QuantizedGather
 from loco_hf.errors import LoCoError
@@ -176,8 +177,8 @@ class _Gather:
             self._stock_sync()
         else:
             if self.due:
-                job = functools.partial(self._gather, in_full=not self.rounded)
-                stock.param_gather_handle = self.group.run(job, stock.ddp_config.overlap_param_gather)
+                starts = [functools.partial(shard.start_gather, not self.rounded) for shard in self.shards]
+                stock.param_gather_handle = self.group.run(starts, stock.ddp_config.overlap_param_gather)
             self.due, self.rounded, stock.param_gather_dispatched = False, True, True
 
     def make_exact(self) -> None:
@@ -188,10 +189,6 @@ class _Gather:
         self.group.drain()
         for shard in self.shards:
             shard.restore()
-
-    def _gather(self, in_full: bool) -> None:
-        for shard in self.shards:
-            shard.gather(in_full)
 
     def _gather_exact(self) -> None:
         if self.group.stock.param_gather_handle is not None:
@@ -222,9 +219,11 @@ class _Shard:
         self._overwritten = False
         kind = NodeCopy if exchange.config.weight_bits == 4 else QuantizedGather
         link = exchange.weight_link(bucket.group)
+        copied = NodeCopy.size(link, bucket.layout) if kind is NodeCopy else 0
+        exchange.weight_bytes += (len(self._own) + copied) * self._own.element_size()
         self._route = kind(link, bucket.layout, self._backend, exchange.config.block_size)
 
-    def gather(self, in_full: bool) -> None:
+    def start_gather(self, in_full: bool) -> Finish:
         """`in_full` is for the first gather after an exact one, which a resumed run makes without a copy."""
         self._exact.copy_(self._own)
         sample = self._check.weights
@@ -238,14 +237,19 @@ class _Shard:
             edited, moved = self._changes.take(list(self._pieces))
             if in_full:
                 edited, moved = set(self._pieces), set()
-            self._route.gather(self._exact, self._all, edited, moved)
+            finish = self._route.start(self._exact, self._all, edited, moved)
         else:
-            self._route.gather(self._exact, self._all)
-        if sample:
-            for weights in masters:
-                sample.note(*weights)
-        self._decoded.copy_(self._hashes())
-        self._overwritten = True
+            finish = self._route.start(self._exact, self._all)
+
+        def finish_and_note() -> None:
+            finish()
+            if sample:
+                for weights in masters:
+                    sample.note(*weights)
+            self._decoded.copy_(self._hashes())
+            self._overwritten = True
+
+        return finish_and_note
 
     def restore(self) -> None:
         """Put the exact values back, except in parameters that were edited since."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from loco_hf.codec.format import DTYPES, Feedback, Format, Spans, check_buffers, words_of
+from loco_hf.codec.format import DTYPES, Feedback, Format, Span, Spans, check_buffers, words_of
 from loco_hf.codec.numba import kernels
 from loco_hf.codec.numba.records import Form
 
@@ -76,6 +76,12 @@ def decode(
         np.float32(factor) * np.float32(1 if loss_scale is None else loss_scale.item()),
         accumulate,
     )
+
+
+def squared_norm(records: Tensor, form: Format) -> Tensor:
+    spans = Spans([Span(0, len(records) * form.block_size)], form.block_size)
+    sums = _run(kernels.squared_norm, spans, records.data_ptr(), _form(form))
+    return torch.tensor(sum(sums), dtype=torch.float64, device="cpu")
 
 
 def fingerprint(tensors: Sequence[Tensor]) -> Tensor:

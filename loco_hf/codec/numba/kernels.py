@@ -246,6 +246,20 @@ def decode(
             records.write(out, dtype, offset, n, total, ONE if accumulate else factor)
 
 
+@kernel(*_SHARE, i8, _FORM)
+def squared_norm(
+    table: Any, first: int, last: int, size: int, scratch: int, stride: int, stored: int, form: Form
+) -> float:  # fmt: skip
+    values, total = floats_at(scratch), 0.0
+    for block in range(first, last):
+        records.decompress(stored + block * form[2], form, values, False)
+        squares = ZERO
+        for i in range(size):
+            squares = add_unordered(squares, values[i] * values[i])
+        total += float(squares)
+    return total
+
+
 @kernel(i8, i8)
 def fingerprint(address: int, count: int) -> Any:
     words, total = halves_at(address), np.int64(0)

@@ -93,6 +93,15 @@ def decode(
     )
 
 
+def squared_norm(records: Tensor, form: Format) -> Tensor:
+    spans = Spans([Span(0, len(records) * form.block_size)], form.block_size)
+    programs, tiling = _tiling(spans, form)
+    sums = records.new_empty(programs, dtype=torch.float32)
+    arguments = {"blocks": len(records), "stored": records, "step": 1 / _scale(form), "sums": sums}
+    _launch(kernels.squared_norm, programs, spans, records.device, **arguments, **tiling)
+    return sums.sum(dtype=torch.float64)
+
+
 def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
     device = tensors[0].device
     if any(tensor.device != device for tensor in tensors):
@@ -132,8 +141,8 @@ def _launch(kernel: Any, programs: int, spans: Spans, device: torch.device, **ar
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         kernel[(programs,)](
             table=spans.table(device),
-            spans=len(spans.rows),
-            first_stride=triton.next_power_of_2(len(spans.rows)) // 2,
+            spans=len(spans.array),
+            first_stride=triton.next_power_of_2(len(spans.array)) // 2,
             # A fused multiply-add rounds once where the reference rounds twice.
             enable_fp_fusion=False,
             **arguments,

@@ -148,6 +148,22 @@ def decode(
 
 
 @triton.jit(do_not_specialize=_COUNTS)
+def squared_norm(
+    table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, blocks: tl.tensor,
+    stored: tl.tensor, step: tl.tensor, sums: tl.tensor,
+    SIZE: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
+    BITS: tl.constexpr, RECORD_BYTES: tl.constexpr, FIXED: tl.constexpr,
+) -> None:  # fmt: skip
+    """Each program writes the sum over its own blocks."""
+    program = tl.program_id(0).to(tl.int64)
+    block = program * ROWS + tl.arange(0, ROWS)[:, None]
+    row, index = _locate(table, spans, first_stride, block)
+    _, present, _ = _tile(row, index, SIZE, WIDTH)
+    x = records.load(stored + block * RECORD_BYTES, block < blocks, present, step, BITS, SIZE, FIXED)
+    tl.store(sums + program, tl.sum(tl.where(present, x * x, 0.0)))
+
+
+@triton.jit(do_not_specialize=_COUNTS)
 def fingerprint(
     table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, sums: tl.tensor, SIZE: tl.constexpr
 ) -> None:

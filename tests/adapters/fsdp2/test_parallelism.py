@@ -48,8 +48,10 @@ def pipeline_parallel():
 
 def compiled():
     model = block()
-    model[1].compile(backend="inductor")
-    model[2].compile(backend="inductor")
+    # Dynamo skips a frame that is torch's own.
+    model[2].forward = torch.compile(
+        lambda x, layer=model[2]: x @ layer.weight.T + layer.bias, backend="inductor"
+    )
     fully_shard(model, mesh=init_device_mesh(device().type, (2,)))
 
     def backward(step):

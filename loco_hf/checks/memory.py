@@ -1,0 +1,89 @@
+"""The memory that LoCo will take, and whether it fits. It is worked out at install, before any is taken."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from loco_hf.adapters.base import Adapter
+from loco_hf.comm import routes, world
+from loco_hf.errors import LoCoError
+from loco_hf.status.sizes import format_bytes
+
+# Of what is left, the rest is for activations, which cannot be known at install.
+SHARE_FOR_SUMS = 0.5
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Bytes on this rank."""
+
+    error: int
+    weights: int
+    temporaries: int
+    sums: int
+    """Taken only between a step's micro-batches, and only if each of them is reduced."""
+
+    @property
+    def always(self) -> int:
+        return self.error + self.weights + self.temporaries
+
+
+def needs_of(adapter: Adapter) -> Needs:
+    """Call it before the first step, while each parameter has been planned once."""
+    exchange = adapter.exchange
+    reducers = exchange.reducers.values()
+    values = sum(reducer.planned_values * len(reducer.link.node) for reducer in reducers)
+    sums = sum(4 * reducer.planned_values for reducer in reducers if reducer.topology.hierarchical)
+    return Needs(
+        error=exchange.compressor.errors.nbytes,
+        weights=exchange.weight_bytes,
+        temporaries=routes.BYTES_PER_SLICE_VALUE * min(values, routes.SLICE_VALUES),
+        sums=sums if adapter.holds_sums and exchange.config.accumulate_in_node else 0,
+    )
+
+
+def check_fit(adapter: Adapter, optimizer: Any) -> str | None:
+    """Refuse what cannot fit. If only the sum of micro-batches does not, return what to tell the user."""
+    exchange, needs = adapter.exchange, needs_of(adapter)
+    free = free_bytes(exchange.device, exchange.node_names.count(exchange.node_names[world.rank()]))
+    if free is None:
+        return None
+    to_come = adapter.bytes_to_come(optimizer)
+    # If stock alone seems not to fit, the estimate is wrong, as for an optimizer that offloads.
+    room = free - to_come if to_come < free else free
+    if needs.always > room:
+        ways = [
+            (needs.weights, f"weight_bits=4 keeps {format_bytes(needs.weights)}: use 8, or leave it unset"),
+            (
+                needs.error,
+                f"the error takes {format_bytes(needs.error)}: error_bits=4 halves that, beta=0 frees it",
+            ),
+        ]
+        raise LoCoError(
+            f"LoCo needs {format_bytes(needs.always)} more on {exchange.device}, and {format_bytes(room)} is left "
+            "after the gradients and the optimizer's state, before any activations. Of that, "
+            f"{'; '.join(way for size, way in sorted(ways, reverse=True) if size) or 'all is temporaries'}."
+        )
+    if needs.sums > SHARE_FOR_SUMS * (room - needs.always):
+        return (
+            f"LoCo exchanges every micro-batch, which sends more: summing them inside the node would take "
+            f"{format_bytes(needs.sums)} on a rank that has {format_bytes(room - needs.always)} left for activations."
+        )
+    return None
+
+
+def free_bytes(device: torch.device, ranks_on_node: int) -> int | None:
+    """What this rank can still allocate, where that can be known."""
+    if device.type == "cpu":
+        path = Path("/proc/meminfo")
+        found = re.search(r"MemAvailable:\s*(\d+) kB", path.read_text()) if path.exists() else None
+        return int(found[1]) * 1024 // ranks_on_node if found else None
+    module = getattr(torch, device.type, None)
+    if module is None or not hasattr(module, "mem_get_info"):
+        return None
+    return int(
+        module.mem_get_info(device)[0] + module.memory_reserved(device) - module.memory_allocated(device)
+    )

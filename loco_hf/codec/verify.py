@@ -1,0 +1,84 @@
+"""Running the kernels once against the reference, so that they compile, and fail, before training starts."""
+
+import functools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from loco_hf.codec import DTYPES, Backend, Feedback, Format, Span, Spans, Tally, reference
+from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
+
+# Below 4 bits the order of a sum can move a header by a digit, and with it a few codes.
+MAX_DISTANCE = {True: 1e-5, False: 0.05}
+
+
+@functools.cache
+def check_kernels(backend: Backend, config: LoCoConfig, device: torch.device) -> None:
+    """Raise `LoCoError` if `backend` cannot run the formats of `config`, or gives other results than the reference."""
+    if backend.NAME == reference.NAME:
+        return
+    try:
+        actual = [(label, result.cpu()) for label, result in _results(backend, config, device)]
+    except Exception as error:
+        cause = (str(error).strip() or type(error).__name__).splitlines()[-1]
+        raise LoCoError(
+            f"LoCo's {backend.NAME} kernels cannot run on {device}: {cause} Triton needs a C compiler, such as gcc, "
+            "and Python's headers. backend='reference' needs neither, but is far slower."
+        ) from error
+    limit = MAX_DISTANCE[config.bits >= 4]
+    for (label, got), (_, wanted) in zip(
+        actual, _results(reference, config, torch.device("cpu")), strict=True
+    ):
+        exact = not got.is_floating_point()
+        if not (
+            torch.equal(got, wanted)
+            if exact
+            else (got - wanted).double().norm() <= limit * wanted.double().norm()
+        ):
+            raise LoCoError(
+                f"LoCo's {backend.NAME} kernels disagree with the reference on {device}, in {label}. Use "
+                "backend='reference', and please report it with the output of `loco doctor --json`."
+            )
+
+
+def _results(backend: Backend, config: LoCoConfig, device: torch.device) -> Iterator[tuple[str, Tensor]]:
+    size = config.block_size
+    # Whole blocks and a part of one, in two spans.
+    first = max(1, 1024 // size) * size + size // 2 + 1
+    spans = Spans([Span(0, first), Span(first, 3, -(-first // size))], size)
+    generator = torch.Generator().manual_seed(0)
+    inputs = torch.randn(2, spans.extent, generator=generator, device="cpu", dtype=torch.float32)
+    inputs[:, ::97] = 0
+    for dtype in DTYPES:
+        steps = inputs.to(device, dtype)
+        if config.bits < 16:
+            yield from _gradients(backend, config, spans, steps)
+        if config.weight_bits:
+            wire, base = Format(config.weight_bits, size), steps[1].clone()
+            message, is_difference = wire.empty(1, spans.blocks, device=device), config.weight_bits == 4
+            backend.encode(steps[0], spans, wire, message[0], base=base if is_difference else None)
+            backend.decode(message, spans, wire, base, accumulate=is_difference)
+            yield f"{dtype} weights", base
+            yield f"the hash of {dtype} weights", backend.fingerprint([steps])
+
+
+def _gradients(
+    backend: Backend, config: LoCoConfig, spans: Spans, steps: Tensor
+) -> Iterator[tuple[str, Tensor]]:
+    device, beta = steps.device, config.effective_beta
+    wire = Format(config.bits, config.block_size, config.scale)
+    stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
+    error, messages = (
+        stored.empty(spans.blocks, device=device).zero_(),
+        wire.empty(2, spans.blocks, device=device),
+    )
+    tally = torch.zeros(len(Tally), dtype=torch.float64, device=device)
+    for values, message in zip(steps, messages, strict=True):
+        feedback = Feedback(error, stored, beta) if beta else None
+        backend.encode(values, spans, wire, message, feedback=feedback, clip=config.clip_value, tally=tally)
+    mean = torch.empty_like(steps[0])
+    backend.decode(messages, spans, wire, mean, factor=0.5)
+    yield f"{steps.dtype} gradients", mean
+    yield "the error's norm", backend.squared_norm(error, stored)
