@@ -1,0 +1,106 @@
+"""The host's work for one rank of a large world, on Llama-2-70B's shapes: planning, and each unit's reduce.
+
+    python -m benchmarks.scale [RANKS ...]
+
+It runs on torch's fake process group with tensors that hold no data, and launches no kernel.
+"""
+
+import argparse
+import math
+import multiprocessing
+import resource
+import statistics
+import time
+from contextlib import ExitStack
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from torch.testing._internal.distributed.fake_pg import FakeStore
+
+from loco_hf import LoCoConfig
+from loco_hf.codec import reference
+from loco_hf.codec.format import check_buffers
+from loco_hf.comm import groups, world
+from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.layout import Layout
+from loco_hf.comm.reducer import Reduction
+
+RANKS_PER_NODE, LAYERS, WIDTH, MLP, KEYS, VOCABULARY = 8, 80, 8192, 28672, 1024, 32000
+LAYER = [*[(WIDTH, WIDTH), (KEYS, WIDTH), (WIDTH,)] * 2, (MLP, WIDTH), (MLP, WIDTH), (WIDTH, MLP)]
+UNITS = [*[LAYER] * LAYERS, [(VOCABULARY, WIDTH), (VOCABULARY, WIDTH), (WIDTH,)]]
+DEVICE = torch.device("meta")
+
+
+def layout_of(unit, ranks):
+    """As FSDP2 shards it."""
+    shapes = enumerate(UNITS[unit])
+    return Layout.interleaved(
+        (f"{unit}.{index}", -(-shape[0] // ranks) * math.prod(shape[1:]), math.prod(shape))
+        for index, shape in shapes
+    )
+
+
+def requests_of_all(ranks):
+    """What `world.share` would bring from the other ranks."""
+    nodes = [tuple(range(first, first + RANKS_PER_NODE)) for first in range(0, ranks, RANKS_PER_NODE)]
+    kinds = {"gradients_node": nodes, "gradients_column": list(zip(*nodes, strict=True))}
+    return lambda own: [
+        [groups.Request(kind, members, *own[0][2:]) for kind, each in kinds.items() for members in each]
+    ]
+
+
+def measure(ranks):
+    dist.init_process_group("fake", rank=0, world_size=ranks, store=FakeStore())
+    reference.encode = lambda source, spans, wire, message, feedback, **_: check_buffers(
+        spans, wire, message, source, feedback=feedback
+    )
+    reference.decode = lambda messages, spans, wire, out, **_: check_buffers(
+        spans, wire, messages, out, stacked=True
+    )
+    memory, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+
+    exchange = Exchange(
+        LoCoConfig(backend="reference"), [str(rank // RANKS_PER_NODE) for rank in range(ranks)], DEVICE
+    )
+    reducer, jobs = (
+        exchange.reducer(dist.group.WORLD),
+        [Reduction(layout_of(unit, ranks)) for unit in range(len(UNITS))],
+    )
+    for job in jobs:
+        reducer.prepare(job.layout)
+    with mock.patch.object(world, "share", requests_of_all(ranks)):
+        exchange.connect(ExitStack())
+    exchange.compressor.errors.clear_if = lambda flag: None
+
+    def reduce(job):
+        source = torch.empty(ranks * job.layout.width, dtype=torch.bfloat16, device=DEVICE)
+        out, before = source.new_empty(job.layout.width), time.process_time()
+        reducer.reduce(job, source, out)
+        return time.process_time() - before
+
+    # The first pass builds each unit's tables, so it counts as planning.
+    list(map(reduce, jobs))
+    planning = time.process_time() - start
+    seconds = statistics.median(map(reduce, jobs))
+    dist.destroy_process_group()
+    return planning, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory) * 1024, seconds
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("ranks", nargs="*", type=int, default=[64, 512, 4096], help="multiples of 8, from 16")
+    args = parser.parse_args()
+    if any(ranks % RANKS_PER_NODE or ranks <= RANKS_PER_NODE for ranks in args.ranks):
+        parser.error("give multiples of 8, from 16")
+    print("| ranks | planning | its memory | a layer's reduce |\n|---:|---:|---:|---:|")
+    for ranks in args.ranks:
+        with multiprocessing.get_context("fork").Pool(1) as fresh:
+            # The first use of such tensors loads much of torch.
+            fresh.apply(measure, [2 * RANKS_PER_NODE])
+            planning, memory, seconds = fresh.apply(measure, [ranks])
+        print(f"| {ranks:,} | {planning:.2f} s | {memory / 1e6:.0f} MB | {seconds * 1e3:.2f} ms |")
+
+
+if __name__ == "__main__":
+    main()
