@@ -49,14 +49,13 @@ SETTINGS = {
     "weights-4": Setting(LoCoConfig(weight_bits=4), MANY),
     "16-bit-spikes": Setting(seeds=MANY, spikes=True),
     "default-spikes": Setting(LoCoConfig(), MANY, spikes=True),
-    "weights-4-spikes": Setting(LoCoConfig(weight_bits=4), MANY, spikes=True),
+    "weights-4-spikes": Setting(LoCoConfig(weight_bits=4), 5, spikes=True),
     "unbounded-spikes": Setting(
         LoCoConfig(backend="reference", self_check=False), 2, spikes=True, unbounded=True
     ),
     "no-feedback": Setting(LoCoConfig(beta=0)),
     "beta-1": Setting(LoCoConfig(beta=1)),
     "2-bit": Setting(LoCoConfig(bits=2)),
-    "2-bit-no-feedback": Setting(LoCoConfig(bits=2, beta=0)),
     "1-bit": Setting(LoCoConfig(bits=1)),
     "weights-8": Setting(LoCoConfig(weight_bits=8)),
     "16-bit-ddp": Setting(ddp=True),

@@ -28,7 +28,7 @@ SETTINGS = {
     "bits=1, beta=0": {"bits": 1, "beta": 0},
     **{
         f"scale=2**{power}, beta={beta}": {"scale": 2**power, "beta": beta}
-        for power in (9, 11, 19)
+        for power in (10, 12, 19)
         for beta in (0, 0.2, 0.5, 0.75, 1)
     },
 }
@@ -36,11 +36,11 @@ SETTINGS = {
 
 def record_gradients():
     """Train uncompressed, and return the parameters' sizes and `[STEPS, RANKS, values]` gradients."""
-    model = task.build_model(seed=0)
+    model = task.GPT(seed=0)
     optimizer, schedule = task.build_optimizer(model)
     parameters, recorded = list(model.parameters()), []
     for batch in itertools.islice(task.batches(seed=0), FIRST_STEP + STEPS):
-        by_rank = [torch.autograd.grad(task.loss(model, rows), parameters) for rows in batch]
+        by_rank = [torch.autograd.grad(model(rows), parameters) for rows in batch]
         recorded.append(torch.stack([torch.nn.utils.parameters_to_vector(each) for each in by_rank]))
         for parameter, *gradients in zip(parameters, *by_rank, strict=True):
             parameter.grad = sum(gradients) / task.RANKS

@@ -12,7 +12,7 @@ from torch.distributed.fsdp import MixedPrecision, MixedPrecisionPolicy
 
 from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
 from tests.links import bits_per_value, bytes_across, run_on_two_hosts
-from tests.training import WRAPPERS, batch, plain, tiny_llama
+from tests.training import WRAPPERS, batch, plain, tiny_llama, train_steps
 
 STEPS = 3
 BF16 = {"param_dtype": torch.bfloat16, "reduce_dtype": torch.bfloat16}
@@ -122,6 +122,17 @@ def measure(case):
     # On a busy machine TCP now and then sends a segment again, so the least count is taken. That no step
     # sent more of its own accord is shown by `reported`, which is a mean.
     return {**counts, **{key: min(values) for key, values in seen.items()}}
+
+
+def checked_and_not():
+    model, optimizer, _, _ = build(CASES["fsdp2"])
+    return [bytes_across(functools.partial(train_steps, model, optimizer, [step])) for step in range(6)]
+
+
+def test_the_self_checks_five_samples_add_under_half_a_percent_to_1000_steps():
+    for sent in run_on_two_hosts(checked_and_not):
+        checked, unchecked = min(sent[1:3]), min(sent[3:])
+        assert 0 < 5 * (checked - unchecked) < 0.005 * 1000 * unchecked
 
 
 def measure_all(names):

@@ -1,6 +1,7 @@
 """A run that is right raises no alarm, whatever its gradients look like, and the check changes nothing in it."""
 
 import contextlib
+import functools
 import math
 
 import pytest
@@ -142,6 +143,31 @@ def odd_loop(kind):
 def test_clipped_dropped_accumulated_and_unused_gradients_raise_no_alarm(kind):
     for errors in run_ranks(odd_loop, kind, **TWO_NODES):
         assert all(0.03 < error < 0.2 for error in errors)
+
+
+def under_ddp_with(options, channels_last):
+    check_every_pass()
+    torch.manual_seed(0)
+    layers = torch.nn.Sequential(torch.nn.Conv2d(8, 16, 3), torch.nn.Conv2d(16, 4, 3))
+    # Each input channel has a size of its own, so it matters which values share a block.
+    sizes = torch.logspace(0, 4, 8, device=device()).view(8, 1, 1)
+    layers = layers.to(memory_format=torch.channels_last if channels_last else torch.contiguous_format)
+    model, optimizer, loco = plain("ddp", {}, layers, functools.partial(torch.optim.SGD, lr=0), **options)
+    for step in range(4):
+        model(noise((2, 8, 6, 6), step) * sizes).square().mean().backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return loco.state_dict()["self_check"]
+
+
+def ddps_options():
+    cases = {"static_graph": True}, {"gradient_as_bucket_view": True, "bucket_cap_mb": 0.001}
+    return [under_ddp_with(options, channels_last) for options in cases for channels_last in (False, True)]
+
+
+def test_ddps_options_and_memory_formats_raise_no_alarm():
+    for results in run_ranks(ddps_options):
+        assert all(each["passes"] == 4 and 0.01 < each["gradient_error"] < 0.3 for each in results)
 
 
 def overflow_in_the_sum():

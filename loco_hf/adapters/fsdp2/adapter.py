@@ -47,7 +47,7 @@ class FSDP2Adapter(Adapter):
         ranks = {rank for group in self.exchange.reducers for rank in dist.get_process_group_ranks(group)}
         served += [
             each
-            for each in model.parameters()
+            for each in set(model.parameters()).difference(served)
             if isinstance(each, DTensor) and ranks <= set(each.device_mesh.mesh.flatten().tolist())
         ]
         return trained_outside(model, optimizer, served)
