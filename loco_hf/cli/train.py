@@ -105,8 +105,7 @@ def run_worker(args: argparse.Namespace) -> int:
         )
     launcher.check_not_alone()
 
-    speaks = os.environ.get("RANK", "0") == "0" and not launcher.started_by_loco()
-    with pause("Loading torch and Transformers", _tell) if speaks else contextlib.nullcontext():
+    with pause("Loading torch and Transformers", _tell) if _speaks() else contextlib.nullcontext():
         import torch.distributed as dist
 
         from loco_hf.runs.training.worker import train
@@ -143,7 +142,15 @@ def _load(args: argparse.Namespace) -> Recipe:
     recipe = load_recipe(args.recipe, args.overrides, baseline=args.baseline, stock=args.stock)
     needs = {"peft": recipe.lora is not None, "tensorboard": "tensorboard" in recipe.training["report_to"]}
     libraries.require("This recipe", *(name for name, needed in needs.items() if needed))
+    if _speaks():
+        for note in recipe.notes:
+            _say(note)
     return recipe
+
+
+def _speaks() -> bool:
+    """Whether this is the one process that reports, before the ranks have met."""
+    return os.environ.get("RANK", "0") == "0" and not launcher.started_by_loco()
 
 
 def _say(line: str) -> None:

@@ -65,7 +65,8 @@ _FSDP_DEFAULTS = {"version": 1, "cpu_ram_efficient_loading": True}  # as in `acc
 def accelerate_settings(name: str | None, given: bool, environ: Mapping[str, str]) -> dict[str, Any]:
     """The settings of the config `name`, unless `accelerate launch` was given one that shards.
 
-    `given` says that the file was named on the command line, not by the recipe.
+    `given` says that the file was named on the command line, not by the recipe. Under `notes` is what the user
+    should be told of it.
     """
     precision = environ.get("ACCELERATE_MIXED_PRECISION")
     launched: dict[str, Any] = {precision: True} if precision in ("bf16", "fp16") else {}
@@ -174,10 +175,10 @@ def _read(path: Path) -> dict[str, Any]:
     if kind == "FSDP":
         settings["fsdp_config"] = _accelerate_fsdp(section)
     elif section:
-        raise LoCoError(
-            f"{path}: with `distributed_type: {kind}`, its `fsdp_config` would do nothing. "
-            "Make the type FSDP, or remove the section."
-        )
+        settings["notes"] = [
+            f"Note: {path} has `distributed_type: {kind}`, so its `fsdp_config` is not used. "
+            "To shard the model, make the type FSDP."
+        ]
     use_cpu = "use_cpu" in config and typed("use_cpu", config["use_cpu"], kinds_of("bool | None"))
     if kind == "MULTI_CPU" or use_cpu:
         settings["use_cpu"] = True

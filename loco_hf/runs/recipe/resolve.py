@@ -97,6 +97,7 @@ class Recipe:
     overwrite_output_dir: bool
     baseline: bool
     paper: str | None
+    notes: tuple[str, ...] = ()
 
     @property
     def output_dir(self) -> Path:
@@ -186,6 +187,7 @@ def load_recipe(
         overwrite_output_dir=values.pop("overwrite_output_dir", False),
         baseline=baseline,
         paper=values.pop("paper", None),
+        notes=tuple(values.pop("notes", ())),
         training=values,
     )
 

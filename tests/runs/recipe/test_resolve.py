@@ -5,6 +5,7 @@ import pytest
 import yaml
 
 from loco_hf import LoCoConfig
+from loco_hf.cli import main
 from loco_hf.errors import LoCoError
 from loco_hf.runs.files.shipped import recipe_names, shipped_dir
 from loco_hf.runs.recipe.resolve import load_recipe
@@ -230,10 +231,20 @@ def test_nothing_in_an_accelerate_config_is_ignored(tmp_path):
     assert not training("distributed_type: MULTI_GPU\nfsdp_config: {}")["fsdp"]
     assert training("distributed_type:\nmixed_precision:\nfsdp_config: {fsdp_version: 2}")["fsdp"]
     assert training("use_cpu: yes")["use_cpu"]
-    with pytest.raises(LoCoError, match="would do nothing"):
-        training("distributed_type: MULTI_GPU\nfsdp_config: {fsdp_version: 2}")
     with pytest.raises(LoCoError, match="`fsdp_config` must be a section"):
         training("distributed_type: FSDP\nfsdp_config: fsdp.json")
+
+
+def test_a_ddp_config_with_an_fsdp_section_runs_as_ddp_and_says_so(tmp_path, capsys, monkeypatch):
+    config = tmp_path / "a.yaml"
+    config.write_text("distributed_type: MULTI_GPU\nmixed_precision: bf16\nfsdp_config: {fsdp_version: 2}")
+    training = load_recipe("quickstart", ["--config", str(config)]).training
+    assert not training["fsdp"] and not {"fsdp_config", "notes"} & set(training)
+    monkeypatch.chdir(tmp_path)
+    assert main(["train", "quickstart", "--config", str(config), "--dry-run"]) == 0
+    assert (
+        capsys.readouterr().err.count("`distributed_type: MULTI_GPU`, so its `fsdp_config` is not used") == 1
+    )
 
 
 def test_the_keys_read_from_source_are_those_of_training_arguments():
