@@ -1,4 +1,5 @@
 # A small Llama learns the Python language reference. No download, and no GPU needed.
+# Fewest GPUs of 80 GB, as an estimate: 1. With fewer than 2, its two processes run on the CPU.
 model_config:
   model_type: llama
   hidden_size: 128

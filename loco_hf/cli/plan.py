@@ -9,33 +9,27 @@ from collections.abc import Callable
 from typing import Any
 
 from loco_hf.cli.tables import format_bytes, text_table
-from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
-from loco_hf.runs.cost import RUNTIMES, SHARDINGS, Cluster, Cost, Job, Runtime, inputs, predict
+from loco_hf.runs.cost import RUNTIMES, SHARDINGS, Cluster, Cost, Job, Runtime, inputs
+from loco_hf.runs.cost.advice import advise, project, speedups
+from loco_hf.runs.cost.job import OPTIMIZERS
+from loco_hf.runs.cost.modes import MODES
 from loco_hf.runs.training.pauses import pause
 
-MODES = {
-    "stock": None,
-    "default": LoCoConfig(),
-    "weight_bits=8": LoCoConfig(weight_bits=8),
-    "weight_bits=4": LoCoConfig(weight_bits=4),
-    "bits=2": LoCoConfig(bits=2),
-    "bits=1": LoCoConfig(bits=1),
-}
-WORTHWHILE = 1.05  # a smaller gain is lost in the model's own error
 JSON_VERSION = 1
 DEFAULT_TFLOPS = {"gpu": 150.0, "cpu": 0.05}
+DEFAULT_MEMORY = {"gpu": 80e9, "cpu": None}
 
 
 def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "plan",
         help="project traffic, memory and speed-up for a cluster",
-        description="Project the traffic, extra memory and speed-up of each LoCo mode on a cluster.",
+        description="Project the traffic, memory and speed-up of each LoCo mode on a cluster.",
         epilog="example: loco plan 7B --nodes 4 --gpus-per-node 8 --bandwidth 25Gbit --tokens 4096",
     )
     count, rate = _typed(inputs.parse_count), _typed(inputs.parse_bandwidth)
-    whole, share = _typed(_parse_whole), _typed(_parse_share)
+    whole, share, size = _typed(_parse_whole), _typed(_parse_share), _typed(inputs.parse_bytes)
     add = parser.add_argument_group("the job").add_argument
     add("model", help="a size such as 7B, or a model's folder, config.json or Hub id")
     add("--trainable", type=count, metavar="COUNT", help="trainable parameters, as under LoRA (default: all)")
@@ -48,6 +42,7 @@ def add_parser(subparsers: Any) -> None:
     add("--accumulation", type=whole, default=1, metavar="N", help="micro-batches a step (default: 1)")
     add("--sync-each-batch", action="store_true", help="gradients are reduced after every micro-batch")
     add("--gradient-bits", type=int, choices=(16, 32), default=16, help="as stock sends them (default: 16)")
+    add("--optimizer", choices=OPTIMIZERS, default="adamw", help="for the size of its state (default: adamw)")
     work = parser.add_argument_group("compute per step, one of").add_mutually_exclusive_group(required=True)
     work.add_argument(
         "--compute",
@@ -59,6 +54,7 @@ def add_parser(subparsers: Any) -> None:
     add = parser.add_argument_group("the cluster").add_argument
     add("--nodes", type=whole, default=1, metavar="N", help="(default: 1)")
     add("--gpus-per-node", type=whole, default=8, metavar="N", help="or CPU processes (default: 8)")
+    add("--gpu-memory", type=size, metavar="SIZE", help="of one GPU (default: 80GB)")
     add("--bandwidth", type=rate, metavar="RATE", help="between nodes, per node: 100Gbit, 12.5GB/s")
     add(
         "--in-node-bandwidth",
@@ -71,6 +67,13 @@ def add_parser(subparsers: Any) -> None:
     add("--device", choices=RUNTIMES, default="gpu", help="gpu: NCCL (default); cpu: gloo")
     tflops, speed = _typed(inputs.parse_tflops), _typed(inputs.parse_speed)
     add("--tflops", type=tflops, help="sustained by one GPU, for --tokens (default: 150, as an A100)")
+    add(
+        "--reserve",
+        type=size,
+        default=Job.activation_bytes,
+        metavar="SIZE",
+        help="of each GPU's memory, for activations and CUDA itself (default: 12GB)",
+    )
     add("--overlap", type=share, metavar="SHARE", help="of communication that hides behind compute, 0 to 1")
     add("--codec-speed", type=speed, metavar="COUNT", help="values encoded and decoded a second on one GPU")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
@@ -80,11 +83,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     try:
         cluster, runtime, job = _cluster(args), _runtime(args), _job(args)
-        costs = {
-            name: predict(job, cluster, runtime, config)
-            for name, config in MODES.items()
-            if not (job.replicated and config and config.weight_bits)
-        }
+        costs = project(job, cluster, runtime)
     except ValueError as error:
         raise LoCoError(str(error)) from error
     print((_as_json if args.json else _as_text)(job, cluster, runtime, costs))
@@ -108,6 +107,9 @@ def _job(args: argparse.Namespace) -> Job:
         args.accumulation,
         args.sync_each_batch,
         args.gradient_bits,
+        optimizer_bytes=OPTIMIZERS[args.optimizer],
+        activation_bytes=args.reserve,
+        layers=size.layers,
     )
 
 
@@ -119,7 +121,8 @@ def _cluster(args: argparse.Namespace) -> Cluster:
             "--bandwidth is the link between nodes, and there is one node. "
             "Give --nodes, or --in-node-bandwidth for the link between its GPUs."
         )
-    return Cluster(args.nodes, args.gpus_per_node, args.bandwidth or 0.0, args.in_node_bandwidth)
+    memory = args.gpu_memory or DEFAULT_MEMORY[args.device]
+    return Cluster(args.nodes, args.gpus_per_node, args.bandwidth or 0.0, args.in_node_bandwidth, memory)
 
 
 def _runtime(args: argparse.Namespace) -> Runtime:
@@ -132,39 +135,21 @@ def _runtime(args: argparse.Namespace) -> Runtime:
     return dataclasses.replace(runtime, **changes)
 
 
-def verdict(cluster: Cluster, costs: dict[str, Cost]) -> str:
-    """Say in plain words whether LoCo is worth turning on, and in which mode."""
-    if cluster.nodes * cluster.ranks_per_node == 1:
-        return "LoCo will not help here: one process sends nothing."
-    stock = costs["stock"]
-    gains = {name: stock.step_seconds / cost.step_seconds for name, cost in costs.items() if name != "stock"}
-    best = max(gains.values())
-    waiting = f"stock waits on communication for {stock.waiting_seconds / stock.step_seconds:.0%} of a step"
-    if best < WORTHWHILE:
-        where = " On one node with fast links, train without it." if cluster.nodes == 1 else ""
-        return f"LoCo will not help here: {waiting}, and no mode gains {WORTHWHILE - 1:.0%}.{where}"
-    # The modes are listed from the gentlest; a harsher one has to earn its place.
-    pick = next(name for name, gain in gains.items() if gain >= max(best / WORTHWHILE, WORTHWHILE))
-    mode = "the default settings" if pick == "default" else pick
-    advice = f"LoCo should help here: {waiting}. Use {mode}, projected at {gains[pick]:.2f}x."
-    if gains["default"] < WORTHWHILE:
-        advice += " The default settings alone will not help."
-    return advice
-
-
 def _as_text(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost]) -> str:
     several = cluster.nodes > 1
     link = f"{cluster.bandwidth * 8 / 1e9:g} Gbit/s between nodes, " if several else ""
     trained = f" ({job.trained / 1e6:,.1f}M trainable)" if job.trainable else ""
     sent = "sent per node" if several else "sent per GPU"
-    rows = [["mode", sent, "extra memory per GPU", "projected step", "projected speed-up"]]
-    for name, cost in costs.items():
-        sizes = format_bytes(cost.bytes_sent), format_bytes(cost.extra_memory)
-        gain = costs["stock"].step_seconds / cost.step_seconds
-        rows.append([name, *sizes, f"{cost.step_seconds:,.3f} s", f"{gain:.2f}x"])
+    memory = f" of {format_bytes(cluster.gpu_memory)}" if cluster.gpu_memory else ""
+    rows = [["mode", sent, "extra memory per GPU", "all memory", "projected step", "speed-up"]]
+    for name, gain in speedups(costs).items():
+        cost = costs[name]
+        sizes = map(format_bytes, (cost.bytes_sent, cost.extra_memory, cost.total_memory))
+        rows.append([name, *sizes, f"{cost.step_seconds:,.3f} s", f"{gain:.2f}x" if cost.fits else "no room"])
     notes = (
         f"Figures are per optimizer step. They assume that {runtime.gradient_overlap:.0%} of the exchange "
-        f"can hide behind compute, and a codec of {runtime.codec_speed / 1e9:g}G values a second."
+        f"can hide behind compute, and a codec of {runtime.codec_speed / 1e9:g}G values a second. "
+        f"All memory is an estimate, with {format_bytes(job.activation_bytes)} reserved for activations."
     )
     if not job.replicated:
         notes += " weight_bits needs FSDP2 or Megatron."
@@ -173,12 +158,12 @@ def _as_text(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost
         "",
         f"Model    {job.parameters / 1e6:,.1f}M parameters{trained}; {SHARDINGS[job.sharding]}",
         f"Step     {job.compute_seconds:.3g} s of compute; accumulation {job.accumulation}",
-        f"Cluster  {cluster.nodes} x {cluster.ranks_per_node} ranks; "
+        f"Cluster  {cluster.nodes} x {cluster.ranks_per_node} ranks{memory}; "
         f"{link}{cluster.in_node_bandwidth / 1e9:g} GB/s inside a node",
         "",
         text_table(rows),
         "",
-        textwrap.fill(verdict(cluster, costs), 88),
+        textwrap.fill(advise(job, cluster, costs).text, 88, break_on_hyphens=False),
         "",
         textwrap.fill(notes, 88),
     ]
@@ -191,12 +176,14 @@ def _as_json(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost
             **dataclasses.asdict(cost),
             "bytes_sent": cost.bytes_sent,
             "step_seconds": cost.step_seconds,
-            "speedup": costs["stock"].step_seconds / cost.step_seconds,
+            "speedup": speedups(costs)[name],
+            "loss": MODES[name].loss,
         }
         for name, cost in costs.items()
     }
     plan = {"job": job, "cluster": cluster, "runtime": runtime, "projected": modes}
-    plan = {"version": JSON_VERSION, **plan, "verdict": verdict(cluster, costs)}
+    advice = advise(job, cluster, costs)
+    plan = {"version": JSON_VERSION, **plan, "advised": advice.mode, "verdict": advice.text}
     return json.dumps(plan, indent=2, default=dataclasses.asdict)
 
 

@@ -1,5 +1,6 @@
 # GPT2-345M from scratch on 52B tokens of OpenWebText, with 4-bit gradients. The paper ran it on ZeRO-2.
 # It gives no schedule, warm-up or weight decay, so these are Transformers' defaults.
+# Fewest GPUs of 80 GB, as an estimate: 1, though LoCo has work only on 2 or more.
 model_config:
   model_type: gpt2
   n_embd: 1024

@@ -1,6 +1,7 @@
 # A LLaMA2 of 0.8B parameters from scratch on 30B tokens.
 # The paper gives only the size and the tokens. The shape, batch and length are ours; the learning rate and
 # betas are those of its GPT-2 run; the rest are Transformers' defaults.
+# Fewest GPUs of 80 GB, as an estimate: 1, though LoCo has work only on 2 or more.
 model_config:
   model_type: llama
   hidden_size: 1536

@@ -1,4 +1,5 @@
 # The paper gives only this run's throughput.
+# Fewest GPUs of 80 GB, as an estimate: 32, in 4 nodes of 8.
 extends: ../llama2-7b/redpajama.yaml
 model_name_or_path: meta-llama/Llama-2-70b-hf
 learning_rate: 1.5e-4

@@ -1,4 +1,5 @@
 # The same with LoRA under DDP, as in the paper's comparison with PowerSGD.
+# Fewest GPUs of 80 GB, as an estimate: 1, though LoCo has work only on 2 or more.
 extends: alpaca.yaml
 paper: llama2-7b/alpaca-lora
 

@@ -1,5 +1,6 @@
 # LLaMA2-7B fine-tuned on Alpaca-GPT4. The paper also split the model over pairs of GPUs.
 # It gives no schedule, warm-up, weight decay or Adam settings, so these are Transformers' defaults.
+# Fewest GPUs of 80 GB, as an estimate: 4.
 paper: llama2-7b/alpaca
 model_name_or_path: meta-llama/Llama-2-7b-hf
 

@@ -1,5 +1,6 @@
 # LLaMA2-7B trained on 8B tokens of the RedPajama sample. The paper ran it on Megatron-LM.
 # It gives no schedule, warm-up, weight decay or clipping, so these are Transformers' defaults.
+# Fewest GPUs of 80 GB, as an estimate: 2.
 paper: llama2-7b/redpajama
 model_name_or_path: meta-llama/Llama-2-7b-hf
 

@@ -1,4 +1,5 @@
 # LoCo-Zero++ on a LLaMA2 of 8B parameters, from scratch on 5B tokens. The shape is ours.
+# Fewest GPUs of 80 GB, as an estimate: 4.
 extends: ../llama2-0.8b/scratch-zeropp.yaml
 model_config:
   hidden_size: 4096

@@ -1,5 +1,6 @@
 # Mixtral 8x7B fine-tuned on UltraChat with AdamW. The paper also spread the experts over 8 GPUs.
 # It gives no schedule, warm-up, weight decay, clipping or Adam settings, so these are Transformers' defaults.
+# Fewest GPUs of 80 GB, as an estimate: 16, in 2 nodes of 8.
 paper: mixtral-8x7b/ultrachat
 model_name_or_path: mistralai/Mixtral-8x7B-v0.1
 

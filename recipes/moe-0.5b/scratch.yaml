@@ -1,5 +1,6 @@
 # A mixture of 8 experts, 0.5B parameters in all, from scratch on 10B tokens (30B: --max_steps 28610).
 # The paper's Sky-MoE is not in Transformers, so this is a Mixtral of that size. The shape is ours.
+# Fewest GPUs of 80 GB, as an estimate: 1, though LoCo has work only on 2 or more.
 extends: ../llama2-0.8b/scratch.yaml
 paper: moe-0.5b/scratch
 model_config:

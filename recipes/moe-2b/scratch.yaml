@@ -1,4 +1,5 @@
 # The same with 2B parameters in all, on 300B tokens.
+# Fewest GPUs of 80 GB, as an estimate: 1, though LoCo has work only on 2 or more.
 extends: ../moe-0.5b/scratch.yaml
 paper: moe-2b/scratch
 model_config:

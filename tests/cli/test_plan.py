@@ -1,10 +1,12 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from loco_hf.cli import main
+from loco_hf.runs.cost.modes import MODES
 
 SLOW_CLUSTER = "7B --nodes 4 --bandwidth 25Gbit --tokens 4096"
 
@@ -20,6 +22,40 @@ def test_a_slow_network_gains(capsys):
     assert "stock 31.5 GB 0 B" in text
     assert "weight_bits=4 5.58 GB 2.65 GB" in text
     assert "LoCo should help" in text and "Use weight_bits=4" in text
+    assert f"held-out loss by {MODES['weight_bits=4'].loss}" in text
+
+
+def test_the_documented_example_is_current(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "planning.md").read_text(encoding="utf-8")
+    command, shown = page.split("$ loco plan ")[1].split("```")[0].split("\n", 1)
+    assert plan(capsys, command).startswith(" ".join(shown.split()))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advised", "said"),
+    [
+        ("70B --in-node-bandwidth 20GB/s", None, "it fits 24 such GPUs"),
+        ("7B --sharding ddp", None, "try --sharding full"),
+        ("70B --accumulation 2", None, "try --sync-each-batch"),
+        ("7B --gpu-memory 8GB", None, "a smaller --reserve"),
+        (
+            "70B --nodes 4 --bandwidth 25Gbit",
+            "weight_bits=8",
+            "With weight_bits=4 the job would need about 82.4 GB",
+        ),
+        ("70B --nodes 4 --bandwidth 25Gbit --gpu-memory 141GB", "weight_bits=4", "Use weight_bits=4"),
+        ("70B --nodes 4 --bandwidth 25Gbit --optimizer adafactor", "weight_bits=4", "Use weight_bits=4"),
+        ("70B --nodes 4 --bandwidth 25Gbit --reserve 30GB", "stock", "no mode that fits"),
+        (
+            "70B --nodes 4 --bandwidth 25Gbit --accumulation 8 --sync-each-batch",
+            "weight_bits=8",
+            "each is exchanged",
+        ),
+    ],
+)
+def test_it_advises_only_what_fits(capsys, arguments, advised, said):
+    result = json.loads(plan(capsys, f"{arguments} --tokens 4096 --json"))
+    assert result["advised"] == advised and said in result["verdict"]
 
 
 @pytest.mark.parametrize(
@@ -42,6 +78,8 @@ def test_it_says_when_loco_will_not_help(capsys, arguments):
         "--tflops 0.15PFLOPS",
         "--bandwidth 25GbE",
         "--gpus_per_node 8",
+        "--gpu_memory 80gb",
+        "--gpu-memory 80G",
         "--in_node_bandwidth=200GB/s",
     ],
 )
@@ -67,6 +105,7 @@ def test_json_and_accumulation(capsys):
         ("7B --tokens 1 --tflops 1.5e14", "in TFLOPS"),
         ("7B --compute 1 --codec-speed 100", "Add the unit"),
         ("7B --compute 1 --nodse 2", "Did you mean `--nodes`"),
+        ("7B --compute 1 --gpu-memory 80", "such as 80GB"),
         ("7B --compute 1 --nodes 0", "from 1"),
         ("7B --compute 1 --trainable 8B", "exceed"),
         ("7B --compute 1 --sharding hsdp", "one replica"),

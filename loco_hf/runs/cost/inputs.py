@@ -1,4 +1,4 @@
-"""The cost model's inputs as people give them: `7B`, `100Gbit`, `250ms`, a model's folder or Hub id."""
+"""The cost model's inputs as people give them: `7B`, `100Gbit`, `250ms`, `80GB`, a model's folder or Hub id."""
 
 import math
 import re
@@ -23,6 +23,7 @@ _LARGEST = 1e18
 class ModelSize:
     parameters: float
     active: float  # those that one token passes through: fewer in a mixture of experts
+    layers: int | None = None
 
 
 def parse_count(text: str) -> float:
@@ -49,6 +50,15 @@ def parse_bandwidth(text: str) -> float:
     prefix = match[1].lower()
     size = 1024.0 ** list(_PREFIXES).index(prefix) if match[2] else _PREFIXES[prefix]
     return _positive(number * size / (1 if in_bytes else 8), text, expected)
+
+
+def parse_bytes(text: str) -> float:
+    """`80GB`, `80G` or `81920MiB`. Memory is never given in bits, so case does not matter."""
+    number, unit = _split(text)
+    size = math.nan
+    if match := re.fullmatch(r"([mgt])(i?)b?", unit.lower()):
+        size = 1024.0 ** list(_PREFIXES).index(match[1]) if match[2] else _PREFIXES[match[1]]
+    return _positive(number * size, text, "a size with its unit, such as 80GB")
 
 
 def parse_tflops(text: str) -> float:
@@ -95,7 +105,8 @@ def model_size(model: str) -> ModelSize:
     counts = (getattr(config, key, None) for key in ("num_local_experts", "num_experts", "n_routed_experts"))
     experts = next(filter(None, counts), 1)
     used = (getattr(config, "num_experts_per_tok", None) or experts) / experts
-    return ModelSize(total, total - routed * (1 - used))
+    layers = getattr(config.get_text_config(), "num_hidden_layers", None)
+    return ModelSize(total, total - routed * (1 - used), layers)
 
 
 def compute_seconds(size: ModelSize, trainable: float | None, tokens: float, flops: float) -> float:

@@ -1,86 +1,15 @@
-"""The cost model: traffic, extra memory and time of one optimizer step, with and without LoCo.
+"""The cost model: traffic, memory and time of one optimizer step, with and without LoCo.
 
 Plain arithmetic, explained in docs/planning.md. Sizes are bytes, times seconds, rates bytes a second.
 """
 
-import math
 from dataclasses import dataclass
 
 from loco_hf.config import LoCoConfig
+from loco_hf.runs.cost import memory
+from loco_hf.runs.cost.job import SHARDINGS, Cluster, Job, Runtime, wire_bits
 
-SHARDINGS = {
-    "full": "FSDP or ZeRO-3, full shard",
-    "no-reshard": "FSDP, weights kept until backward",
-    "optimizer": "sharded optimizer (Megatron, ZeRO-1 or 2)",
-    "hsdp": "HSDP, sharded inside each node",
-    "ddp": "DDP",
-}
-SCALE_BITS = 16
 FORWARD_SHARE = 1 / 3  # backward takes twice the arithmetic of forward
-
-
-@dataclass(frozen=True)
-class Job:
-    """What is trained, and how."""
-
-    parameters: float
-    compute_seconds: float  # one optimizer step, all its micro-batches, without any communication
-    sharding: str = "full"
-    trainable: float | None = None  # None: every parameter
-    accumulation: int = 1
-    sync_each_batch: bool = False
-    gradient_bits: int = 16  # as stock sends them
-    parameter_bits: int = 16
-
-    @property
-    def trained(self) -> float:
-        return self.parameters if self.trainable is None else self.trainable
-
-    @property
-    def replicated(self) -> bool:
-        """Whether gradients are all-reduced across the slow link, and no weights cross it."""
-        return self.sharding in ("ddp", "hsdp")
-
-
-@dataclass(frozen=True)
-class Cluster:
-    """The machines. Bandwidths are for one direction."""
-
-    nodes: int
-    ranks_per_node: int
-    bandwidth: float  # of one node's network cards together
-    in_node_bandwidth: float = 200e9  # of one rank; about what collectives get from an A100's NVLink
-
-
-@dataclass(frozen=True)
-class Runtime:
-    """How the devices and their collectives behave. An overlap is the share that hides behind compute."""
-
-    codec_speed: float  # values a second on one rank, each encoded once and decoded once
-    gradient_overlap: float  # LoCo's exchange, and stock DDP's all-reduce
-    weight_overlap: float
-    stock_scatter_overlap: float
-    stock_scatter_factor: float = 1.0  # bytes that stock's reduce-scatter sends over those it needs to
-    link_efficiency: float = 1.0  # payload over the nominal rate of the link between nodes
-    stock_gather_slowdown: float = 1.0  # time that stock's all-gather takes over that which its bytes need
-    send_speed: float = math.inf  # bytes that a rank sends, and as many received, for a second of its compute
-
-
-RUNTIMES = {
-    # Assumptions: nothing here was measured on a GPU.
-    "gpu": Runtime(100e9, 0.8, 0.8, 0.8, link_efficiency=0.9),
-    # gloo blocks in FSDP's gathers and reduce-scatters; a frame of 1514 bytes carries 1448.
-    "cpu": Runtime(
-        codec_speed=0.5e9,
-        gradient_overlap=0.5,
-        weight_overlap=0.0,
-        stock_scatter_overlap=0.0,
-        stock_scatter_factor=2.0,
-        link_efficiency=1448 / 1514,
-        stock_gather_slowdown=1.5,
-        send_speed=0.7e9,
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -93,6 +22,9 @@ class Cost:
     compute_seconds: float
     codec_seconds: float
     waiting_seconds: float
+    total_memory: float = 0.0  # an estimate of all that one rank holds
+    fits: bool = True
+    sum_left_out: bool = False  # each micro-batch is exchanged, for lack of room to sum them in the node
 
     @property
     def bytes_sent(self) -> float:
@@ -116,15 +48,10 @@ class _Links:
     """The slow link's `peers`, each of which holds `local` ranks. On one node every rank is a peer."""
 
     def __init__(self, cluster: Cluster, runtime: Runtime, config: LoCoConfig | None) -> None:
-        if cluster.nodes > 1:
-            self.peers, self.local = cluster.nodes, cluster.ranks_per_node
-            self.rate = cluster.bandwidth * runtime.link_efficiency
-        else:
-            self.peers, self.local = cluster.ranks_per_node, 1
-            self.rate = cluster.in_node_bandwidth
+        self.peers, self.local = cluster.peers, cluster.size // cluster.peers
+        self.sharers = cluster.sharers(config)
         self.in_node_rate = cluster.in_node_bandwidth
-        # The ranks that divide LoCo's work and state among them.
-        self.sharers = 1 if config is not None and config.topology == "flat" else self.local
+        self.rate = cluster.bandwidth * runtime.link_efficiency if cluster.nodes > 1 else self.in_node_rate
 
     def across(self, values: float, bits: float) -> float:
         return values * bits / 8 * (self.peers - 1) / self.peers
@@ -148,16 +75,12 @@ class _Links:
         return _Transfer(whole.link_bytes, whole.seconds, whole.coded_values * (0.5 + 0.5 / self.peers))
 
 
-def wire_bits(bits: int, config: LoCoConfig) -> float:
-    """Bits that a value takes on the wire, with its share of its block's scale."""
-    return bits + SCALE_BITS / config.block_size
-
-
 def predict(job: Job, cluster: Cluster, runtime: Runtime, config: LoCoConfig | None = None) -> Cost:
     """The cost of one optimizer step under `config`, or without LoCo if that is None."""
     _check(job, cluster, config)
     links = _Links(cluster, runtime, config)
-    reduces = _reduces(job, links, runtime, config)
+    held = memory.estimate(job, cluster, config)
+    reduces = _reduces(job, links, runtime, config, held.sums_in_node)
     forward_gathers, backward_gathers = _gathers(job, links, runtime, config)
     # Under a sharded optimizer, LoCo's exchange waits wherever stock's would.
     scatters = job.sharding == "optimizer" or (config is None and job.sharding != "ddp")
@@ -181,10 +104,13 @@ def predict(job: Job, cluster: Cluster, runtime: Runtime, config: LoCoConfig | N
     return Cost(
         gradient_bytes=sum(reduce.link_bytes for reduce in reduces),
         weight_bytes=sum(gather.link_bytes for gather in gathers),
-        extra_memory=0.0 if config is None else _extra_memory(job, links, config),
+        extra_memory=held.extra,
         compute_seconds=job.compute_seconds,
         codec_seconds=sum(transfer.coded_values for transfer in reduces + gathers) / runtime.codec_speed,
         waiting_seconds=waiting,
+        total_memory=held.total,
+        fits=held.fits,
+        sum_left_out=held.sum_left_out,
     )
 
 
@@ -199,11 +125,9 @@ def _check(job: Job, cluster: Cluster, config: LoCoConfig | None) -> None:
         raise ValueError(f"`weight_bits` does not apply to {job.sharding}: no weights cross the slow link.")
 
 
-def _sums_in_node(job: Job, links: _Links, config: LoCoConfig) -> bool:
-    return job.sync_each_batch and job.accumulation > 1 and config.accumulate_in_node and links.sharers > 1
-
-
-def _reduces(job: Job, links: _Links, runtime: Runtime, config: LoCoConfig | None) -> list[_Transfer]:
+def _reduces(
+    job: Job, links: _Links, runtime: Runtime, config: LoCoConfig | None, sums_in_node: bool
+) -> list[_Transfer]:
     """The gradient exchange of each micro-batch."""
     inside = links.inside(job.trained, job.gradient_bits)
     if config is None:
@@ -224,7 +148,7 @@ def _reduces(job: Job, links: _Links, runtime: Runtime, config: LoCoConfig | Non
 
     if not job.sync_each_batch:
         earlier = _Transfer()
-    elif config is not None and _sums_in_node(job, links, config):
+    elif sums_in_node:
         earlier = inside
     else:
         earlier = last
@@ -253,15 +177,3 @@ def _gathers(
     later = _Transfer() if job.sharding == "optimizer" else again
     backward = again if job.sharding in ("full", "hsdp") else _Transfer()
     return [first] + [later] * (job.accumulation - 1), [backward] * job.accumulation
-
-
-def _extra_memory(job: Job, links: _Links, config: LoCoConfig) -> float:
-    per_node = 0.0
-    if config.effective_beta > 0:
-        states = 1 + 1 / links.peers if job.replicated else 1
-        per_node += job.trained * states * wire_bits(config.error_bits, config) / 8
-    if config.weight_bits == 4:
-        per_node += job.parameters * job.parameter_bits / 8
-    if _sums_in_node(job, links, config):
-        per_node += job.trained * 4
-    return per_node / links.sharers

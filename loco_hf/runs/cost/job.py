@@ -1,0 +1,103 @@
+"""What the cost model is asked about. Sizes are bytes, times seconds, rates bytes a second."""
+
+import math
+from dataclasses import dataclass
+
+from loco_hf.config import LoCoConfig
+
+SHARDINGS = {
+    "full": "FSDP or ZeRO-3, full shard",
+    "no-reshard": "FSDP, weights kept until backward",
+    "optimizer": "sharded optimizer (Megatron, ZeRO-1 or 2)",
+    "hsdp": "HSDP, sharded inside each node",
+    "ddp": "DDP",
+}
+SCALE_BITS = 16
+# Bytes of state for a trainable parameter. Adafactor's rows and columns are too few to count.
+OPTIMIZERS = {"adamw": 8.0, "adamw-8bit": 2.0, "adafactor": 0.0}
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is trained, and how."""
+
+    parameters: float
+    compute_seconds: float  # one optimizer step, all its micro-batches, without any communication
+    sharding: str = "full"
+    trainable: float | None = None  # None: every parameter
+    accumulation: int = 1
+    sync_each_batch: bool = False
+    gradient_bits: int = 16  # as stock sends them
+    parameter_bits: int = 16
+    optimizer_bytes: float = OPTIMIZERS["adamw"]
+    activation_bytes: float = 12e9  # one rank's allowance, which covers CUDA's and NCCL's own memory too
+    layers: int | None = None  # None: as many as is usual for the size
+
+    @property
+    def trained(self) -> float:
+        return self.parameters if self.trainable is None else self.trainable
+
+    @property
+    def replicated(self) -> bool:
+        """Whether gradients are all-reduced across the slow link, and no weights cross it."""
+        return self.sharding in ("ddp", "hsdp")
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The machines. Bandwidths are for one direction."""
+
+    nodes: int
+    ranks_per_node: int
+    bandwidth: float  # of one node's network cards together
+    in_node_bandwidth: float = 200e9  # of one rank; about what collectives get from an A100's NVLink
+    gpu_memory: float | None = None  # of one GPU; None: everything fits
+
+    @property
+    def size(self) -> int:
+        return self.nodes * self.ranks_per_node
+
+    @property
+    def peers(self) -> int:
+        """Those that the slow link joins: the nodes, or on a single node its ranks."""
+        return self.nodes if self.nodes > 1 else self.ranks_per_node
+
+    def sharers(self, config: LoCoConfig | None) -> int:
+        """The ranks that divide LoCo's work and state among them."""
+        return 1 if config is not None and config.topology == "flat" else self.size // self.peers
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """How the devices and their collectives behave. An overlap is the share that hides behind compute."""
+
+    codec_speed: float  # values a second on one rank, each encoded once and decoded once
+    gradient_overlap: float  # LoCo's exchange, and stock DDP's all-reduce
+    weight_overlap: float
+    stock_scatter_overlap: float
+    stock_scatter_factor: float = 1.0  # bytes that stock's reduce-scatter sends over those it needs to
+    link_efficiency: float = 1.0  # payload over the nominal rate of the link between nodes
+    stock_gather_slowdown: float = 1.0  # time that stock's all-gather takes over that which its bytes need
+    send_speed: float = math.inf  # bytes that a rank sends, and as many received, for a second of its compute
+
+
+RUNTIMES = {
+    # Assumptions: nothing here was measured on a GPU.
+    "gpu": Runtime(100e9, 0.8, 0.8, 0.8, link_efficiency=0.9),
+    # gloo blocks in FSDP's gathers and reduce-scatters; a frame of 1514 bytes carries 1448.
+    "cpu": Runtime(
+        codec_speed=0.5e9,
+        gradient_overlap=0.5,
+        weight_overlap=0.0,
+        stock_scatter_overlap=0.0,
+        stock_scatter_factor=2.0,
+        link_efficiency=1448 / 1514,
+        stock_gather_slowdown=1.5,
+        send_speed=0.7e9,
+    ),
+}
+
+
+def wire_bits(bits: int, config: LoCoConfig) -> float:
+    """Bits that a value takes on the wire, with its share of its block's scale."""
+    return bits + SCALE_BITS / config.block_size

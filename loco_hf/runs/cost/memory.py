@@ -1,0 +1,92 @@
+"""An estimate of what one rank holds, with and without LoCo. docs/planning.md has the terms."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from loco_hf.config import LoCoConfig
+from loco_hf.runs.cost.job import Cluster, Job, wire_bits
+
+FP32 = 4
+MAX_TEMPORARIES = 1e9
+# The share of the memory that lasting state leaves, up to which LoCo sums micro-batches in the node.
+MAX_SUM_SHARE = 0.5
+# FSDP's working set: the layer in use, the next one, a gradient and the buffer that reduces it.
+LAYERS_IN_FLIGHT = 4
+MAX_NODES = 1024
+
+
+@dataclass(frozen=True)
+class Memory:
+    total: float
+    extra: float  # LoCo's lasting state, with the sum of micro-batches if it holds one
+    fits: bool
+    sums_in_node: bool
+    sum_left_out: bool
+
+
+def estimate(job: Job, cluster: Cluster, config: LoCoConfig | None) -> Memory:
+    capacity = cluster.gpu_memory or float("inf")
+    lasting = _stock_state(job, cluster)
+    total = lasting + _stock_buffers(job, cluster) + job.activation_bytes
+    if config is None or cluster.size == 1:
+        return Memory(total, 0.0, total <= capacity, sums_in_node=False, sum_left_out=False)
+
+    sharers = cluster.sharers(config)
+    extra = _loco_state(job, cluster, config) / sharers
+    temporaries = min(MAX_TEMPORARIES, job.trained * FP32)
+    wants_sum = job.sync_each_batch and job.accumulation > 1 and config.accumulate_in_node and sharers > 1
+    # Under DDP, `.grad` holds the sum.
+    summed = 0.0 if job.sharding == "ddp" else job.trained * FP32 / sharers
+    sums = wants_sum and summed <= MAX_SUM_SHARE * max(capacity - lasting - extra - temporaries, 0)
+    extra += summed if sums else 0
+    total += extra + temporaries
+    return Memory(total, extra, total <= capacity, sums, sum_left_out=wants_sum and not sums)
+
+
+def fewest_gpus(job_on: Callable[[int], Job | None], node: Cluster, config: LoCoConfig | None) -> int | None:
+    """The smallest count that fits, of 1, 2, 4, ... GPUs in one `node` and then of whole nodes like it.
+
+    `job_on` gives the job for a count of GPUs, or None if it cannot run on that many.
+    """
+    parts = [(1, 2**power) for power in range((node.ranks_per_node - 1).bit_length())]
+    for nodes, ranks in parts + [(nodes, node.ranks_per_node) for nodes in range(1, MAX_NODES + 1)]:
+        cluster, job = dataclasses.replace(node, nodes=nodes, ranks_per_node=ranks), job_on(nodes * ranks)
+        if job is not None and estimate(job, cluster, config).fits:
+            return cluster.size
+    return None
+
+
+def _stock_state(job: Job, cluster: Cluster) -> float:
+    """Weights, gradients and optimizer state. What is trained has fp32 master weights."""
+    if job.sharding == "optimizer":
+        whole = job.parameters * job.parameter_bits / 8 + job.trained * job.gradient_bits / 8
+        return whole + job.trained * (2 * FP32 + job.optimizer_bytes) / cluster.size
+    shards = {"ddp": 1, "hsdp": cluster.ranks_per_node}.get(job.sharding, cluster.size)
+    frozen = (job.parameters - job.trained) * job.parameter_bits / 8
+    return (frozen + job.trained * (2 * FP32 + job.optimizer_bytes)) / shards
+
+
+def _stock_buffers(job: Job, cluster: Cluster) -> float:
+    """What the wrapper holds for part of a step."""
+    weight, gradient = job.parameter_bits / 8, job.gradient_bits / 8
+    if job.sharding == "optimizer":
+        return 0.0
+    if job.sharding == "ddp" or cluster.size == 1:  # The weights' cast, and DDP's buckets.
+        return job.trained * (weight + (FP32 if cluster.size > 1 else 0))
+    # A transformer's width is usually near 128 times its depth, and a layer has 12 times its square.
+    layers = job.layers or max(1, round((job.parameters / (12 * 128**2)) ** (1 / 3)))
+    held = job.parameters * weight * (LAYERS_IN_FLIGHT / layers + (job.sharding == "no-reshard"))
+    unsharded_gradient = job.accumulation > 1 and not job.sync_each_batch
+    return held + (job.trained * gradient if unsharded_gradient else 0)
+
+
+def _loco_state(job: Job, cluster: Cluster, config: LoCoConfig) -> float:
+    """Of one node, or with the flat exchange of one rank."""
+    state = 0.0
+    if config.effective_beta > 0:
+        errors = 1 + 1 / cluster.peers if job.replicated else 1
+        state += job.trained * errors * wire_bits(config.error_bits, config) / 8
+    if config.weight_bits == 4:
+        state += job.parameters * job.parameter_bits / 8
+    return state

@@ -1,0 +1,36 @@
+"""The modes that can be advised, from the gentlest, and the loss that each was measured to cost."""
+
+from dataclasses import dataclass
+
+from loco_hf.config import LoCoConfig
+
+MEASURED_ON = "a tiny model trained from scratch"
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The change in held-out loss against 16-bit, in percent: the mean over the seeds, and their range."""
+
+    mean_percent: float
+    lowest_percent: float
+    highest_percent: float
+
+    def __str__(self) -> str:
+        return f"{self.mean_percent:+.2f}% ({self.lowest_percent:+.2f}% to {self.highest_percent:+.2f}%)"
+
+
+@dataclass(frozen=True)
+class Mode:
+    config: LoCoConfig | None
+    loss: Loss | None
+
+
+# The losses are those of docs/quality.md, which has the method.
+MODES = {
+    "stock": Mode(None, None),
+    "default": Mode(LoCoConfig(), Loss(0.28, 0.00, 0.72)),
+    "weight_bits=8": Mode(LoCoConfig(weight_bits=8), Loss(-0.23, -0.57, 0.04)),
+    "weight_bits=4": Mode(LoCoConfig(weight_bits=4), Loss(-0.01, -0.23, 0.23)),
+    "bits=2": Mode(LoCoConfig(bits=2), Loss(0.66, 0.55, 0.81)),
+    "bits=1": Mode(LoCoConfig(bits=1), Loss(2.44, 2.14, 2.77)),
+}
