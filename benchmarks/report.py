@@ -11,7 +11,8 @@ from pathlib import Path
 from benchmarks.speed import plot, results
 from benchmarks.speed.contenders import CONTENDERS, WRAPPERS
 from benchmarks.speed.results import Results, stock_of
-from loco_hf.cli.tables import format_bytes, markdown_table
+from loco_hf.cli.tables import markdown_table
+from loco_hf.status.sizes import format_bytes
 
 TARGET_MBIT = 100
 # A contender, its peer, and the least speed-up over that peer.

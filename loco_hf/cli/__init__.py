@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Sequence
 from importlib import metadata
 
-from loco_hf.cli import evaluate, plan, report, train
+from loco_hf.cli import doctor, evaluate, plan, report, train
 from loco_hf.cli.arguments import parse_options
 from loco_hf.cli.tables import printable
 from loco_hf.errors import LoCoError, did_you_mean
@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="loco", description="Train with low-bit gradient communication.")
     parser.add_argument("--version", action="version", version=f"loco-hf {_version()}")
     subparsers = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in (train, evaluate, report, plan):
+    for command in (train, evaluate, report, plan, doctor):
         command.add_parser(subparsers)
     argv = list(sys.argv[1:] if argv is None else argv)
 

@@ -2,7 +2,8 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from loco_hf.errors import did_you_mean
 from loco_hf.runs.recipe.layers import could_stand_alone
@@ -19,6 +20,18 @@ def parse_options(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argpa
             parser.error(f"unknown option {argument.partition('=')[0]}.{did_you_mean(flag, known)}")
         spelt.append(flag + equals + value if flag.startswith("--") else argument)
     return parser.parse_args(spelt)
+
+
+def typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """argparse drops a ValueError's message, and keeps an ArgumentTypeError's."""
+
+    def parse_argument(text: str) -> Any:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse_argument
 
 
 def split_overrides(argv: Sequence[str], options: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -5,16 +5,17 @@ import dataclasses
 import json
 import sys
 import textwrap
-from collections.abc import Callable
 from typing import Any
 
-from loco_hf.cli.tables import format_bytes, text_table
+from loco_hf.cli.arguments import typed
+from loco_hf.cli.tables import text_table
 from loco_hf.errors import LoCoError
 from loco_hf.runs.cost import RUNTIMES, SHARDINGS, Cluster, Cost, Job, Runtime, inputs
 from loco_hf.runs.cost.advice import advise, project, speedups
 from loco_hf.runs.cost.job import OPTIMIZERS
 from loco_hf.runs.cost.modes import MODES
 from loco_hf.runs.training.pauses import pause
+from loco_hf.status.sizes import format_bytes
 
 JSON_VERSION = 1
 DEFAULT_TFLOPS = {"gpu": 150.0, "cpu": 0.05}
@@ -28,8 +29,8 @@ def add_parser(subparsers: Any) -> None:
         description="Project the traffic, memory and speed-up of each LoCo mode on a cluster.",
         epilog="example: loco plan 7B --nodes 4 --gpus-per-node 8 --bandwidth 25Gbit --tokens 4096",
     )
-    count, rate = _typed(inputs.parse_count), _typed(inputs.parse_bandwidth)
-    whole, share, size = _typed(_parse_whole), _typed(_parse_share), _typed(inputs.parse_bytes)
+    count, rate = typed(inputs.parse_count), typed(inputs.parse_bandwidth)
+    whole, share, size = typed(_parse_whole), typed(_parse_share), typed(inputs.parse_bytes)
     add = parser.add_argument_group("the job").add_argument
     add("model", help="a size such as 7B, or a model's folder, config.json or Hub id")
     add("--trainable", type=count, metavar="COUNT", help="trainable parameters, as under LoRA (default: all)")
@@ -46,7 +47,7 @@ def add_parser(subparsers: Any) -> None:
     work = parser.add_argument_group("compute per step, one of").add_mutually_exclusive_group(required=True)
     work.add_argument(
         "--compute",
-        type=_typed(inputs.parse_seconds),
+        type=typed(inputs.parse_seconds),
         metavar="TIME",
         help="of one optimizer step without communication, such as 1.5s",
     )
@@ -65,7 +66,7 @@ def add_parser(subparsers: Any) -> None:
     )
     add = parser.add_argument_group("assumptions").add_argument
     add("--device", choices=RUNTIMES, default="gpu", help="gpu: NCCL (default); cpu: gloo")
-    tflops, speed = _typed(inputs.parse_tflops), _typed(inputs.parse_speed)
+    tflops, speed = typed(inputs.parse_tflops), typed(inputs.parse_speed)
     add("--tflops", type=tflops, help="sustained by one GPU, for --tokens (default: 150, as an A100)")
     add(
         "--reserve",
@@ -198,15 +199,3 @@ def _parse_share(text: str) -> float:
     if not 0 <= share <= 1:
         raise ValueError(f"{text!r} is not a share from 0 to 1.")
     return share
-
-
-def _typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    """argparse drops a ValueError's message, and keeps an ArgumentTypeError's."""
-
-    def parse_argument(text: str) -> Any:
-        try:
-            return parse(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-
-    return parse_argument

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from loco_hf.cli.tables import format_bytes, markdown_table, markdown_text, printable, show, text_table
+from loco_hf.cli.tables import markdown_table, markdown_text, printable, show, text_table
 from loco_hf.errors import LoCoError
+from loco_hf.status.sizes import format_bytes
 
 if TYPE_CHECKING:
     from loco_hf.runs.evaluation.compare import Run

@@ -1,17 +1,10 @@
-"""Tables and quantities as the commands print them."""
+"""Tables and text as the commands print them."""
 
 import re
 import sys
 from collections.abc import Sequence
 
 Rows = Sequence[Sequence[str]]
-
-
-def format_bytes(count: float) -> str:
-    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if count >= size * 0.9995:
-            return f"{count / size:.3g} {unit}" if count < 999.5 * size else f"{count / size:,.0f} {unit}"
-    return f"{count:.0f} B"
 
 
 def printable(text: str) -> str:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from loco_hf.cli.arguments import split_overrides
 from loco_hf.cli.preview import preview
-from loco_hf.cli.tables import format_bytes, printable
+from loco_hf.cli.tables import printable
 from loco_hf.errors import LoCoError
 from loco_hf.runs.data.sources import check_local_rows, find_sources
 from loco_hf.runs.files import libraries
@@ -21,6 +21,7 @@ from loco_hf.runs.recipe.schema import top_level_kinds
 from loco_hf.runs.training import launcher, output
 from loco_hf.runs.training.pauses import hide_library_bars, on_terminal, pause
 from loco_hf.runs.training.record import RunRecord
+from loco_hf.status.sizes import format_bytes
 
 if TYPE_CHECKING:
     from loco_hf.runs.data.loading import Data, Prepared

@@ -1,4 +1,4 @@
-"""Starting a recipe's workers through torch's launcher, and checking a launch made by someone else."""
+"""Starting workers through torch's launcher, and checking a launch made by someone else."""
 
 import json
 import logging
@@ -11,13 +11,21 @@ import uuid
 from collections.abc import Mapping, Sequence
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.resolve import Machines, Recipe
 
 _LAUNCHER_PID = "LOCO_HF_LAUNCHER_PID"
 _PREPARED_DATA = "LOCO_HF_PREPARED_DATA"
-# As `-m loco_hf.train`, but a file in the working folder, such as datasets.py, cannot shadow a package.
-_WORKER = "import sys; sys.path[:] = filter(None, sys.path); from loco_hf.train import main; sys.exit(main())"
+# As `-m MODULE`, but a file in the working folder, such as datasets.py, cannot shadow a package.
+_WORKER = "import sys; sys.path[:] = filter(None, sys.path); from {} import main; sys.exit(main())"
 _TASK_COUNTS = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "WORLD_SIZE")
+
+
+class WorkerFailed(LoCoError):
+    def __init__(self, rank: int, status: int) -> None:
+        killed = f"Worker {rank} was killed, most often for lack of memory."
+        failed = f"Worker {rank} failed with status {status}; the cause is above."
+        super().__init__(killed if status == -signal.SIGKILL else failed)
+        self.status = status
 
 
 def is_worker(environ: Mapping[str, str] = os.environ) -> bool:
@@ -78,11 +86,18 @@ def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str], folders
 
     `folders` hold the tokenized data, if it has been prepared.
     """
+    os.environ[_PREPARED_DATA] = json.dumps(folders)
+    if status := start_workers("loco_hf.train", arguments, recipe.machines, count):
+        print("\nStopped. --resume_from_checkpoint true continues from the last checkpoint.", file=sys.stderr)
+    return status
+
+
+def start_workers(module: str, arguments: Sequence[str], machines: Machines, count: int) -> int:
+    """Run `module`'s `main` in this machine's share of `count` workers. The status is 0, or that of a signal."""
     from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, SignalException
     from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
     from torch.distributed.launcher.api import LaunchConfig, elastic_launch
 
-    machines = recipe.machines
     here = count // machines.num_machines
     no_log_files = DefaultLogsSpecs(log_dir=os.devnull)
     config = LaunchConfig(machines.num_machines, machines.num_machines, here, no_log_files, max_restarts=0)
@@ -97,18 +112,14 @@ def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str], folders
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     os.environ.setdefault("OMP_NUM_THREADS", str(max(1, cores // here)))
     os.environ[_LAUNCHER_PID] = str(os.getpid())
-    os.environ[_PREPARED_DATA] = json.dumps(folders)
     logging.getLogger("torch.distributed.elastic").setLevel(logging.CRITICAL)
     try:
-        elastic_launch(config, sys.executable)("-u", "-c", _WORKER, *arguments)
+        elastic_launch(config, sys.executable)("-u", "-c", _WORKER.format(module), *arguments)
     except SignalException as stop:  # The launcher has stopped the workers.
-        print("\nStopped. --resume_from_checkpoint true continues from the last checkpoint.", file=sys.stderr)
         return 128 + stop.sigval
     except ChildFailedError as error:
         rank, failure = error.get_first_failure()
-        if failure.exitcode == -signal.SIGKILL:
-            raise LoCoError(f"Worker {rank} was killed, most often for lack of memory.") from None
-        raise LoCoError(f"Worker {rank} failed with status {failure.exitcode}; the cause is above.") from None
+        raise WorkerFailed(rank, failure.exitcode) from None
     except TimeoutError as error:
         raise LoCoError(f"The machines did not meet at {config.rdzv_endpoint}: {error}") from None
     return 0

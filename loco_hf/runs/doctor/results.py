@@ -1,0 +1,111 @@
+"""What the doctor finds. The fields' names are the JSON's keys. Imports no torch."""
+
+import dataclasses
+import json
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from loco_hf.runs.doctor.facts import Node
+
+JSON_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Link:
+    """From one node to another, or among the ranks of one. Nodes are numbered as in `Report.nodes`."""
+
+    source: int
+    target: int
+    bits_per_second: float
+    round_trip_seconds: float
+
+
+@dataclass(frozen=True)
+class Links:
+    """The slowest rate and the longest round trip, since every step waits for those."""
+
+    bits_per_second: float
+    round_trip_seconds: float
+    links: tuple[Link, ...]
+
+    @classmethod
+    def of(cls, links: list[Link]) -> "Links":
+        rate = min(link.bits_per_second for link in links)
+        return cls(rate, max(link.round_trip_seconds for link in links), tuple(links))
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A likely cause of slowness or trouble. It does not fail the run."""
+
+    code: str
+    text: str
+    nodes: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Kernels:
+    device: str
+    backend: str
+    failure: str | None = None
+    values_per_second: float | None = None  # each encoded with feedback, and decoded
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One mode under one wrapper. Errors are relative to stock's result, on the worst rank."""
+
+    wrapper: str
+    mode: str
+    failure: str | None = None
+    gradient_error: float | None = None
+    gradient_limit: float | None = None
+    output_error: float | None = None
+    self_check_error: float | None = None
+    step_seconds: float | None = None
+
+
+@dataclass(frozen=True)
+class Setting:
+    sharding: str
+    mode: str | None
+    text: str
+    plan: str  # the `loco plan` command that gives this projection
+
+
+@dataclass
+class Report:
+    """Filled in as the doctor goes, so that a run that is stopped still leaves what it had found."""
+
+    unfinished: str | None = "starting"  # the stage that is running, or that was when the run stopped
+    failures: list[str] = field(default_factory=list)
+    backend: str | None = None
+    nodes: list[Node] = field(default_factory=list)
+    inside_node: Links | None = None
+    between_nodes: Links | None = None
+    findings: list[Finding] = field(default_factory=list)
+    kernels: list[Kernels] = field(default_factory=list)
+    matmul_flops: float | None = None
+    gpu_memory: int | None = None
+    model_parameters: int | None = None
+    modes: list[Trial] = field(default_factory=list)
+    advice: list[Setting] = field(default_factory=list)
+    seconds: float = 0.0
+
+    @property
+    def passed(self) -> bool:
+        return self.unfinished is None and not self.failures
+
+    def as_json(self) -> str:
+        def plain(items: list[tuple[str, Any]]) -> dict[str, Any]:  # JSON has no NaN.
+            return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in items}
+
+        fields = dataclasses.asdict(self, dict_factory=plain)
+        return json.dumps({"version": JSON_VERSION, "passed": self.passed, **fields}, indent=2) + "\n"
+
+
+def format_rate(bits_per_second: float) -> str:
+    unit, size = ("Gbit/s", 1e9) if bits_per_second >= 1e9 else ("Mbit/s", 1e6)
+    scaled = bits_per_second / size
+    return f"{scaled:,.0f} {unit}" if scaled >= 100 else f"{scaled:.3g} {unit}"
