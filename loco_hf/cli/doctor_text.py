@@ -117,6 +117,10 @@ def _verdict(report: Report) -> Iterator[str]:
         yield "\nOne process sends nothing, so no link and no mode was tried. Start two or more."
         return
     yield _entry("Passed", f"all checks, in {report.seconds:.0f} s.")
+    if report.quick:
+        yield _entry(
+            "Note", "With --quick the rates are rough, and so is the setting that follows from them."
+        )
     if len(report.nodes) == 1:
         yield _entry(
             "Note", "One machine cannot show how several nodes behave. Run this on all that will train."

@@ -48,7 +48,7 @@ class Examination:
         self._group_timeout = timedelta(seconds=KERNEL_PATIENCE * timeout + 2 * LAST_WORDS_SECONDS)
         self._node, self._start, self._rank = facts.read_node(), time.monotonic(), int(os.environ["RANK"])
         self._device = torch.device("cpu")
-        self.report = Report(nodes=[self._node])
+        self.report = Report(quick=effort.rough, nodes=[self._node])
 
     def run(self) -> Report:
         with tempfile.TemporaryDirectory(prefix="loco-doctor-") as folder:
@@ -119,7 +119,8 @@ class Examination:
             carried = [name for name in sent if 0 < CARRIED_SHARE * probe.bytes_sent <= sent[name]]
             self._node = dataclasses.replace(self._node, carried_by=tuple(carried))
             self._share_nodes()
-            report.findings = diagnose(report.nodes, report.backend, report.between_nodes)
+            trusted = None if report.quick else report.between_nodes
+            report.findings = diagnose(report.nodes, report.backend, trusted)
 
     def _check_kernels(self) -> None:
         with self._stage("checking the kernels", KERNEL_PATIENCE):

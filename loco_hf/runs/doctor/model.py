@@ -31,7 +31,7 @@ class Shape:
     @classmethod
     def for_link(cls, link: Links, device: torch.device, effort: Effort) -> "Shape":
         """As large as `link` can carry in the time. Each layer and step also costs several round trips."""
-        brief = link.round_trip_seconds > LONG_ROUND_TRIP or not effort.traffic_seconds
+        brief = link.round_trip_seconds > LONG_ROUND_TRIP or effort.rough
         layers, timed_steps = (2, 1) if brief else (4, effort.timed_steps)
         bits = link.bits_per_second * effort.traffic_seconds / (CHECKED_STEPS + timed_steps)
         width = math.isqrt(int(bits / BITS_IN_ALL_TRIALS / layers)) | 1

@@ -80,6 +80,7 @@ class Report:
 
     unfinished: str | None = "starting"  # the stage that is running, or that was when the run stopped
     failures: list[str] = field(default_factory=list)
+    quick: bool = False
     backend: str | None = None
     nodes: list[Node] = field(default_factory=list)
     inside_node: Links | None = None
