@@ -45,6 +45,11 @@ class _Held:
     dtype: torch.dtype
     dropped: bool = False
 
+    def take(self) -> Tensor:
+        """For the current stream. One that was dropped is zeroed only now, when no stream is still adding to it."""
+        streams.keep_for_current(self.total)
+        return self.total.zero_() if self.dropped else self.total
+
 
 class Courier:
     def __init__(self, exchange: Exchange, on_drop: Callable[[], None]) -> None:
@@ -73,7 +78,7 @@ class Courier:
     ) -> None:
         """Reduce `source` into `out`, or zero `out` and serve `recipient` later. Without one, do it now."""
         holdings = self._holdings(unit)
-        held = holdings.pop(job.layout).total if job.layout in holdings else None
+        held = holdings.pop(job.layout).take() if job.layout in holdings else None
         if recipient is not None and self._exchange.should_hold(reducer):
             self._deliver(keep=0)
             total = reducer.hold(job.layout, source, held)
@@ -97,9 +102,8 @@ class Courier:
         if self._exchange.accumulating():
             return
         for held in self._holdings(unit).values():
-            streams.keep_for_current(held.total)
             result, scratch = (held.total.new_zeros(size, dtype=held.dtype) for size in held.sizes)
-            held.reducer.send(held.job, held.total, scratch, result)
+            held.reducer.send(held.job, held.take(), scratch, result)
             if held.recipient.is_current():
                 held.recipient.add(result)
         del self._held[unit]
@@ -123,8 +127,6 @@ class Courier:
     def _drop(self, held: _Held) -> None:
         """It still travels, as zeros: other ranks may have kept theirs, and would wait for this one."""
         if not held.dropped:
-            streams.keep_for_current(held.total)
-            held.total.zero_()
             held.dropped = True
             self._on_drop()
 
