@@ -39,7 +39,7 @@ class GradientSample:
         self._exchanges = dict.fromkeys(windows.rows, 0)
         self._divisors = dict.fromkeys(windows.rows, 1.0)
         self._started: set[str] = set()
-        self._in_fp16 = False
+        self._in_fp16 = self._spoiled = False
 
     def give(self, name: str, gradient: Tensor | None, replace: bool = False) -> None:
         """Note what this rank contributes. With `replace`, it holds the earlier contributions already."""
@@ -84,11 +84,14 @@ class GradientSample:
 
     def spoil(self) -> None:
         """Part of what this rank was given has been thrown away, so nobody's result can be judged."""
-        self._local.fill_(math.nan)
+        # It may be called on any stream, so it leaves the tables alone.
+        self._spoiled = True
 
     def compare(self, conditions: Conditions) -> Findings:
         """All ranks must call it."""
         windows = self.windows
+        if self._spoiled:
+            self._local.fill_(math.nan)
         total = windows.summed(torch.cat([self._local, self._own_noise(conditions)], dim=1)).double()
         divisors = windows.column(list(self._divisors.values()))
         mean = total[:, : windows.width] / divisors
