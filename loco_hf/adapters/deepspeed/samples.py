@@ -20,6 +20,9 @@ class GradientSamples:
     def __init__(self, engine: Any, check: SelfCheck) -> None:
         self._zero, self._check = engine.optimizer, check
         self._partitioned = engine.zero_optimization_stage() == 3
+        setting = "offload_optimizer" if self._partitioned else "cpu_offload"
+        require_names(self._zero, setting)
+        self._offloads = bool(getattr(self._zero, setting))
         self._names: dict[Any, str] = {}
         self._given: dict[Any, None] = {}
         self._open = self._closed = False
@@ -58,8 +61,9 @@ class GradientSamples:
         if not self._open:
             return
         if (sample := self._check.gradients) is not None:
-            # Offloaded gradients may still be on their way. ZeRO itself waits for them a moment later.
-            get_accelerator().synchronize()
+            if self._offloads:
+                # The gradients may still be on their way. ZeRO itself waits for them a moment later.
+                get_accelerator().synchronize()
             # For a parameter without a gradient, ZeRO itself may keep an earlier step's.
             for param in self._given:
                 if part := self._result(param):
