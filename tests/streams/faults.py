@@ -1,0 +1,46 @@
+"""Each takes one of LoCo's safeguards away, through a `MonkeyPatch`, on the simulated GPU."""
+
+from types import SimpleNamespace
+
+import torch
+
+from loco_hf.comm import error_store, streams
+from loco_hf.comm.compressor import Compressor
+
+
+def side_stream_does_not_wait(patch):
+    stock = streams.side
+
+    def side(device):
+        stream = stock(device)
+        stream.wait_stream = lambda _: None
+        return stream
+
+    patch.setattr(streams, "side", side)
+
+
+def result_is_not_waited_for(patch):
+    patch.setattr(streams, "future", lambda _: torch.futures.Future())
+
+
+def no_record_stream(patch):
+    patch.setattr(streams, "keep_for_current", lambda _: None)
+
+
+def no_turns(patch):
+    patch.setattr(streams.Turns, "take", lambda _: None)
+
+
+def new_loss_scale_each_pass(patch):
+    stock = Compressor.settle
+
+    def settle(compressor):
+        compressor._scale_value = torch.ones(())
+        stock(compressor)
+
+    patch.setattr(Compressor, "settle", settle)
+
+
+def overflow_is_read_on_the_host(patch):
+    as_on_cpu = SimpleNamespace(current=lambda _: None, keep_for_current=streams.keep_for_current)
+    patch.setattr(error_store, "streams", as_on_cpu)
