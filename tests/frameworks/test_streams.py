@@ -1,0 +1,93 @@
+"""Megatron and DeepSpeed on the simulated GPU, on two nodes of two ranks."""
+
+import pytest
+import torch
+
+from tests.frameworks import megatron_training, stream_scenarios
+from tests.frameworks.deepspeed_training import BF16, FP16
+from tests.streams import faults
+from tests.streams.expected import AGREE_ON_WEIGHTS, assert_sound, assert_waits, common_waits
+from tests.streams.scenarios import STEPS
+from tests.workers import ON_GPU, run_ranks
+
+pytestmark = pytest.mark.skipif(ON_GPU, reason="the simulated GPU stands on CPU tensors and gloo")
+
+MEGATRON = {
+    "stock": ("sharded-overlap", None),
+    "replicated": ("replicated-overlap", {}),
+    "weight_bits=8 in fp16": ("sharded-overlap", {"weight_bits": 8}, torch.float16),
+    "weight_bits=4": ("sharded-overlap", {"weight_bits": 4}),
+    "weight_bits=4 without overlap": ("sharded", {"weight_bits": 4}),
+}
+ACCUMULATING = {"gradient_accumulation_steps": 2}
+DEEPSPEED = {
+    "ZeRO-1": (1, {}, BF16),
+    "ZeRO-2 in fp16": (2, {}, {**FP16, **ACCUMULATING}),
+    "ZeRO-2 with parameters above the bucket size": (
+        2,
+        {"reduce_bucket_size": 300},
+        {**BF16, "communication_data_type": "fp32"},
+    ),
+    "ZeRO-3": (3, {}, ACCUMULATING),
+}
+RESTORE = "adapters/megatron/weights.py:restore"
+
+
+def all_of_megatron():
+    megatron_training.start()
+    results = {name: stream_scenarios.megatron(*case) for name, case in MEGATRON.items()}
+    results["planted"] = stream_scenarios.megatron(
+        *MEGATRON["weight_bits=8 in fp16"], fault=faults.result_is_not_waited_for
+    )
+    return results
+
+
+def all_of_deepspeed():
+    return {
+        name: [stream_scenarios.deepspeed(stage, settings, zero, changes) for settings in (None, {})]
+        for name, (stage, zero, changes) in DEEPSPEED.items()
+    }
+
+
+@pytest.fixture(scope="module")
+def megatron():
+    return run_ranks(all_of_megatron, world=4, per_node=2, timeout=250)
+
+
+@pytest.fixture(scope="module")
+def deepspeed():
+    return run_ranks(all_of_deepspeed, world=4, per_node=2, timeout=250)
+
+
+@pytest.mark.parametrize("name", MEGATRON)
+def test_megatron_has_no_race_and_waits_only_where_it_must(megatron, name):
+    mode, settings, *_ = MEGATRON[name]
+    for outcome, buckets in (rank[name] for rank in megatron):
+        assert_sound(outcome)
+        if settings is None:
+            continue
+        expected, overlaps = common_waits(outcome), "overlap" in mode
+        # The first step starts from exact weights, and so does the one after `state_dict()`.
+        rounded_steps = STEPS - 2
+        if settings.get("weight_bits"):
+            expected["step"][RESTORE] = buckets * rounded_steps
+            for phase in ("state_dict", "remove"):
+                expected[phase][RESTORE] = 0 if overlaps else buckets
+        if settings.get("weight_bits") == 4 and overlaps:
+            expected["forward and backward"] = {AGREE_ON_WEIGHTS: 2 * rounded_steps}
+        elif settings.get("weight_bits") == 4:
+            expected["step"][AGREE_ON_WEIGHTS] = 2 * STEPS
+        assert_waits(outcome, expected)
+
+
+def test_a_removed_wait_is_found_under_megatron(megatron):
+    for outcome, _ in (rank["planted"] for rank in megatron):
+        assert any(each.kind == "race" and each.first.is_loco for each in outcome.report.findings)
+
+
+@pytest.mark.parametrize("name", DEEPSPEED)
+def test_deepspeed_has_no_race_and_waits_only_where_it_must(deepspeed, name):
+    for stock, outcome in (rank[name] for rank in deepspeed):
+        assert_sound(stock)
+        assert_sound(outcome)
+        assert_waits(outcome, common_waits(outcome))
