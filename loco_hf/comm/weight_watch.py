@@ -23,8 +23,15 @@ class WeightWatch:
     """
 
     def __init__(
-        self, link: Link, names: Sequence[str], masters: Callable[[], list[Tensor]], device: torch.device
+        self,
+        link: Link,
+        names: Sequence[str],
+        masters: Callable[[], list[Tensor]],
+        device: torch.device,
+        backend: str,
     ):
+        # Offloaded masters are on a device where a backend asked for by name may not run.
+        self._backend = backend if backend == "reference" else "auto"
         self._link, self._names, self._masters, self._device = link, names, masters, device
         self._hashes = torch.zeros(len(names), dtype=torch.int64, device=device)
         # What this rank has seen since the ranks last agreed. It stays on the device until `agree`.
@@ -81,7 +88,7 @@ class WeightWatch:
         masters = self._masters()[part]
         # With offloading, some masters or all are not where the exchange runs.
         hashes = [
-            select_backend("auto", device).fingerprint(list(neighbours)).to(self._device)
+            select_backend(self._backend, device).fingerprint(list(neighbours)).to(self._device)
             for device, neighbours in groupby(masters, key=lambda master: master.device)
         ]
         return hashes[0] if len(hashes) == 1 else torch.cat(hashes)

@@ -43,6 +43,7 @@ class WeightGathers:
                 [name for unit in self._units for name in unit.names],
                 lambda: [param._sharded_param_data for param in params],
                 exchange.device,
+                config.backend,
             )
         edges = [0, *accumulate(len(unit.params) for unit in self._units)]
         self._rows = {unit: slice(*edges[index : index + 2]) for index, unit in enumerate(self._units)}

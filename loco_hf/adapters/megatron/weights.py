@@ -129,7 +129,13 @@ class _Changes:
             for (name, master), (_, own) in zip(masters, watched, strict=True)
         ]
         names, tensors = [name for name, _ in watched], [tensor for _, tensor in watched]
-        parts = exchange.weight_link(buckets[0].group), names, lambda: tensors, exchange.device
+        parts = (
+            exchange.weight_link(buckets[0].group),
+            names,
+            lambda: tensors,
+            exchange.device,
+            exchange.config.backend,
+        )
         # The second sees only edits between a step and its overlapped gather. After one of those the model and
         # the masters may disagree, so that the next step is a jump too.
         self._any, self._late = WeightWatch(*parts), WeightWatch(*parts)

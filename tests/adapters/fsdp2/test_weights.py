@@ -11,6 +11,7 @@ from torch.distributed.checkpoint.state_dict import (
 from torch.distributed.fsdp import CPUOffloadPolicy, MixedPrecisionPolicy, register_fsdp_forward_method
 from transformers import LlamaForCausalLM
 
+from loco_hf.codec import select_backend
 from tests.training import (
     batch,
     distance,
@@ -25,7 +26,7 @@ from tests.training import (
     train_steps,
     weights,
 )
-from tests.workers import run_ranks
+from tests.workers import device, run_ranks
 
 TWO_NODES = {"world": 4, "per_node": 2}
 
@@ -254,3 +255,14 @@ def entered_below_the_root():
 def test_a_model_entered_below_its_root_is_checked_for_edits_once():
     for each_token, by_hand in run_ranks(entered_below_the_root):
         assert 0.8 < each_token <= 1.25 and 0.8 < by_hand < 1
+
+
+def with_broken_fused_kernels():
+    select_backend("auto", device()).fingerprint = None
+    model, optimizer, _ = plain("fsdp2", {"weight_bits": 4, "backend": "reference"})
+    train_steps(model, optimizer, range(2))
+    return distance(*used_and_true(model))
+
+
+def test_the_reference_backend_hashes_the_weights_too():
+    assert all(0 < error < 0.005 for error in run_ranks(with_broken_fused_kernels))
