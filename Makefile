@@ -16,6 +16,8 @@ PYTHON_newest = 3.13
 STACK_TESTS = tests/adapters/test_wrappers.py tests/adapters/test_versions.py tests/adapters/fsdp2 tests/self_check \
 	tests/state/test_resume.py tests/codec/test_triton.py::test_compiles_for_nvidia_and_amd \
 	tests/environments/test_stack.py
+# A machine may hold pip to an older torch than these ask for.
+UNCAPPED = PIP_CONSTRAINT=/dev/null
 # Those environments are installed without bytecode, and keep what they compile.
 WITH_BYTECODE = PYTHONDONTWRITEBYTECODE=
 
@@ -62,8 +64,8 @@ test-host-%: $(ENVS)/%/.made $(VENV)/.dev
 	$(WITH_BYTECODE) $(BIN)/pytest tests/environments/test_hosts.py -k $* --environments=$(abspath $(ENVS)) $(ARGS)
 
 test-latest:
-	$(MAKE) VENV=.venv-latest TORCH=torch .venv-latest/.dev
-	.venv-latest/bin/python -m pip install --quiet --upgrade torch
+	$(UNCAPPED) $(MAKE) VENV=.venv-latest TORCH=torch .venv-latest/.dev
+	$(UNCAPPED) .venv-latest/bin/python -m pip install --quiet --upgrade torch
 	.venv-latest/bin/pytest $(ARGS)
 
 test-gpu: $(VENV)/.dev
@@ -110,5 +112,5 @@ $(VENV)/.oldest: $(VENV)/.dev tests/environments/requirements/oldest.txt
 $(ENVS)/%/.made: RELEASE = $(or $(PYTHON_$*),3.11)
 $(ENVS)/%/.made: tests/environments/requirements/%.txt
 	PYENV_VERSION=$(RELEASE) python$(RELEASE) -m venv --clear $(@D)
-	$(@D)/bin/python -m pip install --quiet --no-compile --requirement $<
+	$(UNCAPPED) $(@D)/bin/python -m pip install --quiet --no-compile --requirement $<
 	touch $@

@@ -20,7 +20,11 @@ def install_changing_nothing(environment, source, folder):
 
     def pip(*arguments):
         command = [Path(environment, "bin/python"), "-I", "-m", "pip", *arguments]
-        return subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE, timeout=250).stdout
+        # Under a constraint of the machine's, pip would replace a newer torch whatever we require.
+        variables = {**os.environ, "PIP_CONSTRAINT": os.devnull}
+        return subprocess.run(
+            command, cwd=folder, env=variables, check=True, stdout=subprocess.PIPE, timeout=250
+        ).stdout
 
     def packages():
         return {
@@ -36,5 +40,5 @@ def install_changing_nothing(environment, source, folder):
     pip("install", "--quiet", next(folder.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}")
     after = packages()
     del after["loco-hf"]
-    assert after == before
+    assert after == before, f"changed: {sorted(after.items() ^ before.items())}"
     print({name: before[name] for name in ("torch", "transformers", "accelerate")})
