@@ -4,6 +4,7 @@ FSDP uses a reduce's result as soon as its hook returns. To let an exchange run 
 keep a micro-batch inside the node, we hand it zeros and add the real result before backward returns.
 """
 
+import functools
 from collections import deque
 from collections.abc import Callable, Hashable
 from contextlib import ExitStack
@@ -137,6 +138,8 @@ class Courier:
             recipient.add(future.wait())
 
     def _also_dropping_held(self, zero_grad: Any) -> Any:
+        # Accelerate reads the signature, and refuses `set_to_none` if it is not there.
+        @functools.wraps(zero_grad)
         def wrapped(*args: Any, **kwargs: Any) -> Any:
             for holdings in self._held.values():
                 for held in holdings.values():

@@ -12,6 +12,7 @@ from tests.training import (
     WRAPPERS,
     accelerated,
     accelerated_steps,
+    batch,
     distance,
     layout_for,
     make_trainer,
@@ -147,6 +148,17 @@ def abandon_a_step(kind):
 @pytest.mark.parametrize("kind", MAIN_WRAPPERS)
 def test_an_abandoned_step_leaves_nothing_in_the_node(kind):
     run_ranks(abandon_a_step, kind, **TWO_NODES)
+
+
+def zero_through_accelerate():
+    model, optimizer, _, accelerator = accelerated("fsdp2", {})
+    accelerator.backward(model(**batch(0)).loss)
+    optimizer.zero_grad(set_to_none=True)
+    return [parameter.grad for parameter in model.parameters() if parameter.grad is not None]
+
+
+def test_accelerate_still_passes_set_to_none_on():
+    assert run_ranks(zero_through_accelerate, world=4, per_node=2) == [[]] * 4
 
 
 def read_in_a_hook():
