@@ -16,6 +16,14 @@ torch.serialization.register_package(
 )
 
 
+def pipelines_over_gloo():
+    """An older stage greets its neighbour with an int64 and expects a float, on which gloo aborts."""
+    from torch.distributed.pipelining import PipelineStage
+
+    greeting = getattr(PipelineStage, "_get_init_p2p_neighbors_ops", None)
+    return greeting is None or "torch.zeros(1, device=self.device)" not in inspect.getsource(greeting)
+
+
 def pass_fsdp_config_on(arguments, strategy):
     """Transformers 4 leaves most of FSDP's settings to the variables that `accelerate launch` sets."""
     if not hasattr(TrainingArguments, "_process_fsdp_args"):

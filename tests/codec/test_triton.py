@@ -125,7 +125,7 @@ def test_compiles_for_nvidia_and_amd(tmp_path):
     code = "from tests.codec.test_triton import compile_for_gpus; compile_for_gpus()"
     output = run_fresh(code, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path)
     for arch in (80, 90, "gfx942"):
-        assert f"{arch}: {2 * len(COMPILED_CASES) + 1} kernels" in output
+        assert f"{arch}: {3 * len(COMPILED_CASES) + 1} kernels" in output
 
 
 @pytest.mark.gpu

@@ -9,6 +9,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
 from loco_hf import LoCoConfig, LoCoError, LoCoPlugin
+from tests import older
 from tests.self_check import faults
 from tests.training import distance, make_trainer, tiny_llama, weights
 from tests.workers import device, run_ranks
@@ -89,6 +90,8 @@ def assert_tracks(results):
 
 @pytest.mark.parametrize(("build", "world"), [(tensor_parallel, 4), (pipeline_parallel, 4), (compiled, 2)])
 def test_16_bits_match_stock_and_4_bits_track_it(build, world):
+    if build is pipeline_parallel and not older.pipelines_over_gloo():
+        pytest.skip("this torch's pipeline does not start on gloo")
     for results in run_ranks(three_ways_and_a_fault, build, world=world, timeout=280):
         assert_tracks(results)
 
