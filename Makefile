@@ -108,9 +108,11 @@ $(VENV)/.oldest: $(VENV)/.dev tests/environments/requirements/oldest.txt
 		$(shell grep -E '^(transformers|accelerate|peft)==' tests/environments/requirements/oldest.txt)
 	touch $@
 
+# Each takes gigabytes, so it is rebuilt when its requirements change, and not when a checkout touches them.
 .PRECIOUS: $(ENVS)/%/.made
 $(ENVS)/%/.made: RELEASE = $(or $(PYTHON_$*),3.11)
 $(ENVS)/%/.made: tests/environments/requirements/%.txt
-	PYENV_VERSION=$(RELEASE) python$(RELEASE) -m venv --clear $(@D)
-	$(UNCAPPED) $(@D)/bin/python -m pip install --quiet --no-compile --requirement $<
-	touch $@
+	cmp --silent $< $@ || { \
+		PYENV_VERSION=$(RELEASE) python$(RELEASE) -m venv --clear $(@D) && \
+		$(UNCAPPED) $(@D)/bin/python -m pip install --quiet --no-compile --requirement $<; }
+	cp $< $@

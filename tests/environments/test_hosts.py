@@ -165,7 +165,7 @@ def test_lightning(installed, source, package, tmp_path):
     for wrapper in ("DDP", "FSDP2"):
         history = json.loads((tmp_path / f"{wrapper}.json").read_text())
         assert_learned_and_saved_bytes(
-            output.partition(f"--- {wrapper}")[2].partition("---")[0], history, wrapper
+            output.partition(f"### {wrapper}")[2].partition("###")[0], history, wrapper
         )
     assert output.count("starts from zero error") == 2, (
         "once a wrapper, for the state that the program deletes"

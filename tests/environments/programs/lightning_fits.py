@@ -89,9 +89,9 @@ def fit(wrapper, settings, callbacks=(), resume=None, whole_file=False, micro_ba
 
 
 def check_training(wrapper):
-    say(f"--- {wrapper}")
+    say(f"### {wrapper}")
     _, history = fit(wrapper, {}, micro_batches=2)
-    say("---")
+    say("###")
     if dist.get_rank() == 0:
         Path(f"{wrapper}.json").write_text(json.dumps(history))
     exact, stock = (fit(wrapper, settings, micro_batches=2)[0] for settings in ({"bits": 16}, None))
