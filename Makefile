@@ -26,8 +26,9 @@ WITH_BYTECODE = PYTHONDONTWRITEBYTECODE=
 demo: $(VENV)/.demo
 	$(BIN)/loco train quickstart --output_dir outputs/demo --overwrite_output_dir
 
+# Much of a test is one process importing or compiling, so two files run at a time.
 test: lint
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

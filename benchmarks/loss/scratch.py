@@ -51,7 +51,7 @@ SETTINGS = {
     "default-spikes": Setting(LoCoConfig(), MANY, spikes=True),
     "weights-4-spikes": Setting(LoCoConfig(weight_bits=4), 5, spikes=True),
     "unbounded-spikes": Setting(
-        LoCoConfig(backend="reference", self_check=False), 2, spikes=True, unbounded=True
+        LoCoConfig(backend="reference", self_check=False), 1, spikes=True, unbounded=True
     ),
     "no-feedback": Setting(LoCoConfig(beta=0)),
     "beta-1": Setting(LoCoConfig(beta=1)),
