@@ -17,6 +17,7 @@ SLICE_BYTES = 1 << 29
 MAX_NODES_IN_PLACE = 16
 # gloo sends only once the receiver has said that it is ready. Its all-to-all says so after it has queued its
 # data on the same socket, and then the two directions take turns. So there we post the receives ourselves.
+# Inside a node too: its reduce-scatter is an all-reduce, and its all-gather copies twice.
 BACKENDS_BY_PEER = ("gloo",)
 
 
@@ -57,7 +58,7 @@ class Link:
         )
 
         backend, timeout = backend_of(parent, device), timeout_of(parent, device)
-        self._by_peer = backend in BACKENDS_BY_PEER or len(self.peers) == 1
+        self._by_peer = backend in BACKENDS_BY_PEER
         self.requests = {
             kind: Request(f"{purpose}_{kind}", tuple(map(in_world, ranks)), backend, timeout)
             for kind, ranks in (("node", self.node), ("column", self.peers))
@@ -86,7 +87,7 @@ class Link:
         own, peers = sizes[self.index], len(self.peers)
         self._traffic.add((len(message) - own) * _row_bytes(message), values)
         inbox = message.new_empty(peers * own, *message.shape[1:])
-        if self._by_peer or 0 in sizes:
+        if self._by_peer or 0 in sizes or peers == 1:
             sends, receives = message.split(sizes), inbox.split([own] * peers)
             receives[self.index].copy_(sends[self.index])
             self._swap(sends, receives)
@@ -98,7 +99,7 @@ class Link:
         """Fill in the peers' `sizes` rows of `buffer`. This rank's are there, and count as `values` for each peer."""
         own, peers = self.own_part(buffer, sizes), len(self.peers)
         self._traffic.add(own.nbytes * (peers - 1), values * (peers - 1))
-        if self._by_peer or 0 in sizes:
+        if self._by_peer or 0 in sizes or peers == 1:
             self._swap([own] * peers, buffer.split(sizes))
         else:
             self._all_to_all(
@@ -110,14 +111,26 @@ class Link:
 
     def average(self, parts: list[Tensor]) -> None:
         """Leave the node's mean in this rank's part. There is one for each rank of the node, of any size."""
-        dist.reduce_scatter(parts[self.place], parts, dist.ReduceOp.AVG, self._groups["node"])
+        own = parts[self.place]
+        if not self._by_peer:
+            dist.reduce_scatter(own, parts, dist.ReduceOp.AVG, self._groups["node"])
+            return
+        inbox = [own if member == self.place else torch.empty_like(own) for member in range(len(parts))]
+        self._swap(parts, inbox, "node")
+        total = own.float()
+        for part in inbox[: self.place] + inbox[self.place + 1 :]:
+            total += part
+        own.copy_(total.div_(len(parts)))
 
     def spread(self, parts: Tensor) -> None:
         """Fill in the node's other ranks' rows of `parts`."""
-        if "node" in self._groups and parts.numel():
-            _named("all_gather_single", "all_gather_into_tensor")(
-                parts.view(-1), parts[self.place].view(-1), self._groups["node"]
-            )
+        if "node" not in self._groups or not parts.numel():
+            return
+        if self._by_peer:
+            self._swap([parts[self.place]] * len(parts), parts.unbind(), "node")
+        else:
+            all_gather = _named("all_gather_single", "all_gather_into_tensor")
+            all_gather(parts.view(-1), parts[self.place].view(-1), self._groups["node"])
 
     def highest(self, flags: Tensor) -> Tensor:
         """The greatest of each of the ranks' `flags`, which it may overwrite."""
@@ -171,11 +184,14 @@ class Link:
         self.spread_rows(rows)
 
     def _works_in_place(self, rows: Tensor) -> bool:
-        # gloo copies what it is given, so even this is held to a slice.
+        # On gloo even this takes an inbox, so it is held to a slice.
         fits = len(self.node) * _row_bytes(rows) <= SLICE_BYTES
         return fits and self._in_rank_order and len(self.peers) <= MAX_NODES_IN_PLACE
 
     def _reduce_scatter(self, parts: Tensor) -> None:
+        if self._by_peer:
+            self.average(list(parts))
+            return
         _named("reduce_scatter_single", "reduce_scatter_tensor")(
             parts[self.place].view(-1), parts.view(-1), dist.ReduceOp.AVG, self._groups["node"]
         )
@@ -183,13 +199,14 @@ class Link:
     def _all_to_all(self, out: Tensor, out_sizes: list[int], source: Tensor, sizes: list[int]) -> None:
         dist.all_to_all_single(out, source, out_sizes, sizes, self._groups["column"])
 
-    def _swap(self, sends: Sequence[Tensor], receives: Sequence[Tensor]) -> None:
+    def _swap(self, sends: Sequence[Tensor], receives: Sequence[Tensor], kind: str = "column") -> None:
         """An all-to-all that names no peer for an empty part: NCCL would connect to it, and wait for it."""
+        own = self.index if kind == "column" else self.place
         operations = [
-            dist.P2POp(operation, tensor, group=self._groups["column"], group_peer=peer)
+            dist.P2POp(operation, tensor, group=self._groups[kind], group_peer=peer)
             for operation, tensors in ((dist.irecv, receives), (dist.isend, sends))
             for peer, tensor in enumerate(tensors)
-            if peer != self.index and tensor.numel()
+            if peer != own and tensor.numel()
         ]
         for work in dist.batch_isend_irecv(operations) if operations else ():
             work.wait()
