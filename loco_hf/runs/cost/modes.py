@@ -28,9 +28,9 @@ class Mode:
 # The losses are those of docs/quality.md, which has the method.
 MODES = {
     "stock": Mode(None, None),
-    "default": Mode(LoCoConfig(), Loss(0.28, 0.00, 0.72)),
-    "weight_bits=8": Mode(LoCoConfig(weight_bits=8), Loss(-0.23, -0.57, 0.04)),
-    "weight_bits=4": Mode(LoCoConfig(weight_bits=4), Loss(-0.01, -0.23, 0.23)),
-    "bits=2": Mode(LoCoConfig(bits=2), Loss(0.66, 0.55, 0.81)),
-    "bits=1": Mode(LoCoConfig(bits=1), Loss(2.44, 2.14, 2.77)),
+    "default": Mode(LoCoConfig(), Loss(0.12, -0.05, 0.35)),
+    "weight_bits=8": Mode(LoCoConfig(weight_bits=8), Loss(0.14, -0.05, 0.35)),
+    "weight_bits=4": Mode(LoCoConfig(weight_bits=4), Loss(0.05, -0.02, 0.15)),
+    "bits=2": Mode(LoCoConfig(bits=2), Loss(0.70, 0.48, 0.85)),
+    "bits=1": Mode(LoCoConfig(bits=1), Loss(3.29, 3.14, 3.43)),
 }

@@ -1,0 +1,36 @@
+"""The recorded losses, against what we promise and what the docs and `loco plan` say."""
+
+import statistics
+from pathlib import Path
+
+import pytest
+
+from benchmarks.loss.results import FOLDER, Results
+from benchmarks.loss.scratch import SETTINGS, table
+from loco_hf.runs.cost.modes import MODES
+
+RESULTS = Results(FOLDER / "scratch.jsonl")
+
+
+def change(name):
+    return RESULTS.change(name, SETTINGS[name].twin)[1:]
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("default", 0.0015), ("default-spikes", 0.0015), ("weights-4", 0.003), ("weights-4-spikes", 0.003)],
+)
+def test_the_main_modes_end_at_the_16_bit_loss_and_the_controls_do_not(name, most):
+    mean, margin = change(name)
+    assert abs(mean) < most and margin < 0.002
+    assert all(change(control)[0] > 2 * most for control in ("2-bit", "1-bit", "unbounded-spikes"))
+
+
+def test_the_documented_figures_are_the_recorded_ones():
+    assert table(RESULTS) in (Path(__file__).parents[2] / "docs" / "quality.md").read_text(encoding="utf-8")
+    twins = RESULTS.losses("16-bit")
+    for mode in filter(lambda mode: mode.loss, MODES.values()):
+        name = next(name for name, setting in SETTINGS.items() if setting.loco == mode.config)
+        changes = [100 * (loss / twins[seed] - 1) for seed, loss in RESULTS.losses(name).items()]
+        recorded = statistics.mean(changes), min(changes), max(changes)
+        assert list(vars(mode.loss).values()) == [round(each, 2) for each in recorded]
