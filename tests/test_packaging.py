@@ -37,6 +37,6 @@ def test_the_wheel_holds_recipes_and_suites_and_trains_outside_the_checkout_with
     )
     assert result.returncode == 0, result.stderr
     assert "attached to FSDP2 on 2 ranks" in result.stdout
-    assert "4/4" in result.stderr
+    assert "step 4/4  loss" in result.stdout
     assert f"held-out loss   {read_record(tmp_path / 'out').eval_loss:.4f}" in result.stdout
     assert "of gradients a process, against" in result.stdout
