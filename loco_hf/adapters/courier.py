@@ -4,7 +4,6 @@ FSDP uses a reduce's result as soon as its hook returns. To let an exchange run 
 keep a micro-batch inside the node, we hand it zeros and add the real result before backward returns.
 """
 
-import functools
 from collections import deque
 from collections.abc import Callable, Hashable
 from contextlib import ExitStack
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.futures import Future
 
-from loco_hf.adapters.private import override
+from loco_hf.adapters.private import surround
 from loco_hf.comm import streams
 from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
@@ -66,7 +65,7 @@ class Courier:
         undo.callback(self._held.clear)
         if any(reducer.topology.hierarchical for reducer in self._exchange.reducers.values()):
             for owner in (model, *optimizers):
-                override(undo, owner, "zero_grad", self._also_dropping_held(owner.zero_grad))
+                surround(undo, owner, "zero_grad", self._drop_all)
 
     def reduce(
         self,
@@ -137,13 +136,7 @@ class Courier:
             future, recipient = self._under_way.popleft()
             recipient.add(future.wait())
 
-    def _also_dropping_held(self, zero_grad: Any) -> Any:
-        # Accelerate reads the signature, and refuses `set_to_none` if it is not there.
-        @functools.wraps(zero_grad)
-        def wrapped(*args: Any, **kwargs: Any) -> Any:
-            for holdings in self._held.values():
-                for held in holdings.values():
-                    self._drop(held)
-            return zero_grad(*args, **kwargs)
-
-        return wrapped
+    def _drop_all(self) -> None:
+        for holdings in self._held.values():
+            for held in holdings.values():
+                self._drop(held)

@@ -12,7 +12,7 @@ from loco_hf.errors import LoCoError
 
 def find_optimizers(given: Any) -> list[Optimizer]:
     """`given` is an optimizer, several in a list or a dict, or an object that holds some."""
-    found = list({id(each): each for each in _unwrap(given, set())}.values())
+    found = list(_unwrap(given, set()))
     if not found:
         raise LoCoError(
             f"LoCo follows the optimizer's steps, but was given {type(given).__name__} for it. Call "

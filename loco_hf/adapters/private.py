@@ -50,6 +50,7 @@ def surround(
     """Run `before` and `after` round one instance's method, until `undo` is closed."""
     stock = getattr(owner, name)
 
+    # Accelerate reads the signature of `zero_grad`, and refuses `set_to_none` if it is not there.
     @functools.wraps(stock)
     def surrounded(*args: Any, **kwargs: Any) -> Any:
         if before:

@@ -30,7 +30,7 @@ class Exchange:
         """What `weight_bits` keeps on this rank."""
         self.no_room_to_hold: str | None = None
         """Set, on all ranks alike, to what to tell the user if micro-batches cannot be summed in the node."""
-        self._connected = False
+        self._connected = self._warned_of_no_room = False
         self._topologies: dict[tuple[int, ...], Topology] = {}
         self._links: dict[tuple[str, tuple[int, ...]], Link] = {}
 
@@ -57,9 +57,9 @@ class Exchange:
         """Whether this micro-batch should stay inside the node."""
         if not (self.config.accumulate_in_node and reducer.topology.hierarchical and self.accumulating()):
             return False
-        if self.no_room_to_hold:
+        if self.no_room_to_hold is not None and not self._warned_of_no_room:
             world.warn(self.no_room_to_hold)
-            self.no_room_to_hold = ""
+            self._warned_of_no_room = True
         return self.no_room_to_hold is None
 
     @property

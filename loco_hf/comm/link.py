@@ -87,7 +87,7 @@ class Link:
         own, peers = sizes[self.index], len(self.peers)
         self._traffic.add((len(message) - own) * _row_bytes(message), values)
         inbox = message.new_empty(peers * own, *message.shape[1:])
-        if self._by_peer or 0 in sizes or peers == 1:
+        if self._goes_by_peer(sizes):
             sends, receives = message.split(sizes), inbox.split([own] * peers)
             receives[self.index].copy_(sends[self.index])
             self._swap(sends, receives)
@@ -99,7 +99,7 @@ class Link:
         """Fill in the peers' `sizes` rows of `buffer`. This rank's are there, and count as `values` for each peer."""
         own, peers = self.own_part(buffer, sizes), len(self.peers)
         self._traffic.add(own.nbytes * (peers - 1), values * (peers - 1))
-        if self._by_peer or 0 in sizes or peers == 1:
+        if self._goes_by_peer(sizes):
             self._swap([own] * peers, buffer.split(sizes))
         else:
             self._all_to_all(
@@ -182,6 +182,9 @@ class Link:
         rows[self.topology.rank].copy_(shard)
         self._swap([shard] * len(self.peers), [rows[peer] for peer in self.peers])
         self.spread_rows(rows)
+
+    def _goes_by_peer(self, sizes: list[int]) -> bool:
+        return self._by_peer or 0 in sizes or len(self.peers) == 1
 
     def _works_in_place(self, rows: Tensor) -> bool:
         # On gloo even this takes an inbox, so it is held to a slice.
