@@ -3,7 +3,7 @@
     python -m benchmarks.run                        two hosts on this machine, on shaped links; needs root
     torchrun --nproc-per-node 2 -m benchmarks.run   your own GPUs or cluster, on the links that it has
 
-docs/benchmarks.md has the method.
+docs/measurements/speed.md has the method.
 """
 
 import argparse

@@ -17,7 +17,7 @@ class Library(NamedTuple):
     newest: str
 
 
-# The releases that docs/support.md shows to have run. A patch release counts as its minor one.
+# The releases that docs/reference/support.md shows to have run. A patch release counts as its minor one.
 TESTED = {
     "torch": Library("torch", "2.9", "2.16"),
     "transformers": Library("transformers", "4.57", "5.27"),

@@ -1,7 +1,7 @@
 """The wire format, and the arguments that every backend's kernels take.
 
 Values travel in blocks. A block is one record, and a message is a `[blocks, record_bytes]` array of bytes,
-so it can be cut between any two blocks. The stored error has the same form. `docs/format.md` has the details.
+so it can be cut between any two blocks. The stored error has the same form. See `docs/reference/format.md`.
 """
 
 from collections.abc import Hashable, Iterable

@@ -39,10 +39,10 @@ def test_the_prediction_sees_only_stocks_unshaped_step():
 @pytest.mark.parametrize(
     ("page", "table"),
     [
-        ("benchmarks.md", report.speed_table(SPEED)),
-        ("benchmarks.md", report.targets_table(SPEED)),
-        ("benchmarks.md", report.size_table(SPEED, LARGER)),
-        ("planning.md", report.plan_table(SPEED)),
+        ("measurements/speed.md", report.speed_table(SPEED)),
+        ("measurements/speed.md", report.targets_table(SPEED)),
+        ("measurements/speed.md", report.size_table(SPEED, LARGER)),
+        ("reference/planning.md", report.plan_table(SPEED)),
     ],
     ids=["speed", "targets", "size", "plan"],
 )

@@ -27,7 +27,9 @@ def test_the_main_modes_end_at_the_16_bit_loss_and_the_controls_do_not(name, mos
 
 
 def test_the_documented_figures_are_the_recorded_ones():
-    assert table(RESULTS) in (Path(__file__).parents[2] / "docs" / "quality.md").read_text(encoding="utf-8")
+    assert table(RESULTS) in (Path(__file__).parents[2] / "docs/measurements/loss.md").read_text(
+        encoding="utf-8"
+    )
     twins = RESULTS.losses("16-bit")
     for mode in filter(lambda mode: mode.loss, MODES.values()):
         name = next(name for name, setting in SETTINGS.items() if setting.loco == mode.config)

@@ -26,7 +26,7 @@ def test_a_slow_network_gains(capsys):
 
 
 def test_the_documented_example_is_current(capsys):
-    page = (Path(__file__).parents[2] / "docs" / "planning.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/planning.md").read_text(encoding="utf-8")
     command, shown = page.split("$ loco plan ")[1].split("```")[0].split("\n", 1)
     assert plan(capsys, command).startswith(" ".join(shown.split()))
 

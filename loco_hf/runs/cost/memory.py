@@ -1,4 +1,4 @@
-"""An estimate of what one rank holds, with and without LoCo. docs/planning.md has the terms."""
+"""An estimate of what one rank holds, with and without LoCo. docs/reference/planning.md has the terms."""
 
 import dataclasses
 from collections.abc import Callable

@@ -25,7 +25,7 @@ class Mode:
     loss: Loss | None
 
 
-# The losses are those of docs/quality.md, which has the method.
+# The losses are those of docs/measurements/loss.md, which has the method.
 MODES = {
     "stock": Mode(None, None),
     "default": Mode(LoCoConfig(), Loss(0.12, -0.05, 0.35)),

@@ -1,6 +1,6 @@
 """The cost model: traffic, memory and time of one optimizer step, with and without LoCo.
 
-Plain arithmetic, explained in docs/planning.md. Sizes are bytes, times seconds, rates bytes a second.
+Plain arithmetic, explained in docs/reference/planning.md. Sizes are bytes, times seconds, rates bytes a second.
 """
 
 from dataclasses import dataclass

@@ -23,7 +23,7 @@ _FOREIGN_ADVICE = ("Custom kwargs can be passed", "specified through cli")
 
 @dataclass(frozen=True)
 class Evaluation:
-    """One call of `loco eval`; docs/evaluation.md explains each option."""
+    """One call of `loco eval`; docs/guides/evaluation.md explains each option."""
 
     source: ModelSource
     shots: dict[str, int | None]  # by task or group; None keeps the task's own

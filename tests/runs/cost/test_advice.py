@@ -32,7 +32,7 @@ def test_a_few_percent_do_not_pay_for_fewer_bits():
 
 
 def test_the_losses_are_the_documented_ones():
-    page = (Path(__file__).parents[3] / "docs" / "quality.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs/measurements/loss.md").read_text(encoding="utf-8")
     for name, mode in MODES.items():
         rows = [line for line in page.splitlines() if line.replace("`", "").startswith(f"| {name} |")]
         assert mode.loss is None or any(str(mode.loss) in row for row in rows), name

@@ -134,5 +134,5 @@ def test_the_paper_fit_never_sees_the_loco_columns():
 
 
 def test_the_documented_error_of_the_paper_fit_is_current():
-    page = (Path(__file__).parents[3] / "docs" / "planning.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs/reference/planning.md").read_text(encoding="utf-8")
     assert paper_fit.summary(paper_fit.fit(paper_fit.read_rows())) in page
