@@ -13,13 +13,13 @@ from tests.workers import ON_GPU, run_ranks
 
 
 @contextmanager
-def hosts_or_skip():
+def hosts_or_skip(**link):
     """Two hosts. Where there can be none the test is skipped, but in CI it fails."""
     if ON_GPU:
         pytest.skip("NCCL would bypass the link between namespaces")
     with ExitStack() as stack:
         try:
-            hosts = stack.enter_context(two_hosts())
+            hosts = stack.enter_context(two_hosts(**link))
         except NoNamespaces as error:
             (pytest.fail if os.environ.get("CI", "").lower() in ("true", "1") else pytest.skip)(str(error))
         yield hosts

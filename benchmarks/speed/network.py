@@ -1,33 +1,43 @@
-"""Two hosts on one machine: network namespaces joined by a veth pair, shaped with `tc tbf`."""
+"""Two hosts on one machine: network namespaces joined by a link whose rate and latency can be set."""
 
 import ctypes
+import dataclasses
+import fcntl
 import os
 import shutil
+import struct
 import subprocess
+import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+from benchmarks.speed import delay
 
 INTERFACE = "link0"
 CLONE_NEWNET = 0x40000000
 # An idle link saves up one burst, which then passes at once. A wire cannot do that, so it is kept small.
 BURST_SECONDS, MIN_BURST_BYTES = 0.001, 16384
 QUEUE_MILLISECONDS = 50
+TUNSETIFF, TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
+# Jumbo frames, since each delayed packet takes some of the CPU time that the hosts train with.
+DELAYED_MTU, DELAYED_QUEUE = 9000, 10000
 
 
 class NoNamespaces(RuntimeError):
     """This machine or user cannot make the hosts."""
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Host:
     """One end of the link. It can be pickled, and entered by any process of this user."""
 
     namespace: str
     address: str
+    delay_file: str | None = None
 
     def enter(self) -> None:
         """Move this thread, and all that it starts from now on, to the host. gloo then uses the link."""
@@ -42,9 +52,19 @@ class Host:
             rule = f"tbf rate {round(mbit * 1e6)}bit burst {burst} latency {QUEUE_MILLISECONDS}ms"
         self.run("tc", "qdisc", "replace", "dev", INTERFACE, "root", *rule.split())
 
+    def delay(self, round_trip_seconds: float) -> None:
+        """Delay what this host sends by half a round trip. The link must have been made with one, if only of 0."""
+        if self.delay_file is None:
+            raise ValueError("This link cannot delay packets. Give two_hosts() a round_trip_seconds.")
+        with open(self.delay_file, "r+b") as file:
+            file.write(delay.SECONDS.pack(round_trip_seconds / 2))
+
     def run(self, *command: str) -> None:
+        self.call(_run, *command)
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
         with ThreadPoolExecutor(1, initializer=self._join) as inside:
-            inside.submit(_run, *command).result()
+            return inside.submit(function, *args).result()
 
     def _join(self) -> None:
         with open(self.namespace, "rb") as handle:
@@ -53,8 +73,10 @@ class Host:
 
 
 @contextmanager
-def two_hosts(mbit: float | None = None) -> Iterator[tuple[Host, Host]]:
-    """Two hosts that reach only each other, at `mbit` Mbit/s each way or unshaped.
+def two_hosts(
+    mbit: float | None = None, round_trip_seconds: float | None = None
+) -> Iterator[tuple[Host, Host]]:
+    """Two hosts that reach only each other, at `mbit` Mbit/s each way or unshaped, and with or without latency.
 
     The namespaces lose their names at once and live on as open files, so even a kill leaves nothing behind.
     """
@@ -69,8 +91,11 @@ def two_hosts(mbit: float | None = None) -> Iterator[tuple[Host, Host]]:
                 named.callback(_run, "ip", "netns", "delete", name)
                 handle = handles.enter_context(open(f"/var/run/netns/{name}", "rb"))
                 hosts.append(Host(f"/proc/{os.getpid()}/fd/{handle.fileno()}", f"10.0.0.{number}"))
-            near, far = (("name", INTERFACE, "netns", name) for name in names)
-            _run("ip", "link", "add", *near, "type", "veth", "peer", *far)
+            if round_trip_seconds is None:
+                near, far = (("name", INTERFACE, "netns", name) for name in names)
+                _run("ip", "link", "add", *near, "type", "veth", "peer", *far)
+            else:
+                hosts = _join_with_delay(hosts, round_trip_seconds, handles)
         for host in hosts:
             host.run("ip", "address", "add", f"{host.address}/24", "dev", INTERFACE)
             host.run("ip", "link", "set", "dev", INTERFACE, "up")
@@ -78,6 +103,32 @@ def two_hosts(mbit: float | None = None) -> Iterator[tuple[Host, Host]]:
             if mbit is not None:
                 host.shape(mbit)
         yield hosts[0], hosts[1]
+
+
+def _join_with_delay(hosts: list[Host], round_trip_seconds: float, handles: ExitStack) -> list[Host]:
+    ends, settings, joined = [], [], []
+    for host in hosts:
+        ends.append(host.call(_make_tun))
+        handles.callback(os.close, ends[-1])
+        host.run("ip", "link", "set", INTERFACE, "mtu", str(DELAYED_MTU), "txqueuelen", str(DELAYED_QUEUE))
+        settings.append(os.memfd_create("delay"))
+        handles.callback(os.close, settings[-1])
+        joined.append(dataclasses.replace(host, delay_file=f"/proc/{os.getpid()}/fd/{settings[-1]}"))
+        joined[-1].delay(round_trip_seconds)
+    files = [*ends, *settings]
+    command = [sys.executable, "-I", delay.__file__, *map(str, files)]
+    relay = handles.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=files))
+    handles.callback(relay.kill)
+    return joined
+
+
+def _make_tun() -> int:
+    try:
+        end = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+        fcntl.ioctl(end, TUNSETIFF, struct.pack("16sH22x", INTERFACE.encode(), TUN_WITHOUT_HEADER))
+    except OSError as error:
+        raise NoNamespaces(f"A link with latency needs /dev/net/tun: {error}.") from error
+    return end
 
 
 def bytes_sent(interface: str = INTERFACE) -> int:
