@@ -13,7 +13,7 @@ from loco_hf.adapters import optimizers, versions
 from loco_hf.adapters.private import require
 from loco_hf.codec import DTYPES
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.weight_watch import WeightWatch
+from loco_hf.comm.weight_feed import WeightFeed
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.self_check.schedule import SelfCheck
@@ -36,7 +36,7 @@ class Adapter(ABC):
     name: str
     """The wrapper, as the opening line and checkpoints call it."""
     exchange: Exchange
-    weights: WeightWatch | None = None
+    weights: WeightFeed | None = None
     holds_sums = False
     """Whether summing micro-batches inside the node takes memory of our own."""
 
@@ -82,13 +82,20 @@ class Adapter(ABC):
         def ready(index: int) -> None:
             check(index, optimizers.changes_weights(optimizer[index]))
 
-        def after_step() -> None:
+        stepped: set[int] = set()
+
+        def after_step(index: int) -> None:
             if self.weights:
                 self.weights.after_step()
+                stepped.add(index)
+                if len(stepped) == len(optimizer):
+                    stepped.clear()
+                    self.weights.send_ahead()
             after()
 
         for index, each in enumerate(optimizer):
-            optimizers.surround_step(each, before_step, functools.partial(ready, index), after_step, undo)
+            hooks = functools.partial(ready, index), functools.partial(after_step, index)
+            optimizers.surround_step(each, before_step, *hooks, undo)
 
     def watch_rejoins(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
         """Call `catch_up` when ranks that sat steps out are back, with a function that gives a count's maximum."""

@@ -1,10 +1,9 @@
 """Gradients that reach `.grad` later than the wrapper expects them.
 
-FSDP uses a reduce's result as soon as its hook returns. To let an exchange run behind backward on CPU, or to
-keep a micro-batch inside the node, we hand it zeros and add the real result before backward returns.
+FSDP uses a reduce's result as soon as its hook returns. To keep several exchanges under way, or a
+micro-batch inside the node, we hand it zeros and add the real result before backward returns.
 """
 
-from collections import deque
 from collections.abc import Callable, Hashable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -12,17 +11,13 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.futures import Future
 
 from loco_hf.adapters.private import surround
 from loco_hf.comm import streams
-from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
+from loco_hf.comm.pipeline import Pipeline
 from loco_hf.comm.reducer import Reducer, Reduction
-
-# Each exchange under way keeps one unit's full gradient alive.
-MAX_UNDER_WAY = 2
 
 
 class Recipient(Protocol):
@@ -54,14 +49,11 @@ class _Held:
 class Courier:
     def __init__(self, exchange: Exchange, on_drop: Callable[[], None]) -> None:
         self._exchange, self._on_drop = exchange, on_drop
-        # On a GPU, FSDP already calls its hooks on a side stream.
-        self._background = Background(exchange.device) if streams.current(exchange.device) is None else None
-        self._under_way: deque[tuple[Future[Tensor], Recipient]] = deque()
+        self._pipeline = Pipeline(exchange.device)
         self._held: dict[Hashable, dict[Layout, _Held]] = {}
 
     def attach(self, model: Any, optimizers: list[Any], undo: ExitStack) -> None:
-        if self._background is not None:
-            undo.callback(self._background.close)
+        undo.callback(self._pipeline.close)
         undo.callback(self._held.clear)
         if any(reducer.topology.hierarchical for reducer in self._exchange.reducers.values()):
             for owner in (model, *optimizers):
@@ -80,25 +72,23 @@ class Courier:
         holdings = self._holdings(unit)
         held = holdings.pop(job.layout).take() if job.layout in holdings else None
         if recipient is not None and self._exchange.should_hold(reducer):
-            self._deliver(keep=0)
+            self._pipeline.land()
             total = reducer.hold(job.layout, source, held)
             holdings[job.layout] = _Held(total, reducer, job, recipient, (len(out), len(source)), out.dtype)
             out.zero_()
-        elif recipient is not None and self._background is not None:
-            self._deliver(keep=MAX_UNDER_WAY - 1)
+        elif recipient is not None and self._pipeline.gains_from_delay(reducer, job):
             own = source.clone() if source is out else source
             result = torch.zeros_like(out)
-            future = self._background.submit(lambda: reducer.reduce(job, own, result, held), result)
-            self._under_way.append((future, recipient))
+            self._pipeline.start(reducer, job, own, result, held, lambda: recipient.add(result))
             out.zero_()
         else:
-            self._deliver(keep=0)
+            self._pipeline.land()
             reducer.reduce(job, source, out, held)
 
     @torch.no_grad()
     def finish(self, unit: Hashable) -> None:
         """End a backward pass. After the last micro-batch, send what earlier ones left that it did not use."""
-        self._deliver(keep=0)
+        self._pipeline.land()
         if self._exchange.accumulating():
             return
         for held in self._holdings(unit).values():
@@ -109,13 +99,13 @@ class Courier:
         del self._held[unit]
 
     def is_busy(self) -> bool:
-        return bool(self._under_way) or any(
+        return not self._pipeline.is_empty() or any(
             not held.dropped for each in self._held.values() for held in each.values()
         )
 
     def is_empty(self) -> bool:
         """Unlike `is_busy`, the same on all ranks."""
-        return not self._under_way and not any(self._held.values())
+        return self._pipeline.is_empty() and not any(self._held.values())
 
     def _holdings(self, unit: Hashable) -> dict[Layout, _Held]:
         holdings = self._held.setdefault(unit, {})
@@ -129,12 +119,6 @@ class Courier:
         if not held.dropped:
             held.dropped = True
             self._on_drop()
-
-    @torch.no_grad()
-    def _deliver(self, keep: int) -> None:
-        while len(self._under_way) > keep:
-            future, recipient = self._under_way.popleft()
-            recipient.add(future.wait())
 
     def _drop_all(self) -> None:
         for holdings in self._held.values():

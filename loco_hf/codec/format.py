@@ -146,7 +146,10 @@ def words_of(tensor: Tensor) -> Tensor:
     """The tensor's memory as 16-bit words, which is what `fingerprint` hashes."""
     if not tensor.is_contiguous():
         raise ValueError(f"Only a contiguous tensor has a fingerprint; got strides {tensor.stride()}.")
-    return tensor.detach().as_strided((tensor.numel(),), (1,)).view(torch.int16)
+    flat = tensor.detach().as_strided((tensor.numel(),), (1,))
+    if flat.element_size() == 1 and (len(flat) % 2 or flat.storage_offset() % 2):
+        flat = torch.cat([flat.view(torch.uint8), flat.new_zeros(len(flat) % 2, dtype=torch.uint8)])
+    return flat.view(torch.int16)
 
 
 def check_buffers(

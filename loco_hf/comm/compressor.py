@@ -1,6 +1,7 @@
 """The codec with one rank's settings and memory: error feedback, the loss scale, and figures on the way."""
 
 import math
+import threading
 from collections.abc import Callable, Iterable
 
 import torch
@@ -28,6 +29,8 @@ class Compressor:
         self.read_loss_scale: Callable[[], Tensor | None] = lambda: None
         # Units may reduce on different streams, so the tensors here are never replaced, and are used in turn.
         self._turns = streams.Turns(device)
+        # On CPU, backward encodes while a thread encodes the means of earlier all-reduces.
+        self._encoding = threading.Lock()
         self._scale_value = torch.ones((), dtype=torch.float32, device=device)
         self._loss_scale: Tensor | None = None
         self._tally = torch.zeros(len(Tally), dtype=torch.float64, device=device)
@@ -72,17 +75,18 @@ class Compressor:
         """`source` is the gradient times the loss scale and times `unit`."""
         self._turns.take()
         beta = self.config.effective_beta
-        self.backend.encode(
-            source,
-            spans,
-            self.wire,
-            message,
-            feedback=Feedback(self.errors.records, self.errors.format, beta) if beta else None,
-            loss_scale=self._scale(unit),
-            clip=self.config.clip_value if clip else None,
-            tally=self._tally,
-        )
-        self._values += spans.values
+        with self._encoding:
+            self.backend.encode(
+                source,
+                spans,
+                self.wire,
+                message,
+                feedback=Feedback(self.errors.records, self.errors.format, beta) if beta else None,
+                loss_scale=self._scale(unit),
+                clip=self.config.clip_value if clip else None,
+                tally=self._tally,
+            )
+            self._values += spans.values
 
     def decode(self, messages: Tensor, spans: Spans, out: Tensor, unit: float, factor: float) -> None:
         """Write the mean of `messages`, in the units that `encode` was given, times `factor`."""

@@ -43,6 +43,15 @@ class Exchange:
         """Weights have groups of their own, since they travel at the same time as gradients."""
         return self._link(group, "weights")
 
+    def notes_link(self, group: dist.ProcessGroup) -> Link:
+        """For a few bytes that must not queue behind the weights between nodes."""
+        return self._link(group, "notes", purpose_in_node="weights")
+
+    def keep_several_under_way(self, link: Link) -> None:
+        """Only a link between machines has latency to hide."""
+        if len(set(self.node_names)) > 1:
+            link.open_lanes()
+
     def connect(self, undo: ExitStack) -> None:
         """Make the groups, until `undo` is closed. All ranks of the world must call it."""
         made = groups.make(
@@ -66,7 +75,7 @@ class Exchange:
     def calls(self) -> int:
         return sum(reducer.calls for reducer in self.reducers.values())
 
-    def _link(self, group: dist.ProcessGroup, purpose: str) -> Link:
+    def _link(self, group: dist.ProcessGroup, purpose: str, purpose_in_node: str | None = None) -> Link:
         members = tuple(dist.get_process_group_ranks(group))
         if (purpose, members) in self._links:
             return self._links[purpose, members]
@@ -81,5 +90,5 @@ class Exchange:
         if members not in self._topologies:
             names = [self.node_names[member] for member in members]
             self._topologies[members] = Topology.plan(group.rank(), names, self.config.topology)
-        link = Link(group, self._topologies[members], purpose, self.device, self.traffic)
+        link = Link(group, self._topologies[members], purpose, self.device, self.traffic, purpose_in_node)
         return self._links.setdefault((purpose, members), link)

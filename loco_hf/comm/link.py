@@ -1,5 +1,6 @@
 """Moving bytes between the ranks of a group: inside a node by the backend's collectives, and along a column."""
 
+import itertools
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from loco_hf.comm.groups import Request, backend_of, timeout_of
 from loco_hf.comm.topology import Topology
+from loco_hf.comm.transfers import GATHER, SCATTER, Arrival, all_to_all, swap
 
 # The most that a step inside the node copies at a time.
 SLICE_BYTES = 1 << 29
@@ -19,6 +21,9 @@ MAX_NODES_IN_PLACE = 16
 # data on the same socket, and then the two directions take turns. So there we post the receives ourselves.
 # Inside a node too: its reduce-scatter is an all-reduce, and its all-gather copies twice.
 BACKENDS_BY_PEER = ("gloo",)
+# NCCL runs a group's calls one after another, and each waits out the link's latency. So where several exchanges
+# are under way, they take turns on this many groups. With more nodes, their connections would cost too much.
+LANES, MAX_NODES_WITH_LANES = 4, 16
 
 
 class Traffic:
@@ -44,6 +49,7 @@ class Link:
         purpose: str,
         device: torch.device,
         traffic: Traffic,
+        purpose_in_node: str | None = None,
     ) -> None:
         self.topology, self._device, self._traffic = topology, device, traffic
         in_world = dist.get_process_group_ranks(parent).__getitem__
@@ -58,21 +64,35 @@ class Link:
         )
 
         backend, timeout = backend_of(parent, device), timeout_of(parent, device)
-        self._by_peer = backend in BACKENDS_BY_PEER
+        self.by_peer = backend in BACKENDS_BY_PEER
         self.requests = {
-            kind: Request(f"{purpose}_{kind}", tuple(map(in_world, ranks)), backend, timeout)
-            for kind, ranks in (("node", self.node), ("column", self.peers))
+            kind: Request(f"{name}_{kind}", tuple(map(in_world, ranks)), backend, timeout)
+            for kind, name, ranks in (
+                ("node", purpose_in_node or purpose, self.node),
+                ("column", purpose, self.peers),
+            )
             if len(ranks) > 1
         }
+        self.lanes = 1
         self._groups: dict[str, dist.ProcessGroup] = {}
+        self._lanes: Iterator[dist.ProcessGroup | None] = iter(())
+
+    def open_lanes(self) -> None:
+        """Call it before `connect`. Sends and receives by peer need none."""
+        if not self.by_peer and 1 < len(self.peers) <= MAX_NODES_WITH_LANES:
+            self.lanes, first = LANES, self.requests["column"]
+            for lane in range(1, LANES):
+                self.requests[f"column{lane}"] = first._replace(purpose=f"{first.purpose}{lane}")
 
     def connect(self, groups: Mapping[Request, dist.ProcessGroup]) -> None:
         """Each collective runs once, since NCCL connects and allocates at first use."""
         self._groups = {kind: groups[request] for kind, request in self.requests.items()}
         self._rows = torch.tensor(self.columns, device=self._device)
-        if "column" in self._groups:
+        lanes = [group for kind, group in self._groups.items() if kind != "node"]
+        self._lanes = itertools.cycle(lanes or [None])
+        for lane in lanes:
             ones = torch.ones(len(self.peers), device=self._device)
-            self._all_to_all(torch.empty_like(ones), [1] * len(ones), ones, [1] * len(ones))
+            dist.all_to_all_single(torch.empty_like(ones), ones, group=lane)
         if "node" in self._groups:
             ones = torch.ones(len(self.node), 1, device=self._device)
             self._reduce_scatter(ones)
@@ -80,31 +100,35 @@ class Link:
 
     def disconnect(self) -> None:
         """A group keeps its sockets and threads for as long as anything refers to it."""
-        self._groups = {}
+        self._groups, self._lanes = {}, iter(())
 
-    def scatter(self, message: Tensor, sizes: list[int], values: int) -> Tensor:
-        """Send each peer its `sizes` rows, counted as `values`. Return what each has sent this rank, stacked."""
-        own, peers = sizes[self.index], len(self.peers)
+    def post_scatter(self, message: Tensor, sizes: list[int], values: int) -> Arrival:
+        """Send each peer its `sizes` rows, counted as `values`. What each sends this rank arrives stacked."""
+        own, peers, lane = sizes[self.index], len(self.peers), next(self._lanes)
         self._traffic.add((len(message) - own) * _row_bytes(message), values)
         inbox = message.new_empty(peers * own, *message.shape[1:])
         if self._goes_by_peer(sizes):
             sends, receives = message.split(sizes), inbox.split([own] * peers)
+            works = swap(lane, self.index, sends, receives, SCATTER)
             receives[self.index].copy_(sends[self.index])
-            self._swap(sends, receives)
         else:
-            self._all_to_all(inbox, [own] * peers, message, sizes)
-        return inbox.view(peers, own, *message.shape[1:])
+            works = all_to_all(lane, inbox, [own] * peers, message, sizes)
+        return Arrival(inbox.view(peers, own, *message.shape[1:]), works)
 
-    def gather(self, buffer: Tensor, sizes: list[int], values: int) -> None:
+    def post_gather(self, buffer: Tensor, sizes: list[int], values: int) -> Arrival:
         """Fill in the peers' `sizes` rows of `buffer`. This rank's are there, and count as `values` for each peer."""
-        own, peers = self.own_part(buffer, sizes), len(self.peers)
+        own, peers, lane = self.own_part(buffer, sizes), len(self.peers), next(self._lanes)
         self._traffic.add(own.nbytes * (peers - 1), values * (peers - 1))
         if self._goes_by_peer(sizes):
-            self._swap([own] * peers, buffer.split(sizes))
-        else:
-            self._all_to_all(
-                buffer, sizes, own.expand(peers, *own.shape).flatten(0, 1).contiguous(), [len(own)] * peers
-            )
+            return Arrival(buffer, swap(lane, self.index, [own] * peers, buffer.split(sizes), GATHER))
+        repeated = own.expand(peers, *own.shape).flatten(0, 1).contiguous()
+        return Arrival(buffer, all_to_all(lane, buffer, sizes, repeated, [len(own)] * peers))
+
+    def scatter(self, message: Tensor, sizes: list[int], values: int) -> Tensor:
+        return self.post_scatter(message, sizes, values).wait()
+
+    def gather(self, buffer: Tensor, sizes: list[int], values: int) -> None:
+        self.post_gather(buffer, sizes, values).wait()
 
     def own_part(self, buffer: Tensor, sizes: Sequence[int]) -> Tensor:
         return buffer.narrow(0, sum(sizes[: self.index]), sizes[self.index])
@@ -112,11 +136,11 @@ class Link:
     def average(self, parts: list[Tensor]) -> None:
         """Leave the node's mean in this rank's part. There is one for each rank of the node, of any size."""
         own = parts[self.place]
-        if not self._by_peer:
+        if not self.by_peer:
             dist.reduce_scatter(own, parts, dist.ReduceOp.AVG, self._groups["node"])
             return
         inbox = [own if member == self.place else torch.empty_like(own) for member in range(len(parts))]
-        self._swap(parts, inbox, "node")
+        Arrival(own, swap(self._groups["node"], self.place, parts, inbox, SCATTER)).wait()
         total = own.float()
         for part in inbox[: self.place] + inbox[self.place + 1 :]:
             total += part
@@ -126,8 +150,9 @@ class Link:
         """Fill in the node's other ranks' rows of `parts`."""
         if "node" not in self._groups or not parts.numel():
             return
-        if self._by_peer:
-            self._swap([parts[self.place]] * len(parts), parts.unbind(), "node")
+        if self.by_peer:
+            sends = [parts[self.place]] * len(parts)
+            Arrival(parts, swap(self._groups["node"], self.place, sends, parts.unbind(), GATHER)).wait()
         else:
             all_gather = _named("all_gather_single", "all_gather_into_tensor")
             all_gather(parts.view(-1), parts[self.place].view(-1), self._groups["node"])
@@ -180,11 +205,12 @@ class Link:
         """A plain all-gather, not counted. A row crosses to each other node once."""
         rows = out.view(self.topology.size, len(shard))
         rows[self.topology.rank].copy_(shard)
-        self._swap([shard] * len(self.peers), [rows[peer] for peer in self.peers])
+        sends, receives = [shard] * len(self.peers), [rows[peer] for peer in self.peers]
+        Arrival(rows, swap(next(self._lanes), self.index, sends, receives, GATHER)).wait()
         self.spread_rows(rows)
 
     def _goes_by_peer(self, sizes: list[int]) -> bool:
-        return self._by_peer or 0 in sizes or len(self.peers) == 1
+        return self.by_peer or 0 in sizes or len(self.peers) == 1
 
     def _works_in_place(self, rows: Tensor) -> bool:
         # On gloo even this takes an inbox, so it is held to a slice.
@@ -192,27 +218,12 @@ class Link:
         return fits and self._in_rank_order and len(self.peers) <= MAX_NODES_IN_PLACE
 
     def _reduce_scatter(self, parts: Tensor) -> None:
-        if self._by_peer:
+        if self.by_peer:
             self.average(list(parts))
             return
         _named("reduce_scatter_single", "reduce_scatter_tensor")(
             parts[self.place].view(-1), parts.view(-1), dist.ReduceOp.AVG, self._groups["node"]
         )
-
-    def _all_to_all(self, out: Tensor, out_sizes: list[int], source: Tensor, sizes: list[int]) -> None:
-        dist.all_to_all_single(out, source, out_sizes, sizes, self._groups["column"])
-
-    def _swap(self, sends: Sequence[Tensor], receives: Sequence[Tensor], kind: str = "column") -> None:
-        """An all-to-all that names no peer for an empty part: NCCL would connect to it, and wait for it."""
-        own = self.index if kind == "column" else self.place
-        operations = [
-            dist.P2POp(operation, tensor, group=self._groups[kind], group_peer=peer)
-            for operation, tensors in ((dist.irecv, receives), (dist.isend, sends))
-            for peer, tensor in enumerate(tensors)
-            if peer != own and tensor.numel()
-        ]
-        for work in dist.batch_isend_irecv(operations) if operations else ():
-            work.wait()
 
 
 def _named(name: str, deprecated: str) -> Any:

@@ -9,12 +9,13 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from loco_hf.comm import streams
 from loco_hf.comm.column import RowColumn, RunColumn, column_for
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
 from loco_hf.comm.routes import Routes, Slice, runs_of
-from loco_hf.comm.stages import Finish, gather_records, in_turn
+from loco_hf.comm.stages import Finish, Relay, gather_records
 
 
 @dataclass(frozen=True)
@@ -75,68 +76,86 @@ class Reducer:
 
     def reduce(self, job: Reduction, source: Tensor, out: Tensor, held: Tensor | None = None) -> None:
         """Write the mean over ranks of `source` plus `held` to `out`, which may be `source` or its own shard of it."""
-        if held is None:
-            self.start(job, source, out)()
-        else:
-            self.send(job, self.hold(job.layout, source, held), source, out)
+        self.begin(job, source, out, held)()()
 
     def start(self, job: Reduction, source: Tensor, out: Tensor) -> Finish:
         """`reduce`, up to its last decode."""
-        self._column(job.layout).average(source)
+        return self.begin(job, source, out)()
+
+    def begin(self, job: Reduction, source: Tensor, out: Tensor, held: Tensor | None = None) -> Relay:
+        """`reduce`, up to its first wait for the link. Only uncompressed values are still read from `source`."""
+        if held is None:
+            self._column(job.layout).average(source)
+        else:
+            self._column(job.layout).put(source, self.hold(job.layout, source, held))
         return self._cross(job, source, out)
 
     def send(self, job: Reduction, held: Tensor, scratch: Tensor, out: Tensor) -> None:
         """Write the mean over nodes of `held` to `out`. `scratch` is a buffer of the job's layout."""
         self._column(job.layout).put(scratch, held)
-        self._cross(job, scratch, out)()
+        self._cross(job, scratch, out)()()
 
     def _column(self, layout: Layout) -> RowColumn | RunColumn:
         if layout not in self._columns:
             self._columns[layout] = column_for(self.link, layout)
         return self._columns[layout]
 
-    def _cross(self, job: Reduction, source: Tensor, out: Tensor) -> Finish:
+    def _cross(self, job: Reduction, source: Tensor, out: Tensor) -> Relay:
         self.calls += 1
         self.has_seen_fp16 |= out.dtype == torch.float16
-        slices = self.prepare(job.layout, job.replicate).slices
+        *earlier, last = self.prepare(job.layout, job.replicate).slices
         self.compressor.begin(job.layout.names)
-        start = self._start_exact if self._exact else self._start_compressed
-        return in_turn(slices, lambda part: start(job, part, source, out))
+        begin = self._begin_exact if self._exact else self._begin_compressed
+        for part in earlier:
+            begin(job, part, source, out)()()
+        return begin(job, last, source, out)
 
-    def _start_exact(self, job: Reduction, part: Slice, source: Tensor, out: Tensor) -> Finish:
+    def _begin_exact(self, job: Reduction, part: Slice, source: Tensor, out: Tensor) -> Relay:
         link = self.link
-        inbox = link.scatter(take(source, runs_of(part.outgoing)), part.values, part.values_sent)
-        mean = inbox.sum(dim=0, dtype=torch.float32).mul_(job.factor / len(inbox))
+        streams.keep_for_current(source)
+        scattered = link.post_scatter(take(source, runs_of(part.outgoing)), part.values, part.values_sent)
+
+        def mean() -> Tensor:
+            inbox = scattered.wait()
+            return inbox.sum(dim=0, dtype=torch.float32).mul_(job.factor / len(inbox))
+
         if not job.replicate:
-            return lambda: put(out, runs_of(part.shard), mean)
-        columns = out.new_empty(len(link.node), max(spans.values for spans in part.columns))
-        own = columns[link.place, : sum(part.values)]
-        link.own_part(own, part.values).copy_(mean)
-        link.gather(own, part.values, part.own_values)
+            return lambda: lambda: put(out, runs_of(part.shard), mean())
 
-        def finish() -> None:
-            link.spread(columns)
-            for spans, values in zip(part.columns, columns, strict=True):
-                put(out, runs_of(spans), values[: spans.values])
+        def relay() -> Finish:
+            columns = out.new_empty(len(link.node), max(spans.values for spans in part.columns))
+            own = columns[link.place, : sum(part.values)]
+            link.own_part(own, part.values).copy_(mean())
+            gathered = link.post_gather(own, part.values, part.own_values)
 
-        return finish
+            def finish() -> None:
+                gathered.wait()
+                link.spread(columns)
+                for spans, values in zip(part.columns, columns, strict=True):
+                    put(out, runs_of(spans), values[: spans.values])
 
-    def _start_compressed(self, job: Reduction, part: Slice, source: Tensor, out: Tensor) -> Finish:
+            return finish
+
+        return relay
+
+    def _begin_compressed(self, job: Reduction, part: Slice, source: Tensor, out: Tensor) -> Relay:
         codec = self.compressor
         message = codec.wire.empty(part.outgoing.blocks, device=out.device)
         codec.encode(source, part.outgoing, message, job.unit, clip=True)
-        inbox = self.link.scatter(message, part.blocks, part.values_sent)
+        scattered = self.link.post_scatter(message, part.blocks, part.values_sent)
         if not job.replicate:
-            return functools.partial(codec.decode, inbox, part.shard, out, job.unit, job.factor)
+            return lambda: lambda: codec.decode(scattered.wait(), part.shard, out, job.unit, job.factor)
 
-        mean = torch.empty(part.own_values, dtype=torch.float32, device=out.device)
-        codec.decode(inbox, part.mean, mean, job.unit, 1.0)
-        del message, inbox
-        # The owner too takes its part from the codes, so that replicas stay bit-identical.
-        return gather_records(
-            self.link,
-            part,
-            functools.partial(codec.wire.empty, device=out.device),
-            lambda records: codec.encode(mean, part.mean, records, job.unit, clip=False),
-            lambda records, spans: codec.decode(records, spans, out, job.unit, job.factor),
-        )
+        def relay() -> Finish:
+            mean = torch.empty(part.own_values, dtype=torch.float32, device=out.device)
+            codec.decode(scattered.wait(), part.mean, mean, job.unit, 1.0)
+            # The owner too takes its part from the codes, so that replicas stay bit-identical.
+            return gather_records(
+                self.link,
+                part,
+                functools.partial(codec.wire.empty, device=out.device),
+                lambda records: codec.encode(mean, part.mean, records, job.unit, clip=False),
+                lambda records, spans: codec.decode(records, spans, out, job.unit, job.factor),
+            )
+
+        return relay

@@ -128,6 +128,12 @@ class Slice:
         shares = (self._routes.shares(owners).part(*self._part) for owners in self._routes.link.columns)
         return [Spans.of(each.starts, each.sizes, self._size) for each in shares]
 
+    def records_of(self, names: Collection[str]) -> list[Run]:
+        """Where some parameters' blocks lie among those of `stacked`."""
+        blocks = -(-self._column.sizes // self._size)
+        chosen = np.array([name in names for name in self._routes.layout.names])
+        return merged(np.cumsum(blocks) - blocks.ravel(), blocks * chosen)
+
     @property
     def _column(self) -> _Shares:
         return self._routes.column.part(*self._part)

@@ -9,7 +9,9 @@ from loco_hf.comm.link import Link
 from loco_hf.comm.routes import Slice
 
 Finish = Callable[[], None]
-"""What is left of an exchange once its last bytes are on their way."""
+"""What is left of an exchange once its last bytes are on their way. It waits for them."""
+Relay = Callable[[], Finish]
+"""What is left once its first bytes are. An all-reduce waits for those, and sends their mean on."""
 
 
 def in_turn(slices: Sequence[Slice], start: Callable[[Slice], Finish]) -> Finish:
@@ -30,9 +32,10 @@ def gather_records(
     columns = empty(len(link.node), max(spans.blocks for spans in part.columns))
     own = columns[link.place, : sum(part.blocks)]
     encode(link.own_part(own, part.blocks))
-    link.gather(own, part.blocks, part.own_values)
+    arrival = link.post_gather(own, part.blocks, part.own_values)
 
     def finish() -> None:
+        arrival.wait()
         link.spread(columns)
         for spans, records in zip(part.columns, columns, strict=True):
             decode(records[None], spans)

@@ -1,5 +1,7 @@
 """All that LoCo does with a device's streams. The CPU has none, and runs the same code without them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -26,6 +28,18 @@ def keep_for_current(tensor: Tensor) -> None:
     """Keep the allocator from reusing another stream's tensor before this stream has finished with it."""
     if (stream := current(tensor.device)) is not None:
         tensor.record_stream(stream)
+
+
+@contextmanager
+def back_on(stream: Any, device: torch.device) -> Iterator[None]:
+    """Queue the block's work on `stream`, which `current` gave earlier, and then have this stream wait for it."""
+    now = current(device)
+    if now == stream:
+        yield
+        return
+    with stream:
+        yield
+    now.wait_stream(stream)
 
 
 class Turns:

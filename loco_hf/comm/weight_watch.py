@@ -10,7 +10,8 @@ from loco_hf.codec import select_backend
 from loco_hf.comm import world
 from loco_hf.comm.link import Link
 
-FRESH, MOVED, EDITED = 0, 1, 2
+# SENT is moved by the optimizer, and unchanged since `mark_sent`. Where ranks differ, the later one counts.
+FRESH, SENT, MOVED, EDITED = range(4)
 ALL = slice(None)
 # Steps in a row with outside edits after which they are a habit and not a load.
 EDIT_STREAK = 8
@@ -57,22 +58,31 @@ class WeightWatch:
                 "something other than the optimizer given to install(). Use weight_bits=8 if that is meant."
             )
 
+    def mark_sent(self) -> None:
+        self._seen.masked_fill_(self._seen == MOVED, SENT)
+
     def make_exact(self) -> None:
         """Have every copy that is only near its master sent in full, as it will be after a resume."""
         rounded = torch.tensor([name in self._rounded for name in self._names], device=self._device)
-        self._seen.masked_fill_(rounded | (self._seen == MOVED), EDITED)
+        self._seen.masked_fill_(rounded | (self._seen != FRESH), EDITED)
 
-    def agree(self, part: slice = ALL) -> None:
-        """Look for edits in `part`, and learn what all ranks have seen. All must call it; it waits for the device."""
+    def agree(self, part: slice = ALL, flag: bool | None = None) -> tuple[dict[str, int], bool]:
+        """Look for edits in `part`, and learn what all ranks have seen, and whether any has raised its `flag`.
+
+        All must call it, with a flag or all without. It waits for the device.
+        """
         self._note(EDITED, part)
         names, seen = self._names[part], self._seen[part]
-        changes = self._link.highest(seen).tolist()
+        told = seen if flag is None else torch.cat([seen, seen.new_full((1,), flag)])
+        changes = self._link.highest(told).tolist()
+        raised = flag is not None and bool(changes.pop())
         seen.zero_()
         self._edited = bool(self._edited) or EDITED in changes
         for name, change in zip(names, changes, strict=True):
             if change != FRESH:
-                self._due[name] = max(change, self._due.get(name, FRESH))
+                self._due[name] = max(change, MOVED, self._due.get(name, FRESH))
                 (self._rounded.add if self._due[name] == MOVED else self._rounded.discard)(name)
+        return dict(zip(names, changes, strict=True)), raised
 
     def take(self, names: Iterable[str]) -> tuple[set[str], set[str]]:
         """Of `names`, those to send in full and those to send as a difference. They then count as sent."""

@@ -23,8 +23,8 @@ def with_free(on_last_rank, settings):
 
 
 def told_and_taken():
-    copies, start = [], NodeCopy.start
-    NodeCopy.start = lambda self, *args: copies.append(self) or start(self, *args)
+    copies, fill = [], NodeCopy.fill
+    NodeCopy.fill = lambda self, *args: copies.append(self) or fill(self, *args)
     model, _, loco = with_free(10**12, {"weight_bits": 4})
     with loco.accumulating():
         model([noise(SHAPES[0], 0)]).backward()

@@ -173,4 +173,4 @@ def install_again_and_again():
 
 
 def test_remove_destroys_its_own_groups_and_no_others():
-    assert run_ranks(install_again_and_again, **TWO_NODES) == [4] * 4
+    assert run_ranks(install_again_and_again, **TWO_NODES) == [5] * 4

@@ -21,11 +21,15 @@ SWAPPED = ("layers.0.self_attn.v_proj.weight", "layers.0.self_attn.o_proj.weight
 @contextlib.contextmanager
 def _before_reduce(spoil):
     """`spoil(reducer, layout, source)` edits the buffer that the wrapper hands over."""
-    start, hold = Reducer.start, Reducer.hold
+    begin, hold = Reducer.begin, Reducer.hold
+
+    def spoiled_begin(reducer, job, source, out, held=None):
+        if held is None:
+            spoil(reducer, job.layout, source)
+        return begin(reducer, job, source, out, held)
+
     with (
-        mock.patch.object(
-            Reducer, "start", lambda s, job, x, out: spoil(s, job.layout, x) or start(s, job, x, out)
-        ),
+        mock.patch.object(Reducer, "begin", spoiled_begin),
         mock.patch.object(
             Reducer, "hold", lambda s, layout, x, held: spoil(s, layout, x) or hold(s, layout, x, held)
         ),

@@ -70,13 +70,19 @@ def with_wrong_weights(kind):
         train_steps(model, optimizer, range(1))
         messages = [faults.stopped(lambda: train_steps(model, optimizer, [1]), lambda: weights(model))]
 
-    for route, bits, ranks in ((QuantizedGather, 8, range(4)), (NodeCopy, 4, [1])):
+    def shifted_on_all(self, shard, out, stock=QuantizedGather.start):
+        stock(self, shard, out)()
+        return lambda: out.copy_(out.roll(1))
 
-        def shifted(self, shard, out, *args, stock=route.start, ranks=ranks):
-            stock(self, shard, out, *args)()
-            return lambda: out.copy_(out.roll(int(dist.get_rank() in ranks)))
+    def shifted_on_one(self, out, stock=NodeCopy.fill):
+        stock(self, out)
+        out.copy_(out.roll(int(dist.get_rank() == 1)))
 
-        with mock.patch.object(route, "start", shifted):
+    for bits, fault in (
+        (8, (QuantizedGather, "start", shifted_on_all)),
+        (4, (NodeCopy, "fill", shifted_on_one)),
+    ):
+        with mock.patch.object(*fault):
             messages.append(stop(kind, contextlib.nullcontext, {"weight_bits": bits}))
     return messages
 

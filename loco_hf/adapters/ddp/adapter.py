@@ -25,9 +25,9 @@ from loco_hf.adapters.ddp.refusals import check_hook_is_free, check_plain
 from loco_hf.adapters.ddp.samples import GradientSamples
 from loco_hf.adapters.ddp.switch import Switch
 from loco_hf.adapters.private import override, require, surround
-from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
+from loco_hf.comm.pipeline import Pipeline
 from loco_hf.comm.reducer import Reduction
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
@@ -65,7 +65,7 @@ class DDPAdapter(Adapter):
         self.exchange = Exchange(config, node_names, trainable[0][1].device)
         self._group = ddp.process_group
         self._reducer = self.exchange.reducer(self._group)
-        self._background = Background(self.exchange.device)
+        self._pipeline = Pipeline(self.exchange.device)
         # DDP rebuilds its buckets once, so this stays small.
         self._layout = functools.cache(self._make_layout)
         everything = self._make_layout(tuple((name, parameter.numel()) for name, parameter in trainable))
@@ -84,7 +84,7 @@ class DDPAdapter(Adapter):
 
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
         self._switch = self._switch or Switch(self._ddp)
-        undo.callback(self._background.close)
+        undo.callback(self._pipeline.close)
         override(undo, self._switch, "reduce", self._reduce)
         self._samples.attach(undo)
 
@@ -112,7 +112,7 @@ class DDPAdapter(Adapter):
         may_skip = ddp.find_unused_parameters or ddp.static_graph
         if not may_join and not may_skip and self.exchange.should_hold(self._reducer):
             self._unsent.update(map(id, parameters))
-            return self._background.submit(lambda: None, buffer)
+            return self._pipeline.pass_through(buffer)
         self._unsent.difference_update(map(id, parameters))
         active_ranks = self._switch.active_ranks
         self._samples.before_reduce(bucket, active_ranks, may_join or not self.exchange.accumulating())
@@ -120,12 +120,11 @@ class DDPAdapter(Adapter):
             self._layout(tuple((self._names[each], each.numel()) for each in parameters)), replicate=True
         )
 
-        def reduce() -> None:
-            self._reducer.reduce(job, buffer, buffer)
+        def count_active_ranks_only() -> None:
             if active_ranks is not None:
                 buffer.mul_(ddp.process_group.size() / active_ranks)
 
-        return self._background.submit(reduce, buffer)
+        return self._pipeline.all_reduce(self._reducer, job, buffer, count_active_ranks_only)
 
     def _make_layout(self, sizes: tuple[tuple[str, int], ...]) -> Layout:
         starts = accumulate((size for _, size in sizes), initial=0)

@@ -52,6 +52,8 @@ class Unit:
             self._layout = self._reducer.deal(parameters)
         self._replicate = bool(self._replicas) or not self._sharded
         self._reducer.prepare(self._layout, self._replicate)
+        if not self._replicate:
+            exchange.keep_several_under_way(self._reducer.link)
         self._trainable = self._trainable_flags()
 
     def attach(self, undo: ExitStack) -> None:

@@ -39,7 +39,7 @@ class FSDP2Adapter(Adapter):
         )
         self._gathers = WeightGathers(units, self.exchange, self.self_check) if config.weight_bits else None
         self._plain_gathers = [] if self._gathers else plain_gathers(units, self.exchange)
-        self.weights = self._gathers.watch if self._gathers else None
+        self.weights = self._gathers.feed if self._gathers else None
 
     def unserved(self, model: Any, optimizer: Any) -> list[str]:
         served = [each for unit in self._units for each in unit.parameters_in_modules()]

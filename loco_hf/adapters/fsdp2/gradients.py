@@ -30,6 +30,8 @@ class GradientHook(Allocating):
         trainable = tuple(i for i, param in enumerate(unit.params) if param.sharded_param.requires_grad)
         check_dtypes(map(unit.reduce_dtype, trainable))
         self._reducer = exchange.reducer(unit.replicas or group._reduce_scatter_process_group)
+        if not unit.replicas:
+            exchange.keep_several_under_way(self._reducer.link)
         self._layout = functools.lru_cache(maxsize=8)(self._make_layout)
         self._reducer.prepare(self._layout(trainable)[0], replicate=bool(unit.replicas))
         self._present = trainable
@@ -91,7 +93,7 @@ class GradientHook(Allocating):
         """One rank alone may have a hook, for logging, yet all must hold a micro-batch or none. They agree once."""
         hooked = self.unit.has_gradient_hooks()
         if not self._exchange.should_hold(self._reducer):
-            return hooked
+            return hooked or self.unit.copies_gradients_to_host()
         if self._hooked_anywhere is None:
             flag = torch.full((1,), int(hooked), device=self._exchange.device)
             dist.all_reduce(flag, group=self.unit.replicas or self.unit.shards)

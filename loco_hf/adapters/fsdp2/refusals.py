@@ -1,6 +1,7 @@
 """The FSDP2 units whose weights cannot be compressed."""
 
 from loco_hf.adapters.base import refuse_second_hook, refuse_weight_bits
+from loco_hf.adapters.fsdp2.copies import inner_tensors
 from loco_hf.adapters.fsdp2.units import Unit, collectives
 from loco_hf.codec import DTYPES
 from loco_hf.config import LoCoConfig
@@ -9,21 +10,35 @@ from loco_hf.config import LoCoConfig
 def check_gather(unit: Unit, config: LoCoConfig) -> None:
     if type(unit.group._all_gather_comm) is not collectives.DefaultAllGather:
         raise refuse_second_hook("FSDP2's all-gather", unit.group._all_gather_comm)
-    dtypes = {unit.gather_dtype(index) for index in range(len(unit.params))}
-    for name, param in zip(unit.names, unit.params, strict=True):
-        # bitsandbytes packs 4-bit codes into floats, which rounding would scramble.
-        packed = hasattr(param._module_info.module, "quant_state")
-        if (
-            packed
-            or hasattr(param.sharded_param.to_local(), "fsdp_pre_all_gather")
-            or not dtypes <= set(DTYPES)
-        ):
+    for index, name in enumerate(unit.names):
+        if not _is_quantized(unit, index):
+            continue
+        if config.weight_bits == 8:
+            refuse_weight_bits(config, f"{name} is quantized already. Use weight_bits=4, which sends it once")
+        if unit.params[index].sharded_param.requires_grad or not _is_stored_as_gathered(unit, index):
             refuse_weight_bits(
-                config, f"the unit of {name} holds quantized weights. Load the model unquantized"
+                config,
+                f"{name} is trained while quantized, or is converted for each gather. Load it unquantized",
             )
-    if len(dtypes) > 1:
+    dtypes = {unit.gather_dtype(index) for index in range(len(unit.params))}
+    if len(dtypes) > 1 and config.weight_bits == 8:
         refuse_weight_bits(
             config,
-            f"the unit of {unit.names[0]} mixes {' and '.join(sorted(map(str, dtypes)))}. Turn on mixed precision "
-            "(bf16=True) so that it is gathered in one dtype",
+            f"the unit of {unit.names[0]} mixes {' and '.join(sorted(map(str, dtypes)))}. Use weight_bits=4, or "
+            "turn on mixed precision (bf16=True) so that it is gathered in one dtype",
         )
+
+
+def _is_quantized(unit: Unit, index: int) -> bool:
+    place = unit.params[index]._module_info
+    # bitsandbytes packs 4-bit codes into floats, which rounding would scramble.
+    packed = hasattr(place.module, "quant_state") and place.param_name != "bias"
+    return packed or unit.gathers_itself(index) or unit.gather_dtype(index) not in DTYPES
+
+
+def _is_stored_as_gathered(unit: Unit, index: int) -> bool:
+    """Otherwise there is nothing in which to look for edits."""
+    if not unit.gathers_itself(index):
+        return True
+    once, again = inner_tensors(unit.params[index]), inner_tensors(unit.params[index])
+    return all(one.data_ptr() == other.data_ptr() for one, other in zip(once, again, strict=True))

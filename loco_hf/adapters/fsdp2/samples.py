@@ -96,8 +96,7 @@ def sample_gathers(unit: Unit, check: SelfCheck, has_changed: Callable[[], bool]
     plain = {
         name: param
         for index, (name, param) in enumerate(zip(unit.names, unit.params, strict=True))
-        if unit.gather_dtype(index) in DTYPES
-        and not hasattr(param.sharded_param.to_local(), "fsdp_pre_all_gather")
+        if unit.gather_dtype(index) in DTYPES and not unit.gathers_itself(index)
     }
     for name, param in plain.items():
         check.gathered[name] = Subject(param._orig_size.numel(), (unit.shards,))

@@ -45,6 +45,7 @@ _PARAM_NAMES = (
     "padded_sharded_param_size",
     "fsdp_placement",
     "mp_policy",
+    "offload_to_cpu",
     "_module_info",
     "_orig_size",
     "_sharded_param_data",
@@ -85,6 +86,10 @@ class Unit:
         stored: torch.dtype = param.sharded_param.dtype
         return (param.mp_policy.param_dtype or stored) if stored.is_floating_point else stored
 
+    def gathers_itself(self, index: int) -> bool:
+        """Whether it is a tensor subclass that tells FSDP2 what to gather, as torchao's do."""
+        return hasattr(self.params[index].sharded_param.to_local(), "fsdp_pre_all_gather")
+
     def reduce_dtype(self, index: int) -> torch.dtype:
         param = self.params[index]
         own = self.gather_dtype(index) if versions.reduces_as_gathered(param) else param.sharded_param.dtype
@@ -124,6 +129,10 @@ class Unit:
         hooks = (param.sharded_param._post_accumulate_grad_hooks for param in self.params)
         return self.group._all_reduce_hook is not None or any(hooks)
 
+    def copies_gradients_to_host(self) -> bool:
+        """Such a copy is still under way during backward, so nothing can be added to it."""
+        return self.group.device.type != "cpu" and any(param.offload_to_cpu for param in self.params)
+
     def divisors(self, dtype: torch.dtype) -> tuple[float, float]:
         """What FSDP2 has multiplied the gradient by before our exchange, and what it divides by afterwards."""
         group = self.group
@@ -146,17 +155,14 @@ class Unit:
 
     def sharded_layout(self, indices: Sequence[int]) -> Layout:
         """A buffer is `[ranks, shard]`, and each row has one chunk of every parameter, padded."""
+        return Layout.interleaved((self.names[index], *self.chunk_and_size(index)) for index in indices)
+
+    def chunk_and_size(self, index: int) -> tuple[int, int]:
+        """A rank's padded part of a parameter, and how much of all ranks' parts, end to end, must travel."""
         assert self.shards is not None
-        rows = []
-        for index in indices:
-            chunk = self.params[index].padded_sharded_param_size.numel()
-            size = (
-                self.params[index]._orig_size.numel()
-                if self._pads_at_end(index)
-                else chunk * self.shards.size()
-            )
-            rows.append((self.names[index], chunk, size))
-        return Layout.interleaved(rows)
+        param = self.params[index]
+        chunk = param.padded_sharded_param_size.numel()
+        return chunk, param._orig_size.numel() if self._pads_at_end(index) else chunk * self.shards.size()
 
     def own_size(self, index: int) -> int:
         """How much of this rank's padded chunk must travel."""

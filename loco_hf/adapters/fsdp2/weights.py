@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from contextlib import ExitStack
-from itertools import accumulate
 from typing import Any
 
 import torch
@@ -12,14 +11,15 @@ from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 
 from loco_hf.adapters.base import refuse_reference, refuse_weight_bits, submodules
+from loco_hf.adapters.fsdp2.copies import UnitCopy, pieces_of
 from loco_hf.adapters.fsdp2.refusals import check_gather
 from loco_hf.adapters.fsdp2.samples import sample_gathers
 from loco_hf.adapters.fsdp2.units import Allocating, Unit, collectives, find_units
 from loco_hf.adapters.private import in_backward
 from loco_hf.comm import streams
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.weight_watch import WeightWatch
-from loco_hf.comm.weights import NodeCopy, QuantizedGather
+from loco_hf.comm.weight_feed import WeightFeed
+from loco_hf.comm.weights import QuantizedGather
 from loco_hf.self_check.schedule import SelfCheck
 
 
@@ -32,21 +32,19 @@ class WeightGathers:
         for unit in self._units:
             check_gather(unit, config)
         self._exchange, self._check = exchange, check
-        self.watch: WeightWatch | None = None
+        self.feed: WeightFeed | None = None
+        self._copies: dict[Unit, UnitCopy] = {}
         if config.weight_bits == 4:
             groups = {tuple(dist.get_process_group_ranks(u.shards)): u.shards for u in units if u.shards}
             if len(groups) > 1:
                 refuse_weight_bits(config, "the units are sharded over different groups. Use weight_bits=8")
-            params = [param for unit in self._units for param in unit.params]
-            self.watch = WeightWatch(
-                exchange.weight_link(groups.popitem()[1]),
-                [name for unit in self._units for name in unit.names],
-                lambda: [param._sharded_param_data for param in params],
-                exchange.device,
-                config.backend,
+            by_unit = {unit: pieces_of(unit) for unit in self._units}
+            pieces = [piece for each in by_unit.values() for piece in each]
+            names = [piece.name for piece in pieces]
+            self.feed = WeightFeed(
+                exchange, groups.popitem()[1], names, lambda: [piece.master() for piece in pieces]
             )
-        edges = [0, *accumulate(len(unit.params) for unit in self._units)]
-        self._rows = {unit: slice(*edges[index : index + 2]) for index, unit in enumerate(self._units)}
+            self._copies = {unit: UnitCopy(unit, own, exchange, self.feed) for unit, own in by_unit.items()}
         # For each module that is running, from the outermost, the units in it.
         self._entered: list[list[Unit]] = []
         self._checked: set[Unit] = set()
@@ -72,7 +70,8 @@ class WeightGathers:
             gather.unit.module.reshard()
             undo.callback(gather.unit.module.reshard)
             gather.attach(self._check, undo, functools.partial(self._take_changed, gather.unit))
-        if self.watch:
+        if self.feed:
+            undo.callback(self.feed.close)
             self._follow_forward(model, undo)
 
     def _follow_forward(self, model: nn.Module, undo: ExitStack) -> None:
@@ -92,36 +91,27 @@ class WeightGathers:
 
     def _gather_for(self, unit: Unit) -> Callable[[Tensor, Tensor], None]:
         assert unit.shards is not None
-        exchange, watch = self._exchange, self.watch
-        layout = unit.sharded_layout(range(len(unit.params)))
-        parts = (
-            exchange.weight_link(unit.shards),
-            layout,
-            exchange.compressor.backend,
-            exchange.config.block_size,
-        )
-        if watch is None:
-            quantized = QuantizedGather(*parts)
-            return lambda shard, out: quantized.start(shard, out)()
-        exchange.weight_bytes += NodeCopy.size(*parts[:2]) * unit.gather_dtype(0).itemsize
-        node_copy = NodeCopy(*parts)
+        if self.feed:
+            return lambda _, out: self._gather_from_copy(unit, out)
+        exchange, layout = self._exchange, unit.sharded_layout(range(len(unit.params)))
+        link = exchange.weight_link(unit.shards)
+        quantized = QuantizedGather(link, layout, exchange.compressor.backend, exchange.config.block_size)
+        return lambda shard, out: quantized.start(shard, out)()
 
-        def gather(shard: Tensor, out: Tensor) -> None:
-            # Backward must see the weights that forward saw.
-            if unit not in self._checked and not in_backward():
-                self._look_for_edits(unit, watch)
-            exact, moved = watch.take(unit.names)
-            if exact or moved:
-                self._changed.add(unit)
-            node_copy.start(shard, out, exact, moved)()
+    def _gather_from_copy(self, unit: Unit, out: Tensor) -> None:
+        # Backward must see the weights that forward saw.
+        if unit not in self._checked and not in_backward():
+            self._look_for_edits(unit)
+        if self._copies[unit].fill(out):
+            self._changed.add(unit)
 
-        return gather
-
-    def _look_for_edits(self, unit: Unit, watch: WeightWatch) -> None:
+    def _look_for_edits(self, unit: Unit) -> None:
         """Once for all of the outermost module that is running. Outside any, each gather is checked by itself."""
+        assert self.feed is not None
         units = [unit, *(self._entered[0] if self._entered else ())]
-        rows = [self._rows[each] for each in units if each not in self._checked]
-        watch.agree(slice(min(each.start for each in rows), max(each.stop for each in rows)))
+        self.feed.look(
+            copy for each in units if each not in self._checked for copy in self._copies[each].copies
+        )
         if self._entered:
             self._checked.update(units)
 

@@ -106,7 +106,7 @@ def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
     device = tensors[0].device
     if any(tensor.device != device for tensor in tensors):
         raise ValueError(f"Tensors that are fingerprinted together must all be on {device}.")
-    words = enumerate(map(words_of, tensors))
+    words = list(enumerate(map(words_of, tensors)))
     spans = Spans((Span(each.data_ptr(), len(each), index) for index, each in words), FINGERPRINT_WORDS)
     sums = torch.zeros(len(tensors), dtype=torch.int64, device=device)
     _launch(kernels.fingerprint, spans.blocks, spans, device, sums=sums, SIZE=FINGERPRINT_WORDS)

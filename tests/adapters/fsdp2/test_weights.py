@@ -192,7 +192,8 @@ def test_only_the_change_crosses_and_only_once(make_model):
     for sent in run_ranks(bytes_by_phase, make_model):
         # One byte for each parameter tensor says whether it changed.
         flags = len(list(make_model().parameters()))
-        assert sent["evaluation"] == flags
+        # One more says whether changes were sent ahead.
+        assert sent["evaluation"] == flags + 1
         assert sent["forward"] - flags == pytest.approx(sent["backward"], rel=0.02)
         assert sent["first step"] > 7 * sent["forward"]
 
