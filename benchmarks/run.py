@@ -33,7 +33,7 @@ from loco_hf.codec import select_backend
 
 RATES = (1000.0, 300.0, 100.0)
 # Steps on a slow link are long and even; unshaped ones are short and noisy, so they get more.
-UNSHAPED_STEPS_FACTOR = 5
+UNSHAPED_TURNS = 5
 TEN_TIMES_CONTENDERS = ("fsdp2", "fsdp2-loco", "full", "full-loco-w4", "ddp", "ddp-loco")
 
 
@@ -69,11 +69,10 @@ def _run_part(
 ) -> None:
     workload = Workload(args.width, args.layers, args.rows, args.length)
     names = args.contenders or list(CONTENDERS)
-    phases: list[Phase] = [(None, args.steps * UNSHAPED_STEPS_FACTOR)]
-    phases += [(mbit, args.steps) for mbit in args.rates]
+    phases = [Phase(None, args.steps, UNSHAPED_TURNS), *(Phase(mbit, args.steps) for mbit in args.rates)]
     if part == results.TEN_TIMES:
         workload = dataclasses.replace(workload, width=2 * args.width, layers=round(2.5 * args.layers))
-        names, phases = args.contenders or list(TEN_TIMES_CONTENDERS), [(None, args.steps)]
+        names, phases = args.contenders or list(TEN_TIMES_CONTENDERS), [Phase(None, args.steps)]
     say = functools.partial(print, flush=True) if leading else lambda _: None
     if absent := [name for name in names if not CONTENDERS[name].available]:
         say(f"Skipping {', '.join(absent)}: deepspeed is not installed.")

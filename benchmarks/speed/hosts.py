@@ -40,7 +40,7 @@ def threads_per_host() -> int:
 def measure_in_turns(
     names: Sequence[str], workload: Workload, phases: Sequence[Phase]
 ) -> list[dict[str, Any]]:
-    """Give each contender two hosts of its own. They take turns, a step each, while the others sleep.
+    """Give each contender two hosts of its own. They take turns, a few steps each, while the others sleep.
 
     A machine's speed drifts by more than the differences that we are after, and this way it drifts for all
     alike. The ranks are forked, so the caller must not have run anything on torch's threads.
@@ -49,7 +49,8 @@ def measure_in_turns(
     context = multiprocessing.get_context("fork")
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        links = [stack.enter_context(two_hosts()) for _ in names]
+        delay = 0 if any(phase.round_trip_seconds is not None for phase in phases) else None
+        links = [stack.enter_context(two_hosts(round_trip_seconds=delay)) for _ in names]
         batons = [[context.Semaphore(0 if index else 1) for _ in range(2)] for index in range(len(names))]
         running = {}
         for index, name in enumerate(names):

@@ -6,9 +6,9 @@ import gc
 import itertools
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -21,8 +21,18 @@ from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
 # Weights first cross in full, DDP then rebuilds its buckets, and PowerSGD starts after that.
 WARM_UP_STEPS = 3
 
-Phase = tuple[float | None, int]
-"""A rate in Mbit/s, or None for the link as it is, and the steps to time at it."""
+# A counter that has not moved for this long, beyond a round trip, has all that was sent.
+QUIET_SECONDS, MAX_QUIET_CHECKS = 0.03, 50
+
+
+class Phase(NamedTuple):
+    """One state of the link, and how often to time `steps` in a row on it."""
+
+    mbit: float | None
+    """None for the link as it is."""
+    steps: int
+    turns: int = 1
+    round_trip_seconds: float | None = None
 
 
 def measure(
@@ -48,24 +58,27 @@ def measure(
         training = contender.build(model, device)
         memory.reset_peak()
         batches = (workload.batch(step, device) for step in itertools.count())
-        for _ in range(WARM_UP_STEPS):
-            _timed_step(training, next(batches), device)
+        _timed_steps(training, batches, WARM_UP_STEPS - 1, device)
 
     links = []
-    for mbit, steps in phases:
-        with turn():
-            if host is not None:
-                host.shape(mbit)
-        before, seconds = bytes_sent(interface) if interface else 0, []
-        for _ in range(steps):
+    for phase in phases:
+        seconds, sent = [], 0
+        for _ in range(phase.turns):
             with turn():
-                seconds.append(round(_timed_step(training, next(batches), device), 5))
+                before = _settled_count(interface, phase)
+                if host is not None:
+                    host.shape(phase.mbit)
+                    if phase.round_trip_seconds is not None:
+                        host.delay(phase.round_trip_seconds)
+                seconds.append(round(_timed_steps(training, batches, phase.steps, device), 5))
+                sent += _settled_count(interface, phase) - before
         links.append(
             {
-                "mbit": mbit,
+                "mbit": phase.mbit,
+                "round_trip_seconds": phase.round_trip_seconds or 0,
                 "step_seconds": round(statistics.median(seconds), 5),
                 "all_seconds": seconds,
-                "bytes_per_step": (bytes_sent(interface) - before) // steps if interface else None,
+                "bytes_per_step": sent // (phase.turns * (phase.steps + 1)) if interface else None,
             }
         )
 
@@ -87,18 +100,38 @@ def measure(
     }
 
 
-def _timed_step(training: Training, batch: dict[str, torch.Tensor], device: torch.device) -> float:
-    """From when every rank is ready until every rank is done."""
+def _timed_steps(
+    training: Training, batches: Iterator[dict[str, torch.Tensor]], steps: int, device: torch.device
+) -> float:
+    """The mean of `steps` in a row, after one more that is not timed.
 
-    def meet() -> float:
+    What a step sends ahead arrives in the next, so a step timed by itself would get that for nothing.
+    """
+
+    def now() -> float:
         if device.type != "cpu":
-            torch.accelerator.synchronize()
-        dist.barrier()
+            torch.accelerator.current_stream().synchronize()
         return time.perf_counter()
 
-    start = meet()
-    training.update(training.loss(batch))
-    return meet() - start
+    dist.barrier()
+    training.update(training.loss(next(batches)))
+    start = now()
+    for _ in range(steps):
+        training.update(training.loss(next(batches)))
+    return (now() - start) / steps
+
+
+def _settled_count(interface: str | None, phase: Phase) -> int:
+    """The host's bytes, once those under way have left."""
+    if interface is None:
+        return 0
+    count = bytes_sent(interface)
+    for _ in range(MAX_QUIET_CHECKS):
+        time.sleep(QUIET_SECONDS + (phase.round_trip_seconds or 0))
+        before, count = count, bytes_sent(interface)
+        if count == before:
+            break
+    return count
 
 
 class _Memory:

@@ -1,0 +1,117 @@
+"""Weight changes that leave before the ranks have agreed on them. No loop may come out otherwise for that."""
+
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from loco_hf import LoCoConfig, LoCoPlugin
+from loco_hf.comm import link, routes, weight_feed
+from loco_hf.comm.weight_feed import WeightFeed
+from tests.adapters.fsdp2.test_weights import used_and_true
+from tests.training import batch, distance, layers_of, local, plain, tiny_llama, train_steps, wrap
+from tests.workers import run_ranks
+
+
+def odd_loop():
+    """The weights computed with after each oddity, and the bytes that each `step()` itself sent."""
+    model, optimizer, loco = plain("fsdp2", {"weight_bits": 4})
+    last, layer = dist.get_rank() == dist.get_world_size() - 1, layers_of(model)[1]
+    shard = lambda: local(layer.mlp.up_proj.weight.data)  # noqa: E731
+
+    def edit_and_undo():
+        optimizer.step()
+        kept = shard().clone()
+        shard().zero_()
+        shard().copy_(kept)
+
+    def twice(again=True, between=lambda: None):
+        loss = model(**batch(4)).loss
+        optimizer.step()
+        between()
+        loss.backward()
+        if again:
+            optimizer.step()
+
+    def one_layer():
+        layer.unshard()
+        layer.reshard()
+
+    oddities = {
+        "none": optimizer.step,
+        "one rank skips": lambda: last or optimizer.step(),
+        "all skip": lambda: None,
+        "two steps": twice,
+        "two steps on one rank": lambda: twice(again=last),
+        "a parameter stands still": lambda: (
+            setattr(layer.mlp.up_proj.weight, "grad", None),
+            optimizer.step(),
+        ),
+        "an edit on one rank": lambda: (optimizer.step(), last and shard().mul_(2)),
+        "an edit on a rank that skips": lambda: shard().mul_(0.5) if last else optimizer.step(),
+        "an edit that is undone": edit_and_undo,
+        "a save on one rank": lambda: (optimizer.step(), last and loco.state_dict()),
+        "a gather by hand between steps": lambda: twice(between=one_layer),
+    }
+    used, sent = {}, {}
+    for name, oddity in oddities.items():
+        train_steps(model, optimizer, range(2))
+        model(**batch(3)).loss.backward()
+        before = loco.stats()["loco/bytes_sent"]
+        oddity()
+        sent[name] = loco.stats()["loco/bytes_sent"] - before
+        optimizer.zero_grad()
+        used[name], true = used_and_true(model)
+        assert distance(used[name], true) < 0.01, name
+    return used, sent
+
+
+def with_and_without(tight):
+    if tight:
+        link.BACKENDS_BY_PEER, routes.SLICE_VALUES, weight_feed.MAX_BYTES_UNDER_WAY = (), 5000, 30_000
+    ahead = odd_loop()
+    with mock.patch.object(WeightFeed, "send_ahead", lambda _: None):
+        return ahead, odd_loop()
+
+
+@pytest.mark.parametrize(("tight", "layout"), [(False, {"per_node": 1}), (True, {"world": 4, "per_node": 2})])
+def test_the_copy_is_the_same_as_if_nothing_were_sent_ahead(tight, layout):
+    ranks = run_ranks(with_and_without, tight, **layout)
+    for (used, sent), (expected, unsent) in ranks:
+        for name in used:
+            assert torch.equal(used[name], expected[name]) and torch.equal(
+                used[name], ranks[0][0][0][name]
+            ), name
+        assert sent["none"] > 0 == unsent["none"]
+    assert [name for name, size in ranks[0][0][1].items() if not size] == ["all skip"]
+
+
+def bytes_a_step(alternate):
+    model = wrap("fsdp2", tiny_llama())
+    first = list(layers_of(model)[0].parameters())
+    rest = [each for each in model.parameters() if not any(each is other for other in first)]
+    optimizers = [torch.optim.SGD(parameters, lr=0.1) for parameters in (first, rest)]
+    loco = LoCoPlugin(LoCoConfig(weight_bits=4)).install(model, optimizers)
+    marks = []
+    for step in range(10):
+        before = loco.stats()["loco/bytes_sent"]
+        loss = model(**batch(step)).loss
+        during_forward = loco.stats()["loco/bytes_sent"] - before
+        loss.backward()
+        before = loco.stats()["loco/bytes_sent"]
+        for optimizer in [optimizers[step % 2]] if alternate else optimizers:
+            optimizer.step()
+        model.zero_grad()
+        marks.append((during_forward, loco.stats()["loco/bytes_sent"] - before))
+    return tuple(map(sum, zip(*marks[-4:], strict=True)))
+
+
+def with_two_optimizers():
+    return bytes_a_step(False), bytes_a_step(True)
+
+
+def test_with_several_optimizers_no_change_crosses_twice():
+    for (flags, together), (in_forward, in_step) in run_ranks(with_two_optimizers):
+        assert flags == 4 * 22 and together > 100 * flags
+        assert in_step == 0 and in_forward == pytest.approx(together / 2, rel=0.01)

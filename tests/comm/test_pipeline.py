@@ -1,0 +1,114 @@
+"""How many of the link's round trips a step waits for, one after another, and what the exchanges under way hold."""
+
+import threading
+from contextlib import ExitStack
+from unittest import mock
+
+import pytest
+import torch
+
+from loco_hf.comm import link, pipeline, weight_feed
+from loco_hf.comm.link import Link
+from loco_hf.comm.transfers import Arrival
+from tests.training import plain, tiny_llama, train_steps, weights
+from tests.workers import run_ranks
+
+ONE_AT_A_TIME = {(pipeline, "MAX_BYTES_UNDER_WAY"): 0, (weight_feed, "MAX_BYTES_UNDER_WAY"): 0}
+AS_ON_NCCL = {(link, "BACKENDS_BY_PEER"): ()}
+SETUPS = {"fsdp2": ({"weight_bits": 4}, {}), "ddp": ({}, {"bucket_cap_mb": 0.05})}
+
+
+class Clock:
+    """Counts in round trips: what is posted arrives one later, and only a wait moves a thread's time on."""
+
+    def __init__(self, undo):
+        self.latest, self.under_way, self.most_under_way = 0, {}, 0
+        self._threads = {}
+        for name in ("post_scatter", "post_gather"):
+            undo.enter_context(mock.patch.object(Link, name, self._posting(getattr(Link, name))))
+        undo.enter_context(mock.patch.object(Arrival, "wait", self._waiting(Arrival.wait)))
+        undo.enter_context(
+            mock.patch.object(pipeline.Pipeline, "land", self._landing(pipeline.Pipeline.land))
+        )
+
+    def catch_up(self):
+        self._threads[threading.get_ident()] = self.latest
+        return self.latest
+
+    def _now(self):
+        return self._threads.get(threading.get_ident(), 0)
+
+    def _posting(self, stock):
+        def post(*args, **kwargs):
+            arrival = stock(*args, **kwargs)
+            arrival.due = self._now() + 1
+            self.under_way[id(arrival)] = arrival.buffer.nbytes
+            self.most_under_way = max(self.most_under_way, sum(list(self.under_way.values())))
+            return arrival
+
+        return post
+
+    def _waiting(self, stock):
+        def wait(arrival):
+            self._threads[threading.get_ident()] = now = max(self._now(), getattr(arrival, "due", 0))
+            self.latest = max(self.latest, now)
+            self.under_way.pop(id(arrival), None)
+            return stock(arrival)
+
+        return wait
+
+    def _landing(self, stock):
+        def land(self_, keep=-1):
+            before = list(self_._flights)
+            stock(self_, keep)
+            # What ended on another thread has been waited for here too.
+            if any(flight not in self_._flights for flight in before):
+                self.catch_up()
+
+        return land
+
+
+def step(kind, layers, changes):
+    settings, options = SETUPS.get(kind, ({}, {}))
+    with ExitStack() as undo:
+        for (module, name), value in changes.items():
+            undo.enter_context(mock.patch.object(module, name, value))
+        clock = Clock(undo)
+        model, optimizer, loco = plain(kind, settings, tiny_llama(num_hidden_layers=layers), **options)
+        train_steps(model, optimizer, range(2))
+        # As if those were long past, and had left nothing to land.
+        if kind == "ddp":
+            loco._adapter._pipeline.land()
+        start, clock.most_under_way = clock.catch_up(), 0
+        train_steps(model, optimizer, [2])
+        return clock.latest - start, clock.most_under_way, weights(model)
+
+
+def at_two_depths(kind):
+    return step(kind, 4, {})[0], step(kind, 8, {}), step(kind, 8, ONE_AT_A_TIME), step(kind, 8, AS_ON_NCCL)
+
+
+@pytest.mark.parametrize(
+    ("kind", "layout", "expected"),
+    [
+        ("fsdp2", {"per_node": 1}, 2),
+        ("ddp", {"per_node": 1}, 2),
+        ("hsdp-shard1", {"world": 4, "per_node": 2}, 2),
+    ],
+)
+def test_a_step_waits_as_long_at_any_depth_and_the_order_changes_no_bit(kind, layout, expected):
+    for shallow, (deep, _, result), (serial, _, in_turn), (_, _, on_lanes) in run_ranks(
+        at_two_depths, kind, **layout
+    ):
+        assert shallow == deep == expected
+        assert serial >= 8
+        assert torch.equal(result, in_turn) and torch.equal(result, on_lanes)
+
+
+def within(limit):
+    return step("fsdp2", 8, {})[1], step("fsdp2", 8, dict.fromkeys(ONE_AT_A_TIME, limit))[1]
+
+
+def test_what_is_under_way_stays_within_its_bound():
+    for free, bounded in run_ranks(within, 45_000, per_node=1):
+        assert 15_000 < bounded <= 45_000 < free
