@@ -31,11 +31,20 @@ class LoCoCallback(TrainerCallback):
         self.plugin.install(
             trainer.model, trainer.optimizer, trainer.accelerator, reference=trainer.reference
         )
-        self._undo.callback(self.plugin.remove)
+        self._undo.callback(self.plugin._remove, synchronize=False)
+        if (local := self.plugin._local) is not None:
+            trainer.serve_local_steps(local, self._undo)
         trainer.run_first(self)
         trainer.on_checkpoint(self._save, self._undo)
         if trainer.resumed_from:
             self.plugin.load(trainer.resumed_from, steps=state.global_step)
+
+    def on_step_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
+        # A step may begin without gradients, by generating or by scoring with adapters off.
+        if (local := self.plugin._local) is not None:
+            local.go_on()
 
     def on_log(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
@@ -49,6 +58,7 @@ class LoCoCallback(TrainerCallback):
     def on_train_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
     ) -> None:
+        self.plugin.synchronize()
         self._undo.close()
 
     def _save(self, folder: str) -> None:

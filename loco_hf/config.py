@@ -21,6 +21,16 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "save_state": (True, False),
     "accumulate_in_node": (True, False),
     "self_check": (True, False),
+    "outer_step": ("matched", "mean", "nesterov"),
+}
+LOCAL_SETTINGS = ("local_steps", "outer_step", "outer_lr", "outer_momentum", "sync_start")
+# The rate and the momentum of each outer step. Nesterov's are DiLoCo's (arXiv 2311.08105).
+_OUTER_DEFAULTS = {"matched": (1.0, 0.0), "mean": (1.0, 0.0), "nesterov": (0.7, 0.9)}
+_NOT_WITH_LOCAL_STEPS = {
+    "weight_bits": "no weights are gathered between nodes",
+    "scale": "it is meant for gradients, and nodes send changes of weights",
+    "error_scale": "it is meant for gradients, and nodes send changes of weights",
+    "clip_value": "it is meant for gradients, and nodes send changes of weights",
 }
 _BOOLEANS = {
     "true": True,
@@ -56,6 +66,13 @@ class LoCoConfig:
         accumulate_in_node: On several nodes, sum micro-batches inside each node and exchange once a step.
         self_check: Now and then, compare a sample of the gradients and gathered weights with the exact values,
             and stop the run if they differ by more than these settings explain.
+        local_steps: Nodes train apart, and exchange their change in a round after this many optimizer steps.
+            This trades loss for time on a slow link. None exchanges the gradient of every step.
+        outer_step: How a round applies the nodes' mean change: "matched" lengthens it to the nodes' own changes,
+            "mean" takes it as it is, and "nesterov" is DiLoCo's step, for long pretraining.
+        outer_lr: Multiplies the outer step; None picks the default of `outer_step`.
+        outer_momentum: The outer step's Nesterov momentum; None picks the default of `outer_step`.
+        sync_start: Optimizer steps that exchange their gradient before the nodes part.
     """
 
     bits: int = 4
@@ -72,6 +89,11 @@ class LoCoConfig:
     save_state: bool = True
     accumulate_in_node: bool = True
     self_check: bool = True
+    local_steps: int | None = None
+    outer_step: str = "matched"
+    outer_lr: float | None = None
+    outer_momentum: float | None = None
+    sync_start: int = 0
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -91,6 +113,27 @@ class LoCoConfig:
             # The kernels hold these and their inverses in fp32.
             if value is not None and not _is_number_in(value, 1e-30, 1e30):
                 self._refuse(name, "a positive number from 1e-30 to 1e30, or None")
+        self._check_local_steps()
+
+    def _check_local_steps(self) -> None:
+        if self.local_steps is not None and (type(self.local_steps) is not int or self.local_steps < 1):
+            self._refuse("local_steps", "a positive whole number of optimizer steps, or None")
+        if type(self.sync_start) is not int or self.sync_start < 0:
+            self._refuse("sync_start", "a whole number of optimizer steps, 0 or more")
+        if self.outer_lr is not None and not _is_number_in(self.outer_lr, 1e-6, 100):
+            self._refuse("outer_lr", "a number from 1e-6 to 100, or None for the default")
+        if self.outer_momentum is not None and not _is_number_in(self.outer_momentum, 0, 0.999):
+            self._refuse("outer_momentum", "a number from 0 to 0.999, or None for the default")
+        if self.local_steps is None:
+            for name in LOCAL_SETTINGS:
+                if getattr(self, name) != getattr(LoCoConfig, name):
+                    raise ValueError(
+                        f"LoCo setting `{name}` does nothing without `local_steps`. Set that too, or leave it out."
+                    )
+            return
+        for name, reason in _NOT_WITH_LOCAL_STEPS.items():
+            if getattr(self, name) not in (None, "auto"):
+                self._refuse(name, f"unset with `local_steps`, since {reason}")
 
     def _refuse(self, name: str, expected: str) -> NoReturn:
         raise ValueError(f"LoCo setting `{name}` must be {expected}; got {getattr(self, name)!r}.")
@@ -102,6 +145,9 @@ class LoCoConfig:
             return 0.0
         if self.beta is not None:
             return float(self.beta)
+        if self.local_steps is not None:
+            # Rounds are few, so what one leaves out goes into the next.
+            return 1.0
         if self.bits < 4:
             # Here the error is a large part of the gradient, and an average would deliver it many steps late.
             return 1.0
@@ -114,6 +160,17 @@ class LoCoConfig:
         if self.error_scale is None and self.scale is not None:
             return 4.0 * self.scale
         return self.error_scale
+
+    @property
+    def effective_outer(self) -> tuple[float, float]:
+        """`outer_lr` and `outer_momentum` with their defaults filled in."""
+        rate, momentum = _OUTER_DEFAULTS[self.outer_step]
+        return self.outer_lr or rate, momentum if self.outer_momentum is None else self.outer_momentum
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings for `from_dict`. Those of local steps are left out when it is off, as older releases expect."""
+        skipped = LOCAL_SETTINGS if self.local_steps is None else ()
+        return {name: value for name, value in dataclasses.asdict(self).items() if name not in skipped}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "LoCoConfig":
@@ -134,7 +191,9 @@ class LoCoConfig:
             if text := environ.get(variable, "").strip():
                 values[field.name] = text
                 try:
-                    cls.from_dict({field.name: text})
+                    # An option of local steps is judged apart from whether they are on.
+                    on = {"local_steps": 1} if field.name in LOCAL_SETTINGS else {}
+                    cls.from_dict({**on, field.name: text})
                 except ValueError as error:
                     raise ValueError(f"{variable}={text}: {error}") from None
         return cls.from_dict(values)

@@ -2,11 +2,14 @@
 
 import gc
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from loco_hf.adapters.base import Adapter
+from loco_hf.adapters.local.drivers import serve_accelerator
+from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.checks.install import agree_on_adapter, is_single_process
 from loco_hf.checks.memory import needs_of
 from loco_hf.checks.steps import StepGuard
@@ -31,6 +34,7 @@ class LoCoPlugin:
         self.config = LoCoConfig.from_env() if config is None else config
         self._undo: ExitStack | None = None
         self._adapter: Adapter | None = None
+        self._local: LocalSteps | None = None
         self._schedule = snapshot.Schedule()
         self._figures: Figures | None = None
         self._accumulating = False
@@ -65,25 +69,30 @@ class LoCoPlugin:
             self._undo = ExitStack()
             return self
 
-        adapter, optimizer = agree_on_adapter(
+        adapter, optimizer, wrapper = agree_on_adapter(
             model, optimizer, self.config, accelerator is not None, reference
         )
         exchange = adapter.exchange
         with ExitStack() as undo:
-            exchange.compressor.read_loss_scale = adapter.loss_scale_reader(
-                scaler or getattr(accelerator, "scaler", None)
-            )
+            scaler = scaler or getattr(accelerator, "scaler", None)
+            exchange.compressor.read_loss_scale = adapter.loss_scale_reader(scaler)
             exchange.accumulating = lambda: (
                 self._accumulating or not getattr(accelerator, "sync_gradients", True)
             )
             exchange.connect(undo)
             # Allocate now, so that running out of memory does not wait for the first backward pass.
             exchange.compressor.clear()
-            adapter.attach(optimizer, undo)
-            adapter.self_check.begin_pass()
-            adapter.watch_rejoins(self._catch_up, undo)
-            guard = StepGuard(adapter)
-            adapter.watch_steps(optimizer, guard.before_step, lambda: self._count_step(guard), undo)
+            guard, local = StepGuard(adapter), None
+            if wrapper is None:
+                adapter.attach(optimizer, undo)
+                adapter.self_check.begin_pass()
+                adapter.watch_rejoins(self._catch_up, undo)
+                adapter.watch_steps(optimizer, guard.before_step, lambda: self._count_step(guard), undo)
+            else:
+                local = LocalSteps(adapter, wrapper, model, optimizer, undo)
+                local.attach(scaler, guard.before_step, guard.after_step, self._reach_step)
+                if accelerator is not None:
+                    serve_accelerator(local, accelerator, undo)
             if accelerator is None:
                 adapter.watch_checkpoints(self.save, self.load, undo)
             else:
@@ -93,23 +102,40 @@ class LoCoPlugin:
                 undo.enter_context(
                     accelerator.register_load_state_pre_hook(lambda *args: self.load(args[-1]))
                 )
-            self._adapter, self._figures, self._undo = (
-                adapter,
-                Figures(exchange, adapter.self_check),
-                undo.pop_all(),
-            )
+            self._figures = Figures(exchange, adapter.self_check, local.meetings if local else None)
+            self._adapter, self._local, self._undo = adapter, local, undo.pop_all()
         needs = needs_of(adapter)
         announce(adapter, needs.always, 0 if exchange.no_room_to_hold else needs.sums)
         return self
 
     def remove(self) -> None:
-        """Give the wrapper its own communication back, and free the error. `stats()` keeps its last values."""
+        """Give the wrapper its own communication back, and free the error. `stats()` keeps its last values.
+
+        Under local steps, call it on every rank: it leaves them all with one model.
+        """
+        # An exception may be this rank's alone, and then the others would never come.
+        self._remove(synchronize=sys.exc_info()[0] is None and world.size() > 1)
+
+    def synchronize(self) -> None:
+        """Under local steps, give all ranks one model to evaluate or save. Call it on every rank.
+
+        The next forward pass with gradients goes on from each node's own weights, so training is not changed.
+        Without local steps the ranks always have one model, and this does nothing.
+        """
+        if self._local is not None:
+            self._local.synchronize()
+
+    def _remove(self, synchronize: bool) -> None:
         if self._undo is not None:
             try:
+                if synchronize:
+                    self.synchronize()
+                elif self._local is not None and self._local.is_apart and not self._local.is_one_model:
+                    world.warn("LoCo was removed after an error, so each node keeps weights of its own.")
                 self._final_stats = self.stats()
             finally:
                 self._undo.close()
-                self._adapter = self._figures = self._undo = None
+                self._adapter = self._local = self._figures = self._undo = None
                 # Hooks and their adapter refer to each other, and hold gigabytes.
                 gc.collect()
 
@@ -135,17 +161,18 @@ class LoCoPlugin:
     def state_dict(self) -> dict[str, Any]:
         """A copy of this rank's error and reset schedule, on the CPU."""
         self._require_installed("state_dict")
-        return snapshot.capture(self._adapter, self._schedule)
+        return snapshot.capture(self._adapter, self._schedule, self._local)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Restore `state_dict()`. Call it on every rank: if any state does not fit, all start from zero error."""
         self._restore(lambda: state_dict, steps=0)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write this rank's state under `folder`, unless `save_state` is off."""
+        """Write this rank's state under `folder`, unless `save_state` is off. Under local steps it synchronizes."""
         self._require_installed("save")
         if self._adapter is None:
             return
+        self.synchronize()
         path = storage.path_in(folder, world.rank())
         if self.config.save_state:
             storage.write(path, self.state_dict())
@@ -162,7 +189,7 @@ class LoCoPlugin:
     def _restore(self, fetch: Callable[[], Mapping[str, Any]], steps: int) -> None:
         self._require_installed("loading state")
         if self._adapter is not None:
-            self._schedule = snapshot.restore(self._adapter, fetch, steps)
+            self._schedule = snapshot.restore(self._adapter, fetch, steps, self._local)
 
     def _require_installed(self, action: str) -> None:
         if self._undo is None:
@@ -176,9 +203,11 @@ class LoCoPlugin:
         )
 
     def _count_step(self, guard: StepGuard) -> None:
-        if not guard.after_step():
-            return
-        steps = self._schedule.steps = self._schedule.steps + 1
+        if guard.after_step():
+            self._reach_step(self._schedule.steps + 1)
+
+    def _reach_step(self, steps: int) -> None:
+        self._schedule.steps = steps
         assert self._figures is not None
         self._figures.after_step(steps)
         if self.config.reset_interval is not None and steps % self.config.reset_interval == 0:

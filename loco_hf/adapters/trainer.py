@@ -7,6 +7,8 @@ from typing import Any
 
 from transformers import Trainer
 
+from loco_hf.adapters.local.drivers import serve_trainer
+from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.adapters.private import missing, override, require
 from loco_hf.errors import LoCoError
 
@@ -45,6 +47,9 @@ class RunningTrainer:
         handler = self._trainer.callback_handler
         # A new list, since the Trainer is iterating over the old one.
         handler.callbacks = sorted(handler.callbacks, key=lambda each: each is not callback)
+
+    def serve_local_steps(self, local: LocalSteps, undo: ExitStack) -> None:
+        serve_trainer(local, self._trainer, undo)
 
     def on_checkpoint(self, save: Callable[[str], None], undo: ExitStack) -> None:
         """Call `save` with each checkpoint's folder, on all ranks.

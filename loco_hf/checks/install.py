@@ -10,6 +10,8 @@ import torch.distributed as dist
 from loco_hf.adapters import adapters_for
 from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.ddp.adapter import DDPAdapter
+from loco_hf.adapters.local import refusals
+from loco_hf.adapters.local.wrapper import Wrapper
 from loco_hf.adapters.private import require
 from loco_hf.checks import memory
 from loco_hf.codec.verify import check_kernels
@@ -33,15 +35,18 @@ def is_single_process() -> bool:
 
 def agree_on_adapter(
     model: Any, optimizer: Any, config: LoCoConfig, accelerated: bool, reference: Any
-) -> tuple[Adapter, Any]:
-    """The adapter for `model`, not attached yet, and the optimizer to follow."""
+) -> tuple[Adapter, Any, Wrapper | None]:
+    """The adapter for `model`, not attached yet, the optimizer to follow, and the wrapper under local steps."""
     shared = world.share((dataclasses.asdict(config), world.node_name(world.rank())))
     _check_same_settings([settings for settings, _ in shared])
     failure: Exception | None = None
-    no_room = None
+    no_room = wrapper = None
     try:
         adapter = _build_adapter(model, config, [node for _, node in shared], accelerated)
-        optimizer = adapter.find_optimizer(optimizer)
+        given, optimizer = optimizer, adapter.find_optimizer(optimizer)
+        if config.local_steps is not None:
+            refusals.check_optimizers(given, optimizer)
+            wrapper = refusals.wrapper_for(adapter, model)
         _check_all_served(adapter, adapter.unserved(model, optimizer))
         if reference is not None:
             adapter.match_reference(reference)
@@ -56,7 +61,7 @@ def agree_on_adapter(
         if message is not None:
             raise LoCoError(f"LoCo could not be installed on rank {rank}: {message}")
     adapter.exchange.no_room_to_hold = next((notice for _, notice in reports if notice), None)
-    return adapter, optimizer
+    return adapter, optimizer, wrapper
 
 
 def _check_same_settings(by_rank: list[dict[str, Any]]) -> None:
@@ -105,6 +110,8 @@ def _build_adapter(model: Any, config: LoCoConfig, node_names: list[str], accele
                 raise LoCoError(
                     f"{asked} was asked for, but DDP was built, as Accelerate does on CPU. {remedy}"
                 )
+    if config.local_steps is not None:
+        refusals.check_wrapper(kinds[0])
     adapter = kinds[0](model, config, node_names)
     if all(reducer.topology.size == 1 for reducer in adapter.exchange.reducers.values()):
         raise LoCoError(

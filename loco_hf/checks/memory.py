@@ -10,6 +10,7 @@ import torch
 from loco_hf.adapters.base import Adapter
 from loco_hf.comm import routes, world
 from loco_hf.errors import LoCoError
+from loco_hf.rounds.shares import BUCKET_VALUES
 from loco_hf.status.sizes import format_bytes
 
 # Of what is left, the rest is for activations, which cannot be known at install.
@@ -25,10 +26,12 @@ class Needs:
     temporaries: int
     sums: int
     """Taken only between a step's micro-batches, and only if each of them is reduced."""
+    rounds: int = 0
+    """Under local steps, what is kept from round to round."""
 
     @property
     def always(self) -> int:
-        return self.error + self.weights + self.temporaries
+        return self.error + self.weights + self.temporaries + self.rounds
 
 
 def needs_of(adapter: Adapter) -> Needs:
@@ -37,11 +40,19 @@ def needs_of(adapter: Adapter) -> Needs:
     reducers = exchange.reducers.values()
     values = sum(reducer.planned_values * len(reducer.link.node) for reducer in reducers)
     sums = sum(4 * reducer.planned_values for reducer in reducers if reducer.topology.hierarchical)
+    config, kept, in_round = exchange.config, 0, 0
+    if config.local_steps is not None:
+        share = 4 * sum(reducer.planned_values for reducer in reducers)
+        kept = share * (2 if config.effective_outer[1] else 1)
+        # The change, the weights as they are set aside, and one bucket.
+        in_round = 2 * share + 4 * min(values, BUCKET_VALUES)
+        sums *= bool(config.sync_start)
     return Needs(
         error=exchange.compressor.errors.nbytes,
         weights=exchange.weight_bytes,
-        temporaries=routes.BYTES_PER_SLICE_VALUE * min(values, routes.SLICE_VALUES),
+        temporaries=routes.BYTES_PER_SLICE_VALUE * min(values, routes.SLICE_VALUES) + in_round,
         sums=sums if adapter.holds_sums and exchange.config.accumulate_in_node else 0,
+        rounds=kept,
     )
 
 
@@ -56,6 +67,7 @@ def check_fit(adapter: Adapter, optimizer: Any) -> str | None:
     room = free - to_come if to_come < free else free
     if needs.always > room:
         ways = [
+            (needs.rounds, f"local_steps keeps {format_bytes(needs.rounds)}: outer_momentum=0 keeps least"),
             (needs.weights, f"weight_bits=4 keeps {format_bytes(needs.weights)}: use 8, or leave it unset"),
             (
                 needs.error,

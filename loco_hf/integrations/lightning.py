@@ -13,6 +13,7 @@ from fsspec.core import url_to_fs
 from loco_hf.adapters.private import override
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
+from loco_hf.errors import LoCoError
 from loco_hf.plugin import LoCoPlugin
 
 # Lightning comes under two names, and each takes only its own kind of callback.
@@ -34,6 +35,11 @@ class LoCoCallback(*_BASES):  # type: ignore[misc]
 
     def __init__(self, config: LoCoConfig | None = None) -> None:
         self.plugin = LoCoPlugin(config)
+        if self.plugin.config.local_steps is not None:
+            raise LoCoError(
+                "local_steps does not work under Lightning, which would validate and save each node's own weights. "
+                "Leave it unset, and LOCO_LOCAL_STEPS too; or train with the Trainer, Accelerate or plain torch."
+            )
         self._undo, self._batch = ExitStack(), ExitStack()
         self._logged_step = 0
 

@@ -8,12 +8,15 @@ from typing import Any
 import torch
 
 from loco_hf.adapters.base import Adapter
+from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.comm import world
+from loco_hf.config import LOCAL_SETTINGS
 from loco_hf.errors import LoCoError
+from loco_hf.state import local as local_state
 from loco_hf.state.storage import FORMAT_VERSION, UnusableState
 
 # The stored error means the same whatever these are.
-_FREE_SETTINGS = ("backend", "save_state", "accumulate_in_node", "topology", "self_check")
+_FREE_SETTINGS = ("backend", "save_state", "accumulate_in_node", "topology", "self_check", *LOCAL_SETTINGS)
 _COUNTERS = ("steps", "resets", "bytes_sent", "bf16_bytes")
 
 
@@ -23,7 +26,7 @@ class Schedule:
     resets: int = 0
 
 
-def capture(adapter: Adapter | None, schedule: Schedule) -> dict[str, Any]:
+def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | None = None) -> dict[str, Any]:
     state: dict[str, Any] = {"version": FORMAT_VERSION, **dataclasses.asdict(schedule), "errors": {}}
     if adapter is not None:
         exchange = adapter.exchange
@@ -35,10 +38,14 @@ def capture(adapter: Adapter | None, schedule: Schedule) -> dict[str, Any]:
         state["self_check"] = adapter.self_check.state()
         views = exchange.compressor.errors.views()
         state["errors"] = {name: view.to("cpu", copy=True) for name, view in views.items()}
+    if local is not None:
+        state["local"], state["steps"] = local_state.capture(local), local.meetings.counts.steps
     return state
 
 
-def restore(adapter: Adapter, fetch: Callable[[], Mapping[str, Any]], steps: int) -> Schedule:
+def restore(
+    adapter: Adapter, fetch: Callable[[], Mapping[str, Any]], steps: int, local: LocalSteps | None = None
+) -> Schedule:
     """Load what `fetch` gives if every rank can; else start all from zero error, at `steps`."""
     state: Mapping[str, Any] = {}
     problem, newer = None, None
@@ -48,6 +55,8 @@ def restore(adapter: Adapter, fetch: Callable[[], Mapping[str, Any]], steps: int
             newer = state["version"]
         else:
             _check_fit(adapter, state)
+            if local is not None:
+                local_state.check_fit(local, state["local"])
     except UnusableState as error:
         problem = str(error)
     passes, gradient_error = _self_check_state(state)
@@ -66,10 +75,16 @@ def restore(adapter: Adapter, fetch: Callable[[], Mapping[str, Any]], steps: int
     if adapter.weights:
         adapter.weights.make_exact()
     if problem is not None:
-        world.warn(f"LoCo starts from zero error on all ranks, and training goes on: {problem}.")
+        nodes = ""
+        if local is not None:
+            local_state.start_afresh(local, steps)
+        if local is not None or "local" in state:
+            nodes = " All nodes start from the one model and optimizer state that were loaded."
+        world.warn(f"LoCo starts from zero error on all ranks, and training goes on: {problem}.{nodes}")
         return Schedule(steps)
-    for name, view in exchange.compressor.errors.views().items():
-        view.copy_(state["errors"][name])
+    if local is None or local_state.restore(local, state["local"]):
+        for name, view in exchange.compressor.errors.views().items():
+            view.copy_(state["errors"][name])
     adapter.self_check.resume(max(report[3] for report in reports), gradient_error)
     exchange.traffic.sent, exchange.traffic.bf16 = state["bytes_sent"], state["bf16_bytes"]
     return Schedule(state["steps"], state["resets"])
@@ -108,6 +123,9 @@ def _check_fit(adapter: Adapter, state: Mapping[str, Any]) -> None:
     tensors = isinstance(state["errors"], Mapping) and all(map(torch.is_tensor, state["errors"].values()))
     if not (counts and tensors and isinstance(state["run"], Mapping)):
         raise UnusableState("the state holds values of the wrong kind")
+    if ("local" in state) != (adapter.exchange.config.local_steps is not None):
+        saved, now = ("with", "none") if "local" in state else ("without", "them")
+        raise UnusableState(f"the state was saved {saved} local steps, and this run has {now}")
     for name, now in _describe_run(adapter).items():
         if (then := state["run"].get(name)) != now:
             raise UnusableState(f"the state was saved with {name} {then!r}, and this run has {now!r}")

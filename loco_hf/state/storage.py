@@ -7,12 +7,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
 FORMAT_VERSION = 1
 _HEADER_KEY, _CHECKSUM_KEY = "loco", "crc32"
+# Under local steps, the tensors that are not errors.
+_LOCAL = "local/"
 
 
 class UnusableState(Exception):
@@ -25,12 +28,16 @@ def path_in(folder: str | os.PathLike[str], rank: int) -> Path:
 
 
 def write(path: Path, state: Mapping[str, Any]) -> None:
-    header = json.dumps({key: value for key, value in state.items() if key != "errors"})
-    metadata = {_HEADER_KEY: header, _CHECKSUM_KEY: _checksum(header, state["errors"])}
+    tensors, rest = dict(state["errors"]), {key: value for key, value in state.items() if key != "errors"}
+    if "local" in state:
+        rest["local"] = dict(state["local"])
+        tensors |= {_LOCAL + name: each for name, each in rest["local"].pop("tensors").items()}
+    header = json.dumps(rest)
+    metadata = {_HEADER_KEY: header, _CHECKSUM_KEY: _checksum(header, tensors)}
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(".partial")
     try:
-        save_file(state["errors"], partial, metadata)
+        save_file(tensors, partial, metadata)
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
@@ -54,6 +61,9 @@ def read(path: Path) -> dict[str, Any]:
             errors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
         if metadata[_CHECKSUM_KEY] != _checksum(header, errors):
             raise UnusableState(f"{path} is corrupt (its checksum does not match)")
+        if "local" in state:
+            others = [name for name in errors if name.startswith(_LOCAL)]
+            state["local"]["tensors"] = {name.removeprefix(_LOCAL): errors.pop(name) for name in others}
     except OSError as error:
         raise UnusableState(f"{path} cannot be read ({error})") from error
     except (SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:
@@ -64,5 +74,6 @@ def read(path: Path) -> dict[str, Any]:
 def _checksum(header: str, tensors: Mapping[str, Tensor]) -> str:
     checksum = zlib.crc32(header.encode())
     for name in sorted(tensors):
-        checksum = zlib.crc32(tensors[name].numpy().data, zlib.crc32(name.encode(), checksum))
+        data = tensors[name].reshape(-1).view(torch.uint8).numpy().data
+        checksum = zlib.crc32(data, zlib.crc32(name.encode(), checksum))
     return f"{checksum:08x}"

@@ -2,6 +2,7 @@
 
 from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
+from loco_hf.rounds.meetings import Meetings
 from loco_hf.self_check.schedule import SelfCheck
 
 CLIPPED_WARNING_SHARE = 0.03
@@ -10,8 +11,8 @@ CLIPPED_CHECK_FIRST, CLIPPED_CHECK_EVERY = 10, 100
 
 
 class Figures:
-    def __init__(self, exchange: Exchange, self_check: SelfCheck) -> None:
-        self._self_check = self_check
+    def __init__(self, exchange: Exchange, self_check: SelfCheck, meetings: Meetings | None = None) -> None:
+        self._self_check, self._meetings = self_check, meetings
         self._exchange, self._scale = exchange, exchange.config.scale
         self._warned_of_clipping = False
 
@@ -24,8 +25,15 @@ class Figures:
         ratio = traffic.bf16 / traffic.sent if traffic.sent else 1.0
         norm = compressor.errors.norm(compressor.backend)
         result = figures(traffic.sent, ratio, relative_error, norm, clipped, resets)
+        checked = self._self_check.gradient_error()
+        if self._meetings is not None:
+            counts = self._meetings.counts
+            result |= {"loco/rounds": counts.rounds, "loco/nodes_left_out": counts.left_out}
+            # Showing one model is an exchange too, which must not show in the figures of the rounds.
+            result["loco/relative_error"] = counts.relative_error
+            checked = self._meetings.check.error if counts.rounds else checked
         # Left out until it is measured, since a zero would look like a check that passed.
-        if (checked := self._self_check.gradient_error()) is not None:
+        if checked is not None:
             result["loco/gradient_error"] = checked
         return result
 

@@ -22,11 +22,15 @@ def announce(adapter: Adapter, extra_bytes: int, sum_bytes: int) -> None:
 def _attached(adapter: Adapter) -> str:
     exchange, config = adapter.exchange, adapter.exchange.config
     topology = max((reducer.topology for reducer in exchange.reducers.values()), key=lambda each: each.size)
+    what = "gradients" if config.local_steps is None else "changes"
     if config.bits == 16:
-        sending = "uncompressed gradients (bits=16)"
+        sending = f"uncompressed {what} (bits=16)"
     else:
         wire = exchange.compressor.wire
-        sending = f"{config.bits}-bit gradients ({8 * wire.record_bytes / wire.block_size:.3g} bits a value)"
+        sending = f"{config.bits}-bit {what} ({8 * wire.record_bytes / wire.block_size:.3g} bits a value)"
+    if config.local_steps is not None:
+        start = f" after {config.sync_start} synchronous ones" if config.sync_start else ""
+        sending += f" every {config.local_steps} local steps{start}, which trades loss for time"
     if config.weight_bits:
         sending += " and " + ("8-bit weights" if config.weight_bits == 8 else "4-bit weight changes")
     route = "hierarchical" if topology.hierarchical else "flat"

@@ -73,6 +73,11 @@ class DDPAdapter(Adapter):
         self._unsent: set[int] = set()
         self._samples = GradientSamples(ddp, self._names, self.self_check)
 
+    @property
+    def served(self) -> tuple[Any, dict[Tensor, str]]:
+        """The wrapper, and the name of each parameter that it averages."""
+        return self._ddp, self._names
+
     def unserved(self, model: Any, optimizer: Any) -> list[str]:
         # What DDP was told to ignore is the user's to average.
         ignored = [

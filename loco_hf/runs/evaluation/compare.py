@@ -100,7 +100,9 @@ def _curves(path: Path) -> tuple[Curve, Curve]:
 
 def is_16_bit(record: RunRecord) -> bool:
     settings = record.recipe.get("loco")
-    return not isinstance(settings, dict) or (settings.get("bits") == 16 and not settings.get("weight_bits"))
+    return not isinstance(settings, dict) or (
+        settings.get("bits") == 16 and not settings.get("weight_bits") and not settings.get("local_steps")
+    )
 
 
 def describe(record: RunRecord) -> str:

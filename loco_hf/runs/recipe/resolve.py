@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from loco_hf.config import LoCoConfig
+from loco_hf.config import LOCAL_SETTINGS, LoCoConfig
 from loco_hf.errors import LoCoError, did_you_mean
 from loco_hf.runs.files.shipped import shipped_dir
 from loco_hf.runs.recipe.accelerate_config import (
@@ -140,7 +140,7 @@ class Recipe:
             **model,
             "data": dataclasses.asdict(self.data),
             "lora": self.lora and dataclasses.asdict(self.lora),
-            "loco": self.loco and dataclasses.asdict(self.loco),
+            "loco": self.loco and self.loco.to_dict(),
             "num_processes": world_size,
             **training,
         }
@@ -263,7 +263,10 @@ def _loco_config(section: Any, baseline: bool) -> LoCoConfig | None:
     except ValueError as error:
         culprit = next((value for key, value in section.items() if f"`{key}`" in str(error)), None)
         raise LoCoError(f"{located(culprit)}{error}") from None
-    return dataclasses.replace(config, bits=16, weight_bits=None) if baseline else config
+    if not baseline:
+        return config
+    synchronous = {name: getattr(LoCoConfig, name) for name in LOCAL_SETTINGS}
+    return dataclasses.replace(config, bits=16, weight_bits=None, **synchronous)
 
 
 def _check_values(values: dict[str, Any], data: DataSpec) -> None:

@@ -1,0 +1,1 @@
+"""Local steps: keeping a wrapper's traffic, and its drivers', inside the node between rounds."""

@@ -1,0 +1,86 @@
+"""HSDP between rounds: its all-reduce across replicas takes in only those on this node."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor
+from torch.distributed.checkpoint import default_planner
+from torch.distributed.fsdp import FSDPModule
+
+from loco_hf.adapters.base import check_dtypes, submodules
+from loco_hf.adapters.fsdp2.units import find_units
+from loco_hf.adapters.local.wrapper import USE_HSDP, Wrapper, refuse_unfrozen
+from loco_hf.adapters.private import override, require
+from loco_hf.comm import world
+from loco_hf.comm.exchange import Exchange
+from loco_hf.errors import LoCoError
+from loco_hf.rounds.node import Node
+
+
+class LocalHSDP(Wrapper):
+    is_sharded = True
+
+    def __init__(self, model: Any, exchange: Exchange) -> None:
+        self._units = units = find_units(model)
+        meshes = {(_ranks(unit.replicas), _ranks(unit.shards)) for unit in units}
+        for replicas, shards in meshes:
+            if len(replicas) == 1 or len({exchange.node_names[rank] for rank in shards}) > 1:
+                raise LoCoError(
+                    "local_steps needs a whole model on each node, and FSDP2 shards this one across nodes; on one "
+                    f"machine, each rank counts as a node. {USE_HSDP}"
+                )
+        if len(meshes) > 1 or len(replicas) * len(shards) != world.size():
+            raise LoCoError(f"local_steps cannot serve tensor, expert or pipeline parallelism. {USE_HSDP}")
+        require(default_planner, "dedup_save_plans")
+        assert units[0].replicas is not None
+        self.node = Node(exchange, units[0].replicas, shards)
+        self.roots = _outermost(model)
+        self._modules = [module for _, module in submodules(model, FSDPModule)]
+        params = {name: param for unit in units for name, param in zip(unit.names, unit.params, strict=True)}
+        self._frozen = {name: each for name, each in params.items() if not each.sharded_param.requires_grad}
+        trained = [each.sharded_param for name, each in params.items() if name not in self._frozen]
+        check_dtypes(each.dtype for each in trained)
+        self.values = sum(each.numel() for each in trained)
+
+    def weights(self) -> dict[str, Tensor]:
+        # After an evaluation some units stay gathered, and would go on with weights that have been replaced.
+        for module in self._modules:
+            module.reshard()
+        return {
+            name: parameter.detach().to_local()  # type: ignore[attr-defined]
+            for unit in self._units
+            for name, parameter in zip(unit.names, unit.parameters_in_modules(), strict=True)
+            if name not in self._frozen
+        }
+
+    def keep_in_node(self, undo: ExitStack) -> None:
+        for unit in self._units:
+            unit.take_over_replicas(undo, self._all_reduce)
+        # A sharded checkpoint takes each tensor from whichever replica has written least. Adam's first moment from
+        # one node, over the second from another, can be any size. Its planner is made where we cannot reach it.
+        dedup = default_planner.dedup_save_plans
+        override(undo, default_planner, "dedup_save_plans", lambda plans, *_, **__: dedup(plans, True))
+
+    def check_unchanged(self) -> None:
+        for name, param in self._frozen.items():
+            if param.sharded_param.requires_grad:
+                raise refuse_unfrozen(name)
+
+    def _all_reduce(self, buffer: Tensor, factor: float) -> None:
+        self.reduces += 1
+        if (copies := self.node.copies) is not None:
+            dist.all_reduce(buffer, group=copies)
+            factor /= copies.size()
+        if factor != 1:
+            buffer.mul_(factor)
+
+
+def _ranks(group: dist.ProcessGroup | None) -> tuple[int, ...]:
+    return (world.rank(),) if group is None else tuple(dist.get_process_group_ranks(group))
+
+
+def _outermost(module: Any) -> list[Any]:
+    if isinstance(module, FSDPModule):
+        return [module]
+    return [root for child in module.children() for root in _outermost(child)]

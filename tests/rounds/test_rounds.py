@@ -1,0 +1,107 @@
+"""Rounds against a simulation of the nodes in one process."""
+
+import copy
+import functools
+import math
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from loco_hf import LoCoConfig
+from loco_hf.rounds import shares
+from tests.training import batch, distance, lora, plain, tiny_llama
+from tests.workers import device, run_ranks
+
+H, STEPS = 3, 9
+ADAM = functools.partial(torch.optim.AdamW, lr=1e-2, eps=1e-5)
+TWO_BY_TWO = {"world": 4, "per_node": 2}
+
+
+def whole(model):
+    parameters = [each.full_tensor() if hasattr(each, "full_tensor") else each for each in model.parameters()]
+    return torch.cat([each.detach().flatten().cpu() for each in parameters])
+
+
+def simulate(build, nodes, config, steps):
+    """`nodes` has the ranks of each. No code of the rounds is used."""
+    common = build().to(device())
+    models = [copy.deepcopy(common) for _ in nodes]
+    optimizers = [ADAM(each.parameters()) for each in models]
+    momenta = [torch.zeros_like(each) for each in common.parameters()]
+    rate, decay = config.effective_outer
+    for step in range(steps):
+        together = step < config.sync_start
+        for model, optimizer, ranks in zip(models, optimizers, nodes, strict=True):
+            ranks = range(dist.get_world_size()) if together else ranks
+            (sum(model(**batch(step, rank)).loss for rank in ranks) / len(ranks)).backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
+            optimizer.step()
+            optimizer.zero_grad()
+        if together:
+            common.load_state_dict(models[0].state_dict())
+        elif (step + 1 - config.sync_start) % config.local_steps == 0:
+            for start, momentum, *own in zip(
+                common.parameters(), momenta, *(m.parameters() for m in models), strict=True
+            ):
+                changes = torch.stack([each.data - start.data for each in own])
+                mean = changes.mean(dim=0)
+                if config.outer_step == "matched" and mean.any():
+                    mean *= (changes.norm() / math.sqrt(len(nodes)) / mean.norm()).clamp(
+                        1, math.sqrt(len(nodes))
+                    )
+                momentum.mul_(decay).add_(mean)
+                start.data += rate * (mean + decay * momentum)
+                for each in own:
+                    each.data.copy_(start.data)
+    return whole(common)
+
+
+def _against_simulation(kind, nodes, cases):
+    results = []
+    shares.BUCKET_VALUES = 9000
+    for build, settings in cases:
+        settings = {"local_steps": H, "bits": 16, **settings}
+        steps = STEPS + settings.get("sync_start", 0)
+        model, optimizer, loco = plain(kind, settings, build(), ADAM)
+        start = whole(model)
+        for step in range(steps):
+            model(**batch(step)).loss.backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
+            optimizer.step()
+            optimizer.zero_grad()
+        actual, stats = whole(model), loco.stats()
+        loco.remove()
+        assert torch.equal(whole(model), actual)
+        expected = actual if dist.get_rank() else simulate(build, nodes, LoCoConfig(**settings), steps)
+        results.append((actual, distance(actual - start, expected - start), stats))
+    return results
+
+
+EXACT = [
+    (tiny_llama, {}),
+    (lora, {"outer_step": "mean"}),
+    (tiny_llama, {"outer_step": "nesterov", "sync_start": 2}),
+]
+
+
+@pytest.mark.parametrize(
+    ("kind", "layout", "nodes"),
+    [
+        ("ddp", {"world": 3}, [[0], [1], [2]]),
+        ("ddp", TWO_BY_TWO, [[0, 1], [2, 3]]),
+        ("hsdp", TWO_BY_TWO, [[0, 1], [2, 3]]),
+        ("hsdp-shard1", TWO_BY_TWO, [[0, 1], [2, 3]]),
+    ],
+)
+def test_rounds_match_a_simulation_and_leave_one_model(kind, layout, nodes):
+    results = run_ranks(_against_simulation, kind, nodes, [*EXACT, (tiny_llama, {"bits": 4})], **layout)
+    for on_ranks in zip(*results, strict=True):
+        assert all(torch.equal(weights, on_ranks[0][0]) for weights, *_ in on_ranks)
+        assert on_ranks[0][2]["loco/rounds"] == STEPS // H
+    *exact, (_, compressed, stats) = results[0]
+    assert all(off < 1e-3 for _, off, _ in exact), [off for _, off, _ in exact]
+    assert 0.01 < compressed < 0.2
+    assert 0.01 < stats["loco/gradient_error"] < 0.2
+    assert stats["loco/compression_ratio"] > 3.3 * H
+    assert "every 3 local steps" in results.output[0]
