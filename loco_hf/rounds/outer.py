@@ -11,7 +11,14 @@ from loco_hf.rounds.shares import Shares
 
 
 class OuterStep:
-    """All nodes must come to the same bits, so no product is fused with a sum, and they agree on each norm."""
+    """Nesterov's step, for each parameter: `momentum = decay * momentum + mean`, and then `mean + decay * momentum`.
+
+    The matched step takes only its direction from that, with each mean scaled to length 1, so an early, large
+    change cannot carry a short run too far. Its length is that of the nodes' own changes: each node's Adam divides
+    by its own, larger noise, which makes their plain mean too short.
+
+    All nodes must come to the same bits, so no product is fused with a sum, and they agree on each factor.
+    """
 
     def __init__(self, config: LoCoConfig, node: Node, shares: Shares) -> None:
         self._node, self._shares = node, shares
@@ -24,29 +31,41 @@ class OuterStep:
             self.momentum.zero_()
 
     def apply(self, mean: Tensor, own_squares: Tensor, progress: float, keep: bool) -> None:
-        """Turn `mean`, a sum over the nodes in `own_squares` divided by all nodes, into the step.
+        """Turn `mean`, in which nodes that were left out count as zeros, into the step.
 
-        `own_squares` has a row for each node that counts, and a column for each parameter. `progress` is the part
-        of a round that has passed, and `keep` says whether the momentum moves on.
+        `own_squares` has a row for each of the others, and a column for each parameter. `progress` is the part of a
+        round that has passed, and `keep` says whether the momentum moves on.
         """
-        shares, nodes = self._shares, len(own_squares)
+        parts, decay = self._shares.by_parameter, self._decay
         own = own_squares.mean(dim=0)
-        factors = torch.full_like(own, self._node.count / nodes)
         if self._matches:
-            # Each node's Adam divides by its own, larger noise, so the plain mean is too short a step.
-            ratio = (own / self._node.total(shares.squares(mean))).sqrt() / factors
-            factors *= ratio.nan_to_num(1.0).clamp(1, math.sqrt(nodes))
-            factors = self._node.link.highest(factors)
-        momenta = [None] * len(own) if self.momentum is None else shares.by_parameter(self.momentum)
-        for step, momentum, factor, moved in zip(
-            shares.by_parameter(mean), momenta, factors.tolist(), own.tolist(), strict=True
-        ):
-            step.mul_(factor)
-            # A parameter that no node has moved may have been frozen.
-            if momentum is not None and moved:
-                ahead = (momentum * (self._decay * progress)).add_(step)
+            factors = self._matched(mean, own, len(own_squares), decay * progress)
+        else:
+            factors = torch.stack([torch.ones_like(own) * self._node.count / len(own_squares), own.sign()])
+        momenta = [None] * len(own) if self.momentum is None else parts(self.momentum)
+        for step, momentum, before, after in zip(parts(mean), momenta, *factors.tolist(), strict=True):
+            step.mul_(before)
+            if momentum is not None:
+                ahead = (momentum * (decay * progress)).add_(step)
                 if keep:
                     momentum.copy_(ahead)
-                step.add_(ahead.mul_(self._decay))
-        if self._rate != 1:
-            mean.mul_(self._rate)
+                step.add_(ahead.mul_(decay))
+            # It is zero for a parameter that no node has moved, and that may have been frozen.
+            step.mul_(after * self._rate)
+
+    def _matched(self, mean: Tensor, own: Tensor, nodes: int, carried: float) -> Tensor:
+        """For each parameter, the factor that gives the mean length 1, and the one that gives the step its length."""
+        shares, momentum = self._shares, self.momentum
+        sums = own.new_zeros(3, len(own))
+        sums[0] = shares.squares(mean)
+        if momentum is not None:
+            pairs = zip(shares.by_parameter(mean), shares.by_parameter(momentum), strict=True)
+            sums[1], sums[2] = torch.stack([one.dot(other) for one, other in pairs]), shares.squares(momentum)
+        squares, along, earlier = self._node.total(sums)
+        to_unit = squares.rsqrt().where(squares > 0, 0)
+        new, old = 1 + self._decay, self._decay * carried
+        reach = (new**2 + 2 * new * old * along * to_unit + old**2 * earlier).clamp(min=1e-6).sqrt()
+        # Independent changes leave a mean that is shorter by the root of their number, and no more is made up.
+        length = squares.sqrt() * self._node.count / nodes
+        length = own.sqrt().clamp(length, length * math.sqrt(nodes))
+        return self._node.link.highest(torch.stack([to_unit, length / reach]).view(-1)).view(2, -1)

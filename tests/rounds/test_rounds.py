@@ -1,7 +1,6 @@
 """Rounds against a simulation of the nodes in one process."""
 
 import copy
-import functools
 import math
 
 import pytest
@@ -10,17 +9,11 @@ import torch.distributed as dist
 
 from loco_hf import LoCoConfig
 from loco_hf.rounds import shares
+from tests.local import ADAM, TWO_BY_TWO, whole
 from tests.training import batch, distance, lora, plain, tiny_llama
 from tests.workers import device, run_ranks
 
 H, STEPS = 3, 9
-ADAM = functools.partial(torch.optim.AdamW, lr=1e-2, eps=1e-5)
-TWO_BY_TWO = {"world": 4, "per_node": 2}
-
-
-def whole(model):
-    parameters = [each.full_tensor() if hasattr(each, "full_tensor") else each for each in model.parameters()]
-    return torch.cat([each.detach().flatten().cpu() for each in parameters])
 
 
 def simulate(build, nodes, config, steps):
@@ -46,12 +39,13 @@ def simulate(build, nodes, config, steps):
             ):
                 changes = torch.stack([each.data - start.data for each in own])
                 mean = changes.mean(dim=0)
-                if config.outer_step == "matched" and mean.any():
-                    mean *= (changes.norm() / math.sqrt(len(nodes)) / mean.norm()).clamp(
-                        1, math.sqrt(len(nodes))
-                    )
-                momentum.mul_(decay).add_(mean)
-                start.data += rate * (mean + decay * momentum)
+                length = (changes.norm() / math.sqrt(len(nodes))).clamp(
+                    max=mean.norm() * math.sqrt(len(nodes))
+                )
+                if config.outer_step == "matched":
+                    mean /= mean.norm()
+                outer = mean + decay * momentum.mul_(decay).add_(mean)
+                start.data += rate * outer * (length / outer.norm() if config.outer_step == "matched" else 1)
                 for each in own:
                     each.data.copy_(start.data)
     return whole(common)
