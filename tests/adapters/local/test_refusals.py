@@ -55,7 +55,7 @@ def test_wrappers_optimizers_and_loops_that_would_drift_are_refused():
 
 
 def _shards_across_machines():
-    with pytest.raises(LoCoError, match="across nodes.*HSDP"):
+    with pytest.raises(LoCoError, match=r"across nodes.*HSDP"):
         plain("hsdp", LOCAL)
 
 
