@@ -1,0 +1,146 @@
+"""Every example in the README and the guides, under a piece of its text: how it runs, or why it cannot."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pytest
+
+from loco_hf import LoCoConfig
+from tests.docs import pages, snippets
+from tests.docs.parsing import parse
+from tests.docs.running import furnish, run_command
+from tests.workers import run_ranks
+
+
+@dataclass(frozen=True)
+class Runs:
+    """It must print `prints`, in which `...` is any text, and all that its page shows.
+
+    A Python snippet runs on two nodes, `inside` a function of `snippets.py`.
+    """
+
+    prints: str = ""
+    inside: Callable | None = None
+    frameworks: bool = False
+    """It runs under `make test-frameworks`."""
+
+
+@dataclass(frozen=True)
+class Parsed:
+    reason: str
+
+
+TRAINED = "attached to FSDP2 ... Trained 2 steps"
+ATTACHED = "LoCo: attached to FSDP2 on 2 ranks"
+IN_HOSTS = Parsed("It needs an environment of its own; `make test-hosts` runs the like.")
+
+EXAMPLES = {
+    "README.md": {
+        "add_callback": Runs("attached to FSDP2 on 2 nodes ... 4-bit weight changes", snippets.before_train),
+        "pip install": Parsed("It needs a package index; `make test-stacks` installs the package."),
+        "loco doctor": Runs("Passed all checks ... Setting under FSDP2"),
+        "make demo": Runs(TRAINED),
+        "make test": Parsed("It is what runs this test."),
+    },
+    "docs/guides/slow-nodes.md": {
+        "loco_hf.doctor": Runs("Between nodes: ... Passed all checks ... Setting under FSDP2"),
+        "loco plan": Runs(),
+        "loco_hf.run": Runs("'loco/compression_ratio'"),
+    },
+    "docs/guides/usage.md": {
+        "torchrun": Runs(ATTACHED),
+        "accelerate launch": Runs(ATTACHED),
+        "deepspeed": Parsed("DeepSpeed's launcher starts one process without GPUs."),
+        "LoCoPlugin": Runs("attached to DDP", snippets.accelerate_loop),
+    },
+    "docs/guides/clusters.md": {"#SBATCH": Parsed("It needs a Slurm cluster.")},
+    "docs/guides/trainers.md": {
+        "trl.scripts.sft": Runs("LoCo: attached to DDP ... 'loco/compression_ratio'"),
+        "llamafactory": IN_HOSTS,
+        "axolotl": IN_HOSTS,
+        "swift sft": IN_HOSTS,
+        "lightning": IN_HOSTS,
+    },
+    "docs/guides/deepspeed.md": {
+        "TrainingArguments": Runs("attached to DeepSpeed", snippets.deepspeed_trainer, frameworks=True),
+        "deepspeed.initialize": Runs("attached to DeepSpeed", snippets.deepspeed_loop, frameworks=True),
+    },
+    "docs/guides/megatron.md": {
+        "LoCoPlugin": Runs("attached to", snippets.megatron_loop, frameworks=True),
+        "2 examples/megatron_gpt.py": Parsed("It needs GPUs; the next line runs the same script."),
+        "megatron_on_cpu": Runs("step 40: loss", frameworks=True),
+    },
+    "docs/guides/recipes.md": {
+        "--dry-run": Runs("model_name_or_path: meta-llama/Llama-2-7b-hf"),
+        "--data mine.csv": Runs("from mine.csv ... 2-bit gradients ... saved in outputs/mine"),
+        "extends:": Runs("from ...mine.csv ... 4-bit weight changes ... Trained 2 steps"),
+        "--num_machines": Runs("on 2 nodes ... Trained 2 steps"),
+        "dp_replicate_size": Runs("attached to FSDP2 (HSDP) ... Trained 2 steps"),
+        "torchrun": Runs(TRAINED),
+        "accelerate launch": Runs(TRAINED),
+    },
+    "docs/guides/data.md": {"--data tickets": Runs()},
+    "docs/guides/evaluation.md": {
+        "--output_dir runs/loco": Runs(TRAINED),
+        "--baseline": Runs("uncompressed gradients ... Trained 2 steps"),
+        "loco eval runs/loco": Runs("Results: ...runs/loco/eval/"),
+        "loco eval runs/16-bit": Runs("Results: ...runs/16-bit/eval/"),
+        "loco report": Runs("against 16-bit ... gsm8k_local ... Wrote report/report.md and report/loss.png"),
+        "num_fewshot": Parsed("The tasks' data is on the Hub."),
+        "lm_eval --model": Parsed("The tasks' data is on the Hub."),
+    },
+}
+
+
+def keys_of(page, example):
+    return [key for key in EXAMPLES.get(pages.name(page), ()) if key in example.text]
+
+
+def blocks(frameworks):
+    """A test's parameter for each block, with its examples that run in that suite."""
+    for page in pages.GUIDES:
+        for line, examples in pages.blocks(page).items():
+            listed = [
+                (each, EXAMPLES[pages.name(page)][key]) for each in examples for key in keys_of(page, each)
+            ]
+            runs = [
+                (each, how) for each, how in listed if isinstance(how, Runs) and how.frameworks == frameworks
+            ]
+            if runs:
+                yield pytest.param(runs, id=f"{page.name}:{line}", marks=awaited(examples))
+
+
+def awaited(examples):
+    """The README leads with `weight_bits="auto"`, which is expected to fail while `LoCoConfig` refuses it."""
+    try:
+        LoCoConfig(weight_bits="auto")
+    except ValueError:
+        if any('weight_bits="auto"' in each.text for each in examples):
+            return [pytest.mark.xfail(raises=ValueError, strict=True)]
+    return []
+
+
+def run_block(runs, folder):
+    """Run a block's examples in order, in one folder."""
+    furnish(folder)
+    for example, how in runs:
+        command = parse(example, folder)
+        if how.inside:
+            output = run_ranks(snippets.execute, how.inside, example.text, folder, per_node=1).output[0]
+        else:
+            output = run_command(command, folder)
+        assert how.prints or example.shown
+        for expected in (how.prints, example.shown):
+            assert is_in(expected, output), f"{example.text}\nshould print\n{expected}\nbut printed\n{output}"
+
+
+def is_in(expected, output):
+    """White space and the ranks on a node may differ."""
+
+    def plain(text):
+        return re.sub(r"nodes of \d+ ranks", "nodes of N ranks", " ".join(text.split()))
+
+    return re.search(
+        ".*".join(re.escape(part.strip()) for part in plain(expected).split("...")), plain(output)
+    )
