@@ -1,4 +1,4 @@
-"""The `loco` command. Each subcommand is a module with `add_parser`, which sets `run`."""
+"""The `loco` command. Each subcommand is a module or a folder with `add_parser`, which sets `run`."""
 
 import argparse
 import io

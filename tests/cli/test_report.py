@@ -6,7 +6,7 @@ from markdown_it import MarkdownIt
 from matplotlib.figure import Figure
 
 from loco_hf.cli import main
-from loco_hf.cli.loss_plot import draw_losses
+from loco_hf.cli.report.plot import draw_losses
 from loco_hf.runs.evaluation.compare import Run
 from loco_hf.runs.evaluation.suites import load_suite
 from loco_hf.runs.training.record import RunRecord, write_record

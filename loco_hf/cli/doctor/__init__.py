@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from loco_hf.cli.arguments import typed
-from loco_hf.cli.doctor_text import Narrator
+from loco_hf.cli.doctor.text import Narrator
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.runs.cost.inputs import parse_seconds

@@ -36,7 +36,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from loco_hf.cli.loss_plot import draw_losses
+    from loco_hf.cli.report.plot import draw_losses
     from loco_hf.runs.evaluation import compare
 
     runs = compare.load_runs(args.runs, args.labels)

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from loco_hf.cli.arguments import split_overrides
-from loco_hf.cli.preview import preview
 from loco_hf.cli.tables import printable
+from loco_hf.cli.train.preview import preview
 from loco_hf.errors import LoCoError
 from loco_hf.runs.data.sources import check_local_rows, find_sources
 from loco_hf.runs.files import libraries
