@@ -12,7 +12,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from loco_hf.runs.evaluation.compare import load_runs
+from loco_hf.runs.evaluation.folders import load_runs
 from loco_hf.runs.training.record import RECORD_NAME, read_record
 
 RESULTS = Path(__file__).parents[1] / "data" / "loss" / "finetune.json"

@@ -106,7 +106,7 @@ def _shots(args: argparse.Namespace, source: "ModelSource") -> dict[str, int | N
 
 
 def _default_suite(source: "ModelSource") -> str:
-    from loco_hf.runs.evaluation.suites import paper_run
+    from loco_hf.runs.evaluation.paper import paper_run
     from loco_hf.runs.training.record import RECORD_NAME, read_record
 
     for folder in source.homes:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from loco_hf.cli import main
 from loco_hf.cli.report.plot import draw_losses
-from loco_hf.runs.evaluation.compare import Run
+from loco_hf.runs.evaluation.folders import Run
 from loco_hf.runs.evaluation.suites import load_suite
 from loco_hf.runs.training.record import RunRecord, write_record
 

@@ -10,7 +10,7 @@ from loco_hf.errors import LoCoError
 from loco_hf.status.sizes import format_bytes
 
 if TYPE_CHECKING:
-    from loco_hf.runs.evaluation.compare import Run
+    from loco_hf.runs.evaluation.folders import Run
 
 PAGE, PICTURE = "report.md", "loss.png"
 MARK = "<!-- Written by `loco report`, format 1. -->"
@@ -38,8 +38,9 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     from loco_hf.cli.report.plot import draw_losses
     from loco_hf.runs.evaluation import compare
+    from loco_hf.runs.evaluation.folders import load_runs
 
-    runs = compare.load_runs(args.runs, args.labels)
+    runs = load_runs(args.runs, args.labels)
     sections: list[Section] = [
         ("Training", _training_table(runs), ""),
         ("Scores", compare.score_table(runs), "± is one standard error."),

@@ -7,7 +7,8 @@ from typing import Any
 
 from loco_hf.cli.tables import printable
 from loco_hf.errors import LoCoError
-from loco_hf.runs.evaluation.compare import Curve, Run, reference_for
+from loco_hf.runs.evaluation.compare import reference_for
+from loco_hf.runs.evaluation.folders import Curve, Run
 
 # Curves that agree lie on top of each other, so each gets its own dashes as well as its own colour.
 _DASHES = ("-", "--", ":", "-.")

@@ -1,4 +1,4 @@
-"""What `evaluation/` holds: suites, local tasks and the paper's scores."""
+"""What a model can be scored on: the suites, and the tasks that read a local file."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,20 +18,6 @@ MAX_SUITE_BYTES = 64 * 1024
 class Suite:
     description: str
     shots: dict[str, int | None]  # by task or group; None keeps the task's own
-
-
-@dataclass(frozen=True)
-class PaperColumn:
-    eval_loss: float | None
-    scores: dict[str, float]  # percentages by task
-    mean: float | None
-
-
-@dataclass(frozen=True)
-class PaperRun:
-    title: str
-    suite: str | None
-    columns: dict[str, PaperColumn]
 
 
 def suite_names() -> list[str]:
@@ -72,23 +58,6 @@ def load_suite(name: str) -> Suite:
             f"{path} is not a suite: {cause}{'' if cause.endswith(('.', '?')) else '.'}"
         ) from None
     return Suite(str(metadata.get("description", "")), shots)
-
-
-def paper_run(name: str | None) -> PaperRun | None:
-    """The paper's figures for a recipe's `paper` key, if it has any."""
-    entry = yaml.safe_load(read_text(shipped_dir("evaluation") / "paper.yaml"))["runs"].get(name)
-    if entry is None:
-        return None
-    tasks = load_suite(entry["suite"]).shots if "suite" in entry else {}
-    columns = {
-        label: PaperColumn(
-            column.get("eval_loss"),
-            dict(zip(tasks, column.get("scores", ()), strict=True)),
-            column.get("mean"),
-        )
-        for label, column in entry["columns"].items()
-    }
-    return PaperRun(entry["title"], entry.get("suite"), columns)
 
 
 class _SuiteLoader(yaml.BaseLoader):

@@ -4,7 +4,8 @@ import pytest
 import yaml
 
 from loco_hf import LoCoError
-from loco_hf.runs.evaluation.suites import load_suite, paper_run, suite_names
+from loco_hf.runs.evaluation.paper import paper_run
+from loco_hf.runs.evaluation.suites import load_suite, suite_names
 from loco_hf.runs.evaluation.tasks import runs_generated_code, task_manager
 from loco_hf.runs.files.shipped import shipped_dir
 
