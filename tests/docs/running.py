@@ -52,7 +52,9 @@ def run_command(command, folder):
     arguments = [*command.arguments, *_shrinking(command, folder)]
     if not command.nodes:
         return _run_here(arguments, command.variables, folder)
-    per_node = command.per_node if command.recipe else min(command.per_node, MOST_PER_NODE)
+    # The doctor's trials multiply on nodes of several ranks.
+    most = 1 if "loco_hf.doctor" in arguments and command.nodes > 1 else MOST_PER_NODE
+    per_node = command.per_node if command.recipe else min(command.per_node, most)
     layout = {"world": command.nodes * per_node, "per_node": per_node}
     output = run_ranks(_run_as_python, arguments, command.variables, folder, join=False, **layout).output[0]
     # The next line may be another way to start the same run.
