@@ -27,6 +27,12 @@ from loco_hf import LoCoCallback, LoCoConfig, LoCoPlugin
         ("topology", "ring"),
         ("backend", "cuda"),
         ("save_state", "false"),
+        ("local_steps", 0),
+        ("local_steps", True),
+        ("outer_step", "adam"),
+        ("outer_lr", 0),
+        ("outer_momentum", 1),
+        ("sync_start", -1),
     ],
 )
 def test_a_bad_value_is_refused_by_name(name, value):
@@ -76,3 +82,24 @@ def test_an_unknown_setting_names_the_nearest():
 def test_something_else_than_a_config_is_refused():
     with pytest.raises(TypeError, match="Expected a LoCoConfig"):
         LoCoCallback({"bits": 4})
+
+
+def test_local_steps_and_their_options_come_from_variables():
+    variables = {
+        "LOCO_LOCAL_STEPS": "16",
+        "LOCO_OUTER_STEP": "Nesterov",
+        "LOCO_OUTER_LR": "0.5",
+        "LOCO_SYNC_START": "8",
+    }
+    config = LoCoConfig.from_env(variables)
+    assert config == LoCoConfig(local_steps=16, outer_step="nesterov", outer_lr=0.5, sync_start=8)
+    assert config.effective_outer == (0.5, 0.9) and LoCoConfig.from_dict(config.to_dict()) == config
+    assert "local_steps" not in LoCoConfig().to_dict()
+
+
+def test_what_would_do_nothing_with_or_without_local_steps_is_refused():
+    with pytest.raises(ValueError, match="`sync_start` does nothing without `local_steps`"):
+        LoCoConfig.from_env({"LOCO_SYNC_START": "8"})
+    for name in ("weight_bits", "scale", "error_scale", "clip_value"):
+        with pytest.raises(ValueError, match=f"`{name}` must be unset with `local_steps`"):
+            LoCoConfig(local_steps=16, **{name: 4})

@@ -167,7 +167,7 @@ class Meetings:
             steps = self.interval if keep else reports.steps - counts.last_round
             self._average(change, steps, keep)
             squares = reports.squares[finite.to(reports.squares.device)]
-            self.outer.apply(change, squares, min(1.0, steps / self.interval), keep)
+            self.outer.apply(change, squares, counts.rounds, min(1.0, steps / self.interval), keep)
             common = change.add_(self.start)
         if common is not None:
             self.shares.write(common, self._weights())

@@ -9,6 +9,9 @@ from loco_hf.config import LoCoConfig
 from loco_hf.rounds.node import Node
 from loco_hf.rounds.shares import Shares
 
+# In a run of a few rounds momentum only costs loss, so the matched step brings it in after these, over as many more.
+ROUNDS_WITHOUT_MOMENTUM = 3
+
 
 class OuterStep:
     """Nesterov's step, for each parameter: `momentum = decay * momentum + mean`, and then `mean + decay * momentum`.
@@ -30,16 +33,17 @@ class OuterStep:
         if self.momentum is not None:
             self.momentum.zero_()
 
-    def apply(self, mean: Tensor, own_squares: Tensor, progress: float, keep: bool) -> None:
+    def apply(self, mean: Tensor, own_squares: Tensor, rounds: int, progress: float, keep: bool) -> None:
         """Turn `mean`, in which nodes that were left out count as zeros, into the step.
 
-        `own_squares` has a row for each of the others, and a column for each parameter. `progress` is the part of a
-        round that has passed, and `keep` says whether the momentum moves on.
+        `own_squares` has a row for each of the others, and a column for each parameter. `rounds` have ended, and
+        `progress` is the part of this one that has passed. `keep` says whether the momentum moves on.
         """
         parts, decay = self._shares.by_parameter, self._decay
         own = own_squares.mean(dim=0)
         if self._matches:
-            factors = self._matched(mean, own, len(own_squares), decay * progress)
+            decay *= min(1.0, max(0.0, (rounds + 1) / ROUNDS_WITHOUT_MOMENTUM - 1))
+            factors = self._matched(mean, own, len(own_squares), decay, progress)
         else:
             factors = torch.stack([torch.ones_like(own) * self._node.count / len(own_squares), own.sign()])
         momenta = [None] * len(own) if self.momentum is None else parts(self.momentum)
@@ -53,7 +57,7 @@ class OuterStep:
             # It is zero for a parameter that no node has moved, and that may have been frozen.
             step.mul_(after * self._rate)
 
-    def _matched(self, mean: Tensor, own: Tensor, nodes: int, carried: float) -> Tensor:
+    def _matched(self, mean: Tensor, own: Tensor, nodes: int, decay: float, progress: float) -> Tensor:
         """For each parameter, the factor that gives the mean length 1, and the one that gives the step its length."""
         shares, momentum = self._shares, self.momentum
         sums = own.new_zeros(3, len(own))
@@ -63,7 +67,7 @@ class OuterStep:
             sums[1], sums[2] = torch.stack([one.dot(other) for one, other in pairs]), shares.squares(momentum)
         squares, along, earlier = self._node.total(sums)
         to_unit = squares.rsqrt().where(squares > 0, 0)
-        new, old = 1 + self._decay, self._decay * carried
+        new, old = 1 + decay, decay**2 * progress
         reach = (new**2 + 2 * new * old * along * to_unit + old**2 * earlier).clamp(min=1e-6).sqrt()
         # Independent changes leave a mean that is shorter by the root of their number, and no more is made up.
         length = squares.sqrt() * self._node.count / nodes

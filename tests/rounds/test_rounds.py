@@ -13,7 +13,7 @@ from tests.local import ADAM, TWO_BY_TWO, whole
 from tests.training import batch, distance, lora, plain, tiny_llama
 from tests.workers import device, run_ranks
 
-H, STEPS = 3, 9
+H, STEPS = 2, 10
 
 
 def simulate(build, nodes, config, steps):
@@ -23,6 +23,7 @@ def simulate(build, nodes, config, steps):
     optimizers = [ADAM(each.parameters()) for each in models]
     momenta = [torch.zeros_like(each) for each in common.parameters()]
     rate, decay = config.effective_outer
+    decays = iter([0, 0, 0, decay / 3, 2 * decay / 3] if config.outer_step == "matched" else [decay] * 5)
     for step in range(steps):
         together = step < config.sync_start
         for model, optimizer, ranks in zip(models, optimizers, nodes, strict=True):
@@ -34,6 +35,7 @@ def simulate(build, nodes, config, steps):
         if together:
             common.load_state_dict(models[0].state_dict())
         elif (step + 1 - config.sync_start) % config.local_steps == 0:
+            decay = next(decays)
             for start, momentum, *own in zip(
                 common.parameters(), momenta, *(m.parameters() for m in models), strict=True
             ):
@@ -98,4 +100,4 @@ def test_rounds_match_a_simulation_and_leave_one_model(kind, layout, nodes):
     assert 0.01 < compressed < 0.2
     assert 0.01 < stats["loco/gradient_error"] < 0.2
     assert stats["loco/compression_ratio"] > 3.3 * H
-    assert "every 3 local steps" in results.output[0]
+    assert "every 2 local steps" in results.output[0]

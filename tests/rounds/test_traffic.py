@@ -33,5 +33,4 @@ def _measure(cases):
 def test_a_round_and_its_steps_keep_to_the_budget(per_host, cases):
     for on_rank in run_on_two_hosts(_measure, cases, per_host=per_host, timeout=250):
         for (_, bits), sent in zip(cases, on_rank, strict=True):
-            print(per_host, bits, sent)
             assert BUDGETS[bits][0] <= sent <= BUDGETS[bits][1]

@@ -164,8 +164,8 @@ def _other_runs(folder):
     shorter = _train({"local_steps": 2, "outer_step": "mean"}, folder, checkpoint)
     assert logged(shorter, "loco/rounds")[5:] == [1, 2, 3, 3, 4]
     _train(None, folder, checkpoint)
-    _train({}, folder / "synchronous", checkpoint, save_strategy="steps", save_steps=8)
-    _train({"local_steps": H}, folder, folder / "synchronous" / "checkpoint-8")
+    _train({}, folder / "synchronous", checkpoint, **saves)
+    _train({"local_steps": H}, folder, folder / "synchronous" / "checkpoint-10", max_steps=12)
     _train({"local_steps": H}, folder / "light", save_only_model=True, **saves)
     _train({"local_steps": H}, folder, folder / "light" / "checkpoint-6")
 

@@ -130,6 +130,8 @@ def summary(record: RunRecord, recipe: Recipe) -> str:
     if sent := record.loco.get("loco/bytes_sent"):
         ratio = record.loco["loco/compression_ratio"]
         what = "gradients and weights" if recipe.loco and recipe.loco.weight_bits else "gradients"
+        if "loco/rounds" in record.loco:
+            what = f"changes in {record.loco['loco/rounds']:,} rounds"
         lines.append(
             f"  bytes sent      {format_bytes(sent)} of {what} a process, against "
             f"{format_bytes(sent * ratio)} in bf16 ({ratio:.2f}x)"

@@ -175,6 +175,8 @@ def load_recipe(
     values["report_to"] = [to for to in values.get("report_to", []) if str(to).lower() != "none"]
     data = _data_spec(sections["data"])
     _check_values(values, data)
+    if loco and loco.local_steps:
+        _check_local_steps(values)
     return Recipe(
         name=name,
         model=ModelSpec(**{key: values.pop(key) for key in dataclass_kinds(ModelSpec) if key in values}),
@@ -288,3 +290,13 @@ def _check_values(values: dict[str, Any], data: DataSpec) -> None:
         raise LoCoError("A stream has no length to count epochs by. Set `max_steps`.")
     if data.streaming and values.get("dataloader_num_workers", 0) > 1:
         raise LoCoError("With `data.streaming`, `dataloader_num_workers` must be 0 or 1.")
+
+
+def _check_local_steps(values: dict[str, Any]) -> None:
+    """What install would refuse only after the model has loaded."""
+    hybrid = values.get("parallelism_config") and values.get("fsdp_config", {}).get("version", 2) == 2
+    if values.get("deepspeed") or (values["fsdp"] and not hybrid):
+        raise LoCoError(
+            "`loco.local_steps` needs a whole model on each node, under DDP or FSDP2's HSDP. Use --fsdp false; or "
+            "for HSDP, --parallelism_config.dp_shard_size with the processes of one node."
+        )

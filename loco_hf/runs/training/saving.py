@@ -65,8 +65,9 @@ def rehearse(recipe: Recipe, model: Any, tokenizer: Any, arguments: Any) -> None
 class RoomForCheckpoints(TrainerCallback):
     """Warns if the checkpoints are likely to fill the disk. Their number is known only once training begins."""
 
-    def __init__(self, model: Any, say: Callable[[str], None]) -> None:
-        self.say, self.final = say, _saved_bytes(model)
+    def __init__(self, model: Any, say: Callable[[str], None], local_nodes: int = 0) -> None:
+        """Under local steps, each of `local_nodes` saves its own weights and optimizer state."""
+        self.say, self.final, self.local_nodes = say, _saved_bytes(model), local_nodes
         self.trained = sum(4 * p.numel() for p in model.parameters() if p.requires_grad)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
@@ -77,7 +78,9 @@ class RoomForCheckpoints(TrainerCallback):
         # An old one is deleted only after the new one is written.
         count = min(count, args.save_total_limit + 1) if args.save_total_limit else count
         moments = 0 if args.save_only_model or "adam" not in args.optim else 2 * self.trained
-        needed, free = self.final + count * (self.final + moments), _free_bytes(Path(args.output_dir))
+        # A node also saves the weights from which its round began, and the outer momentum.
+        local = 0 if args.save_only_model else self.local_nodes * (moments + 3 * self.trained)
+        needed, free = self.final + count * (self.final + moments + local), _free_bytes(Path(args.output_dir))
         if needed > free:
             self.say(
                 f"Warning: {count} checkpoints and the final model take about {_gigabytes(needed)}, and the "

@@ -84,7 +84,7 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
     for stock in (PrinterCallback, ProgressCallback):
         trainer.remove_callback(stock)
     if rank == 0:
-        trainer.add_callback(saving.RoomForCheckpoints(model, say))
+        trainer.add_callback(saving.RoomForCheckpoints(model, say, _local_nodes(recipe, world_size)))
         trainer.add_callback(display)
     resolved = recipe.resolved(world_size)
     checkpoint = _checkpoint_to_resume(recipe, resolved, say)
@@ -138,6 +138,15 @@ def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> Training
     if cpu and arguments.bf16 and enable_fp32_matmul():
         say("This CPU has no bf16 instructions, so matrix products go through fp32.")
     return arguments
+
+
+def _local_nodes(recipe: Recipe, world_size: int) -> int:
+    """How many models train apart. On one machine, each rank or each HSDP replica does."""
+    if not (recipe.loco and recipe.loco.local_steps):
+        return 0
+    machines = world_size // int(os.environ.get("LOCAL_WORLD_SIZE", world_size))
+    mesh = recipe.training_for(world_size).get("parallelism_config") or {}
+    return machines if machines > 1 else mesh.get("dp_replicate_size", world_size)
 
 
 def _data(recipe: Recipe, tokenizer: Any, arguments: Any, tell: Say) -> Data:

@@ -38,7 +38,7 @@ def load(tmp_path):
 def test_every_shipped_recipe_loads_and_its_resolved_form_is_a_recipe(name, load):
     recipe = load_recipe(name)
     resolved = recipe.resolved(4)
-    assert resolved["bf16"] and resolved["fsdp"] == (recipe.lora is None)
+    assert resolved["bf16"] and resolved["fsdp"] == (recipe.lora is None and "local-steps" not in name)
     batch = resolved["per_device_train_batch_size"] * resolved["gradient_accumulation_steps"] * 4
     assert batch == recipe.global_batch_size
     assert load(as_yaml(resolved)).resolved(4) == resolved

@@ -10,6 +10,7 @@ from peft import AutoPeftModelForCausalLM
 from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.runs.data.loading import Collator, load_data, prepare
 from loco_hf.runs.data.sources import find_sources
@@ -240,3 +241,28 @@ def test_copies_that_would_each_train_alone_are_refused(variable, monkeypatch):
     monkeypatch.setenv(variable, "4")
     with pytest.raises(LoCoError, match=f"{variable} is 4.*would train alone"):
         worker.train(load_recipe("quickstart"))
+
+
+@pytest.mark.parametrize(
+    ("extra", "layout"),
+    [([], {}), (["--fsdp=true", "--parallelism_config.dp_shard_size=2"], {"world": 4, "per_node": 2})],
+    ids=["ddp", "hsdp"],
+)
+def test_the_recipe_for_local_steps_saves_what_it_evaluated_and_resumes_in_mid_round(extra, layout, tmp_path):
+    name = "smollm2/gsm8k-local-steps"
+    options = [*shrunk.overrides(name, tmp_path), "--loco.local_steps=3", "--logging_steps=3", *extra]
+    results = run_ranks(interrupt_and_resume, name, options, {}, tmp_path / "out", join=False, **layout)
+
+    record, resumed = read_record(tmp_path / "out"), results[0][1]
+    assert_same_weights(tmp_path / "out", tmp_path / "cut")
+    assert (record.tokens, record.eval_loss, record.loco) == (resumed.tokens, resumed.eval_loss, resumed.loco)
+    assert (record.recipe["loco"]["local_steps"], record.loco["loco/rounds"]) == (3, 1)
+    assert record.tokens > 16 * 30 and record.eval_loss < record.initial_eval_loss - 0.005
+    model = AutoModelForCausalLM.from_pretrained(tmp_path / "out")
+    assert held_out_loss(model, load_recipe(name, options).data) == pytest.approx(record.eval_loss, abs=0.03)
+
+
+def test_local_steps_are_off_in_a_baseline_and_refused_early_under_full_sharding():
+    assert load_recipe("smollm2/gsm8k-local-steps", baseline=True).loco == LoCoConfig(bits=16)
+    with pytest.raises(LoCoError, match="HSDP"):
+        load_recipe("smollm2/gsm8k", environ={"LOCO_LOCAL_STEPS": "16"})
