@@ -84,7 +84,8 @@ class Meetings:
 
     @property
     def is_due(self) -> bool:
-        return self.counts.steps >= self.counts.last_round + self.interval
+        """Rounds fall on multiples of the interval, wherever the nodes parted or resumed."""
+        return self.counts.steps // self.interval > self.counts.last_round // self.interval
 
     def own_weights(self) -> Tensor:
         return self.shares.read(self._weights())
@@ -144,9 +145,9 @@ class Meetings:
         rows = node.from_all(torch.cat([facts, self.shares.squares(change)]))
         due, steps, first_ranks, starts = rows[:, :4].cpu().unbind(dim=1)
         is_finite = bool(rows[node.link.index].isfinite().all())
-        return _Reports(
-            bool(due.any()), int(steps.max()), len(starts.unique()) > 1, first_ranks, rows[:, 4:], is_finite
-        )
+        # A node that skipped the round's last step may come one step late.
+        step = int(steps[due > 0].min() if due.any() else steps.max())
+        return _Reports(bool(due.any()), step, len(starts.unique()) > 1, first_ranks, rows[:, 4:], is_finite)
 
     def _unite(self, change: Tensor, reports: _Reports, keep: bool) -> None:
         counts, nodes = self.counts, self._node.count
@@ -156,15 +157,15 @@ class Meetings:
         own = None if keep else (self.own_weights().cpu(), self.buffers.own())
         if not reports.is_finite:
             change.zero_()
+        steps = reports.steps - counts.last_round - (reports.steps % self.interval if keep else 0)
         # What was written to the weights after the last round's step is not training's, and is left alone.
-        has_trained = reports.steps > counts.last_round and bool(reports.squares.any())
+        has_trained = steps > 0 and bool(reports.squares.any())
         common = None
         if reports.starts_differ and healthy:
             common = self._exact_mean(reports.is_finite, healthy, keep)
         elif not healthy:
             common = self.start
         elif has_trained:
-            steps = self.interval if keep else reports.steps - counts.last_round
             self._average(change, steps, keep)
             squares = reports.squares[finite.to(reports.squares.device)]
             self.outer.apply(change, squares, counts.rounds, min(1.0, steps / self.interval), keep)
@@ -179,7 +180,7 @@ class Meetings:
             return
         if common is not None:
             self.start.copy_(common)
-        counts.last_round += self.interval
+        counts.last_round += steps
         counts.rounds += 1
         counts.left_out += nodes - healthy
         if not reports.is_finite:

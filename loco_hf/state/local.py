@@ -91,7 +91,6 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
         start_afresh(local, counts.steps)
         return not local.is_apart
     local.part()
-    # Under another `local_steps`, the round under way ends as soon as it is that long.
     meetings.counts, meetings.check.error = counts, state["checked_error"]
     meetings.start.copy_(tensors["start"])
     meetings.outer.forget()

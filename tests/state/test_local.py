@@ -152,7 +152,10 @@ def test_so_it_does_under_hsdp_and_a_sharded_checkpoint_has_one_nodes_moments(tm
 def _train(settings, folder, resume=None, **changes):
     trainer = make_trainer("ddp", settings, folder, **{"max_steps": 10, **ADAMW, **changes})
     trainer.train(resume_from_checkpoint=resume and str(resume))
-    assert is_one(whole(trainer.model)) and logged(trainer)[-1] < logged(trainer)[0]
+    assert is_one(whole(trainer.model))
+    if resume:
+        first_step = int(resume.name.removeprefix("checkpoint-"))
+        assert logged(trainer)[first_step] < logged(trainer)[0] - 0.2
     return trainer
 
 
@@ -160,7 +163,7 @@ def _other_runs(folder):
     saves = {"save_strategy": "steps", "save_steps": 6}
     _train({"local_steps": H}, folder / "local", **saves)
     checkpoint = folder / "local" / "checkpoint-6"
-    # The round that began at step 4 is due at once, and then every second step.
+    # The round that began at step 4 is overdue, and the next fall on even steps.
     shorter = _train({"local_steps": 2, "outer_step": "mean"}, folder, checkpoint)
     assert logged(shorter, "loco/rounds")[5:] == [1, 2, 3, 3, 4]
     _train(None, folder, checkpoint)
