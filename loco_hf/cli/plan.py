@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import json
+import math
 import sys
 import textwrap
 from typing import Any
@@ -14,6 +15,7 @@ from loco_hf.runs.cost import RUNTIMES, SHARDINGS, Cluster, Cost, Job, Runtime, 
 from loco_hf.runs.cost.advice import advise, project, speedups
 from loco_hf.runs.cost.job import OPTIMIZERS
 from loco_hf.runs.cost.modes import MODES
+from loco_hf.runs.cost.trade import weigh
 from loco_hf.runs.training.pauses import pause
 from loco_hf.status.sizes import format_bytes
 
@@ -57,6 +59,14 @@ def add_parser(subparsers: Any) -> None:
     add("--gpus-per-node", type=whole, default=8, metavar="N", help="or CPU processes (default: 8)")
     add("--gpu-memory", type=size, metavar="SIZE", help="of one GPU (default: 80GB)")
     add("--bandwidth", type=rate, metavar="RATE", help="between nodes, per node: 100Gbit, 12.5GB/s")
+    add(
+        "--latency",
+        "--round-trip",
+        type=typed(inputs.parse_latency),
+        default=0.0,
+        metavar="TIME",
+        help="a round trip between nodes, as ping gives it: 40ms (default: 0)",
+    )
     add(
         "--in-node-bandwidth",
         type=rate,
@@ -122,8 +132,12 @@ def _cluster(args: argparse.Namespace) -> Cluster:
             "--bandwidth is the link between nodes, and there is one node. "
             "Give --nodes, or --in-node-bandwidth for the link between its GPUs."
         )
+    if args.nodes == 1 and args.latency:
+        raise ValueError("--latency is between nodes, and there is one node. Give --nodes.")
     memory = args.gpu_memory or DEFAULT_MEMORY[args.device]
-    return Cluster(args.nodes, args.gpus_per_node, args.bandwidth or 0.0, args.in_node_bandwidth, memory)
+    return Cluster(
+        args.nodes, args.gpus_per_node, args.bandwidth or 0.0, args.in_node_bandwidth, memory, args.latency
+    )
 
 
 def _runtime(args: argparse.Namespace) -> Runtime:
@@ -131,14 +145,15 @@ def _runtime(args: argparse.Namespace) -> Runtime:
     changes = {} if args.codec_speed is None else {"codec_speed": args.codec_speed}
     if args.overlap is not None:
         # What cannot overlap on this device stays that way.
-        overlaps = ("gradient_overlap", "weight_overlap", "stock_scatter_overlap")
+        overlaps = ("gradient_overlap", "weight_overlap", "stock_scatter_overlap", "change_overlap")
         changes |= {name: args.overlap for name in overlaps if getattr(runtime, name)}
     return dataclasses.replace(runtime, **changes)
 
 
 def _as_text(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost]) -> str:
     several = cluster.nodes > 1
-    link = f"{cluster.bandwidth * 8 / 1e9:g} Gbit/s between nodes, " if several else ""
+    latency = f" and {cluster.round_trip_seconds * 1e3:g} ms" if cluster.round_trip_seconds else ""
+    link = f"{cluster.bandwidth * 8 / 1e9:g} Gbit/s{latency} between nodes, " if several else ""
     trained = f" ({job.trained / 1e6:,.1f}M trainable)" if job.trainable else ""
     sent = "sent per node" if several else "sent per GPU"
     memory = f" of {format_bytes(cluster.gpu_memory)}" if cluster.gpu_memory else ""
@@ -153,7 +168,8 @@ def _as_text(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost
         f"All memory is an estimate, with {format_bytes(job.activation_bytes)} reserved for activations."
     )
     if not job.replicated:
-        notes += " weight_bits needs FSDP2 or Megatron."
+        notes += " weight_bits needs FSDP2, DeepSpeed or Megatron."
+    trade = weigh(job, cluster, runtime)
     lines = [
         "A projection from a cost model, not a measurement.",
         "",
@@ -166,6 +182,7 @@ def _as_text(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost
         "",
         textwrap.fill(advise(job, cluster, costs).text, 88, break_on_hyphens=False),
         "",
+        *([textwrap.fill(trade.text, 88, break_on_hyphens=False), ""] if trade else []),
         textwrap.fill(notes, 88),
     ]
     return "\n".join(lines)
@@ -182,7 +199,12 @@ def _as_json(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost
         }
         for name, cost in costs.items()
     }
-    plan = {"job": job, "cluster": cluster, "runtime": runtime, "projected": modes}
+    # JSON has no infinity.
+    assumed = {
+        name: None if value == math.inf else value for name, value in dataclasses.asdict(runtime).items()
+    }
+    plan = {"job": job, "cluster": cluster, "runtime": assumed, "projected": modes}
+    plan["local_steps"] = weigh(job, cluster, runtime)
     advice = advise(job, cluster, costs)
     plan = {"version": JSON_VERSION, **plan, "advised": advice.mode, "verdict": advice.text}
     return json.dumps(plan, indent=2, default=dataclasses.asdict)

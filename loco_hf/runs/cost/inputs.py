@@ -10,7 +10,7 @@ from loco_hf.errors import LoCoError
 _QUANTITY = re.compile(r"\s*((?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z/]*)\s*")
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _COUNTS = {**_PREFIXES, "b": 1e9}
-_SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "min": 60.0}
+_SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
 _RATE = re.compile(r"([kmgt]?)(i?)(bit|bits|byte|bytes|b)(/s|/sec|ps)?", re.IGNORECASE)
 _ETHERNET = re.compile(r"gbe|gige|ge", re.IGNORECASE)
 _TERA = {"": 1.0, "g": 1e-3, "t": 1.0, "p": 1e3}
@@ -36,6 +36,15 @@ def parse_seconds(text: str) -> float:
     """`1.5`, `1.5s` or `250ms`."""
     number, unit = _split(text)
     return _positive(number * _SECONDS.get(unit.lower(), math.nan), text, "a time such as 1.5s or 250ms")
+
+
+def parse_latency(text: str) -> float:
+    """`40ms`, `200us` or `0`. A bare `40` could be seconds, or the milliseconds that `ping` prints."""
+    number, unit = _split(text)
+    if number == 0:
+        return 0.0
+    seconds = number * _SECONDS.get(unit.lower() or "?", math.nan)
+    return _positive(seconds, text, "a round trip with its unit, such as 40ms")
 
 
 def parse_bandwidth(text: str) -> float:

@@ -38,6 +38,11 @@ class Job:
         return self.parameters if self.trainable is None else self.trainable
 
     @property
+    def depth(self) -> int:
+        # A transformer's width is usually near 128 times its depth, and a layer has 12 times its square.
+        return self.layers or max(1, round(math.pow(self.parameters / (12 * 128**2), 1 / 3)))
+
+    @property
     def replicated(self) -> bool:
         """Whether gradients are all-reduced across the slow link, and no weights cross it."""
         return self.sharding in ("ddp", "hsdp")
@@ -52,6 +57,7 @@ class Cluster:
     bandwidth: float  # of one node's network cards together
     in_node_bandwidth: float = 200e9  # of one rank; about what collectives get from an A100's NVLink
     gpu_memory: float | None = None  # of one GPU; None: everything fits
+    round_trip_seconds: float = 0.0  # between nodes
 
     @property
     def size(self) -> int:
@@ -79,6 +85,10 @@ class Runtime:
     link_efficiency: float = 1.0  # payload over the nominal rate of the link between nodes
     stock_gather_slowdown: float = 1.0  # time that stock's all-gather takes over that which its bytes need
     send_speed: float = math.inf  # bytes that a rank sends, and as many received, for a second of its compute
+    round_trips_a_swap: float = 0.5  # until all peers have each other's bytes
+    swaps_at_once: float = 4  # that LoCo keeps under way, of FSDP's gradients or of weight changes
+    all_reduces_at_once: float = 1
+    change_overlap: float | None = None  # of the changes of `weight_bits=4`; None: as other weights
 
 
 RUNTIMES = {
@@ -94,6 +104,11 @@ RUNTIMES = {
         link_efficiency=1448 / 1514,
         stock_gather_slowdown=1.5,
         send_speed=0.7e9,
+        # gloo sends only once the receiver has said that it is ready.
+        round_trips_a_swap=1,
+        swaps_at_once=math.inf,
+        all_reduces_at_once=math.inf,
+        change_overlap=0.5,
     ),
 }
 

@@ -8,7 +8,8 @@ from loco_hf.config import LoCoConfig
 from loco_hf.runs.cost.job import Cluster, Job, wire_bits
 
 FP32 = 4
-MAX_TEMPORARIES = 1e9
+# A slice of an exchange, and those under way; then the weights under way.
+MAX_TEMPORARIES, MAX_WEIGHTS_UNDER_WAY = 1.3e9, 0.5e9
 # The share of the memory that lasting state leaves, up to which LoCo sums micro-batches in the node.
 MAX_SUM_SHARE = 0.5
 # FSDP's working set: the layer in use, the next one, a gradient and the buffer that reduces it.
@@ -35,6 +36,10 @@ def estimate(job: Job, cluster: Cluster, config: LoCoConfig | None) -> Memory:
     sharers = cluster.sharers(config)
     extra = _loco_state(job, cluster, config) / sharers
     temporaries = min(MAX_TEMPORARIES, job.trained * FP32)
+    if config.weight_bits == 4:
+        temporaries += min(MAX_WEIGHTS_UNDER_WAY, job.parameters * job.parameter_bits / 8 / sharers)
+    if config.local_steps is not None:
+        temporaries += 2 * FP32 * job.trained / sharers
     wants_sum = job.sync_each_batch and job.accumulation > 1 and config.accumulate_in_node and sharers > 1
     # Under DDP, `.grad` holds the sum.
     summed = 0.0 if job.sharding == "ddp" else job.trained * FP32 / sharers
@@ -74,9 +79,7 @@ def _stock_buffers(job: Job, cluster: Cluster) -> float:
         return 0.0
     if job.sharding == "ddp" or cluster.size == 1:  # The weights' cast, and DDP's buckets.
         return job.trained * (weight + (FP32 if cluster.size > 1 else 0))
-    # A transformer's width is usually near 128 times its depth, and a layer has 12 times its square.
-    layers = job.layers or max(1, round((job.parameters / (12 * 128**2)) ** (1 / 3)))
-    held = job.parameters * weight * (LAYERS_IN_FLIGHT / layers + (job.sharding == "no-reshard"))
+    held = job.parameters * weight * (LAYERS_IN_FLIGHT / job.depth + (job.sharding == "no-reshard"))
     unsharded_gradient = job.accumulation > 1 and not job.sync_each_batch
     return held + (job.trained * gradient if unsharded_gradient else 0)
 
@@ -89,4 +92,6 @@ def _loco_state(job: Job, cluster: Cluster, config: LoCoConfig) -> float:
         state += job.trained * errors * wire_bits(config.error_bits, config) / 8
     if config.weight_bits == 4:
         state += job.parameters * job.parameter_bits / 8
+    if config.local_steps is not None:
+        state += job.trained * FP32 * (2 if config.effective_outer[1] else 1)
     return state

@@ -34,3 +34,15 @@ MODES = {
     "bits=2": Mode(LoCoConfig(bits=2), Loss(0.70, 0.48, 0.85)),
     "bits=1": Mode(LoCoConfig(bits=1), Loss(3.29, 3.14, 3.43)),
 }
+
+
+@dataclass(frozen=True)
+class LocalMode:
+    config: LoCoConfig
+    loss_percent: float
+    """Above synchronous training's, after as many steps."""
+    steps_for_equal_loss: float
+
+
+# From docs/measurements/local-steps.md.
+LOCAL_STEPS = LocalMode(LoCoConfig(local_steps=16), 8.5, 1.75)

@@ -3,11 +3,12 @@
 Plain arithmetic, explained in docs/reference/planning.md. Sizes are bytes, times seconds, rates bytes a second.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from loco_hf.config import LoCoConfig
 from loco_hf.runs.cost import memory
 from loco_hf.runs.cost.job import SHARDINGS, Cluster, Job, Runtime, wire_bits
+from loco_hf.runs.cost.latency import Delays, delays
 
 FORWARD_SHARE = 1 / 3  # backward takes twice the arithmetic of forward
 
@@ -43,6 +44,9 @@ class _Transfer:
     seconds: float = 0.0
     coded_values: float = 0.0
 
+    def later(self, seconds: float) -> "_Transfer":
+        return replace(self, seconds=self.seconds + seconds)
+
 
 class _Links:
     """The slow link's `peers`, each of which holds `local` ranks. On one node every rank is a peer."""
@@ -77,22 +81,35 @@ class _Links:
 
 def predict(job: Job, cluster: Cluster, runtime: Runtime, config: LoCoConfig | None = None) -> Cost:
     """The cost of one optimizer step under `config`, or without LoCo if that is None."""
+    if config is not None and config.weight_bits == "auto":
+        config = _resolved(job, cluster, config)
     _check(job, cluster, config)
     links = _Links(cluster, runtime, config)
     held = memory.estimate(job, cluster, config)
-    reduces = _reduces(job, links, runtime, config, held.sums_in_node)
-    forward_gathers, backward_gathers = _gathers(job, links, runtime, config)
+    waits = delays(job, cluster, runtime, config)
+    reduces = _reduces(job, links, runtime, config, held.sums_in_node, waits.reduce)
+    forward_gathers, backward_gathers = _gathers(job, links, runtime, config, waits)
+    gather_overlap = runtime.weight_overlap
+    if config is not None and config.weight_bits == 4 and runtime.change_overlap is not None:
+        gather_overlap = runtime.change_overlap
     # Under a sharded optimizer, LoCo's exchange waits wherever stock's would.
     scatters = job.sharding == "optimizer" or (config is None and job.sharding != "ddp")
     overlap = runtime.stock_scatter_overlap if scatters else runtime.gradient_overlap
 
     forward = job.compute_seconds / job.accumulation * FORWARD_SHARE
     backward = job.compute_seconds / job.accumulation - forward
-    waiting = 0.0
+    waiting, rounds = 0.0, []
+    if config is not None and config.local_steps is not None:
+        # All compute waits for a round, while the node's own gradients overlap as stock's do.
+        whole, share = reduces[-1], 1 / config.local_steps
+        rounds = [_Transfer(whole.link_bytes * share, whole.seconds * share, whole.coded_values * share)]
+        waiting = rounds[0].seconds
+        in_node = links.inside(job.trained, job.gradient_bits * (2 if job.sharding == "ddp" else 1))
+        reduces = [in_node if job.sync_each_batch else _Transfer()] * (job.accumulation - 1) + [in_node]
     for reduce, gather, regather in zip(reduces, forward_gathers, backward_gathers, strict=True):
         # Backward's gather and its reduce share one link, so they share the time to hide in.
         for transfer, share, compute in (
-            (gather, runtime.weight_overlap, forward),
+            (gather, gather_overlap, forward),
             (reduce, overlap, backward),
             (regather, runtime.weight_overlap, max(backward - reduce.seconds, 0)),
         ):
@@ -100,7 +117,7 @@ def predict(job: Job, cluster: Cluster, runtime: Runtime, config: LoCoConfig | N
             sending = transfer.link_bytes / links.local / runtime.send_speed
             waiting += max(transfer.seconds - share * min(transfer.seconds, compute), sending)
 
-    gathers = forward_gathers + backward_gathers
+    gathers, reduces = forward_gathers + backward_gathers, reduces + rounds
     return Cost(
         gradient_bytes=sum(reduce.link_bytes for reduce in reduces),
         weight_bytes=sum(gather.link_bytes for gather in gathers),
@@ -114,6 +131,12 @@ def predict(job: Job, cluster: Cluster, runtime: Runtime, config: LoCoConfig | N
     )
 
 
+def _resolved(job: Job, cluster: Cluster, config: LoCoConfig) -> LoCoConfig:
+    with_copy = None if job.replicated or cluster.nodes == 1 else replace(config, weight_bits=4)
+    fits = with_copy is not None and memory.estimate(job, cluster, with_copy).fits
+    return replace(config, weight_bits=4 if fits else None)
+
+
 def _check(job: Job, cluster: Cluster, config: LoCoConfig | None) -> None:
     if job.sharding not in SHARDINGS:
         raise ValueError(f"Sharding must be one of {', '.join(SHARDINGS)}; got {job.sharding!r}.")
@@ -123,10 +146,12 @@ def _check(job: Job, cluster: Cluster, config: LoCoConfig | None) -> None:
         raise ValueError("HSDP on one node has one replica, which is sharding `full`; plan that instead.")
     if job.replicated and config is not None and config.weight_bits:
         raise ValueError(f"`weight_bits` does not apply to {job.sharding}: no weights cross the slow link.")
+    if not job.replicated and config is not None and config.local_steps is not None:
+        raise ValueError("`local_steps` needs a whole model on each node; plan sharding `hsdp` or `ddp`.")
 
 
 def _reduces(
-    job: Job, links: _Links, runtime: Runtime, config: LoCoConfig | None, sums_in_node: bool
+    job: Job, links: _Links, runtime: Runtime, config: LoCoConfig | None, sums_in_node: bool, delay: float
 ) -> list[_Transfer]:
     """The gradient exchange of each micro-batch."""
     inside = links.inside(job.trained, job.gradient_bits)
@@ -146,6 +171,7 @@ def _reduces(
         if job.replicated:  # the way back encodes one share of the mean and decodes all of it
             last = _Transfer(last.link_bytes, last.seconds, last.coded_values * (1.5 + 0.5 / links.peers))
 
+    last = last.later(delay)
     if not job.sync_each_batch:
         earlier = _Transfer()
     elif sums_in_node:
@@ -156,7 +182,7 @@ def _reduces(
 
 
 def _gathers(
-    job: Job, links: _Links, runtime: Runtime, config: LoCoConfig | None
+    job: Job, links: _Links, runtime: Runtime, config: LoCoConfig | None, waits: Delays
 ) -> tuple[list[_Transfer], list[_Transfer]]:
     """The weight gathers of each micro-batch's forward, and of its backward."""
     values = job.trained if job.sharding == "optimizer" else job.parameters
@@ -174,6 +200,7 @@ def _gathers(
         first = again = links.gathered(values, wire_bits(8, config), inside)
     else:
         first, again = links.gathered(job.trained, wire_bits(4, config), inside), inside
-    later = _Transfer() if job.sharding == "optimizer" else again
+    first, again = first.later(waits.gather), again.later(waits.regather)
+    later = _Transfer() if job.sharding == "optimizer" else again.later(waits.look)
     backward = again if job.sharding in ("full", "hsdp") else _Transfer()
     return [first] + [later] * (job.accumulation - 1), [backward] * job.accumulation

@@ -62,8 +62,9 @@ def _cluster(report: Report, link_efficiency: float) -> tuple[Cluster, str]:
     if report.between_nodes:
         # The model starts from a link's nominal rate, and the probe counts payload.
         bits = _rounded(report.between_nodes.bits_per_second / link_efficiency)
-        cluster = dataclasses.replace(cluster, bandwidth=bits / 8)
-        options += f" --bandwidth {bits / 1e9:g}Gbit"
+        milliseconds = _rounded(report.between_nodes.round_trip_seconds * 1e3)
+        cluster = dataclasses.replace(cluster, bandwidth=bits / 8, round_trip_seconds=milliseconds / 1e3)
+        options += f" --bandwidth {bits / 1e9:g}Gbit --latency {milliseconds:g}ms"
     if report.inside_node:
         cluster = dataclasses.replace(
             cluster, in_node_bandwidth=_rounded(report.inside_node.bits_per_second / 8)
