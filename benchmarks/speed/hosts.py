@@ -92,7 +92,10 @@ def _work(rank: int, host: Host, folder: Path, job: Callable[[], dict[str, Any]]
         host.enter()
         os.environ.update(RANK=str(rank), GROUP_RANK=str(rank), WORLD_SIZE="2")
         os.environ.update(LOCAL_RANK="0", LOCAL_WORLD_SIZE="1")
-        torch.set_num_threads(threads_per_host())
+        cores, count = sorted(os.sched_getaffinity(0)), threads_per_host()
+        # Hosts that wake each other would otherwise often be put on one core.
+        os.sched_setaffinity(0, cores[rank * count : (rank + 1) * count] or cores)
+        torch.set_num_threads(count)
         store = f"file://{folder}/store"
         dist.init_process_group("gloo", init_method=store, rank=rank, world_size=2, timeout=TIMEOUT)
         (folder / f"{rank}.json").write_text(json.dumps(job()))
