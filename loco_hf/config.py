@@ -15,7 +15,7 @@ ENV_PREFIX = "LOCO_"
 _CHOICES: dict[str, tuple[object, ...]] = {
     "bits": (1, 2, 4, 8, 16),
     "error_bits": (4, 8, 32),
-    "weight_bits": (None, 8, 4),
+    "weight_bits": (None, 8, 4, "auto"),
     "topology": ("auto", "flat", "hierarchical"),
     "backend": ("auto", "triton", "numba", "reference"),
     "save_state": (True, False),
@@ -58,7 +58,8 @@ class LoCoConfig:
         error_bits: Bits per stored error value: 4, 8 or 32.
         reset_interval: Optimizer steps between resets of the error; None never resets.
         clip_value: Element-wise limit on the gradient before compression.
-        weight_bits: 8 gathers the weights in 8 bits; 4 sends their change in 4 bits once a step.
+        weight_bits: 8 gathers the weights in 8 bits; 4 sends their change in 4 bits once a step; "auto"
+            picks 4 where the wrapper serves it, weights cross between nodes and their copy fits, and else none.
         topology: "hierarchical" reduces exactly inside each node and compresses between nodes; "flat"
             compresses between all ranks; "auto" picks by the launch.
         backend: The kernels: "triton", "numba", "reference", or "auto" for the fastest one present.
@@ -83,7 +84,7 @@ class LoCoConfig:
     error_bits: int = 8
     reset_interval: int | None = 512
     clip_value: float | None = None
-    weight_bits: int | None = None
+    weight_bits: int | str | None = None
     topology: str = "auto"
     backend: str = "auto"
     save_state: bool = True
@@ -155,6 +156,11 @@ class LoCoConfig:
         return 0.2 if self.scale is None else 0.5
 
     @property
+    def fixed_weight_bits(self) -> int | None:
+        """`weight_bits` where it is a number. "auto" becomes one, or None, at install."""
+        return self.weight_bits if isinstance(self.weight_bits, int) else None
+
+    @property
     def effective_error_scale(self) -> float | None:
         """`error_scale` with its default filled in."""
         if self.error_scale is None and self.scale is not None:
@@ -212,7 +218,7 @@ def _parse(value: Any, kinds: tuple[Any, ...]) -> Any:
         return None
     if bool in kinds:
         return _BOOLEANS.get(text, value)
-    if str in kinds:
+    if str in kinds and (int not in kinds or text.isalpha()):
         return text
     try:
         number = float(text)

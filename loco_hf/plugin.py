@@ -69,7 +69,7 @@ class LoCoPlugin:
             self._undo = ExitStack()
             return self
 
-        adapter, optimizer, wrapper = agree_on_adapter(
+        adapter, optimizer, wrapper, _, remark = agree_on_adapter(
             model, optimizer, self.config, accelerator is not None, reference
         )
         exchange = adapter.exchange
@@ -106,6 +106,8 @@ class LoCoPlugin:
             self._adapter, self._local, self._undo = adapter, local, undo.pop_all()
         needs = needs_of(adapter)
         announce(adapter, needs.always, 0 if exchange.no_room_to_hold else needs.sums)
+        if remark:
+            world.say(remark)
         return self
 
     def remove(self) -> None:
@@ -189,7 +191,9 @@ class LoCoPlugin:
     def _restore(self, fetch: Callable[[], Mapping[str, Any]], steps: int) -> None:
         self._require_installed("loading state")
         if self._adapter is not None:
-            self._schedule = snapshot.restore(self._adapter, fetch, steps, self._local)
+            self._schedule = snapshot.restore(
+                self._adapter, fetch, steps, self._local, self.config.weight_bits == "auto"
+            )
 
     def _require_installed(self, action: str) -> None:
         if self._undo is None:

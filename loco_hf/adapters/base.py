@@ -63,6 +63,10 @@ class Adapter(ABC):
         """A low estimate of what training without LoCo has yet to allocate on the device, activations aside."""
         return optimizers.bytes_to_come(optimizer, self.exchange.device, with_gradients=True)
 
+    def bytes_gathered_between_nodes(self) -> float:
+        """By a step of one micro-batch, at their whole size. Only gathers that `weight_bits` could serve count."""
+        return 0
+
     def unserved(self, model: Any, optimizer: Any) -> list[str]:
         """The parameters that are trained although the wrapper does not average their gradients."""
         return []

@@ -1,8 +1,9 @@
 """Checks at install that every rank passes or fails together, so that none is left waiting."""
 
 import dataclasses
+import functools
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -13,7 +14,7 @@ from loco_hf.adapters.ddp.adapter import DDPAdapter
 from loco_hf.adapters.local import refusals
 from loco_hf.adapters.local.wrapper import Wrapper
 from loco_hf.adapters.private import require
-from loco_hf.checks import memory
+from loco_hf.checks import memory, saving
 from loco_hf.codec.verify import check_kernels
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
@@ -33,16 +34,56 @@ def is_single_process() -> bool:
     return world.size() == 1
 
 
+class Agreed(NamedTuple):
+    adapter: Adapter
+    """Not attached yet."""
+    optimizer: Any
+    """What to follow."""
+    wrapper: Wrapper | None
+    """Under local steps."""
+    gathers_between_nodes: bool
+    """On any rank."""
+    remark: str | None = None
+    """On the weights, for the opening lines."""
+
+
 def agree_on_adapter(
     model: Any, optimizer: Any, config: LoCoConfig, accelerated: bool, reference: Any
-) -> tuple[Adapter, Any, Wrapper | None]:
-    """The adapter for `model`, not attached yet, the optimizer to follow, and the wrapper under local steps."""
+) -> Agreed:
+    """Its config has `weight_bits="auto"` resolved, alike on all ranks."""
     shared = world.share((dataclasses.asdict(config), world.node_name(world.rank())))
     _check_same_settings([settings for settings, _ in shared])
+    agree = functools.partial(_agree, model, optimizer, [node for _, node in shared], accelerated, reference)
+    if config.weight_bits in (4, 8):
+        return agree(config)
+    plain, automatic = agree(dataclasses.replace(config, weight_bits=None)), config.weight_bits == "auto"
+    reason: object = f"{plain.adapter.name} gathers none between nodes in a way that LoCo can replace."
+    if plain.gathers_between_nodes:
+        try:
+            with world.without_warnings():
+                with_copy = agree(dataclasses.replace(config, weight_bits=4), with_room_to_spare=True)
+        except Exception as refusal:
+            reason = refusal
+        else:
+            if automatic:
+                return with_copy
+            return plain._replace(remark=saving.unused_saving(plain.adapter, with_copy.adapter))
+    return plain._replace(remark=saving.passed_over(reason) if automatic else None)
+
+
+def _agree(
+    model: Any,
+    optimizer: Any,
+    node_names: list[str],
+    accelerated: bool,
+    reference: Any,
+    config: LoCoConfig,
+    with_room_to_spare: bool = False,
+) -> Agreed:
     failure: Exception | None = None
-    no_room = wrapper = None
+    no_room, wrapper, gathered = None, None, 0.0
     try:
-        adapter = _build_adapter(model, config, [node for _, node in shared], accelerated)
+        adapter = _build_adapter(model, config, node_names, accelerated)
         given, optimizer = optimizer, adapter.find_optimizer(optimizer)
         if config.local_steps is not None:
             refusals.check_optimizers(given, optimizer)
@@ -51,17 +92,18 @@ def agree_on_adapter(
         if reference is not None:
             adapter.match_reference(reference)
         check_kernels(adapter.exchange.compressor.backend, config, adapter.exchange.device)
-        no_room = memory.check_fit(adapter, optimizer)
+        no_room = memory.check_fit(adapter, optimizer, with_room_to_spare)
+        gathered = adapter.bytes_gathered_between_nodes()
     except Exception as error:
         failure = error
-    reports = world.share((None if failure is None else str(failure), no_room))
+    reports = world.share((None if failure is None else str(failure), no_room, gathered))
     if failure is not None:
         raise failure
-    for rank, (message, _) in enumerate(reports):
+    for rank, (message, _, _) in enumerate(reports):
         if message is not None:
             raise LoCoError(f"LoCo could not be installed on rank {rank}: {message}")
-    adapter.exchange.no_room_to_hold = next((notice for _, notice in reports if notice), None)
-    return adapter, optimizer, wrapper
+    adapter.exchange.no_room_to_hold = next((notice for _, notice, _ in reports if notice), None)
+    return Agreed(adapter, optimizer, wrapper, any(size for _, _, size in reports))
 
 
 def _check_same_settings(by_rank: list[dict[str, Any]]) -> None:

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 
 from loco_hf.adapters.base import Adapter
-from loco_hf.comm import routes, world
+from loco_hf.comm import routes, weight_feed, world
 from loco_hf.errors import LoCoError
 from loco_hf.rounds.shares import BUCKET_VALUES
 from loco_hf.status.sizes import format_bytes
 
-# Of what is left, the rest is for activations, which cannot be known at install.
-SHARE_FOR_SUMS = 0.5
+# What may go to memory that the user has not asked for. The rest is for activations, which cannot be known at install.
+SHARE_FOR_OPTIONS = 0.5
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,19 @@ def needs_of(adapter: Adapter) -> Needs:
         # The change, the weights as they are set aside, and one bucket.
         in_round = 2 * share + 4 * min(values, BUCKET_VALUES)
         sums *= bool(config.sync_start)
+    weights_under_way = min(weight_feed.MAX_BYTES_UNDER_WAY, 2 * exchange.weight_bytes)
     return Needs(
         error=exchange.compressor.errors.nbytes,
         weights=exchange.weight_bytes,
-        temporaries=routes.BYTES_PER_SLICE_VALUE * min(values, routes.SLICE_VALUES) + in_round,
+        # Weights are under way in forward, and gradients in backward.
+        temporaries=max(routes.BYTES_PER_SLICE_VALUE * min(values, routes.SLICE_VALUES), weights_under_way)
+        + in_round,
         sums=sums if adapter.holds_sums and exchange.config.accumulate_in_node else 0,
         rounds=kept,
     )
 
 
-def check_fit(adapter: Adapter, optimizer: Any) -> str | None:
+def check_fit(adapter: Adapter, optimizer: Any, with_room_to_spare: bool = False) -> str | None:
     """Refuse what cannot fit. If only the sum of micro-batches does not, return what to tell the user."""
     exchange, needs = adapter.exchange, needs_of(adapter)
     free = free_bytes(exchange.device, exchange.node_names.count(exchange.node_names[world.rank()]))
@@ -66,9 +69,11 @@ def check_fit(adapter: Adapter, optimizer: Any) -> str | None:
     # If stock alone seems not to fit, the estimate is wrong, as for an optimizer that offloads.
     room = free - to_come if to_come < free else free
     if needs.always > room:
+        bits = exchange.config.weight_bits
+        remedy = "use 8, or leave it unset" if bits == 4 else "leave it unset"
         ways = [
             (needs.rounds, f"local_steps keeps {format_bytes(needs.rounds)}: outer_momentum=0 keeps least"),
-            (needs.weights, f"weight_bits=4 keeps {format_bytes(needs.weights)}: use 8, or leave it unset"),
+            (needs.weights, f"weight_bits={bits} keeps {format_bytes(needs.weights)}: {remedy}"),
             (
                 needs.error,
                 f"the error takes {format_bytes(needs.error)}: error_bits=4 halves that, beta=0 frees it",
@@ -79,7 +84,14 @@ def check_fit(adapter: Adapter, optimizer: Any) -> str | None:
             "after the gradients and the optimizer's state, before any activations. Of that, "
             f"{'; '.join(way for size, way in sorted(ways, reverse=True) if size) or 'all is temporaries'}."
         )
-    if needs.sums > SHARE_FOR_SUMS * (room - needs.always):
+    if with_room_to_spare and needs.weights > SHARE_FOR_OPTIONS * (
+        left := room - needs.always + needs.weights
+    ):
+        raise LoCoError(
+            f"Their copy would take {format_bytes(needs.weights)} of the {format_bytes(left)} that is left for "
+            "activations. weight_bits=4 makes it all the same, and weight_bits=8 needs none."
+        )
+    if needs.sums > SHARE_FOR_OPTIONS * (room - needs.always):
         return (
             f"LoCo exchanges every micro-batch, which sends more: summing them inside the node would take "
             f"{format_bytes(needs.sums)} on a rank that has {format_bytes(room - needs.always)} left for activations."

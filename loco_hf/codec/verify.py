@@ -55,8 +55,8 @@ def _results(backend: Backend, config: LoCoConfig, device: torch.device) -> Iter
         steps = inputs.to(device, dtype)
         if config.bits < 16:
             yield from _gradients(backend, config, spans, steps)
-        if config.weight_bits:
-            wire, base = Format(config.weight_bits, size), steps[1].clone()
+        if config.fixed_weight_bits:
+            wire, base = Format(config.fixed_weight_bits, size), steps[1].clone()
             message, is_difference = wire.empty(1, spans.blocks, device=device), config.weight_bits == 4
             backend.encode(steps[0], spans, wire, message[0], base=base if is_difference else None)
             backend.decode(message, spans, wire, base, accumulate=is_difference)

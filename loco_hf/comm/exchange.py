@@ -47,6 +47,9 @@ class Exchange:
         """For a few bytes that must not queue behind the weights between nodes."""
         return self._link(group, "notes", purpose_in_node="weights")
 
+    def spans_nodes(self, group: dist.ProcessGroup) -> bool:
+        return len({self.node_names[member] for member in dist.get_process_group_ranks(group)}) > 1
+
     def keep_several_under_way(self, link: Link) -> None:
         """Only a link between machines has latency to hide."""
         if len(set(self.node_names)) > 1:

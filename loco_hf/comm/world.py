@@ -3,7 +3,8 @@
 import logging
 import os
 import socket
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch.distributed as dist
@@ -43,6 +44,15 @@ def say(line: str) -> None:
 def warn(line: str) -> None:
     if rank() == 0:
         logger.warning(line)
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
 
 
 def node_name(own_rank: int, environ: Mapping[str, str] = os.environ) -> str:

@@ -65,7 +65,7 @@ class SelfCheck:
             self.weights = None
         elif self.weights is None:
             self.weights = WeightSample(
-                self._windows(self.gathered), self._config.weight_bits, self.passes == 0
+                self._windows(self.gathered), self._config.fixed_weight_bits, self.passes == 0
             )
 
     @torch.no_grad()

@@ -44,7 +44,11 @@ def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | Non
 
 
 def restore(
-    adapter: Adapter, fetch: Callable[[], Mapping[str, Any]], steps: int, local: LocalSteps | None = None
+    adapter: Adapter,
+    fetch: Callable[[], Mapping[str, Any]],
+    steps: int,
+    local: LocalSteps | None = None,
+    any_weight_bits: bool = False,
 ) -> Schedule:
     """Load what `fetch` gives if every rank can; else start all from zero error, at `steps`."""
     state: Mapping[str, Any] = {}
@@ -54,7 +58,7 @@ def restore(
         if isinstance(state.get("version"), int) and state["version"] > FORMAT_VERSION:
             newer = state["version"]
         else:
-            _check_fit(adapter, state)
+            _check_fit(adapter, state, any_weight_bits)
             if local is not None:
                 local_state.check_fit(local, state["local"])
     except UnusableState as error:
@@ -116,7 +120,7 @@ def _describe_run(adapter: Adapter) -> dict[str, Any]:
     }
 
 
-def _check_fit(adapter: Adapter, state: Mapping[str, Any]) -> None:
+def _check_fit(adapter: Adapter, state: Mapping[str, Any], any_weight_bits: bool) -> None:
     if not all(key in state for key in ("version", "run", "errors", *_COUNTERS)):
         raise UnusableState("the state is incomplete, or was saved on a single process")
     counts = all(isinstance(state[key], int | float) and 0 <= state[key] < 2**80 for key in _COUNTERS)
@@ -127,7 +131,8 @@ def _check_fit(adapter: Adapter, state: Mapping[str, Any]) -> None:
         saved, now = ("with", "none") if "local" in state else ("without", "them")
         raise UnusableState(f"the state was saved {saved} local steps, and this run has {now}")
     for name, now in _describe_run(adapter).items():
-        if (then := state["run"].get(name)) != now:
+        # What "auto" picks depends on the free memory, and the error is the gradients' alone.
+        if (then := state["run"].get(name)) != now and not (any_weight_bits and name == "weight_bits"):
             raise UnusableState(f"the state was saved with {name} {then!r}, and this run has {now!r}")
     if not adapter.exchange.compressor.errors.fits(state["errors"]):
         raise UnusableState("the state's tensors do not have the shapes that its header promises")

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import pytest
 
-from loco_hf import LoCoConfig
 from tests.docs import pages, snippets
 from tests.docs.parsing import parse
 from tests.docs.running import furnish, run_command
@@ -108,17 +107,7 @@ def blocks(frameworks):
                 (each, how) for each, how in listed if isinstance(how, Runs) and how.frameworks == frameworks
             ]
             if runs:
-                yield pytest.param(runs, id=f"{page.name}:{line}", marks=awaited(examples))
-
-
-def awaited(examples):
-    """The README leads with `weight_bits="auto"`, which is expected to fail while `LoCoConfig` refuses it."""
-    try:
-        LoCoConfig(weight_bits="auto")
-    except ValueError:
-        if any('weight_bits="auto"' in each.text for each in examples):
-            return [pytest.mark.xfail(raises=ValueError, strict=True)]
-    return []
+                yield pytest.param(runs, id=f"{page.name}:{line}")
 
 
 def run_block(runs, folder):

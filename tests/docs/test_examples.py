@@ -3,7 +3,7 @@
 import pytest
 
 from tests.docs import pages
-from tests.docs.examples import EXAMPLES, awaited, blocks, is_in, keys_of, run_block
+from tests.docs.examples import EXAMPLES, blocks, is_in, keys_of, run_block
 from tests.docs.pages import Example
 from tests.docs.parsing import parse
 from tests.workers import ON_GPU
@@ -25,7 +25,7 @@ def parsable():
     for page in pages.PAGES:
         for line, examples in pages.blocks(page).items():
             if ours := [each for each in examples if page in pages.GUIDES or each.text.startswith("loco ")]:
-                yield pytest.param(ours, id=f"{page.name}:{line}", marks=awaited(ours))
+                yield pytest.param(ours, id=f"{page.name}:{line}")
 
 
 @pytest.mark.parametrize("examples", list(parsable()))

@@ -52,6 +52,10 @@ class FSDP2Adapter(Adapter):
         ]
         return trained_outside(model, optimizer, served)
 
+    def bytes_gathered_between_nodes(self) -> float:
+        crossing = [unit for unit in self._units if unit.shards and self.exchange.spans_nodes(unit.shards)]
+        return sum(unit.bytes_gathered() for unit in crossing)
+
     def match_reference(self, reference: Any) -> None:
         if self._gathers and self.exchange.config.weight_bits == 8:
             self._gathers.round_alike(reference)

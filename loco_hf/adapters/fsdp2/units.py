@@ -29,6 +29,7 @@ _GROUP_NAMES = (
     "fsdp_params",
     "modules",
     "mesh_info",
+    "post_forward_mesh_info",
     "device",
     "post_backward",
     "finalize_backward",
@@ -85,6 +86,20 @@ class Unit:
         param = self.params[index]
         stored: torch.dtype = param.sharded_param.dtype
         return (param.mp_policy.param_dtype or stored) if stored.is_floating_point else stored
+
+    def bytes_gathered(self) -> int:
+        """By forward and backward together. A unit that is resharded to fewer ranks is gathered from all once."""
+        after_forward = getattr(self.group.post_forward_mesh_info, "shard_process_group", None)
+        again = (
+            after_forward is not None
+            and self.shards is not None
+            and after_forward.size() == self.shards.size()
+        )
+        sizes = (
+            param._orig_size.numel() * self.gather_dtype(index).itemsize
+            for index, param in enumerate(self.params)
+        )
+        return int(sum(sizes)) * (1 + again)
 
     def gathers_itself(self, index: int) -> bool:
         """Whether it is a tensor subclass that tells FSDP2 what to gather, as torchao's do."""

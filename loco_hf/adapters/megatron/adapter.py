@@ -92,6 +92,11 @@ class MegatronAdapter(Adapter):
         found = [each for each in inner if isinstance(each, torch.optim.Optimizer)]
         return optimizers.bytes_to_come(found, self.exchange.device, with_gradients=False)
 
+    def bytes_gathered_between_nodes(self) -> float:
+        buckets = [bucket for group in self._groups for bucket in group.buckets]
+        gathered = [bucket for bucket in buckets if bucket.stock.param_data is not None]
+        return sum(each.stock.param_data.nbytes for each in gathered if self.exchange.spans_nodes(each.group))
+
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
         undo.callback(self._background.close)
         for group in self._groups:

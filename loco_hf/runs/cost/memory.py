@@ -8,8 +8,7 @@ from loco_hf.config import LoCoConfig
 from loco_hf.runs.cost.job import Cluster, Job, wire_bits
 
 FP32 = 4
-# A slice of an exchange, and those under way; then the weights under way.
-MAX_TEMPORARIES, MAX_WEIGHTS_UNDER_WAY = 1.3e9, 0.5e9
+MAX_TEMPORARIES, MAX_WEIGHTS_UNDER_WAY = 1e9, 0.5e9
 # The share of the memory that lasting state leaves, up to which LoCo sums micro-batches in the node.
 MAX_SUM_SHARE = 0.5
 # FSDP's working set: the layer in use, the next one, a gradient and the buffer that reduces it.
@@ -37,7 +36,7 @@ def estimate(job: Job, cluster: Cluster, config: LoCoConfig | None) -> Memory:
     extra = _loco_state(job, cluster, config) / sharers
     temporaries = min(MAX_TEMPORARIES, job.trained * FP32)
     if config.weight_bits == 4:
-        temporaries += min(MAX_WEIGHTS_UNDER_WAY, job.parameters * job.parameter_bits / 8 / sharers)
+        temporaries = max(temporaries, min(MAX_WEIGHTS_UNDER_WAY, job.parameters * FP32 / sharers))
     if config.local_steps is not None:
         temporaries += 2 * FP32 * job.trained / sharers
     wants_sum = job.sync_each_batch and job.accumulation > 1 and config.accumulate_in_node and sharers > 1
