@@ -133,7 +133,10 @@ class LoCoPlugin:
                 if synchronize:
                     self.synchronize()
                 elif self._local is not None and self._local.is_apart and not self._local.is_one_model:
-                    world.warn("LoCo was removed after an error, so each node keeps weights of its own.")
+                    world.warn(
+                        "LoCo was removed after an error, or after the process group was destroyed, so each node "
+                        "keeps weights of its own."
+                    )
                 self._final_stats = self.stats()
             finally:
                 self._undo.close()

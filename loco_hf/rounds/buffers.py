@@ -24,9 +24,18 @@ class Buffers:
         """What a load has changed is the same on all nodes."""
         self._given = {name: fingerprint(self._backend, each) for name, each in self._find().items()}
 
+    def notice(self) -> None:
+        """Look for buffers that have begun to change on this rank."""
+        for name, each in self._find().items():
+            if name not in self.changing and fingerprint(self._backend, each) != self._given.get(name):
+                self.changing.add(name)
+
     def own(self) -> dict[str, Tensor]:
         """Copies of this rank's changing buffers, on the CPU."""
-        return {name: each.to("cpu", copy=True) for name, each in self._changed().items()}
+        return {name: each.to("cpu", copy=True) for name, each in self._changing().items()}
+
+    def are_finite(self) -> bool:
+        return all(each.isfinite().all() for each in self._changing().values())
 
     def set(self, values: Mapping[str, Tensor]) -> None:
         self.changing.update(values)
@@ -37,25 +46,20 @@ class Buffers:
     def agree(self) -> None:
         """Learn which buffers change on any rank. All ranks must call it."""
         if names := list(self._find()):
-            changed = self._changed()
-            flags = torch.tensor([name in changed for name in names], dtype=torch.uint8)
+            flags = torch.tensor([name in self.changing for name in names], dtype=torch.uint8)
             anywhere = self._node.link.highest(flags.to(self._node.device)).tolist()
             self.changing.update(name for name, flag in zip(names, anywhere, strict=True) if flag)
 
     def broadcast(self, source: int) -> None:
         """After `agree`, give all ranks the buffers of one."""
-        if buffers := [each for name, each in self._find().items() if name in self.changing]:
+        if buffers := list(self._changing().values()):
             parts = [_bytes_of(each).to(self._node.device) for each in buffers]
             dist.broadcast(joined := torch.cat(parts), source, self._node.replicas)
             for buffer, part in zip(buffers, joined.split(list(map(len, parts))), strict=True):
                 buffer.copy_(part.clone().view(buffer.dtype).view(buffer.shape))
 
-    def _changed(self) -> dict[str, Tensor]:
-        return {
-            name: each
-            for name, each in self._find().items()
-            if name in self.changing or fingerprint(self._backend, each) != self._given.get(name)
-        }
+    def _changing(self) -> dict[str, Tensor]:
+        return {name: each for name, each in self._find().items() if name in self.changing}
 
 
 def fingerprint(backend: Backend, tensor: Tensor) -> int:

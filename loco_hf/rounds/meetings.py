@@ -56,7 +56,8 @@ class _Reports(NamedTuple):
     round_is_due: bool
     steps: int
     starts_differ: bool
-    first_ranks: Tensor
+    turns: Tensor
+    """The lowest gives its buffers to all. It is the node's first rank, plus the world's size if they are ruined."""
     squares: Tensor
     is_finite: bool
     """Of this node's change."""
@@ -140,14 +141,17 @@ class Meetings:
 
     def _report(self, change: Tensor, for_round: bool) -> _Reports:
         node = self._node
-        once = [for_round, self.counts.steps, world.rank()] if world.rank() == node.ranks[0] else [0, 0, 0]
+        self.buffers.notice()
+        # An overflow in forward ruins batch norm's statistics, though the step is skipped.
+        turn = world.rank() + (0 if self.buffers.are_finite() else world.size())
+        once = [for_round, self.counts.steps, turn] if world.rank() == node.ranks[0] else [0, 0, 0]
         facts = torch.tensor([*once, self.fingerprint(self.start)], dtype=torch.float64).to(node.device)
         rows = node.from_all(torch.cat([facts, self.shares.squares(change)]))
-        due, steps, first_ranks, starts = rows[:, :4].cpu().unbind(dim=1)
+        due, steps, turns, starts = rows[:, :4].cpu().unbind(dim=1)
         is_finite = bool(rows[node.link.index].isfinite().all())
         # A node that skipped the round's last step may come one step late.
         step = int(steps[due > 0].min() if due.any() else steps.max())
-        return _Reports(bool(due.any()), step, len(starts.unique()) > 1, first_ranks, rows[:, 4:], is_finite)
+        return _Reports(bool(due.any()), step, len(starts.unique()) > 1, turns, rows[:, 4:], is_finite)
 
     def _unite(self, change: Tensor, reports: _Reports, keep: bool) -> None:
         counts, nodes = self.counts, self._node.count
@@ -173,7 +177,7 @@ class Meetings:
         if common is not None:
             self.shares.write(common, self._weights())
             self.check.judge_weights(self._weights())
-        self.buffers.broadcast(int(reports.first_ranks[finite if healthy else ~finite].min()))
+        self.buffers.broadcast(int(reports.turns[finite if healthy else ~finite].min()) % world.size())
 
         if own is not None:
             self.aside = Aside(*own, [self.fingerprint(self.own_weights())])

@@ -32,6 +32,7 @@ def capture(local: LocalSteps) -> dict[str, Any]:
     if aside is not None and now in aside.in_place_of:
         own, buffers, is_fresh = aside.weights.clone(), aside.buffers, False
     else:
+        meetings.buffers.notice()
         own, buffers = present.cpu(), meetings.buffers.own()
         is_fresh = meetings.start_is_stale or aside is not None
     tensors = {_BUFFER + name: each.contiguous() for name, each in buffers.items()}
@@ -88,6 +89,10 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
     meetings, tensors = local.meetings, state["tensors"]
     counts = Counts(**state["counts"])
     if not state["apart"]:
+        if local.is_apart and counts.steps < local.config.sync_start:
+            world.warn(
+                "The nodes have parted already, so the rest of `sync_start` is left out. Install LoCo anew for it."
+            )
         start_afresh(local, counts.steps)
         return not local.is_apart
     local.part()

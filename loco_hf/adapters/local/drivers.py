@@ -13,10 +13,15 @@ from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.adapters.private import override, require, surround
 from loco_hf.comm import world
 
+Gather = Callable[..., Any]
+"""Takes the accelerator's own gather, and what to gather."""
+
 
 def serve_accelerator(local: LocalSteps, accelerator: Any, undo: ExitStack) -> None:
     require(accelerator, "_schedulers", "_dataloaders")
     local.schedulers = lambda: list(accelerator._schedulers)
+    state = accelerator.gradient_state
+    local.shared_loader = lambda: id(state.active_dataloader) if state.in_dataloader else None
     # Under DDP the first rank may call `get_state_dict` alone.
     for name in ("save_state", "save_model", "end_training", *["get_state_dict"] * local.wrapper.is_sharded):
         surround(undo, accelerator, name, before=local.synchronize)
@@ -30,10 +35,13 @@ def serve_accelerator(local: LocalSteps, accelerator: Any, undo: ExitStack) -> N
 def serve_trainer(local: LocalSteps, trainer: Any, undo: ExitStack) -> None:
     require(trainer, "get_batch_samples", "store_flos", "_save_checkpoint", "_load_best_model")
     local.schedulers = lambda: [trainer.lr_scheduler]
-    _gather_within(undo, trainer, "get_batch_samples", local, functools.partial(_count_in_node, local))
+    _gather_within(
+        undo, trainer, "get_batch_samples", local, _counts_by(functools.partial(_count_in_node, local))
+    )
+    _gather_within(undo, trainer, "training_step", local, _warning_once(type(trainer).__name__))
     seen = _TokensSeen(trainer)
     if hasattr(trainer, "_track_num_input_tokens"):
-        _gather_within(undo, trainer, "_track_num_input_tokens", local, seen.add)
+        _gather_within(undo, trainer, "_track_num_input_tokens", local, _counts_by(seen.add))
     # Before each log, each checkpoint and the end, the Trainer sums this over all ranks anyway.
     surround(undo, trainer, "store_flos", before=seen.report)
     for name in ("evaluate", "predict", "save_model", "_save_checkpoint", "_load_best_model"):
@@ -47,25 +55,40 @@ def serve_trainer(local: LocalSteps, trainer: Any, undo: ExitStack) -> None:
         )
 
 
-def _gather_within(
-    undo: ExitStack, trainer: Any, method: str, local: LocalSteps, gather: Callable[[Tensor], Tensor]
-) -> None:
-    """While `method` runs, `gather` serves the accelerator's gathers of a single count."""
+def _gather_within(undo: ExitStack, trainer: Any, method: str, local: LocalSteps, gather: Gather) -> None:
+    """While `method` runs and the nodes are apart, `gather` stands in for the accelerator's."""
     stock, accelerator = getattr(trainer, method), trainer.accelerator
 
     @functools.wraps(stock)
     def within(*args: Any, **kwargs: Any) -> Any:
-        from_all = accelerator.gather
-
-        def either(tensor: Any) -> Any:
-            is_count = torch.is_tensor(tensor) and tensor.numel() == 1 and not tensor.is_floating_point()
-            return gather(tensor) if is_count and local.is_apart else from_all(tensor)
-
         with ExitStack() as during:
-            override(during, accelerator, "gather", either)
+            if local.is_apart:
+                override(during, accelerator, "gather", functools.partial(gather, accelerator.gather))
             return stock(*args, **kwargs)
 
     override(undo, trainer, method, within)
+
+
+def _counts_by(gather_count: Callable[[Tensor], Tensor]) -> Gather:
+    def gather(stock: Callable[[Any], Any], tensor: Any) -> Any:
+        is_count = torch.is_tensor(tensor) and tensor.numel() == 1 and not tensor.is_floating_point()
+        return gather_count(tensor) if is_count else stock(tensor)
+
+    return gather
+
+
+def _warning_once(trainer_name: str) -> Gather:
+    """What a subclass gathers may be part of its loss, as rewards are, so it is left to cross."""
+    warn = functools.cache(world.warn)
+
+    def gather(stock: Callable[[Any], Any], tensor: Any) -> Any:
+        warn(
+            f"{trainer_name} gathers figures from all ranks in its training step, so each local step still waits for "
+            "the slowest node and for the link's latency."
+        )
+        return stock(tensor)
+
+    return gather
 
 
 def _count_in_node(local: LocalSteps, tokens: Tensor) -> Tensor:

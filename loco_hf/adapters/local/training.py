@@ -37,12 +37,15 @@ class LocalSteps:
         """Whether the ranks are known to hold one model, with no step since."""
         self.scaler: Any = None
         self.schedulers: Callable[[], list[Any]] = list
+        self.shared_loader: Callable[[], int | None] = lambda: None
+        """The id of a loader that all ranks are going through. An evaluation from one is no rank's alone."""
         self.loaded: Any = None
         """A checkpoint's state, applied when training goes on, since the host's own load may come after ours."""
         self._undo, self._phase = undo.enter_context(ExitStack()), undo.enter_context(ExitStack())
         self._reduces_together = 0
         self._reduces_by_optimizer = [0] * len(followed)
-        self._warned_of_looking = False
+        self._forward_in_training_mode = self._steps_in_training_mode = self._warned_of_looking = False
+        self._training_loader: int | None = None
 
     def attach(
         self, scaler: Any, check: StepCheck, after_step: Callable[[], object], count: Callable[[int], None]
@@ -91,8 +94,10 @@ class LocalSteps:
     def synchronize(self) -> None:
         """Give all ranks one model, until training goes on."""
         if self.is_apart and not self.is_one_model:
-            self.go_on()
-            self.meetings.meet(for_round=False)
+            # Optimizer state that is made in inference mode could never change again.
+            with torch.inference_mode(False):
+                self.go_on()
+                self.meetings.meet(for_round=False)
             self.is_one_model = True
 
     def go_on(self) -> None:
@@ -111,14 +116,19 @@ class LocalSteps:
     def _reduces(self) -> int:
         return self._reduces_together + self.wrapper.reduces if self.is_apart else self._exchange.calls
 
-    def _before_forward(self, module: nn.Module) -> None:
-        if not torch.is_grad_enabled():
-            if not module.training:
-                self._warn_of_looking()
-        elif not in_backward():
-            self.wrapper.check_unchanged()
-            self._clock.before_forward()
-            self.go_on()
+    def _before_forward(self, root: Any) -> None:
+        is_training = (root if self.wrapper.is_sharded else root.module).training
+        # Some loops train in eval mode, and some evaluate with gradients on.
+        if torch.is_grad_enabled() and (is_training or not self._steps_in_training_mode):
+            if not in_backward():
+                self._forward_in_training_mode, self._training_loader = is_training, self.shared_loader()
+                self.wrapper.check_unchanged()
+                self._clock.before_forward()
+                self.go_on()
+        elif not is_training:
+            if self.shared_loader() not in (None, self._training_loader):
+                self.synchronize()
+            self._warn_of_looking()
 
     def _ready(self, index: int) -> None:
         has_gradients = optimizers.changes_weights(self.optimizers[index])
@@ -144,6 +154,7 @@ class LocalSteps:
     def _end_step(self, may_change_weights: bool) -> None:
         counts = self.meetings.counts
         counts.steps += 1
+        self._steps_in_training_mode, self._forward_in_training_mode = self._forward_in_training_mode, False
         if may_change_weights and self.is_apart and self.meetings.is_due:
             self.go_on()
             self.meetings.meet(for_round=True)

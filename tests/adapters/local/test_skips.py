@@ -85,7 +85,18 @@ def _two_optimizers():
     loco.remove()
 
 
+def _ruined_statistics():
+    model, optimizer, loco = plain("ddp", {"local_steps": H}, Small(), ADAM)
+    small_steps(model, optimizer, range(1))
+    if dist.get_rank() == 0:
+        model.module.norm.running_mean.fill_(math.nan)
+    small_steps(model, optimizer, range(1, H))
+    assert model.module.norm.running_mean.isfinite().all() and is_one(model.module.norm.running_mean)
+    loco.remove()
+
+
 def _loops():
+    _ruined_statistics()
     for order in ("last", "first", "between", "by hand"):
         _skipped_by_hand(order)
     _uneven()
