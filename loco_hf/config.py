@@ -25,7 +25,7 @@ _CHOICES: dict[str, tuple[object, ...]] = {
 }
 LOCAL_SETTINGS = ("local_steps", "outer_step", "outer_lr", "outer_momentum", "sync_start")
 # The rate and the momentum of each outer step. Nesterov's are DiLoCo's (arXiv 2311.08105).
-_OUTER_DEFAULTS = {"matched": (1.1, 0.6), "mean": (1.0, 0.0), "nesterov": (0.7, 0.9)}
+_OUTER_DEFAULTS = {"matched": (1.0, 0.6), "mean": (1.0, 0.0), "nesterov": (0.7, 0.9)}
 _NOT_WITH_LOCAL_STEPS = {
     "weight_bits": "no weights are gathered between nodes",
     "scale": "it is meant for gradients, and nodes send changes of weights",

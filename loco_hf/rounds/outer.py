@@ -9,8 +9,9 @@ from loco_hf.config import LoCoConfig
 from loco_hf.rounds.node import Node
 from loco_hf.rounds.shares import Shares
 
-# In a run of a few rounds momentum only costs loss, so the matched step brings it in after these, over as many more.
-ROUNDS_WITHOUT_MOMENTUM = 3
+# In a run of a few rounds momentum costs loss, and a slightly longer step gains some; in a long run it is the
+# reverse. So the matched step begins with the one, and then fades to the other over as many rounds again.
+EARLY_ROUNDS, EARLY_GAIN = 3, 0.1
 
 
 class OuterStep:
@@ -39,10 +40,11 @@ class OuterStep:
         `own_squares` has a row for each of the others, and a column for each parameter. `rounds` have ended, and
         `progress` is the part of this one that has passed. `keep` says whether the momentum moves on.
         """
-        parts, decay = self._shares.by_parameter, self._decay
+        parts, decay, rate = self._shares.by_parameter, self._decay, self._rate
         own = own_squares.mean(dim=0)
         if self._matches:
-            decay *= min(1.0, max(0.0, (rounds + 1) / ROUNDS_WITHOUT_MOMENTUM - 1))
+            late = min(1.0, max(0.0, (rounds + 1) / EARLY_ROUNDS - 1))
+            decay, rate = decay * late, rate * (1 + EARLY_GAIN * (1 - late))
             factors = self._matched(mean, own, len(own_squares), decay, progress)
         else:
             factors = torch.stack([torch.ones_like(own) * self._node.count / len(own_squares), own.sign()])
@@ -55,7 +57,7 @@ class OuterStep:
                     momentum.copy_(ahead)
                 step.add_(ahead.mul_(decay))
             # It is zero for a parameter that no node has moved, and that may have been frozen.
-            step.mul_(after * self._rate)
+            step.mul_(after * rate)
 
     def _matched(self, mean: Tensor, own: Tensor, nodes: int, decay: float, progress: float) -> Tensor:
         """For each parameter, the factor that gives the mean length 1, and the one that gives the step its length."""

@@ -22,8 +22,13 @@ def simulate(build, nodes, config, steps):
     models = [copy.deepcopy(common) for _ in nodes]
     optimizers = [ADAM(each.parameters()) for each in models]
     momenta = [torch.zeros_like(each) for each in common.parameters()]
-    rate, decay = config.effective_outer
-    decays = iter([0, 0, 0, decay / 3, 2 * decay / 3] if config.outer_step == "matched" else [decay] * 5)
+    schedule = iter(
+        {
+            "matched": [(1.1, 0)] * 3 + [(1 + 0.2 / 3, 0.2), (1 + 0.1 / 3, 0.4)],
+            "mean": [(1, 0)] * 5,
+            "nesterov": [(0.7, 0.9)] * 5,
+        }[config.outer_step]
+    )
     for step in range(steps):
         together = step < config.sync_start
         for model, optimizer, ranks in zip(models, optimizers, nodes, strict=True):
@@ -35,7 +40,7 @@ def simulate(build, nodes, config, steps):
         if together:
             common.load_state_dict(models[0].state_dict())
         elif (step + 1 - config.sync_start) % config.local_steps == 0:
-            decay = next(decays)
+            rate, decay = next(schedule)
             for start, momentum, *own in zip(
                 common.parameters(), momenta, *(m.parameters() for m in models), strict=True
             ):
