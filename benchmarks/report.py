@@ -9,7 +9,7 @@ import statistics
 from pathlib import Path
 
 from benchmarks.speed import plot, results
-from benchmarks.speed.contenders import CONTENDERS, WRAPPERS
+from benchmarks.speed.contenders import CONTENDERS, PLANNED, WRAPPERS
 from benchmarks.speed.results import Results, stock_of
 from loco_hf.cli.tables import markdown_table
 from loco_hf.status.sizes import format_bytes
@@ -83,6 +83,7 @@ def plan_errors(speed: Results) -> dict[str, dict[float, float]]:
         }
         for name in speed.runs
         if CONTENDERS[name].hook != "powersgd" and stock_of(name) in speed.runs and any(speed.rates)
+        if CONTENDERS[name].sharding in PLANNED
     }
 
 

@@ -1,10 +1,11 @@
 """LoCo and its peers. All compute in bf16 and keep fp32 master weights, as Trainer does with `bf16=True`."""
 
+import contextlib
 import functools
 import importlib.util
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +17,11 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
-from benchmarks.speed.workload import adamw
+from benchmarks.speed.workload import adamw, with_lora
 from loco_hf import LoCoConfig, LoCoPlugin
 
 POWERSGD_RANK = 4
+ZERO_STAGES = {"optimizer": 2, "zero3": 3, "zero3-lora": 3}
 
 
 @dataclass(frozen=True)
@@ -34,21 +36,22 @@ class Training:
 class Contender:
     label: str
     sharding: str
-    """As `loco plan` names it. Contenders are compared with the first one of the same sharding."""
+    """One of `WRAPPERS`. Contenders are compared with the first one of the same sharding."""
     loco: LoCoConfig | None = None
     hook: str | None = None
 
     @property
     def available(self) -> bool:
-        return self.sharding != "optimizer" or importlib.util.find_spec("deepspeed") is not None
+        return self.sharding not in ZERO_STAGES or importlib.util.find_spec("deepspeed") is not None
 
     def prepare(self) -> None:
         """Import what it needs, so that the import does not count as its memory."""
-        if self.sharding == "optimizer":
+        if self.sharding in ZERO_STAGES:
             _deepspeed()
 
     def build(self, model: Any, device: torch.device) -> Training:
-        return {"ddp": _ddp, "optimizer": _zero2}.get(self.sharding, _fsdp2)(self, model.to(device), device)
+        wrap = _zero if self.sharding in ZERO_STAGES else _ddp if self.sharding == "ddp" else _fsdp2
+        return wrap(self, (with_lora(model) if self.sharding.endswith("-lora") else model).to(device), device)
 
 
 CONTENDERS = {
@@ -66,20 +69,34 @@ CONTENDERS = {
     "ddp-loco": Contender("LoCo", "ddp", LoCoConfig()),
     "zero2": Contender("stock", "optimizer"),
     "zero2-loco": Contender("LoCo", "optimizer", LoCoConfig()),
+    "zero3": Contender("stock", "zero3"),
+    "zero3-hpz": Contender("zero_hpz_partition_size", "zero3", hook="hpz"),
+    "zero3-loco-w4": Contender("LoCo, weight_bits=4", "zero3", LoCoConfig(weight_bits=4)),
+    "zero3-lora": Contender("stock", "zero3-lora"),
+    "zero3-lora-hpz": Contender("zero_hpz_partition_size", "zero3-lora", hook="hpz"),
+    "zero3-lora-loco-w4": Contender("LoCo, weight_bits=4", "zero3-lora", LoCoConfig(weight_bits=4)),
+    "full-lora": Contender("stock", "full-lora"),
+    "full-lora-loco-w4": Contender("LoCo, weight_bits=4", "full-lora", LoCoConfig(weight_bits=4)),
 }
 WRAPPERS = {
     "no-reshard": "FSDP2, no resharding",
     "full": "FSDP2, full shard",
     "ddp": "DDP",
     "optimizer": "DeepSpeed ZeRO-2",
+    "zero3": "DeepSpeed ZeRO-3",
+    "zero3-lora": "DeepSpeed ZeRO-3, LoRA",
+    "full-lora": "FSDP2, full shard, LoRA",
 }
+# The shardings that `loco plan` has a model of, under the same names.
+PLANNED = ("no-reshard", "full", "ddp", "optimizer")
 
 
 def _fsdp2(contender: Contender, model: Any, device: torch.device) -> Training:
     mesh = init_device_mesh(device.type, (dist.get_world_size(),))
     policy = MixedPrecisionPolicy(param_dtype=torch.bfloat16, reduce_dtype=torch.bfloat16)
+    reshard = contender.sharding != "no-reshard"
     for module in (*model.model.layers, model):
-        fully_shard(module, mesh=mesh, mp_policy=policy, reshard_after_forward=contender.sharding == "full")
+        fully_shard(module, mesh=mesh, mp_policy=policy, reshard_after_forward=reshard)
     return Training(lambda batch: model(**batch).loss, _torch_update(contender, model))
 
 
@@ -119,15 +136,23 @@ def _torch_update(contender: Contender, model: Any) -> Callable[[Tensor], None]:
     return update
 
 
-def _zero2(contender: Contender, model: Any, device: torch.device) -> Training:
+def _zero(contender: Contender, model: Any, device: torch.device) -> Training:
+    # Its default buckets of 500M values would be all of its memory at this size.
+    zero = {"stage": ZERO_STAGES[contender.sharding], "reduce_bucket_size": 5_000_000}
+    if zero["stage"] == 3:
+        # By default it keeps 1B values from forward to backward: all of this model, and little of a real one.
+        zero["stage3_max_reuse_distance"] = 0
+        # What the Trainer makes of "auto".
+        zero["stage3_prefetch_bucket_size"] = int(0.9 * model.config.hidden_size**2)
+        zero["stage3_param_persistence_threshold"] = 10 * model.config.hidden_size
     config = {
         "train_micro_batch_size_per_gpu": 1,
         "bf16": {"enabled": True},
         "gradient_clipping": 0.0,
-        # Its default buckets of 500M values would be all of its memory at this size.
-        "zero_optimization": {"stage": 2, "reduce_bucket_size": 5_000_000},
+        "zero_optimization": zero,
     }
-    engine, *_ = _deepspeed().initialize(model=model, optimizer=adamw(model), config=config)
+    with _hpz(zero) if contender.hook == "hpz" else contextlib.nullcontext():
+        engine, *_ = _deepspeed().initialize(model=model, optimizer=adamw(model), config=config)
     if contender.loco is not None:
         LoCoPlugin(contender.loco).install(engine)
 
@@ -136,6 +161,21 @@ def _zero2(contender: Contender, model: Any, device: torch.device) -> Training:
         engine.step()
 
     return Training(lambda batch: engine(**batch).loss, update)
+
+
+@contextlib.contextmanager
+def _hpz(zero: dict[str, int]) -> Iterator[None]:
+    """Keep a second copy of the weights on each node, for the engine that is built meanwhile."""
+    deepspeed = _deepspeed()
+    zero["zero_hpz_partition_size"] = ranks_on_node = int(os.environ["LOCAL_WORLD_SIZE"])
+    # DeepSpeed reads a size of 1 as off, but uses the node's group if there is one, of whatever size.
+    deepspeed.init_distributed()
+    deepspeed.utils.groups._create_zero_param_parallel_group(ranks_on_node)
+    try:
+        yield
+    finally:
+        # Under a launcher, the next contender runs in this process.
+        deepspeed.utils.groups._ZERO_PARAM_INTRA_PARALLEL_GROUP = None
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from loco_hf.runs.cost import RUNTIMES, Cluster, Job, predict
 
 VERSION = 1
 SPEED, TEN_TIMES = PARTS = ("speed", "ten-times")
-STOCK = {"no-reshard": "fsdp2", "full": "full", "ddp": "ddp", "optimizer": "zero2"}
+STOCK = {contender.sharding: name for name, contender in CONTENDERS.items() if contender.label == "stock"}
 
 
 @dataclass(frozen=True)

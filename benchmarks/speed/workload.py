@@ -6,12 +6,15 @@ from pydoc_data.topics import topics
 
 import torch
 import torch.distributed as dist
+from peft import LoraConfig, inject_adapter_in_model
 from torch import Tensor
 from transformers import LlamaConfig, LlamaForCausalLM
 
 VOCABULARY, HEAD_WIDTH = 256, 64
 HELD_OUT_BATCHES, HELD_OUT_SHARE = 8, 0.1
 LEARNING_RATE = 3e-4
+# peft's defaults for a Llama.
+LORA_RANK, LORA_TARGETS = 8, ["q_proj", "v_proj"]
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,15 @@ class Workload:
         return {"input_ids": ids, "labels": ids}
 
 
+def with_lora(model: LlamaForCausalLM) -> LlamaForCausalLM:
+    """The same model, frozen, with adapters that are trained."""
+    inject_adapter_in_model(LoraConfig(r=LORA_RANK, target_modules=LORA_TARGETS), model)
+    return model
+
+
 def adamw(model: torch.nn.Module) -> torch.optim.Optimizer:
-    return torch.optim.AdamW(model.parameters(), lr=LEARNING_RATE, betas=(0.9, 0.95), fused=True)
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    return torch.optim.AdamW(trained, lr=LEARNING_RATE, betas=(0.9, 0.95), fused=True)
 
 
 @functools.cache
