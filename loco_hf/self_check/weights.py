@@ -1,6 +1,7 @@
 """A sample of the gathered weights. Each owner compares its part with its master, and all ranks with the owner."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -55,6 +56,13 @@ class WeightSample:
         self._excess[row] = torch.maximum(excess, self._excess[row])
         self._gathered[row], self._master[row] = now, true
         self._seen.add(name)
+
+    def lose_track(self, names: Iterable[str]) -> None:
+        """For parameters whose copy may change unseen. Their next gather is only compared between the ranks."""
+        if self._bits == 4:
+            for name in names:
+                self._seen.discard(name)
+                self._levels[self.windows.rows[name]].fill_(math.inf)
 
     def compare(self) -> Findings:
         """All ranks must call it."""

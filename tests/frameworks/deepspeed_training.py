@@ -6,10 +6,11 @@ import torch
 import torch.distributed as dist
 from deepspeed.accelerator import get_accelerator
 from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad
+from torch import nn
 
 from loco_hf import LoCoConfig, LoCoPlugin
-from tests.training import batch, joined, tiny_llama
-from tests.workers import ON_GPU
+from tests.training import VOCABULARY, batch, joined, tiny_llama
+from tests.workers import ON_GPU, device
 
 if not ON_GPU:
     # Compiling this op takes minutes, and the CPU can do fp16, if slowly.
@@ -69,3 +70,66 @@ def masters(engine):
 
 def full_gradients(engine):
     return joined(safe_get_full_grad(each) for each in engine.module.parameters())
+
+
+def exact_weights(engine):
+    """By name, in the model's dtype. It goes round the gathers that LoCo takes over."""
+    zero, params = engine.optimizer, dict(engine.module.named_parameters())
+    if engine.zero_optimization_stage() == 3:
+        flat = {each: _from_all(each.ds_tensor)[: each.ds_numel] for each in params.values()}
+    else:
+        flat = {each: each.detach() for each in params.values()}
+        for index, master in enumerate(zero.single_partition_of_fp32_groups):
+            whole = _from_all(master, zero.real_dp_process_group[index])
+            places = zip(
+                zero.round_robin_bit16_groups[index], zero.round_robin_bit16_offsets[index], strict=True
+            )
+            flat.update({each: whole.narrow(0, start, each.numel()) for each, start in places})
+    return {
+        name: flat[each].to(each.dtype, copy=True).view(getattr(each, "ds_shape", each.shape))
+        for name, each in params.items()
+    }
+
+
+def _from_all(shard, group=None):
+    own = shard.detach().to(device()).view(torch.uint8)
+    parts = [torch.empty_like(own) for _ in range(dist.get_world_size(group))]
+    dist.all_gather(parts, own, group)
+    return torch.cat(parts).view(shard.dtype)
+
+
+def used_and_true(engine, call=None):
+    """The weights that a forward pass really uses, and the exact ones, each end to end."""
+    names, used = {param: name for name, param in engine.module.named_parameters()}, {}
+
+    def record(module, _):
+        used.update({names[each]: each.detach().clone() for each in module.parameters(recurse=False)})
+
+    handles = [module.register_forward_pre_hook(record) for module in engine.module.modules()]
+    with torch.no_grad():
+        (call or engine)(**batch(0))
+    for handle in handles:
+        handle.remove()
+    true = exact_weights(engine)
+    return joined(used.values()), joined(true[name] for name in used)
+
+
+class Branches(nn.Module):
+    """Uses `sometimes` in the first and third of four micro-batches, `never` in none, and has a frozen layer."""
+
+    def __init__(self, middle=None):
+        super().__init__()
+        torch.manual_seed(0)
+        self.embedding, self.head = nn.Embedding(VOCABULARY, 44), nn.Linear(44, VOCABULARY)
+        self.sometimes, self.never, self.frozen = (nn.Linear(44, 44) for _ in range(3))
+        self.frozen.requires_grad_(False)
+        self.middle, self.calls = middle and middle(), 0
+
+    def forward(self, input_ids, labels):
+        hidden = self.frozen(self.embedding(input_ids))
+        if self.calls % 2 == 0:
+            hidden = self.sometimes(hidden)
+        if self.middle:
+            hidden = hidden + self.middle(hidden)[0]
+        self.calls += 1
+        return nn.functional.cross_entropy(self.head(hidden).flatten(0, 1).float(), labels.flatten())

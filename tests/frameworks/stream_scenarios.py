@@ -27,10 +27,12 @@ def megatron(mode, settings, dtype=torch.bfloat16, fault=None):
         return outcome.finish(run.loco), len(run.chunks[0].bucket_groups)
 
 
-def deepspeed(stage, settings, zero=None, changes=None):
+def deepspeed(stage, settings, zero=None, changes=None, fault=None):
     zero = {"overlap_comm": True, "reduce_bucket_size": 600, **(zero or {})}
     with simulated_gpu() as report, pytest.MonkeyPatch.context() as patch:
         _give_deepspeed_streams(patch)
+        if fault:
+            fault(patch)
         engine, loco = deepspeed_training.engine_for(
             stage, _with_reset(settings), Model(), zero=zero, **(changes or {})
         )

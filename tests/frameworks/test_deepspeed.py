@@ -13,13 +13,16 @@ from deepspeed.moe.layer import MoE
 from deepspeed.moe.utils import split_params_into_different_moe_groups_for_optimizer
 from deepspeed.runtime.sequence_parallel import parallel_state_sp
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 from transformers import Trainer, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoError, LoCoPlugin
+from loco_hf.comm import pipeline
 from tests.frameworks.deepspeed_training import (
     BF16,
     FP16,
     FP32_SUMS,
+    Branches,
     config_for,
     engine_for,
     engine_steps,
@@ -28,7 +31,7 @@ from tests.frameworks.deepspeed_training import (
     masters,
 )
 from tests.links import bits_per_value, bytes_across, run_on_two_hosts
-from tests.training import VOCABULARY, batch, dataset, distance, logged, tiny_llama, trainer_arguments
+from tests.training import batch, dataset, distance, logged, tiny_llama, trainer_arguments
 from tests.workers import device, run_ranks
 
 STAGES = pytest.mark.parametrize("stage", [1, 2, 3])
@@ -105,6 +108,7 @@ SERVED = {
         {"zero": {"round_robin_gradients": True, "parameter_alignment": True}},
         1e-4,
     ),
+    "round robin": ((1, 2), {"zero": {"round_robin_gradients": True}}, 1e-4),
     "predivide": ((1, 2), {"zero": NO_SCATTER, "gradient_predivide_factor": 4.0}, 1e-4),
     "prescale": ((2,), {"zero": NO_SCATTER, "prescale_gradients": True}, 1e-4),
     "unmanaged": ((1, 2, 3), {"managed_gradient_accumulation": False}, 1e-4),
@@ -131,27 +135,6 @@ def test_settings_that_change_the_path_are_served(stage):
     for cases in run_ranks(every_setting, stage):
         for label, results in cases.items():
             assert_tracks(results, SERVED[label][2], label)
-
-
-class Branches(nn.Module):
-    """Uses `sometimes` in the first and third of four micro-batches, `never` in none, and has a frozen layer."""
-
-    def __init__(self, middle=None):
-        super().__init__()
-        torch.manual_seed(0)
-        self.embedding, self.head = nn.Embedding(VOCABULARY, 44), nn.Linear(44, VOCABULARY)
-        self.sometimes, self.never, self.frozen = (nn.Linear(44, 44) for _ in range(3))
-        self.frozen.requires_grad_(False)
-        self.middle, self.calls = middle and middle(), 0
-
-    def forward(self, input_ids, labels):
-        hidden = self.frozen(self.embedding(input_ids))
-        if self.calls % 2 == 0:
-            hidden = self.sometimes(hidden)
-        if self.middle:
-            hidden = hidden + self.middle(hidden)[0]
-        self.calls += 1
-        return nn.functional.cross_entropy(self.head(hidden).flatten(0, 1).float(), labels.flatten())
 
 
 def branches():
@@ -189,6 +172,29 @@ def reentrant(stage):
 @pytest.mark.parametrize("stage", [2, 3])
 def test_nodes_hold_gradients_under_reentrant_checkpointing(stage):
     for results in run_ranks(reentrant, stage, per_node=1):
+        assert_tracks(results)
+
+
+class Looping(Branches):
+    """One layer gets a gradient in each of three nested backward passes."""
+
+    def __init__(self):
+        super().__init__()
+        self.middle = self.loop
+
+    def loop(self, hidden):
+        for layer in (self.never, self.sometimes) * 3:
+            hidden = checkpoint(layer, hidden, use_reentrant=True)
+        return [hidden]
+
+
+def looping(most_under_way):
+    pipeline.MAX_BYTES_UNDER_WAY = most_under_way
+    return updates(3, THREE_WAYS, 2, lambda: {"model": Looping()}, zero={"reduce_bucket_size": 100})
+
+
+def test_a_gradient_that_arrives_late_spares_the_next_of_its_parameter():
+    for results in run_ranks(looping, 7000):
         assert_tracks(results)
 
 
@@ -293,16 +299,16 @@ def test_the_engines_checkpoints_resume_exactly(stage, tmp_path):
 
 
 def under_trainer(stage, folder):
-    def train(settings, checkpoint=None):
+    def train(settings, resumed=None):
         arguments = trainer_arguments("ddp", folder, max_steps=4, gradient_accumulation_steps=2)
         config = config_for(stage, gradient_accumulation_steps="auto", gradient_clipping="auto")
-        if settings == {} and checkpoint is None:
+        if settings == {} and resumed is None:
             arguments.update(save_strategy="steps", save_steps=2)
         arguments.update(gradient_checkpointing=True, deepspeed=config)
         arguments = TrainingArguments(**arguments)
         callbacks = [] if settings is None else [LoCoCallback(LoCoConfig(**settings))]
         trainer = Trainer(tiny_llama(), arguments, train_dataset=dataset(), callbacks=callbacks)
-        trainer.train(resume_from_checkpoint=checkpoint)
+        trainer.train(resume_from_checkpoint=resumed)
         return logged(trainer), masters(trainer.model_wrapped) - start, trainer.state.log_history[-1]
 
     start = nn.utils.parameters_to_vector(tiny_llama().parameters()).detach()
@@ -394,7 +400,6 @@ def refusals():
     refused("reduce_scatter", 3, zero=NO_SCATTER)
     refused("zero_quantized_gradients", 3, zero={"zero_quantized_gradients": True})
     refused("compile.deepcompile", 1, compile={"deepcompile": True})
-    refused("weight_bits=8", 3, {"weight_bits": 8})
     muon = config_for(2, optimizer={"type": "Muon", "params": {"lr": 0.1, "torch_adam": True}})
     model = tiny_llama()
     with pytest.raises(LoCoError, match=r"optimizer\.type"):

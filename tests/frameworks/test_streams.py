@@ -1,8 +1,13 @@
 """Megatron and DeepSpeed on the simulated GPU, on two nodes of two ranks."""
 
+from types import SimpleNamespace
+from unittest.mock import Mock
+
 import pytest
 import torch
 
+from loco_hf.adapters.deepspeed.weights import gathers
+from loco_hf.comm import streams
 from tests.frameworks import megatron_training, stream_scenarios
 from tests.frameworks.deepspeed_training import BF16, FP16
 from tests.streams import faults
@@ -29,7 +34,10 @@ DEEPSPEED = {
         {**BF16, "communication_data_type": "fp32"},
     ),
     "ZeRO-3": (3, {}, ACCUMULATING),
+    "ZeRO-3 releasing": (3, {"stage3_max_reuse_distance": 0, "stage3_prefetch_bucket_size": 500}, BF16),
 }
+WITH_WEIGHT_BITS = [("ZeRO-1", 8), ("ZeRO-1", 4), ("ZeRO-3 releasing", 8), ("ZeRO-3 releasing", 4)]
+MAKE_EXACT = "adapters/deepspeed/weights/replicated.py:make_exact"
 RESTORE = "adapters/megatron/weights.py:restore"
 
 
@@ -43,9 +51,17 @@ def all_of_megatron():
 
 
 def all_of_deepspeed():
+    def run(name, settings, fault=None):
+        stage, zero, changes = DEEPSPEED[name]
+        return stream_scenarios.deepspeed(stage, settings, zero, changes, fault)
+
+    def without_turns(patch):
+        patch.setattr(gathers, "streams", SimpleNamespace(**{**vars(streams), "Turns": Mock()}))
+
     return {
-        name: [stream_scenarios.deepspeed(stage, settings, zero, changes) for settings in (None, {})]
-        for name, (stage, zero, changes) in DEEPSPEED.items()
+        **{name: [run(name, settings) for settings in (None, {})] for name in DEEPSPEED},
+        **{(name, bits): run(name, {"weight_bits": bits}) for name, bits in WITH_WEIGHT_BITS},
+        "planted": run("ZeRO-3 releasing", {"weight_bits": 8}, without_turns),
     }
 
 
@@ -91,3 +107,22 @@ def test_deepspeed_has_no_race_and_waits_only_where_it_must(deepspeed, name):
         assert_sound(stock)
         assert_sound(outcome)
         assert_waits(outcome, common_waits(outcome))
+
+
+@pytest.mark.parametrize(("name", "bits"), WITH_WEIGHT_BITS)
+def test_deepspeeds_weights_have_no_race_and_wait_only_where_they_must(deepspeed, name, bits):
+    for outcome in (rank[name, bits] for rank in deepspeed):
+        assert_sound(outcome)
+        expected = common_waits(outcome)
+        if bits == 4:
+            expected["step" if name == "ZeRO-1" else "forward"][AGREE_ON_WEIGHTS] = STEPS
+        if bits == 4 and name != "ZeRO-1":
+            expected["state_dict"]["comm/weight_watch.py:make_exact"] = 1
+        if name == "ZeRO-1":
+            expected["state_dict"][MAKE_EXACT] = expected["remove"][MAKE_EXACT] = 1
+        assert_waits(outcome, expected)
+
+
+def test_a_removed_wait_is_found_under_zero_3(deepspeed):
+    for outcome in (rank["planted"] for rank in deepspeed):
+        assert any(each.kind == "race" for each in outcome.report.findings)

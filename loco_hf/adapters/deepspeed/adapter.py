@@ -16,23 +16,27 @@ from loco_hf.adapters.base import (
     StepCheck,
     StepHook,
     check_dtypes,
-    refuse_weight_bits,
 )
-from loco_hf.adapters.deepspeed.gradients import Stage, Stage1And2, Stage3
+from loco_hf.adapters.deepspeed.gradients.partitioned import Stage3
+from loco_hf.adapters.deepspeed.gradients.replicated import Stage1And2
+from loco_hf.adapters.deepspeed.gradients.stage import Stage
 from loco_hf.adapters.deepspeed.refusals import check_settings, require_names
 from loco_hf.adapters.deepspeed.samples import GradientSamples
+from loco_hf.adapters.deepspeed.weights.partitioned import PartitionedWeights
+from loco_hf.adapters.deepspeed.weights.replicated import ReplicatedWeights
 from loco_hf.adapters.private import override
 from loco_hf.comm.exchange import Exchange
 from loco_hf.config import LoCoConfig
 
 
 class DeepSpeedAdapter(Adapter):
+    weights: Any = None
+
     @staticmethod
     def serves(model: Any) -> bool:
         return isinstance(model, DeepSpeedEngine)
 
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
-        refuse_weight_bits(config, "DeepSpeed gathers the weights itself. Use FSDP2")
         check_settings(model)
         self._engine, self._zero = model, model.optimizer
         require_names(
@@ -48,6 +52,9 @@ class DeepSpeedAdapter(Adapter):
         self.holds_sums = reduces_each and model.managed_gradient_accumulation()
         self._samples = GradientSamples(model, self.self_check)
         self._stage = (Stage3 if stage == 3 else Stage1And2)(model, self.exchange, self._samples)
+        if config.weight_bits:
+            kind = PartitionedWeights if stage == 3 else ReplicatedWeights
+            self.weights = kind(model, self.exchange, self.self_check)
 
     def find_optimizer(self, given: Any) -> Any:
         return self._zero
@@ -56,16 +63,23 @@ class DeepSpeedAdapter(Adapter):
         inner = [optimizer.optimizer] if isinstance(optimizer.optimizer, torch.optim.Optimizer) else []
         return optimizers.bytes_to_come(inner, self.exchange.device, with_gradients=False)
 
+    def match_reference(self, reference: Any) -> None:
+        if self.exchange.config.weight_bits == 8:
+            self.weights.round_alike(reference)
+
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
         # With unmanaged accumulation, no backward pass knows that it is the last.
         managed = self._engine.managed_gradient_accumulation()
         self.exchange.accumulating = lambda: managed and not optimizer.is_gradient_accumulation_boundary()
         self._stage.attach(undo)
+        if self.weights:
+            self.weights.attach(undo)
 
     def watch_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
         stock = optimizer.step
 
         def step(*args: Any, **kwargs: Any) -> Any:
+            self._stage.land()
             self._samples.before_step()
             check(0, True)
             result = stock(*args, **kwargs)

@@ -3,6 +3,8 @@
 import functools
 from typing import Any
 
+import torch.distributed as dist
+
 from loco_hf.adapters.private import require
 from loco_hf.adapters.versions import tested
 from loco_hf.errors import LoCoError
@@ -55,3 +57,27 @@ def check_settings(engine: Any) -> None:
         drift,
         "Remove `tensor_parallel.autotp_size` and any model-parallel `mpu`, or use megatron-core",
     )
+
+
+def why_weights_stay(engine: Any, offload: Any) -> str | None:
+    """What keeps a ZeRO-3 engine's weights from being compressed, if anything. `offload` is their keeper."""
+    settings = engine._config.zero_config
+    params = [param for param in offload.module.parameters() if hasattr(param, "ds_tensor")]
+    for key in ("zero_quantized_weights", "zero_quantized_nontrainable_weights"):
+        if getattr(settings, key):
+            return f"ZeRO++ quantizes the weights too. Set `zero_optimization.{key}` to false"
+    if any(hasattr(param.ds_tensor, "ds_quant_scale") for param in params):
+        return "ZeRO++ has quantized the frozen weights. Build the model without `zero_quantized_nontrainable_weights`"
+    if any(param.ds_zero_param_process_group is not None for param in params):
+        return (
+            "hpZ keeps a copy of the weights on each node, as weight_bits=4 does. Remove "
+            "`zero_optimization.zero_hpz_partition_size`"
+        )
+    if any(param.nvme_swapper is not None for param in params):
+        return "the weights are on NVMe. Set `zero_optimization.offload_param.device` to cpu"
+    if (
+        len({tuple(dist.get_process_group_ranks(group)) for group in {p.ds_process_group for p in params}})
+        > 1
+    ):
+        return "the parameters are partitioned over different groups. Train without expert parallelism"
+    return None

@@ -1,6 +1,8 @@
-"""Showing the self-check each parameter's gradient as ZeRO takes it, and as it has it ready for the optimizer."""
+"""Showing the self-check each gradient as ZeRO takes it and as the optimizer gets it, and ZeRO-3's weights."""
 
-from collections.abc import Iterable
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -10,6 +12,7 @@ from deepspeed.utils import safe_get_local_grad
 from torch import Tensor
 
 from loco_hf.adapters.deepspeed.refusals import require_names
+from loco_hf.adapters.private import in_backward
 from loco_hf.self_check.schedule import SelfCheck
 from loco_hf.self_check.windows import Subject
 
@@ -22,6 +25,9 @@ class GradientSamples:
         self._partitioned = engine.zero_optimization_stage() == 3
         setting = "offload_optimizer" if self._partitioned else "cpu_offload"
         require_names(self._zero, setting)
+        if not self._partitioned:
+            require_names(self._zero, "averaged_gradients", "single_partition_of_fp32_groups")
+            require_names(self._zero, "round_robin_bit16_groups", "round_robin_bit16_offsets")
         self._offloads = bool(getattr(self._zero, setting))
         self._names: dict[Any, str] = {}
         self._given: dict[Any, None] = {}
@@ -33,8 +39,6 @@ class GradientSamples:
         self._divisor = group.size() / engine.sequence_parallel_size if averages else 1
 
     def add(self, param: Any, name: str, size: int, group: dist.ProcessGroup) -> None:
-        if not self._partitioned:
-            require_names(param, "_hp_mapping")
         self._names[param] = name
         self._check.trained[name] = Subject(size, (group,))
 
@@ -64,10 +68,8 @@ class GradientSamples:
             if self._offloads:
                 # The gradients may still be on their way. ZeRO itself waits for them a moment later.
                 get_accelerator().synchronize()
-            # For a parameter without a gradient, ZeRO itself may keep an earlier step's.
-            for param in self._given:
-                if part := self._result(param):
-                    sample.receive(self._names[param], *part, self._divisor)
+            for param, part, offset in self._results():
+                sample.receive(self._names[param], part, offset, self._divisor)
         self._given, self._open, self._closed = {}, False, True
         self._check.end_pass()
 
@@ -76,15 +78,52 @@ class GradientSamples:
         self.end_pass()
         self._closed = False
 
-    def _result(self, param: Any) -> tuple[Tensor, int] | None:
+    def _results(self) -> Iterator[tuple[Any, Tensor, int]]:
+        """This rank's part of each gradient that was given, and its offset. Others may be an earlier step's."""
+        zero = self._zero
         if self._partitioned:
-            (group,) = self._check.trained[self._names[param]].groups
-            part = safe_get_local_grad(param)
-            return None if part is None else (part, group.rank() * param.partition_numel())
-        if (mapping := param._hp_mapping) is None:
-            return None
-        part, place = (
-            mapping.get_lp_grad_fragment(param._index_in_param_group).flatten(),
-            mapping.lp_fragment_address,
-        )
-        return part.narrow(0, place.start, place.numel) if len(part) == param.numel() else part, place.start
+            for param in self._given:
+                (group,) = self._check.trained[self._names[param]].groups
+                if (part := safe_get_local_grad(param)) is not None:
+                    yield param, part, group.rank() * param.partition_numel()
+            return
+        # DeepSpeed's own map from a parameter to its part ignores `round_robin_gradients`.
+        for index, master in enumerate(zero.single_partition_of_fp32_groups):
+            parts = [master.grad] if self._offloads else zero.averaged_gradients[index]
+            edges = [0, *accumulate(part.numel() for part in parts)]
+            first = len(master) * dist.get_rank(zero.real_dp_process_group[index])
+            for param, offset in zip(
+                zero.round_robin_bit16_groups[index], zero.round_robin_bit16_offsets[index], strict=True
+            ):
+                start, end = max(0, offset - first), min(len(master), offset + param.numel() - first)
+                if param in self._given and start < end:
+                    place = bisect_right(edges, start) - 1
+                    part = parts[place].flatten().narrow(0, start - edges[place], end - start)
+                    yield param, part, max(0, first - offset)
+
+
+class WeightSamples:
+    """ZeRO-3's gathered parameters: each one's first gather after a step, and any other that brings a change."""
+
+    def __init__(self, names: Mapping[Any, str], check: SelfCheck) -> None:
+        self._names, self._check = names, check
+        self._noted: set[Any] = set()
+        for param, name in names.items():
+            check.gathered[name] = Subject(param.ds_numel, (param.ds_process_group,))
+
+    def changed(self, params: Iterable[Any]) -> None:
+        self._noted.difference_update(params)
+
+    def arrived(self, param: Any) -> None:
+        sample = self._check.weights
+        # By backward the masters may have been edited, and forward's weights are then the right ones.
+        if sample is not None and param in self._names and param not in self._noted and not in_backward():
+            self._noted.add(param)
+            offset = param.ds_process_group.rank() * param.partition_numel()
+            sample.note(self._names[param], param.data.view(-1), param.ds_tensor, offset)
+
+    def after_step(self) -> None:
+        if (sample := self._check.weights) is not None:
+            # The copy of a parameter that goes unused moves on all the same.
+            sample.lose_track(name for param, name in self._names.items() if param not in self._noted)
+        self._noted.clear()

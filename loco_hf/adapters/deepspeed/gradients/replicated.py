@@ -1,0 +1,103 @@
+"""The gradients of ZeRO-1 and 2."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from itertools import accumulate
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from loco_hf.adapters.deepspeed.gradients.stage import Parameter, Stage
+from loco_hf.adapters.deepspeed.refusals import require_names
+from loco_hf.adapters.deepspeed.samples import GradientSamples
+from loco_hf.adapters.private import override
+from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.layout import Layout, merged, put, take
+from loco_hf.comm.reducer import Reducer
+
+
+class Stage1And2(Stage):
+    """A bucket is whole parameters end to end, each with one owner or a few."""
+
+    HOOK = "gradient_reduction_w_predivide"
+
+    def __init__(self, engine: Any, exchange: Exchange, samples: GradientSamples) -> None:
+        super().__init__(engine, exchange, samples, self.HOOK)
+        zero = self._zero
+        require_names(
+            zero, "bit16_groups", "real_dp_process_group", "param_to_partition_ids", "grad_start_offset"
+        )
+        require_names(zero, "gradient_average", "reduce_scatter", "get_param_id", "process_gradients")
+        require_names(zero, "_add_full_reduction_to_compact_grad_partition")
+        ranks = dist.get_world_size(zero.dp_process_group)
+        divisor = ranks / zero.sequence_parallel_size if zero.gradient_average else 1
+        self._group_index: dict[Tensor, int] = {}
+        for index, params in enumerate(zero.bit16_groups):
+            for param in filter(torch.numel, params):
+                key, offsets = zero.get_param_id(param), zero.grad_start_offset[index]
+                owners = sorted(zero.param_to_partition_ids[index][key])
+                starts = {owner: int(offsets[owner][key]) for owner in owners}
+                self._add(param, param.numel(), starts, zero.real_dp_process_group[index], divisor)
+                self._group_index[param] = index
+
+    def attach(self, undo: ExitStack) -> None:
+        super().attach(undo)
+        # On this branch `average_tensor` orders its streams, hands the whole bucket to one method, and adds
+        # what that returns to its fp32 accumulators.
+        override(undo, self._zero, "reduce_scatter", False)
+        override(undo, self._zero, self.HOOK, self._hook)
+
+    @torch.no_grad()
+    def _hook(self, bucket: Tensor, dtype: torch.dtype) -> Tensor:
+        flat = bucket.to(dtype)
+        self._average(self._params_in(self._zero.ipg_buckets[dtype]), flat)
+        if flat is not bucket:
+            bucket.copy_(flat)
+        return flat
+
+    def _average(self, params: Sequence[Tensor], flat: Tensor) -> None:
+        """Leave the mean in the parts of `flat` that this rank owns. Experts have groups of their own."""
+        if params:
+            self._samples.before_reduce(params)
+        parameters = [self._parameters[param] for param in params]
+        parts: dict[tuple[Reducer | None, float], dict[Parameter, int]] = {}
+        for each, start in zip(parameters, _starts(parameters), strict=True):
+            parts.setdefault((each.reducer, each.factor), {})[each] = start
+        for starts in parts.values():
+            runs = merged(list(starts.values()), [each.size for each in starts])
+            values = take(flat, runs)
+            self._reduce(tuple(starts), values, values)
+            if len(runs) > 1:
+                put(flat, runs, values)
+
+    def _layout_of(self, parameters: tuple[Parameter, ...]) -> Layout:
+        runs = {}
+        for each, start in zip(parameters, _starts(parameters), strict=True):
+            ends = [*each.starts.values(), each.size][1:]
+            owners = zip(each.starts.items(), ends, strict=True)
+            runs[each.name] = {owner: (start + first, end - first) for (owner, first), end in owners}
+        return Layout.listed(runs)
+
+    def _by_parameter(
+        self, total: Tensor, parameters: tuple[Parameter, ...], reducer: Reducer
+    ) -> Sequence[Tensor]:
+        parts: Sequence[Tensor] = total.split(
+            self._layout(parameters).of(reducer.link.peers).sizes.sum(axis=0).tolist()
+        )
+        return parts
+
+    def _params_in(self, bucket: Any) -> list[Tensor]:
+        return [self._zero.bit16_groups[group][index] for group, index, _ in bucket.params]
+
+    def _queued(self) -> list[Tensor]:
+        return [param for bucket in self._zero.ipg_buckets.values() for param in self._params_in(bucket)]
+
+    def _queue_zero_gradient(self, param: Any) -> None:
+        param.grad = torch.zeros_like(param)
+        self._zero.process_gradients(param, self._group_index[param])
+
+
+def _starts(parameters: Sequence[Parameter]) -> list[int]:
+    return [0, *accumulate(each.size for each in parameters)][:-1]

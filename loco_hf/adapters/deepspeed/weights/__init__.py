@@ -1,0 +1,1 @@
+"""`weight_bits` under DeepSpeed."""

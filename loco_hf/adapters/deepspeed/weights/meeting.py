@@ -1,0 +1,47 @@
+"""Finding out whether all ranks have come, where a collective would hang if one had come alone."""
+
+import time
+import uuid
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+from loco_hf.adapters.private import require
+from loco_hf.comm import groups, world
+from loco_hf.errors import LoCoError
+
+SECONDS_BEFORE_WARNING, LONGEST_PAUSE = 20.0, 0.2
+DEFAULT_TIMEOUT = timedelta(minutes=10)
+
+
+class Meeting:
+    """Counts arrivals in torch's key-value store, which leaves the process groups alone."""
+
+    def __init__(self, device: torch.device) -> None:
+        require(dist.distributed_c10d, "_get_default_store")
+        assert dist.group.WORLD is not None
+        # Ranks that went on are in a collective. This one must give its reason before they time out.
+        self._patience = (groups.timeout_of(dist.group.WORLD, device) or DEFAULT_TIMEOUT).total_seconds() / 2
+
+    def open(self) -> None:
+        """All ranks must call it. The store may outlive a run that was killed in mid-count."""
+        self._key = f"loco/meeting/{world.share(uuid.uuid4().hex)[0]}"
+
+    def attend(self, advice: str) -> None:
+        """Return on all ranks, or raise on those that came."""
+        store, size = dist.distributed_c10d._get_default_store(), world.size()
+        count, start, warned = store.add(self._key, 1), time.monotonic(), False
+        complete = -(-count // size) * size
+        while count < complete:
+            waited = time.monotonic() - start
+            if waited > self._patience:
+                if store.add(self._key, -1) + 1 < complete:
+                    raise LoCoError(f"Rank {world.rank()} waited {waited:.0f} s for the others. {advice}")
+                # The last one came just now, and counts on this one.
+                store.add(self._key, 1)
+            elif waited > SECONDS_BEFORE_WARNING and not warned:
+                world.logger.warning(f"LoCo on rank {world.rank()} is waiting for the others. {advice}")
+                warned = True
+            time.sleep(min(LONGEST_PAUSE, 0.001 + waited / 10))
+            count = store.add(self._key, 0)

@@ -1,0 +1,186 @@
+"""ZeRO-3: which parameters are compressed, and what happens to them at steps and checkpoints."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import torch.distributed as dist
+from torch import nn
+
+from loco_hf.adapters.base import plain_name, refuse_reference, refuse_weight_bits
+from loco_hf.adapters.deepspeed.refusals import require_names, why_weights_stay
+from loco_hf.adapters.deepspeed.samples import WeightSamples
+from loco_hf.adapters.deepspeed.weights.gathers import Gathers, is_held_by_user
+from loco_hf.adapters.deepspeed.weights.meeting import Meeting
+from loco_hf.adapters.deepspeed.weights.sources import CopiedSource, RoundedSource
+from loco_hf.adapters.private import override, surround
+from loco_hf.codec import DTYPES
+from loco_hf.comm import world
+from loco_hf.comm.exchange import Exchange
+from loco_hf.self_check.schedule import SelfCheck
+
+PREFETCH = "_PartitionedParameterCoordinator__prefetch_bucket_sz"
+
+
+class PartitionedWeights:
+    def __init__(self, engine: Any, exchange: Exchange, check: SelfCheck) -> None:
+        self._zero, self._exchange = engine.optimizer, exchange
+        require_names(self._zero, "parameter_offload", "persistent_parameters", "_post_step")
+        require_names(self._zero, "checkpoint_event_epilogue", "set_full_hp_param", "set_local_hp_param")
+        offload, bits = self._zero.parameter_offload, exchange.config.weight_bits
+        if reason := why_weights_stay(engine, offload):
+            refuse_weight_bits(exchange.config, reason)
+        self._module, self._coordinator = offload.module, offload.get_param_coordinator()
+        require_names(self._coordinator, PREFETCH)
+        self._served, plain = _choose(offload.module, bits)
+        if not self._served:
+            refuse_weight_bits(exchange.config, "the model has no weights that it could compress")
+        self._group = next(iter(self._served)).ds_process_group
+        self._samples = WeightSamples(plain, check)
+        self._source: CopiedSource | RoundedSource
+        self._trained = {param for group in self._zero.fp16_groups for param in group}
+        if bits == 4:
+            self._source = CopiedSource(exchange, self._group, self._served, self._samples.changed)
+        else:
+            self._source = RoundedSource(exchange, self._group)
+        self._feed = self._source.feed if isinstance(self._source, CopiedSource) else None
+        roundable = self._trained if bits == 4 else self._served
+        self._gathers = Gathers(
+            offload, self._served, roundable, self._source, exchange.device, self._samples.arrived
+        )
+        self._references: list[Gathers] = []
+        self._meeting = Meeting(exchange.device)
+        self._masters_were_set = self._kept_exact = self._expects_gaps = False
+
+    def round_alike(self, reference: Any) -> None:
+        """Equal partitions round to equal values."""
+        offload: Any = getattr(reference, "optimizer", None)
+        offload = getattr(offload, "parameter_offload", offload)
+        if not hasattr(offload, "partition_all_parameters") or why_weights_stay(reference, offload):
+            raise refuse_reference()
+        if offload.module is self._module:
+            return
+        served, _ = _choose(offload.module, 8)
+        ranks = dist.get_process_group_ranks(self._group)
+        groups = {param.ds_process_group for param in served}
+        if any(dist.get_process_group_ranks(group) != ranks for group in groups):
+            raise refuse_reference()
+        self._references.append(Gathers(offload, served, served, self._source, self._exchange.device))
+
+    def attach(self, undo: ExitStack) -> None:
+        zero = self._zero
+        self._meeting.open()
+        undo.callback(self._gather_persistent)
+        self._source.attach(undo)
+        for gathers in (self._gathers, *self._references):
+            gathers.attach(undo)
+        self._gathers.before_forward = self._release_exact
+        self._follow_steps(undo)
+        surround(undo, zero, "checkpoint_event_prologue", after=lambda: setattr(self, "_expects_gaps", True))
+        surround(undo, zero, "checkpoint_event_epilogue", after=self._after_checkpoint)
+        for module in self._module.modules():
+            if any(param in self._served for param in module.parameters(recurse=False)):
+                # torch marks the hook with an attribute, which a bound method does not take.
+                hook = module.register_state_dict_post_hook(lambda *args: self._leave_out_rounded(*args))
+                undo.callback(hook.remove)
+        if self._feed:
+            # The feed has fetched ahead already. Prefetching would make a module wait for later ones' weights.
+            override(undo, self._coordinator, PREFETCH, 0)
+
+    def make_exact(self) -> None:
+        if self._feed:
+            self._feed.make_exact()
+
+    def _follow_steps(self, undo: ExitStack) -> None:
+        zero = self._zero
+        stock_post_step = zero._post_step
+        unserved = [param for param in zero.persistent_parameters if param not in self._served]
+
+        def post_step(*args: Any, **kwargs: Any) -> None:
+            # It would gather the small, persistent parameters in full. Forward fetches them like any other.
+            with ExitStack() as during:
+                override(during, zero, "persistent_parameters", unserved)
+                stock_post_step(*args, **kwargs)
+
+        def watched(stock: Any) -> Any:
+            def set_master(value: Any, param: Any, optim_state_key: str | None = None) -> None:
+                self._masters_were_set |= optim_state_key is None
+                stock(value, param, optim_state_key)
+
+            return set_master
+
+        override(undo, zero, "_post_step", post_step)
+        for name in ("set_full_hp_param", "set_local_hp_param"):
+            override(undo, zero, name, watched(getattr(zero, name)))
+        surround(undo, zero, "step", self._before_step, self._after_step)
+
+    def _before_step(self) -> None:
+        self._kept_exact = self._expects_gaps = False
+        self._gathers.start_afresh()
+        if self._feed:
+            self._feed.before_step()
+
+    def _after_step(self) -> None:
+        self._samples.after_step()
+        if not self._feed or self._zero.overflow:
+            return
+        # An edit of an fp32 master reaches the partition only with a step, and is no change by the optimizer.
+        (self._feed.before_step if self._masters_were_set else self._feed.after_step)()
+        self._masters_were_set = False
+        self._feed.send_ahead()
+
+    def _after_checkpoint(self) -> None:
+        self._kept_exact = True
+        self._gathers.start_afresh()
+
+    def _release_exact(self) -> None:
+        """A checkpoint leaves the persistent parameters exact. A resumed run would not compute with those."""
+        if self._kept_exact:
+            for param in self._zero.persistent_parameters:
+                if param in self._served and not is_held_by_user(param) and not param.ds_active_sub_modules:
+                    param.partition()
+        self._kept_exact = self._expects_gaps = False
+
+    def _gather_persistent(self) -> None:
+        """As stock leaves them. Programs save small adapters from there."""
+        if dist.is_initialized():
+            self._meeting.attend("With weight_bits, call remove() on all ranks.")
+            self._zero.checkpoint_event_epilogue()
+
+    def _leave_out_rounded(self, module: Any, state: dict[str, Any], prefix: str, _: Any) -> None:
+        """They look like any parameter that is not gathered. One rank alone may be asking, so we cannot gather."""
+        for name, param in module.named_parameters(recurse=False):
+            if self._gathers.holds_rounded(param) and state.get(prefix + name, param) is not param:
+                state[prefix + name] = param.detach().new_empty(0)
+            if param in self._trained and param.ds_persist and not state.get(prefix + name, param).numel():
+                self._warn_of_gaps()
+
+    def _warn_of_gaps(self) -> None:
+        if not self._expects_gaps and all(param.ds_persist for param in self._trained):
+            world.logger.warning(
+                "With weight_bits, state_dict() has empty tensors for ZeRO-3's persistent parameters too. Call it "
+                "inside deepspeed.zero.GatheredParameters, or right after a checkpoint."
+            )
+        self._expects_gaps = True
+
+
+def _choose(model: nn.Module, bits: int | None) -> tuple[dict[Any, str], dict[Any, str]]:
+    """The parameters to serve, and those of them that hold plain numbers, with their names."""
+    # bitsandbytes packs 4-bit codes into floats, which rounding would scramble.
+    packed = {
+        param
+        for module in model.modules()
+        for name, param in module.named_parameters(recurse=False)
+        if hasattr(param, "quant_state") or (hasattr(module, "quant_state") and name != "bias")
+    }
+    # One rank alone may call `item()` on a single value, which ZeRO keeps gathered.
+    served: dict[Any, str] = {
+        param: plain_name(name)
+        for name, param in model.named_parameters()
+        if getattr(param, "ds_numel", 0) > 1
+    }
+    plain = {
+        param: name
+        for param, name in served.items()
+        if param not in packed and param.ds_tensor.dtype in DTYPES
+    }
+    return served if bits == 4 else plain, plain

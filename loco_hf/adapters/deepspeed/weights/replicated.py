@@ -1,0 +1,169 @@
+"""ZeRO-1 and 2: the gather that ends each step. Between steps the model holds the decoded weights."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from deepspeed.runtime.zero import stage_1_and_2
+from torch import Tensor
+
+from loco_hf.adapters.base import plain_name, refuse_reference, refuse_weight_bits
+from loco_hf.adapters.deepspeed.refusals import require_names
+from loco_hf.adapters.deepspeed.weights.meeting import Meeting
+from loco_hf.adapters.private import override, surround
+from loco_hf.codec import DTYPES
+from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.layout import Layout
+from loco_hf.comm.weight_watch import WeightWatch
+from loco_hf.comm.weights import NodeCopy, QuantizedGather
+from loco_hf.errors import LoCoError
+from loco_hf.self_check.schedule import SelfCheck
+from loco_hf.self_check.windows import Subject
+
+GATHER = "all_gather_dp_groups"
+ALL_MUST_ASK = (
+    "With weight_bits, ZeRO-1 and 2 hold rounded weights between steps, and it takes all ranks to fetch the exact "
+    "ones. Call state_dict() on all ranks; or first save a checkpoint, or call LoCo's remove(), on all ranks."
+)
+
+
+class ReplicatedWeights:
+    """Each gather overwrites the whole model from the masters, as stock's does, so the model cannot go stale."""
+
+    def __init__(self, engine: Any, exchange: Exchange, check: SelfCheck) -> None:
+        self._engine, self._exchange = engine, exchange
+        self._zero = zero = engine.optimizer
+        require_names(stage_1_and_2, GATHER)
+        require_names(zero, "bit16_groups_flat", "single_partition_of_fp32_groups", "update_lp_params")
+        require_names(zero, "round_robin_bit16_groups", "round_robin_bit16_offsets")
+        require_names(zero, "_restore_from_bit16_weights")
+        names = {param: plain_name(name) for name, param in engine.module.named_parameters()}
+        self._groups = [
+            _Group(zero, index, names, exchange, check)
+            for index in range(len(zero.bit16_groups_flat))
+            if dist.get_world_size(zero.real_dp_process_group[index]) > 1
+        ]
+        self._params = [param for params in zero.bit16_groups for param in params]
+        self._meeting = Meeting(exchange.device)
+        # The hashes of the model's weights as they were decoded; None while they are exact.
+        self._decoded: Tensor | None = None
+
+    def round_alike(self, reference: Any) -> None:
+        raise refuse_reference()
+
+    def attach(self, undo: ExitStack) -> None:
+        self._meeting.open()
+        stock_step = self._zero.step
+
+        def step(*args: Any, **kwargs: Any) -> Any:
+            for group in self._groups:
+                group.before_step()
+            # ZeRO calls a function of its module here, and no method. It is ours for this one step.
+            with ExitStack() as during:
+                override(during, stage_1_and_2, GATHER, self._gather)
+                return stock_step(*args, **kwargs)
+
+        override(undo, self._zero, "step", step)
+        surround(undo, self._zero, "_restore_from_bit16_weights", before=self.make_exact)
+        surround(undo, self._engine, "save_checkpoint", before=self.make_exact)
+        served = set(self._params)
+        for module in self._engine.module.modules():
+            if not served.isdisjoint(module.parameters(recurse=False)):
+                surround(undo, module, "state_dict", before=self.make_exact)
+                surround(undo, module, "_load_from_state_dict", before=self.make_exact)
+        undo.callback(self.make_exact)
+
+    @torch.no_grad()
+    def make_exact(self) -> None:
+        """Fetch the exact weights, but for those that were edited since. All ranks must call it."""
+        if self._decoded is None:
+            return
+        if not dist.is_initialized():
+            raise LoCoError(f"The process group is gone. {ALL_MUST_ASK}")
+        self._meeting.attend(ALL_MUST_ASK)
+        changed = (self._hashes() != self._decoded).tolist()
+        edited = {
+            param: param.detach().to("cpu", copy=True)
+            for param, is_edited in zip(self._params, changed, strict=True)
+            if is_edited
+        }
+        self._zero.update_lp_params()
+        for param, values in edited.items():
+            param.data.copy_(values)
+        self._decoded = None
+
+    @torch.no_grad()
+    def _gather(self, **_: Any) -> None:
+        for group in self._groups:
+            # A resumed run has no copy, and a run that has saved must go on as that one would.
+            group.gather(in_full=self._decoded is None)
+        self._decoded = self._hashes()
+
+    def _hashes(self) -> Tensor:
+        return self._exchange.compressor.backend.fingerprint(self._params)
+
+
+class _Group:
+    """One parameter group, which is one flat buffer."""
+
+    def __init__(
+        self, zero: Any, index: int, names: dict[Tensor, str], exchange: Exchange, check: SelfCheck
+    ) -> None:
+        self._zero, self._index, self._check = zero, index, check
+        config, flat = exchange.config, zero.bit16_groups_flat[index]
+        if flat.dtype not in DTYPES:
+            refuse_weight_bits(config, f"the weights are {flat.dtype}. Train in bf16, fp16 or fp32")
+        group: Any = zero.real_dp_process_group[index] or dist.group.WORLD
+        width, self.params = len(flat) // group.size(), {}
+        self._first = width * group.rank()
+        self._starts: dict[str, int] = {}
+        for param, start in zip(
+            zero.round_robin_bit16_groups[index], zero.round_robin_bit16_offsets[index], strict=True
+        ):
+            name = names.get(param, f"unnamed.{index}.{start}")
+            self.params[name], self._starts[name] = param, start
+            check.gathered[name] = Subject(param.numel(), (group,))
+        layout = Layout.chunked(
+            ((name, self._starts[name], param.numel()) for name, param in self.params.items()), width
+        )
+        runs = layout.owned_by(group.rank())
+        self._runs, self._width = {name: runs.get(name, (0, 0)) for name in self.params}, width
+
+        link = exchange.weight_link(group)
+        parts = link, layout, exchange.compressor.backend, config.block_size
+        self._route = NodeCopy(*parts) if config.weight_bits == 4 else QuantizedGather(*parts)
+        self._watch: WeightWatch | None = None
+        if isinstance(self._route, NodeCopy):
+            # The whole group's change travels at once.
+            under_way = self._route.bytes_under_way((), self.params)
+            exchange.weight_bytes += NodeCopy.size(link, layout) * flat.element_size() + under_way
+            self._watch = WeightWatch(link, list(self.params), self._masters, exchange.device, config.backend)
+
+    def before_step(self) -> None:
+        if self._watch:
+            self._watch.before_step()
+
+    def gather(self, in_full: bool) -> None:
+        """The step has just written this rank's part of the buffer."""
+        flat, sample = self._zero.bit16_groups_flat[self._index].detach(), self._check.weights
+        shard = flat.narrow(0, self._first, self._width)
+        true = shard.clone() if sample else shard
+        if isinstance(self._route, NodeCopy):
+            assert self._watch is not None
+            self._watch.after_step()
+            self._watch.agree()
+            edited, moved = self._watch.take(self.params)
+            self._route.start(shard, flat, *((set(self.params), ()) if in_full else (edited, moved)))()
+        else:
+            self._route.start(shard, flat)()
+        if sample:
+            for name, own in zip(self.params, self._pieces(true), strict=True):
+                offset = max(0, self._first - self._starts[name])
+                sample.note(name, self.params[name].detach().view(-1), own, offset)
+
+    def _masters(self) -> list[Tensor]:
+        return self._pieces(self._zero.single_partition_of_fp32_groups[self._index].detach())
+
+    def _pieces(self, shard: Tensor) -> list[Tensor]:
+        return [shard.narrow(0, *run) for run in self._runs.values()]

@@ -1,0 +1,170 @@
+"""Where ZeRO-3's gathers get their values: 8-bit blocks from the owners, or the node's copy."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from loco_hf.adapters.private import in_backward
+from loco_hf.comm import streams
+from loco_hf.comm.background import Background
+from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.layout import Layout
+from loco_hf.comm.weight_feed import WeightFeed
+from loco_hf.comm.weights import NodeCopy, QuantizedGather
+from loco_hf.errors import LoCoError
+from loco_hf.self_check.windows import upload
+
+Rows = Callable[[], Tensor]
+"""Waits for a gather, without a collective. It gives a row for each rank, with that rank's chunks end to end."""
+
+# What is gathered together follows ZeRO's trace, which changes with the model's path.
+MAX_LAYOUTS = 1024
+# A copy is one message a step. Many let forward start early, and each costs a header and a few kernels.
+COPIES, FEWEST_VALUES, MOST_VALUES = 32, 1 << 18, 1 << 27
+
+
+class RoundedSource:
+    """`weight_bits=8`. It runs behind the model, so that ZeRO's prefetch still hides it."""
+
+    def __init__(self, exchange: Exchange, group: dist.ProcessGroup) -> None:
+        self._exchange, self._link = exchange, exchange.weight_link(group)
+        self._background = Background(exchange.device)
+        self._route = functools.lru_cache(MAX_LAYOUTS)(self._route_of)
+
+    def attach(self, undo: ExitStack) -> None:
+        undo.callback(self._background.close)
+
+    def follow(self, outermost: nn.Module | None) -> None:
+        """Nothing is kept, so nothing can go stale."""
+
+    def doubt(self, params: Iterable[Any]) -> None:
+        """The same."""
+
+    def start(self, params: Sequence[Any]) -> Rows:
+        route = self._route(
+            tuple((str(each.ds_id), each.partition_numel(), each.ds_numel) for each in params)
+        )
+        shard = _shard_of(params, self._exchange.device)
+        rows = shard.new_empty(self._link.topology.size, len(shard))
+
+        def gather() -> None:
+            streams.keep_for_current(shard)
+            route.start(shard, rows.view(-1))()
+
+        return self._background.submit(gather, rows).wait
+
+    def _route_of(self, parameters: tuple[tuple[str, int, int], ...]) -> QuantizedGather:
+        backend, block_size = self._exchange.compressor.backend, self._exchange.config.block_size
+        return QuantizedGather(self._link, Layout.interleaved(parameters), backend, block_size)
+
+
+@dataclass(eq=False)
+class _Unit:
+    copy: NodeCopy
+    params: list[Any]
+
+
+class CopiedSource:
+    """`weight_bits=4`. Neighbouring parameters share a copy, from which a gather takes those that it needs."""
+
+    def __init__(
+        self,
+        exchange: Exchange,
+        group: dist.ProcessGroup,
+        names: Mapping[Any, str],
+        on_change: Callable[[list[Any]], None],
+    ) -> None:
+        self._link, self._device, self._on_change = exchange.weight_link(group), exchange.device, on_change
+        units = list(_in_units(names))
+        ordered = [param for params in units for param in params]
+        self.feed = WeightFeed(
+            exchange, group, [names[param] for param in ordered], lambda: [each.ds_tensor for each in ordered]
+        )
+        self._places: dict[Any, tuple[_Unit, slice]] = {}
+        for params in units:
+            dtype, start = params[0].ds_tensor.dtype, 0
+            layout = Layout.interleaved(
+                (names[each], each.partition_numel(), each.ds_numel) for each in params
+            )
+            copy = NodeCopy(self._link, layout, exchange.compressor.backend, exchange.config.block_size)
+            exchange.weight_bytes += NodeCopy.size(self._link, layout) * dtype.itemsize
+            self.feed.add(copy, functools.partial(self._read, params, dtype))
+            unit = _Unit(copy, params)
+            for param in params:
+                self._places[param] = unit, slice(start, start := start + param.partition_numel())
+        self._units_in = functools.cache(lambda module: self._units_of(module.parameters()))
+        self._running: nn.Module | None = None
+        # Looked at for the module that is running, and since the last step, load or known edit.
+        self._checked: set[_Unit] = set()
+        self._known: set[_Unit] = set()
+
+    def attach(self, undo: ExitStack) -> None:
+        undo.callback(self.feed.close)
+
+    def follow(self, outermost: nn.Module | None) -> None:
+        """The next gather looks for edits, once for all of the module that is running."""
+        self._running = outermost
+        self._checked.clear()
+
+    def doubt(self, params: Iterable[Any]) -> None:
+        units = self._units_of(params)
+        self._checked.difference_update(units)
+        self._known.difference_update(units)
+
+    def start(self, params: Sequence[Any]) -> Rows:
+        units = self._units_of(params)
+        # Backward must see the weights that forward saw, even after an edit that nobody has announced.
+        settled = self._known if in_backward() else self._checked
+        if not settled.issuperset(units):
+            around = [] if self._running is None else self._units_in(self._running)
+            wanted = [unit for unit in (*units, *around) if unit not in settled]
+            self.feed.look(unit.copy for unit in wanted)
+            self._known.update(wanted)
+            self._checked.update(wanted if around else ())
+        for unit in units:
+            if self.feed.refresh(unit.copy):
+                self._on_change(unit.params)
+        parts = [unit.copy.column[:, place] for unit, place in map(self._places.__getitem__, params)]
+        column = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+        rows = column.new_empty(self._link.topology.size, column.shape[1])
+        self._link.set_column(rows, column)
+        self._link.spread_rows(rows)
+        return lambda: rows
+
+    def _units_of(self, params: Iterable[Any]) -> list[_Unit]:
+        return list(dict.fromkeys(self._places[param][0] for param in params if param in self._places))
+
+    def _read(self, params: list[Any], dtype: torch.dtype) -> Tensor:
+        if any(param.ds_tensor.dtype != dtype for param in params):
+            raise LoCoError(
+                "ZeRO-3 keeps the weights in another dtype than at install(). Call remove() before casting or "
+                "quantizing the model, and install() after."
+            )
+        return _shard_of(params, self._device)
+
+
+def _shard_of(params: Sequence[Any], device: torch.device) -> Tensor:
+    """A copy. With offloading, some partitions may be on the host."""
+    return torch.cat([upload(param.ds_tensor.detach(), device) for param in params])
+
+
+def _in_units(params: Iterable[Any]) -> Iterator[list[Any]]:
+    """Trained parameters stay apart from frozen ones, so that a step reads and sends only those."""
+    kinds: dict[tuple[bool, torch.dtype], list[Any]] = {}
+    for param in params:
+        kinds.setdefault((param.requires_grad, param.ds_tensor.dtype), []).append(param)
+    for members in kinds.values():
+        enough = min(max(sum(each.ds_numel for each in members) // COPIES, FEWEST_VALUES), MOST_VALUES)
+        unit, values = [], 0
+        for param in members:
+            unit.append(param)
+            values += param.ds_numel
+            if values >= enough or param is members[-1]:
+                yield unit
+                unit, values = [], 0

@@ -1,0 +1,89 @@
+"""What `weight_bits` under DeepSpeed puts on a link, as the kernel counts it, and how often it waits."""
+
+import functools
+from contextlib import ExitStack
+from unittest import mock
+
+import pytest
+import torch
+from peft import LoraConfig, get_peft_model
+
+from loco_hf.adapters.deepspeed.weights import sources
+from tests.comm.test_pipeline import Clock
+from tests.frameworks.deepspeed_training import BF16, engine_for, engine_steps
+from tests.links import bits_per_value, bytes_across, run_on_two_hosts
+from tests.training import batch, tiny_llama
+from tests.workers import run_ranks
+
+model = functools.partial(tiny_llama, hidden_size=256, intermediate_size=512)
+# The first three steps carry the self-check's sample too.
+WARM_UP = range(3)
+
+
+def bytes_a_step(stage, settings, model, **changes):
+    """With DeepSpeed's own threshold, under which most of this model is persistent."""
+    zero = {"reduce_bucket_size": 400_000, "stage3_param_persistence_threshold": 10**5}
+    engine, loco = engine_for(stage, settings, model, zero=zero, **changes)
+
+    def steps(numbers):
+        engine_steps(engine, numbers)
+        # What a step sends ahead has arrived only when a forward pass has used it.
+        if loco:
+            with torch.no_grad():
+                engine(**batch(0))
+
+    steps(WARM_UP)
+    return bytes_across(lambda: steps([3])), loco
+
+
+def whole_steps(stages):
+    values, results = sum(each.numel() for each in model().parameters()), {}
+    for stage in stages:
+        sent, loco = bytes_a_step(stage, {"weight_bits": 4}, model())
+        results[stage] = bits_per_value(sent, values), loco._adapter.exchange.weight_bytes / values
+    return results
+
+
+@pytest.mark.parametrize(("stages", "per_host"), [((2, 3), 1), ((3,), 2)])
+def test_a_step_costs_at_most_8_9_bits(stages, per_host):
+    ranks = run_on_two_hosts(whole_steps, stages, per_host=per_host)
+    print(ranks)
+    for results in ranks:
+        for stage, (bits, memory) in results.items():
+            assert 8.4 < bits <= 8.9
+            # The copy in fp32, and under ZeRO-2 the whole change both ways.
+            assert memory == pytest.approx((4 + (stage == 2) * 8.5 / 8) / per_host, rel=0.001)
+
+
+def with_lora():
+    def adapted():
+        return get_peft_model(model(), LoraConfig(r=8, target_modules=["q_proj", "v_proj"]))
+
+    return [bytes_a_step(3, settings, adapted(), **BF16)[0] for settings in (None, {"weight_bits": 4})]
+
+
+def test_with_lora_it_sends_50_times_fewer_bytes_than_stock():
+    """Stock is at its best here: it keeps so small a model from forward to backward."""
+    ranks = run_on_two_hosts(with_lora)
+    print(ranks)
+    assert all(stock >= 50 * ours for stock, ours in ranks)
+
+
+def round_trips(layers):
+    """Of LoCo's exchanges. Nearly each parameter has a bucket of its own."""
+    with ExitStack() as undo:
+        clock = Clock(undo)
+        engine, _ = engine_for(3, {"weight_bits": 4}, tiny_llama(num_hidden_layers=layers))
+        engine_steps(engine, range(2))
+        start = clock.catch_up()
+        engine_steps(engine, [2])
+        return clock.latest - start
+
+
+def at_two_depths():
+    with mock.patch.object(sources, "FEWEST_VALUES", 1):
+        return round_trips(1), round_trips(3)
+
+
+def test_a_zero_3_step_waits_for_two_round_trips_at_any_depth():
+    assert run_ranks(at_two_depths, per_node=1) == [(2, 2), (2, 2)]
