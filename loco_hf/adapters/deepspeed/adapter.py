@@ -1,11 +1,13 @@
 """Following a DeepSpeed engine: its steps, loss scale and checkpoints."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from deepspeed import DeepSpeedEngine
 from torch import Tensor
 
@@ -62,6 +64,21 @@ class DeepSpeedAdapter(Adapter):
     def bytes_to_come(self, optimizer: Any) -> int:
         inner = [optimizer.optimizer] if isinstance(optimizer.optimizer, torch.optim.Optimizer) else []
         return optimizers.bytes_to_come(inner, self.exchange.device, with_gradients=False)
+
+    def bytes_gathered_between_nodes(self) -> float:
+        zero, spans = self._zero, functools.cache(self.exchange.spans_nodes)
+        if not isinstance(self._stage, Stage3):
+            buffers = zip(zero.bit16_groups_flat, zero.real_dp_process_group, strict=True)
+            return sum(flat.nbytes for flat, group in buffers if spans(group or dist.group.WORLD))
+        params = [param for param in self._engine.module.parameters() if hasattr(param, "ds_tensor")]
+        # Backward gathers again what it needs later than `stage3_max_reuse_distance` after forward.
+        released = max(1, sum(param.ds_numel for param in params if not param.ds_persist))
+        again = max(0, 1 - self._engine.zero_max_reuse_distance() / 2 / released)
+        return sum(
+            param.ds_numel * param.ds_tensor.element_size() * (1 if param.ds_persist else 1 + again)
+            for param in params
+            if spans(param.ds_process_group)
+        )
 
     def match_reference(self, reference: Any) -> None:
         if self.exchange.config.weight_bits == 8:

@@ -1,5 +1,6 @@
 """`weight_bits` under DeepSpeed: no copy goes stale, and no rounded value reaches a master or a file."""
 
+import contextlib
 import copy
 import functools
 
@@ -158,13 +159,24 @@ def with_a_whole_model():
         model.state_dict()
 
     rounded()
+    with contextlib.suppress(ZeroDivisionError):
+        try:
+            raise ZeroDivisionError
+        finally:
+            loco.remove()
+    engine.optimizer.update_lp_params()
+    assert torch.equal(*used_and_true(engine))
+
+    loco.install(engine)
+    rounded()
     dist.destroy_process_group()
     with pytest.raises(LoCoError, match="process group is gone"):
         model.state_dict()
 
 
 def test_under_zero_2_edits_are_kept_and_one_rank_alone_is_told_why():
-    assert "waiting for the others" in run_ranks(with_a_whole_model, per_node=1).output[0]
+    printed = run_ranks(with_a_whole_model, per_node=1).output[0]
+    assert "waiting for the others" in printed and "keeps rounded weights" in printed
 
 
 def save_resume_and_remove(stage, folder):

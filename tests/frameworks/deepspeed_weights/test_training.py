@@ -216,6 +216,20 @@ def test_a_reference_is_rounded_alike_or_refused():
     run_ranks(with_references)
 
 
+def unasked_and_automatic():
+    engine_for(3, {}, small(), zero=RELEASING, **BF16)
+    for stage, zero in ((2, {}), (3, {}), (3, {"zero_hpz_partition_size": 2})):
+        engine, _ = engine_for(stage, {"weight_bits": "auto"}, small(), zero=zero)
+        engine_steps(engine, range(2))
+        assert torch.equal(*used_and_true(engine)) == bool(zero)
+
+
+def test_auto_compresses_between_nodes_and_the_default_names_the_saving():
+    printed = run_ranks(unasked_and_automatic, per_node=1).output[0]
+    assert f"about {(32 + 4.25) / 8.5:.1f} times less" in printed
+    assert printed.count("4-bit weight changes") == 2 and "zero_hpz_partition_size" in printed
+
+
 def refusals():
     def refused(key, engine):
         with pytest.raises(LoCoError, match=f"weight_bits=4 cannot be served.*{key}"):

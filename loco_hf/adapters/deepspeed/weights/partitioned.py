@@ -1,5 +1,6 @@
 """ZeRO-3: which parameters are compressed, and what happens to them at steps and checkpoints."""
 
+import sys
 from contextlib import ExitStack
 from typing import Any
 
@@ -31,7 +32,7 @@ class PartitionedWeights:
             refuse_weight_bits(exchange.config, reason)
         self._module, self._coordinator = offload.module, offload.get_param_coordinator()
         require_names(self._coordinator, PREFETCH)
-        self._served, plain = _choose(offload.module, bits)
+        self._served, plain = _choose(offload.module, quantized_too=bits == 4)
         if not self._served:
             refuse_weight_bits(exchange.config, "the model has no weights that it could compress")
         self._group = next(iter(self._served)).ds_process_group
@@ -59,7 +60,7 @@ class PartitionedWeights:
             raise refuse_reference()
         if offload.module is self._module:
             return
-        served, _ = _choose(offload.module, 8)
+        served, _ = _choose(offload.module, quantized_too=False)
         ranks = dist.get_process_group_ranks(self._group)
         groups = {param.ds_process_group for param in served}
         if any(dist.get_process_group_ranks(group) != ranks for group in groups):
@@ -142,7 +143,8 @@ class PartitionedWeights:
 
     def _gather_persistent(self) -> None:
         """As stock leaves them. Programs save small adapters from there."""
-        if dist.is_initialized():
+        # An exception may be this rank's alone, and then the others would never come.
+        if dist.is_initialized() and sys.exc_info()[0] is None:
             self._meeting.attend("With weight_bits, call remove() on all ranks.")
             self._zero.checkpoint_event_epilogue()
 
@@ -163,7 +165,7 @@ class PartitionedWeights:
         self._expects_gaps = True
 
 
-def _choose(model: nn.Module, bits: int | None) -> tuple[dict[Any, str], dict[Any, str]]:
+def _choose(model: nn.Module, quantized_too: bool) -> tuple[dict[Any, str], dict[Any, str]]:
     """The parameters to serve, and those of them that hold plain numbers, with their names."""
     # bitsandbytes packs 4-bit codes into floats, which rounding would scramble.
     packed = {
@@ -183,4 +185,4 @@ def _choose(model: nn.Module, bits: int | None) -> tuple[dict[Any, str], dict[An
         for param, name in served.items()
         if param not in packed and param.ds_tensor.dtype in DTYPES
     }
-    return served if bits == 4 else plain, plain
+    return served if quantized_too else plain, plain

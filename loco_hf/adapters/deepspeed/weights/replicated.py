@@ -1,5 +1,6 @@
 """ZeRO-1 and 2: the gather that ends each step. Between steps the model holds the decoded weights."""
 
+import sys
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,6 +14,7 @@ from loco_hf.adapters.deepspeed.refusals import require_names
 from loco_hf.adapters.deepspeed.weights.meeting import Meeting
 from loco_hf.adapters.private import override, surround
 from loco_hf.codec import DTYPES
+from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.weight_watch import WeightWatch
@@ -72,7 +74,7 @@ class ReplicatedWeights:
             if not served.isdisjoint(module.parameters(recurse=False)):
                 surround(undo, module, "state_dict", before=self.make_exact)
                 surround(undo, module, "_load_from_state_dict", before=self.make_exact)
-        undo.callback(self.make_exact)
+        undo.callback(self._leave_exact)
 
     @torch.no_grad()
     def make_exact(self) -> None:
@@ -92,6 +94,16 @@ class ReplicatedWeights:
         for param, values in edited.items():
             param.data.copy_(values)
         self._decoded = None
+
+    def _leave_exact(self) -> None:
+        # An exception may be this rank's alone, and then the others would never come.
+        if sys.exc_info()[0] is None:
+            self.make_exact()
+        elif self._decoded is not None:
+            world.logger.warning(
+                "LoCo was removed after an error, so the model keeps rounded weights. For the exact ones, call "
+                "engine.optimizer.update_lp_params() on all ranks."
+            )
 
     @torch.no_grad()
     def _gather(self, **_: Any) -> None:
