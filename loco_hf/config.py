@@ -21,9 +21,11 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "save_state": (True, False),
     "accumulate_in_node": (True, False),
     "self_check": (True, False),
+    "overlap_rounds": (True, False),
     "outer_step": ("matched", "mean", "nesterov"),
 }
-LOCAL_SETTINGS = ("local_steps", "outer_step", "outer_lr", "outer_momentum", "sync_start")
+LOCAL_SETTINGS = ("local_steps", "outer_step", "outer_lr", "outer_momentum", "sync_start", "overlap_rounds")
+FEWEST_STEPS_TO_OVERLAP = 4
 # The rate and the momentum of each outer step. Nesterov's are DiLoCo's (arXiv 2311.08105).
 _OUTER_DEFAULTS = {"matched": (1.0, 0.6), "mean": (1.0, 0.0), "nesterov": (0.7, 0.9)}
 _NOT_WITH_LOCAL_STEPS = {
@@ -74,6 +76,8 @@ class LoCoConfig:
         outer_lr: Multiplies the outer step; None picks the default of `outer_step`.
         outer_momentum: The outer step's Nesterov momentum; None picks the default of `outer_step`.
         sync_start: Optimizer steps that exchange their gradient before the nodes part.
+        overlap_rounds: Send the model's parts in turn, each behind the next steps, so that no step stands still for
+            a round. The nodes then have the same weights only for an evaluation, a save or the end.
     """
 
     bits: int = 4
@@ -95,6 +99,7 @@ class LoCoConfig:
     outer_lr: float | None = None
     outer_momentum: float | None = None
     sync_start: int = 0
+    overlap_rounds: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -132,6 +137,8 @@ class LoCoConfig:
                         f"LoCo setting `{name}` does nothing without `local_steps`. Set that too, or leave it out."
                     )
             return
+        if self.overlap_rounds and self.local_steps < FEWEST_STEPS_TO_OVERLAP:
+            self._refuse("local_steps", f"{FEWEST_STEPS_TO_OVERLAP} or more with `overlap_rounds`")
         for name, reason in _NOT_WITH_LOCAL_STEPS.items():
             if getattr(self, name) not in (None, "auto"):
                 self._refuse(name, f"unset with `local_steps`, since {reason}")
@@ -198,7 +205,7 @@ class LoCoConfig:
                 values[field.name] = text
                 try:
                     # An option of local steps is judged apart from whether they are on.
-                    on = {"local_steps": 1} if field.name in LOCAL_SETTINGS else {}
+                    on = {"local_steps": FEWEST_STEPS_TO_OVERLAP} if field.name in LOCAL_SETTINGS else {}
                     cls.from_dict({**on, field.name: text})
                 except ValueError as error:
                     raise ValueError(f"{variable}={text}: {error}") from None

@@ -46,6 +46,9 @@ def needs_of(adapter: Adapter) -> Needs:
         kept = share * (2 if config.effective_outer[1] else 1)
         # The change, the weights as they are set aside, and one bucket.
         in_round = 2 * share + 4 * min(values, BUCKET_VALUES)
+        if config.overlap_rounds:
+            # A part stays whole on each rank while it is under way. Few are more than a quarter of the model.
+            kept += values + 3 * share // 4
         sums *= bool(config.sync_start)
     weights_under_way = min(weight_feed.MAX_BYTES_UNDER_WAY, 2 * exchange.weight_bytes)
     return Needs(

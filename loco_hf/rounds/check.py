@@ -19,9 +19,9 @@ VALUES_PER_SAMPLE, FEWEST_SAMPLES = 300_000, 3
 
 
 class RoundCheck:
-    def __init__(self, node: Node, shares: Shares, values: int, versions: str) -> None:
+    def __init__(self, node: Node, values: int, versions: str) -> None:
         """`values` counts the whole model's trained values."""
-        self._node, self._shares, self._versions = node, shares, versions
+        self._node, self._versions = node, versions
         self._compressor = node.reducer.compressor
         self._samples = max(FEWEST_SAMPLES, values // len(node.ranks) // VALUES_PER_SAMPLE)
         self._sample: GradientSample | None = None
@@ -29,9 +29,9 @@ class RoundCheck:
         self.error: float | None = None
         """The last sample's relative error."""
 
-    def begin(self, index: int, change: Tensor) -> None:
+    def begin(self, index: int, shares: Shares, change: Tensor) -> None:
         """Note this node's change, if round `index` is checked. After a resume the first ones are, again."""
-        config, shares = self._compressor.config, self._shares
+        config, self._shares = self._compressor.config, shares
         self._scheduled = index < FIRST_ROUNDS or index % INTERVAL == 0
         self._sample = None
         if not config.self_check or not (self._scheduled or self._checked < FIRST_ROUNDS):
@@ -68,6 +68,10 @@ class RoundCheck:
         most, least = self._node.link.highest(torch.tensor([own, -own]).to(device)).tolist()
         if self._node.anywhere(most != -least):
             raise self._failure("the ranks have come out of it with different weights")
+
+    def end(self) -> None:
+        """In place of `judge_weights`, where the nodes' weights are never the same."""
+        self._sample = None
 
     def _failure(self, fault: str) -> LoCoError:
         return LoCoError(

@@ -1,32 +1,19 @@
 """When nodes meet, and what they do then: a round, or showing one model without ending the round."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
-from loco_hf.rounds.buffers import Buffers, fingerprint
+from loco_hf.errors import LoCoError
+from loco_hf.rounds.buffers import Buffers
 from loco_hf.rounds.check import RoundCheck
-from loco_hf.rounds.node import Node
-from loco_hf.rounds.outer import OuterStep
-from loco_hf.rounds.shares import Shares
-
-
-class Model(Protocol):
-    node: Node
-    values: int
-    """Trained in the whole model."""
-
-    def weights(self) -> dict[str, Tensor]:
-        """This rank's trained weights as plain tensors, to read and to write."""
-
-    def buffers(self) -> Mapping[str, Tensor]:
-        """Those that the wrapper keeps equal on all ranks."""
+from loco_hf.rounds.part import Model, Part
+from loco_hf.rounds.reports import Report, Reports
 
 
 @dataclass
@@ -50,37 +37,28 @@ class Aside(NamedTuple):
     """The fingerprints of what the ranks may hold. Any other weights are the user's, and stay."""
 
 
-class _Reports(NamedTuple):
-    """What the nodes tell each other first. The tensors have a row for each node."""
+class Arrived(NamedTuple):
+    """Where rounds overlap compute: what a part's round adds to the node's weights, kept until its step comes."""
 
-    round_is_due: bool
-    steps: int
-    starts_differ: bool
-    turns: Tensor
-    """The lowest gives its buffers to all. It is the node's first rank, plus the world's size if they are ruined."""
-    squares: Tensor
-    is_finite: bool
-    """Of this node's change."""
+    offset: int
+    values: Tensor
 
 
 class Meetings:
     def __init__(self, model: Model, exchange: Exchange, versions: str, repair: Callable[[], None]) -> None:
         """`repair` is called on a node whose change was not finite, once it has the common weights."""
         assert exchange.config.local_steps is not None
-        self._model, self._node, self._exchange, self._repair = model, model.node, exchange, repair
-        self.interval = exchange.config.local_steps
-        self.shares = Shares(
-            self._node.reducer, {name: each.numel() for name, each in model.weights().items()}
-        )
-        self.outer = OuterStep(exchange.config, self._node, self.shares)
-        self.check = RoundCheck(self._node, self.shares, model.values, versions)
+        self.model, self._node, self.exchange, self.repair = model, model.node, exchange, repair
+        self.interval, self._overlaps = exchange.config.local_steps, exchange.config.overlap_rounds
+        self.whole = Part(model)
+        self.check = RoundCheck(self._node, sum(model.sizes), versions)
         self.buffers = Buffers(self._node, model.buffers)
         self.counts = Counts()
-        self.start = self.shares.zeros()
-        """This rank's share of the common weights, from which the round began."""
         self.start_is_stale = True
         """Weights are loaded after install, so the start is read only when training goes on."""
+        self.restarts = 0
         self.aside: Aside | None = None
+        self.arrived: Arrived | None = None
         self._warned_of_starts = False
 
     @property
@@ -88,28 +66,23 @@ class Meetings:
         """Rounds fall on multiples of the interval, wherever the nodes parted or resumed."""
         return self.counts.steps // self.interval > self.counts.last_round // self.interval
 
-    def own_weights(self) -> Tensor:
-        return self.shares.read(self._weights())
-
-    def fingerprint(self, share: Tensor) -> int:
-        return fingerprint(self._exchange.compressor.backend, share)
-
     @torch.no_grad()
     def go_on(self) -> bool:
         """Get ready to train, with the node's other ranks. False if the user has replaced what was set aside."""
-        aside, self.aside = self.aside, None
+        whole, aside, self.aside = self.whole, self.aside, None
         replaced = aside is not None and self._node.anywhere(
-            self.fingerprint(self.own_weights()) not in aside.in_place_of
+            whole.fingerprint(whole.read()) not in aside.in_place_of
         )
         if aside is not None and not replaced:
-            self.shares.write(aside.weights.to(self._node.device), self._weights())
+            whole.write(aside.weights.to(self._node.device))
             self.buffers.take_as_given()
             self.buffers.set(aside.buffers)
         elif replaced or self.start_is_stale:
-            self.start.copy_(self.own_weights())
-            self.outer.forget()
+            whole.start.copy_(whole.read())
+            whole.outer.forget()
             self.buffers.take_as_given()
-            self._exchange.compressor.clear()
+            self.exchange.compressor.clear()
+            self.restarts, self.arrived = self.restarts + 1, None
         self.start_is_stale = False
         return not replaced
 
@@ -120,98 +93,38 @@ class Meetings:
         A node that has taken fewer steps, and only wants to see the model, first sits in on the others' rounds.
         """
         while True:
-            change = self._change()
-            reports = self._report(change, for_round)
+            change = self.whole.change()
+            if (arrived := self.arrived) is not None:
+                change.narrow(0, arrived.offset, len(arrived.values)).add_(arrived.values)
+            report = self.report(self.whole, change, for_round)
+            reports = self.hear(report)
             if not for_round:
-                self.counts.steps = max(self.counts.steps, reports.steps)
-            self._unite(change, reports, keep=reports.round_is_due)
-            if for_round or not reports.round_is_due:
+                self.counts.steps = max(reports.steps)
+            self._unite(change, report.is_finite, reports)
+            if for_round or not any(reports.in_round):
                 return
 
-    def _weights(self) -> list[Tensor]:
-        return list(self._model.weights().values())
+    def report(self, part: Part, change: Tensor, in_round: bool) -> Report:
+        """Reports are of one size, so that nodes which have come for different things can tell."""
+        squares = change.new_zeros(len(self.model.sizes), dtype=torch.float64)
+        squares[part.parameters] = part.shares.squares(change)
+        finite_buffers = True
+        if part is self.whole:
+            self.buffers.notice()
+            finite_buffers = self.buffers.are_finite()
+        start = part.fingerprint(part.start)
+        return Report(self._node, in_round, self.counts.steps, start, squares, finite_buffers)
 
-    def _change(self) -> Tensor:
-        weights, parts = self._weights(), self.shares.by_parameter
-        change = self.shares.read(weights)
-        for part, start, weight in zip(parts(change), parts(self.start), weights, strict=True):
-            # Weights in 16 bits began from the start as rounded.
-            part.sub_(start.to(weight.dtype))
-        return change
-
-    def _report(self, change: Tensor, for_round: bool) -> _Reports:
-        node = self._node
-        self.buffers.notice()
-        # An overflow in forward ruins batch norm's statistics, though the step is skipped.
-        turn = world.rank() + (0 if self.buffers.are_finite() else world.size())
-        once = [for_round, self.counts.steps, turn] if world.rank() == node.ranks[0] else [0, 0, 0]
-        facts = torch.tensor([*once, self.fingerprint(self.start)], dtype=torch.float64).to(node.device)
-        rows = node.from_all(torch.cat([facts, self.shares.squares(change)]))
-        due, steps, turns, starts = rows[:, :4].cpu().unbind(dim=1)
-        is_finite = bool(rows[node.link.index].isfinite().all())
-        # A node that skipped the round's last step may come one step late.
-        step = int(steps[due > 0].min() if due.any() else steps.max())
-        return _Reports(bool(due.any()), step, len(starts.unique()) > 1, turns, rows[:, 4:], is_finite)
-
-    def _unite(self, change: Tensor, reports: _Reports, keep: bool) -> None:
-        counts, nodes = self.counts, self._node.count
-        finite = reports.squares.isfinite().all(dim=1).cpu()
-        healthy = int(finite.sum())
-        self.buffers.agree()
-        own = None if keep else (self.own_weights().cpu(), self.buffers.own())
-        if not reports.is_finite:
-            change.zero_()
-        steps = reports.steps - counts.last_round - (reports.steps % self.interval if keep else 0)
-        # What was written to the weights after the last round's step is not training's, and is left alone.
-        has_trained = steps > 0 and bool(reports.squares.any())
-        common = None
-        if reports.starts_differ and healthy:
-            common = self._exact_mean(reports.is_finite, healthy, keep)
-        elif not healthy:
-            common = self.start
-        elif has_trained:
-            self._average(change, steps, keep)
-            squares = reports.squares[finite.to(reports.squares.device)]
-            self.outer.apply(change, squares, counts.rounds, min(1.0, steps / self.interval), keep)
-            common = change.add_(self.start)
-        if common is not None:
-            self.shares.write(common, self._weights())
-            self.check.judge_weights(self._weights())
-        self.buffers.broadcast(int(reports.turns[finite if healthy else ~finite].min()) % world.size())
-
-        if own is not None:
-            self.aside = Aside(*own, [self.fingerprint(self.own_weights())])
-            return
-        if common is not None:
-            self.start.copy_(common)
-        counts.last_round += steps
-        counts.rounds += 1
-        counts.left_out += nodes - healthy
-        if not reports.is_finite:
-            self._repair()
-        if healthy < nodes:
-            world.warn(
-                f"LoCo left {nodes - healthy} of {nodes} nodes out of the round at step {counts.last_round}, since "
-                "their weights were not finite. They go on from the common weights, with their optimizer's state at "
-                "zero. If this repeats, lower the learning rate, or check those nodes' data and hardware."
+    def hear(self, report: Report) -> Reports:
+        reports = report.wait()
+        if self._overlaps and any(reports.in_round) and not all(reports.in_round):
+            raise LoCoError(
+                "Some nodes have stopped training while others go on. With overlap_rounds, all must take the same "
+                "number of steps, and call synchronize() after the same ones."
             )
+        return reports
 
-    def _average(self, change: Tensor, steps: int, keep: bool) -> None:
-        compressor, traffic = self._exchange.compressor, self._exchange.traffic
-        errors = None if keep else compressor.errors.records.to("cpu", copy=True)
-        in_bf16 = traffic.bf16
-        if keep:
-            self.check.begin(self.counts.rounds, change)
-        self.shares.average(change)
-        self.check.judge_mean(change)
-        # The ratio is against gradients in bf16 on every step.
-        traffic.bf16 = in_bf16 + (traffic.bf16 - in_bf16) * steps * keep
-        if errors is None:
-            self.counts.relative_error = compressor.last_pass()[0]
-        else:
-            compressor.errors.records.copy_(errors)
-
-    def _exact_mean(self, is_finite: bool, healthy: int, keep: bool) -> Tensor:
+    def mean_of_weights(self, part: Part, own: Tensor, is_finite: bool, healthy: int) -> Tensor:
         """Changes from different starts cannot be added, so the weights themselves are averaged."""
         if not self._warned_of_starts:
             self._warned_of_starts = True
@@ -220,10 +133,71 @@ class Meetings:
                 "uncompressed. Give all nodes the same weights, and call synchronize() before you copy them away."
             )
         nodes = self._node.count
-        total = self.own_weights() if is_finite else self.shares.zeros()
-        dist.all_reduce(total, group=self._node.column)
-        self._exchange.traffic.add(2 * total.nbytes * (nodes - 1) // nodes, 0)
+        self.exchange.traffic.add(2 * own.nbytes * (nodes - 1) // nodes, 0)
+        return part.exact_mean(own if is_finite else own.zero_(), healthy)
+
+    def count_left_out(self, reports: Reports) -> None:
+        nodes = self._node.count
+        if left_out := nodes - len(reports.squares):
+            self.counts.left_out += left_out
+            world.warn(
+                f"LoCo left {left_out} of {nodes} nodes out of the round at step {min(reports.steps)}, since "
+                "their weights were not finite. They go on from the common weights, with their optimizer's state at "
+                "zero. If this repeats, lower the learning rate, or check those nodes' data and hardware."
+            )
+
+    def _unite(self, change: Tensor, is_finite: bool, reports: Reports) -> None:
+        whole, counts, healthy, keep = self.whole, self.counts, len(reports.squares), any(reports.in_round)
+        self.buffers.agree()
+        own = None if keep else (whole.read().cpu(), self.buffers.own())
+        if not is_finite:
+            change.zero_()
+        # A node that skipped the round's last step may come one step late.
+        due = [step for step, in_round in zip(reports.steps, reports.in_round, strict=True) if in_round]
+        steps = (min(due) - min(due) % self.interval if keep else counts.steps) - counts.last_round
+        # What was written to the weights after the last round's step is not training's, and is left alone.
+        has_trained = (steps > 0 or self._overlaps) and bool(reports.squares.any())
+        common = None
+        if not healthy:
+            common = whole.start
+        elif reports.starts_differ:
+            common = self.mean_of_weights(whole, whole.read(), is_finite, healthy)
+            if keep:
+                whole.outer.forget()
+                self.exchange.compressor.clear()
+        elif has_trained:
+            self._average(change, steps, keep)
+            # Parts that take turns are half way through their rounds, on average.
+            progress = 0.5 if self._overlaps else min(1.0, steps / self.interval)
+            whole.outer.apply(change, reports.squares, counts.rounds, progress, keep)
+            common = change.add_(whole.start)
+        if common is not None:
+            whole.write(common)
+            self.check.judge_weights(whole.weights())
+        self.buffers.broadcast(reports.buffers_from)
+
+        if own is not None:
+            self.aside = Aside(*own, [whole.fingerprint(whole.read())])
+            return
+        if common is not None:
+            whole.start.copy_(common)
+        counts.last_round += steps
+        counts.rounds += 1
+        self.count_left_out(reports)
+        if not is_finite:
+            self.repair()
+
+    def _average(self, change: Tensor, steps: int, keep: bool) -> None:
+        compressor, traffic = self.exchange.compressor, self.exchange.traffic
+        errors = None if keep else compressor.errors.records.to("cpu", copy=True)
+        in_bf16 = traffic.bf16
         if keep:
-            self.outer.forget()
-            self._exchange.compressor.clear()
-        return total.div_(healthy)
+            self.check.begin(self.counts.rounds, self.whole.shares, change)
+        self.whole.shares.average(change)
+        self.check.judge_mean(change)
+        # The ratio is against gradients in bf16 on every step.
+        traffic.bf16 = in_bf16 + (traffic.bf16 - in_bf16) * steps * keep
+        if errors is None:
+            self.counts.relative_error = compressor.last_pass()[0]
+        else:
+            compressor.errors.records.copy_(errors)

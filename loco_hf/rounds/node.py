@@ -61,9 +61,3 @@ class Node:
     def anywhere(self, flag: bool) -> bool:
         """Whether any of the node's ranks says so. It waits for the device."""
         return bool(self.total(torch.full((1,), int(flag), device=self.device)))
-
-    def from_all(self, values: Tensor) -> Tensor:
-        """Each node's `total` of `values`, as rows."""
-        rows = self.total(values).repeat(self.count, 1)
-        self.link.gather(rows, [1] * self.count, values=0)
-        return rows

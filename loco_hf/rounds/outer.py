@@ -24,11 +24,14 @@ class OuterStep:
     All nodes must come to the same bits, so no product is fused with a sum, and they agree on each factor.
     """
 
-    def __init__(self, config: LoCoConfig, node: Node, shares: Shares) -> None:
+    def __init__(
+        self, config: LoCoConfig, node: Node, shares: Shares, momentum: Tensor | None, may_wait: bool
+    ) -> None:
+        """Without `may_wait` the factors are rounded, which makes them equal but for a rare round on unlike GPUs."""
         self._node, self._shares = node, shares
         self._matches = config.outer_step == "matched"
         self._rate, self._decay = config.effective_outer
-        self.momentum = shares.zeros() if self._decay else None
+        self.momentum, self._may_wait = momentum, may_wait
 
     def forget(self) -> None:
         if self.momentum is not None:
@@ -74,4 +77,5 @@ class OuterStep:
         # Independent changes leave a mean that is shorter by the root of their number, and no more is made up.
         length = squares.sqrt() * self._node.count / nodes
         length = own.sqrt().clamp(length, length * math.sqrt(nodes))
-        return self._node.link.highest(torch.stack([to_unit, length / reach]).view(-1)).view(2, -1)
+        factors = torch.stack([to_unit, length / reach])
+        return self._node.link.highest(factors.view(-1)).view(2, -1) if self._may_wait else factors.bfloat16()

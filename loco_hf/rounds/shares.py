@@ -8,6 +8,7 @@ from torch import Tensor
 
 from loco_hf.comm.layout import merged, put
 from loco_hf.comm.reducer import Reducer, Reduction
+from loco_hf.comm.stages import Finish, Relay
 
 # Parameters travel together up to this many values, which a round holds once more in fp32.
 BUCKET_VALUES = 1 << 27
@@ -36,7 +37,11 @@ class Bucket:
             for first, count, start in zip(firsts, counts, starts[:-1], strict=True)
         ]
         """This rank's run in each parameter."""
-        self.own_runs, self.own_values = self._runs[link.place], self._counts[link.place]
+        self.own_values = self._counts[link.place]
+
+    def take_own(self, whole: Tensor, own: Tensor) -> None:
+        if runs := self._runs[self._link.place]:
+            torch.cat([whole[start : start + size] for start, size in runs], out=own)
 
     def spread(self, own: Tensor, out: Tensor) -> None:
         """Fill `out` from each of the node's ranks' `own`."""
@@ -97,9 +102,30 @@ class Shares:
         for bucket, own in self._by_bucket(share):
             whole = own.new_zeros(bucket.layout.values)
             self._reducer.send(Reduction(bucket.layout, replicate=True), own, whole, whole)
-            if bucket.own_runs:
-                torch.cat([whole[start : start + size] for start, size in bucket.own_runs], out=own)
+            bucket.take_own(whole, own)
         self._reducer.compressor.end_pass()
+
+    def begin_average(self, share: Tensor) -> Relay:
+        """`average`, up to its first wait for another node."""
+        self._reducer.compressor.end_pass()
+        begun = [(bucket, own, own.new_zeros(bucket.layout.values)) for bucket, own in self._by_bucket(share)]
+        relays = [
+            self._reducer.begin(Reduction(bucket.layout, replicate=True), whole, whole, own)
+            for bucket, own, whole in begun
+        ]
+
+        def relay() -> Finish:
+            finishes = [each() for each in relays]
+
+            def finish() -> None:
+                for each, (bucket, own, whole) in zip(finishes, begun, strict=True):
+                    each()
+                    bucket.take_own(whole, own)
+                self._reducer.compressor.end_pass()
+
+            return finish
+
+        return relay
 
     def _by_bucket(self, share: Tensor) -> Iterator[tuple[Bucket, Tensor]]:
         return zip(self._buckets, share.split([each.own_values for each in self._buckets]), strict=True)

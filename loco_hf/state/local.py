@@ -10,7 +10,7 @@ from torch import Tensor
 
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.comm import world
-from loco_hf.rounds.meetings import Aside, Counts
+from loco_hf.rounds.meetings import Arrived, Aside, Counts
 from loco_hf.state import optimizers
 from loco_hf.state.storage import UnusableState
 from loco_hf.state.tree import Unstorable, pack, unpack
@@ -27,8 +27,8 @@ def capture(local: LocalSteps) -> dict[str, Any]:
     state: dict[str, Any] = {"counts": dataclasses.asdict(meetings.counts), "apart": local.is_apart}
     if not local.is_apart:
         return {**state, "tensors": {}}
-    present = meetings.own_weights()
-    now, aside = meetings.fingerprint(present), meetings.aside
+    present = meetings.whole.read()
+    now, aside = meetings.whole.fingerprint(present), meetings.aside
     if aside is not None and now in aside.in_place_of:
         own, buffers, is_fresh = aside.weights.clone(), aside.buffers, False
     else:
@@ -36,11 +36,14 @@ def capture(local: LocalSteps) -> dict[str, Any]:
         own, buffers = present.cpu(), meetings.buffers.own()
         is_fresh = meetings.start_is_stale or aside is not None
     tensors = {_BUFFER + name: each.contiguous() for name, each in buffers.items()}
-    tensors["start"] = (own if is_fresh else meetings.start).to("cpu", copy=True)
+    tensors["start"] = (own if is_fresh else meetings.whole.start).to("cpu", copy=True)
     if not torch.equal(own, tensors["start"]):
         tensors["weights"] = own
-    if meetings.outer.momentum is not None and not is_fresh:
-        tensors["momentum"] = meetings.outer.momentum.to("cpu", copy=True)
+    if meetings.whole.outer.momentum is not None and not is_fresh:
+        tensors["momentum"] = meetings.whole.outer.momentum.to("cpu", copy=True)
+    if meetings.arrived is not None and not is_fresh:
+        state["arrived"] = {"offset": meetings.arrived.offset, "local_steps": meetings.interval}
+        tensors["arrived"] = meetings.arrived.values.to("cpu", copy=True)
     try:
         state["optimizers"], moments = optimizers.capture(local.optimizers, local.node)
     except Unstorable as kind:
@@ -54,7 +57,7 @@ def capture(local: LocalSteps) -> dict[str, Any]:
         "outer_step": local.config.outer_step,
         "shapes": optimizers.shapes(local.optimizers),
         "settings": _storable(_settings(local)),
-        "fingerprints": [now, meetings.fingerprint(own.to(present.device))],
+        "fingerprints": [now, meetings.whole.fingerprint(own.to(present.device))],
         "is_one_model": local.is_one_model,
         "checked_error": meetings.check.error,
         "tensors": tensors | moments,
@@ -66,13 +69,16 @@ def check_fit(local: LocalSteps, state: Any) -> None:
         counts = Counts(**state["counts"])
         fits = all(isinstance(each, int | float) for each in dataclasses.astuple(counts))
         if state["apart"]:
-            tensors, size = state["tensors"], (len(local.meetings.start),)
+            tensors, size = state["tensors"], (len(local.meetings.whole.start),)
             shares = [
                 tensors["start"],
                 *(tensors[name] for name in ("weights", "momentum") if name in tensors),
             ]
             fits &= all(each.shape == size and each.dtype == torch.float32 for each in shares)
             fits &= {"outer_step", "settings", "fingerprints", "is_one_model", "checked_error"} <= set(state)
+            if "arrived" in state:
+                end = state["arrived"]["offset"] + len(tensors["arrived"])
+                fits &= "local_steps" in state["arrived"] and len(tensors["arrived"]) <= end <= size[0]
             present = local.wrapper.buffers()
             fits &= all(each.shape == present[name].shape for name, each in _buffers_in(tensors).items())
             if state["shapes"] != optimizers.shapes(local.optimizers):
@@ -97,14 +103,22 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
         return not local.is_apart
     local.part()
     meetings.counts, meetings.check.error = counts, state["checked_error"]
-    meetings.start.copy_(tensors["start"])
-    meetings.outer.forget()
-    momentum = meetings.outer.momentum
+    meetings.whole.start.copy_(tensors["start"])
+    meetings.whole.outer.forget()
+    momentum = meetings.whole.outer.momentum
     if momentum is not None and "momentum" in tensors and state["outer_step"] == local.config.outer_step:
         momentum.copy_(tensors["momentum"])
     everyone = world.share((state["fingerprints"], state["settings"], state["is_one_model"]))
     known = [each for rank in local.node.column_ranks for each in everyone[rank][0]]
-    meetings.aside = Aside(tensors.get("weights", tensors["start"]), _buffers_in(tensors), known)
+    own, meetings.arrived = tensors.get("weights", tensors["start"]), None
+    if arrived := state.get("arrived"):
+        if local.overlap is not None and arrived["local_steps"] == meetings.interval:
+            meetings.arrived = Arrived(arrived["offset"], tensors["arrived"].to(local.node.device))
+        else:
+            # The step at which it was due is not in this run's schedule.
+            own = own.clone()
+            own.narrow(0, arrived["offset"], len(tensors["arrived"])).add_(tensors["arrived"])
+    meetings.aside = Aside(own, _buffers_in(tensors), known)
     # What all nodes had alike comes from the host's checkpoint, where the user may have changed it.
     differing = {
         key: value
@@ -122,7 +136,7 @@ def start_afresh(local: LocalSteps, steps: int) -> None:
         local.part()
     meetings = local.meetings
     meetings.counts, meetings.aside, meetings.start_is_stale = Counts(steps, last_round=steps), None, True
-    local.loaded = None
+    local.loaded = meetings.arrived = None
 
 
 class _Loaded:

@@ -28,6 +28,8 @@ class Schedule:
 
 def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | None = None) -> dict[str, Any]:
     state: dict[str, Any] = {"version": FORMAT_VERSION, **dataclasses.asdict(schedule), "errors": {}}
+    if local is not None:
+        local.clear_link()
     if adapter is not None:
         exchange = adapter.exchange
         exchange.compressor.settle()
@@ -53,6 +55,8 @@ def restore(
     """Load what `fetch` gives if every rank can; else start all from zero error, at `steps`."""
     state: Mapping[str, Any] = {}
     problem, newer = None, None
+    if local is not None:
+        local.clear_link()
     try:
         state = fetch()
         if isinstance(state.get("version"), int) and state["version"] > FORMAT_VERSION:

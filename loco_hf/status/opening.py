@@ -30,7 +30,8 @@ def _attached(adapter: Adapter) -> str:
         sending = f"{config.bits}-bit {what} ({8 * wire.record_bytes / wire.block_size:.3g} bits a value)"
     if config.local_steps is not None:
         start = f" after {config.sync_start} synchronous ones" if config.sync_start else ""
-        sending += f" every {config.local_steps} local steps{start}, which trades loss for time"
+        behind = ", behind compute" if config.overlap_rounds else ""
+        sending += f" every {config.local_steps} local steps{start}{behind}, which trades loss for time"
     if config.weight_bits:
         sending += " and " + ("8-bit weights" if config.weight_bits == 8 else "4-bit weight changes")
     route = "hierarchical" if topology.hierarchical else "flat"

@@ -54,6 +54,7 @@ def _plain_resumes(folder):
         [
             ({"local_steps": H}, torch.float32, (4, 5, 6)),
             ({"local_steps": H, "outer_step": "nesterov", "sync_start": 2}, torch.bfloat16, (1, 2, 7)),
+            ({"local_steps": H, "overlap_rounds": True}, torch.float32, (6, 7)),
         ]
     ):
         (place := folder / str(index)).mkdir(exist_ok=True)
@@ -69,7 +70,7 @@ def test_saving_changes_nothing_and_a_plain_loop_resumes_exactly(tmp_path):
     """With three ranks in a node, the order of a sum shows."""
     output = run_ranks(_plain_resumes, tmp_path, world=6, per_node=3, timeout=250).output[0]
     assert "zero error" not in output and "weights are not those" not in output
-    assert output.count("between two rounds") == 2
+    assert output.count("between two rounds") == 3
 
 
 def _accelerate_resumes(folder):

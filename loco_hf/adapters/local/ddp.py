@@ -28,7 +28,7 @@ class LocalDDP(Wrapper):
         if ddp.process_group.size() != dist.get_world_size():
             raise LoCoError("local_steps needs DDP over all ranks, and this one has a group of its own.")
         self.node, self.roots = Node(adapter.exchange, ddp.process_group), [ddp]
-        self.values = sum(each.numel() for each in self._names)
+        self.sizes = [each.numel() for each in self._names]
         # Newer torches have renamed it, and warn of the old name.
         self._syncs_buffers = vars(ddp).get("forward_sync_buffers", vars(ddp).get("broadcast_buffers", True))
         self._bucket = functools.cache(functools.partial(Bucket, self.node.reducer))

@@ -41,7 +41,7 @@ class LocalHSDP(Wrapper):
         self._frozen = {name: each for name, each in params.items() if not each.sharded_param.requires_grad}
         trained = [each.sharded_param for name, each in params.items() if name not in self._frozen]
         check_dtypes(each.dtype for each in trained)
-        self.values = sum(each.numel() for each in trained)
+        self.sizes = [each.numel() for each in trained]
 
     def weights(self) -> dict[str, Tensor]:
         # After an evaluation some units stay gathered, and would go on with weights that have been replaced.

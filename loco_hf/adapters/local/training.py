@@ -18,6 +18,7 @@ from loco_hf.adapters.scaler import calling_scaler
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
 from loco_hf.rounds.meetings import Meetings
+from loco_hf.rounds.overlap import Overlap
 
 
 class LocalSteps:
@@ -32,6 +33,7 @@ class LocalSteps:
         self.wrapper, self.node, self.optimizers = wrapper, wrapper.node, followed
         self.node.connect(undo)
         self.meetings = Meetings(wrapper, self._exchange, versions.installed(), self._zero_optimizers)
+        self.overlap = Overlap(self.meetings) if self.config.overlap_rounds else None
         self.is_apart = False
         self.is_one_model = True
         """Whether the ranks are known to hold one model, with no step since."""
@@ -97,8 +99,17 @@ class LocalSteps:
             # Optimizer state that is made in inference mode could never change again.
             with torch.inference_mode(False):
                 self.go_on()
+                self.clear_link()
                 self.meetings.meet(for_round=False)
             self.is_one_model = True
+
+    def clear_link(self) -> None:
+        """Wait for a round that runs behind compute. All ranks must call it."""
+        if self.overlap is not None:
+            if self.overlap.behind:
+                self.go_on()
+                self.overlap.catch_up()
+            self.overlap.wait()
 
     def go_on(self) -> None:
         """Give the node its own model back. Its ranks must call it together."""
@@ -155,7 +166,12 @@ class LocalSteps:
         counts = self.meetings.counts
         counts.steps += 1
         self._steps_in_training_mode, self._forward_in_training_mode = self._forward_in_training_mode, False
-        if may_change_weights and self.is_apart and self.meetings.is_due:
+        if self.is_apart and self.overlap is not None:
+            self.overlap.behind += 1
+            if may_change_weights:
+                self.go_on()
+                self.overlap.catch_up()
+        elif may_change_weights and self.is_apart and self.meetings.is_due:
             self.go_on()
             self.meetings.meet(for_round=True)
         elif may_change_weights and not self.is_apart and counts.steps >= self.config.sync_start:
@@ -175,7 +191,8 @@ class LocalSteps:
 
     def _warn_of_looking(self) -> None:
         counts = self.meetings.counts
-        differ = self.is_apart and not self.is_one_model and counts.steps > counts.last_round
+        in_round = counts.steps > counts.last_round or (self.overlap is not None and counts.steps > 0)
+        differ = self.is_apart and not self.is_one_model and in_round
         if differ and not self._warned_of_looking:
             self._warned_of_looking = True
             world.warn(

@@ -20,8 +20,8 @@ class Wrapper(ABC):
     """The constructor checks the setup, changes nothing and involves no other rank."""
 
     node: Node
-    values: int
-    """Trained in the whole model."""
+    sizes: list[int]
+    """Of each trained parameter, with all of its shards."""
     roots: list[Any]
     """The modules whose call begins a forward pass."""
     is_sharded = False

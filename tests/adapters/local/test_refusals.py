@@ -59,9 +59,12 @@ def _shards_across_machines():
         plain("hsdp", LOCAL)
 
 
-def _error_on_one_rank():
-    model, optimizer, loco = plain("ddp", LOCAL, Small(), ADAM)
+def _error_on_one_rank(settings):
+    """Behind compute, that rank has also begun a round that no other will join."""
+    model, optimizer, loco = plain("ddp", settings, Small(), ADAM)
     small_steps(model, optimizer, range(1))
+    if loco._local.overlap and dist.get_rank() == 0:
+        small_steps(model, optimizer, range(1, min(turn.begins or 8 for turn in loco._local.overlap.turns)))
     if dist.get_rank() == 0:
         with pytest.raises(KeyError):
             try:
@@ -72,7 +75,9 @@ def _error_on_one_rank():
 
 
 def _on_four_nodes():
-    _shards_across_machines(), _error_on_one_rank()
+    _shards_across_machines()
+    _error_on_one_rank(LOCAL)
+    _error_on_one_rank({"local_steps": 8, "overlap_rounds": True})
 
 
 def test_shards_that_span_machines_are_refused_and_an_error_waits_for_nobody():
