@@ -41,6 +41,5 @@ def _measure_each(cases):
 def test_a_round_and_its_steps_keep_to_the_budget(per_host, cases):
     for on_rank in run_on_two_hosts(_measure_each, cases, per_host=per_host, timeout=250):
         for (_, settings), sent in zip(cases, on_rank, strict=True):
-            print("SENT", per_host, settings, sent)
             least, most = BUDGETS[settings["bits"]]
             assert least <= sent <= most
