@@ -6,10 +6,15 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from tests.training import tiny_llama
 from tests.workers import device
 
 ADAM = functools.partial(torch.optim.AdamW, lr=1e-2, eps=1e-5)
 TWO_BY_TWO = {"world": 4, "per_node": 2}
+
+
+def one_layer():
+    return tiny_llama(num_hidden_layers=1)
 
 
 def whole(model):

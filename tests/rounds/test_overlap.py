@@ -11,8 +11,8 @@ import torch.distributed as dist
 
 from loco_hf import LoCoError
 from loco_hf.rounds.overlap import turns_for
-from tests.local import ADAM, TWO_BY_TWO, Small, is_one, small_steps, whole
-from tests.training import batch, distance, make_trainer, plain, tiny_llama, train_steps
+from tests.local import ADAM, TWO_BY_TWO, Small, is_one, one_layer, small_steps, whole
+from tests.training import batch, distance, make_trainer, plain, train_steps
 from tests.workers import device, run_ranks
 
 H, STEPS = 8, 13
@@ -35,7 +35,7 @@ def test_parts_cover_the_model_and_never_share_the_link():
 
 def _simulate(sizes_in_order):
     """Each node's weights after `STEPS`, with the plain mean."""
-    common = tiny_llama().to(device())
+    common = one_layer().to(device())
     models = [copy.deepcopy(common) for _ in range(2)]
     optimizers, late = [ADAM(each.parameters()) for each in models], {}
     for step in range(1, STEPS + 1):
@@ -54,7 +54,7 @@ def _simulate(sizes_in_order):
 
 
 def _against_simulation(kind):
-    model, optimizer, loco = plain(kind, {**OVERLAP, "outer_step": "mean", "bits": 16}, None, ADAM)
+    model, optimizer, loco = plain(kind, {**OVERLAP, "outer_step": "mean", "bits": 16}, one_layer(), ADAM)
     start, wrapper = whole(model), loco._local.wrapper
     train_steps(model, optimizer, range(STEPS))
     own = whole(model)
@@ -69,7 +69,7 @@ def _against_simulation(kind):
 
 def _one_step_ahead(folder):
     """The second node begins each step only when the first has finished it."""
-    model, optimizer, loco = plain("ddp", {**OVERLAP, "self_check": False}, None, ADAM)
+    model, optimizer, loco = plain("ddp", {**OVERLAP, "self_check": False}, one_layer(), ADAM)
     for step in range(H + 2):
         deadline = time.monotonic() + 30
         while dist.get_rank() > 1 and not (folder / str(step)).exists():
@@ -82,7 +82,7 @@ def _one_step_ahead(folder):
 
 
 def _ruined_and_loaded():
-    model, optimizer, loco = plain("ddp", OVERLAP, None, ADAM)
+    model, optimizer, loco = plain("ddp", OVERLAP, one_layer(), ADAM)
     first, start = copy.deepcopy(model.state_dict()), whole(model)
     for step in range(H):
         (model(**batch(step)).loss * (math.nan if step == 2 and dist.get_rank() == 3 else 1)).backward()
@@ -102,7 +102,14 @@ def _ruined_and_loaded():
 def _under_the_trainer(folder):
     def train(settings, resume=None, **changes):
         trainer = make_trainer(
-            "hsdp", settings, folder, max_steps=7, optim="adamw_torch", learning_rate=1e-2, **changes
+            "hsdp",
+            settings,
+            folder,
+            one_layer(),
+            max_steps=7,
+            optim="adamw_torch",
+            learning_rate=1e-2,
+            **changes,
         )
         trainer.train(resume_from_checkpoint=resume)
         assert is_one(whole(trainer.model))

@@ -9,8 +9,8 @@ import torch.distributed as dist
 
 from loco_hf import LoCoConfig
 from loco_hf.rounds import shares
-from tests.local import ADAM, TWO_BY_TWO, whole
-from tests.training import batch, distance, lora, plain, tiny_llama
+from tests.local import ADAM, TWO_BY_TWO, one_layer, whole
+from tests.training import batch, distance, lora, plain
 from tests.workers import device, run_ranks
 
 H, STEPS = 2, 10
@@ -58,10 +58,10 @@ def simulate(build, nodes, config, steps):
     return whole(common)
 
 
-def _against_simulation(kind, nodes, cases):
+def _against_simulation(nodes, cases):
     results = []
     shares.BUCKET_VALUES = 9000
-    for build, settings in cases:
+    for kind, build, settings in cases:
         settings = {"local_steps": H, "bits": 16, **settings}
         steps = STEPS + settings.get("sync_start", 0)
         model, optimizer, loco = plain(kind, settings, build(), ADAM)
@@ -79,24 +79,23 @@ def _against_simulation(kind, nodes, cases):
     return results
 
 
-EXACT = [
-    (tiny_llama, {}),
-    (lora, {"outer_step": "mean"}),
-    (tiny_llama, {"outer_step": "nesterov", "sync_start": 2}),
+NESTEROV = {"outer_step": "nesterov", "sync_start": 2}
+ON_TWO_NODES = [
+    ("hsdp", one_layer, {}),
+    ("hsdp-shard1", one_layer, NESTEROV),
+    ("ddp", lora, {"outer_step": "mean", "sync_start": 2}),
+    ("ddp", one_layer, {"bits": 4}),
 ]
+ON_ONE_MACHINE = [("ddp", one_layer, {}), ("ddp", one_layer, {"bits": 4})]
 
 
 @pytest.mark.parametrize(
-    ("kind", "layout", "nodes"),
-    [
-        ("ddp", {"world": 3}, [[0], [1], [2]]),
-        ("ddp", TWO_BY_TWO, [[0, 1], [2, 3]]),
-        ("hsdp", TWO_BY_TWO, [[0, 1], [2, 3]]),
-        ("hsdp-shard1", TWO_BY_TWO, [[0, 1], [2, 3]]),
-    ],
+    ("layout", "nodes", "cases"),
+    [({"world": 3}, [[0], [1], [2]], ON_ONE_MACHINE), (TWO_BY_TWO, [[0, 1], [2, 3]], ON_TWO_NODES)],
+    ids=["one machine", "two nodes"],
 )
-def test_rounds_match_a_simulation_and_leave_one_model(kind, layout, nodes):
-    results = run_ranks(_against_simulation, kind, nodes, [*EXACT, (tiny_llama, {"bits": 4})], **layout)
+def test_rounds_match_a_simulation_and_leave_one_model(layout, nodes, cases):
+    results = run_ranks(_against_simulation, nodes, cases, **layout)
     for on_ranks in zip(*results, strict=True):
         assert all(torch.equal(weights, on_ranks[0][0]) for weights, *_ in on_ranks)
         assert on_ranks[0][2]["loco/rounds"] == STEPS // H

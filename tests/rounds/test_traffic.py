@@ -1,7 +1,5 @@
 """What local steps send between two hosts, counted by the kernel, in the first round and with its self-check."""
 
-import functools
-
 import pytest
 
 from tests.links import bits_per_value, bytes_across, run_on_two_hosts
@@ -13,7 +11,7 @@ BUDGETS = {4: (8.5 / H, 0.6), 2: (4.5 / H, 0.32)}
 
 
 def _measure(kind, settings):
-    model = tiny_llama(hidden_size=192, intermediate_size=1024, num_attention_heads=4)
+    model = tiny_llama(hidden_size=256, intermediate_size=1024, num_hidden_layers=1)
     values = sum(each.numel() for each in model.parameters())
     model, optimizer, loco = plain(kind, {"local_steps": H, **settings}, model)
 

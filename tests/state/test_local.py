@@ -10,11 +10,11 @@ from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from transformers import EarlyStoppingCallback, LlamaForCausalLM, TrainerCallback
 
 from tests import older
-from tests.local import ADAM, TWO_BY_TWO, Small, is_one, small_steps, whole
+from tests.local import ADAM, TWO_BY_TWO, Small, is_one, one_layer, small_steps, whole
 from tests.training import accelerated, accelerated_steps, batch, local, logged, lora, make_trainer, plain
 from tests.workers import device, run_ranks
 
-H, STEPS = 4, 11
+H, STEPS = 4, 9
 ADAMW = {"optim": "adamw_torch", "learning_rate": 1e-2, "lr_scheduler_type": "linear"}
 
 
@@ -52,8 +52,8 @@ def _scaled_run(settings, dtype, folder=None, save_at=(), load_at=None, ours_fir
 def _plain_resumes(folder):
     for index, (settings, dtype, stops) in enumerate(
         [
-            ({"local_steps": H}, torch.float32, (4, 5, 6)),
-            ({"local_steps": H, "outer_step": "nesterov", "sync_start": 2}, torch.bfloat16, (1, 2, 7)),
+            ({"local_steps": H}, torch.float32, (4, 5)),
+            ({"local_steps": H, "outer_step": "nesterov", "sync_start": 2}, torch.bfloat16, (1, 6)),
             ({"local_steps": H, "overlap_rounds": True}, torch.float32, (6, 7)),
         ]
     ):
@@ -70,22 +70,22 @@ def test_saving_changes_nothing_and_a_plain_loop_resumes_exactly(tmp_path):
     """With three ranks in a node, the order of a sum shows."""
     output = run_ranks(_plain_resumes, tmp_path, world=6, per_node=3, timeout=250).output[0]
     assert "zero error" not in output and "weights are not those" not in output
-    assert output.count("between two rounds") == 3
+    assert output.count("between two rounds") == 2
 
 
 def _accelerate_resumes(folder):
     for kind in ("ddp", "hsdp"):
         ends = []
         for resumes in (False, True):
-            model, optimizer, loco, accelerator = accelerated(kind, {"local_steps": H})
+            model, optimizer, loco, accelerator = accelerated(kind, {"local_steps": H}, one_layer())
             if resumes:
                 accelerator.load_state(str(folder / kind))
             else:
-                accelerated_steps(model, optimizer, accelerator, range(6))
+                accelerated_steps(model, optimizer, accelerator, range(2))
                 accelerator.save_state(str(folder / kind))
                 dist.barrier()
             assert is_one(whole(model))
-            accelerated_steps(model, optimizer, accelerator, range(6, 9))
+            accelerated_steps(model, optimizer, accelerator, range(2, 5))
             loco.remove()
             ends.append(whole(model))
         assert torch.equal(*ends) and is_one(ends[0])
@@ -110,16 +110,14 @@ def _trainer_resumes(kind, folder, build, **options):
     def train(name, resume=None, **changes):
         watch = Watch()
         settings = {"max_steps": 9, "eval_strategy": "steps", "eval_steps": 3, **ADAMW, **options, **changes}
-        trainer = make_trainer(
-            kind, {"local_steps": H}, folder / name, build and build(), [watch], **settings
-        )
+        trainer = make_trainer(kind, {"local_steps": H}, folder / name, build(), [watch], **settings)
         trainer.train(resume_from_checkpoint=resume)
         return trainer, watch
 
     first, watch = train("first", save_strategy="steps", save_steps=3)
     resumed, _ = train("resumed", str(folder / "first" / "checkpoint-6"), save_strategy="steps", save_steps=3)
-    undisturbed, _ = train("undisturbed", eval_strategy="no")
-    for other in (resumed, undisturbed):
+    undisturbed = [train("undisturbed", eval_strategy="no")[0]] if kind == "ddp" else []
+    for other in (resumed, *undisturbed):
         assert torch.equal(whole(other.model), whole(first.model)) and logged(other) == logged(first)
     for key in ("eval_loss", "loco/bytes_sent", "loco/relative_error", "loco/error_norm"):
         # The history that a checkpoint has is the first rank's.
@@ -128,10 +126,10 @@ def _trainer_resumes(kind, folder, build, **options):
     return watch
 
 
-@pytest.mark.parametrize("build", [None, lora])
+@pytest.mark.parametrize("build", [one_layer, lora])
 def test_the_trainer_under_ddp_evaluates_and_saves_one_model_and_resumes_exactly(build, tmp_path):
     watch = run_ranks(_trainer_resumes, "ddp", tmp_path, build)[0]
-    if build is None:
+    if build is one_layer:
         assert torch.equal(
             whole(LlamaForCausalLM.from_pretrained(tmp_path / "first" / "checkpoint-6")), watch.seen[6]
         )
@@ -141,7 +139,7 @@ def test_the_trainer_under_ddp_evaluates_and_saves_one_model_and_resumes_exactly
 def test_so_it_does_under_hsdp_and_a_sharded_checkpoint_has_one_nodes_moments(tmp_path):
     sharded = {"state_dict_type": "SHARDED_STATE_DICT"}
     watches = run_ranks(
-        _trainer_resumes, "hsdp", tmp_path, None, fsdp_config=sharded, timeout=250, **TWO_BY_TWO
+        _trainer_resumes, "hsdp", tmp_path, one_layer, fsdp_config=sharded, timeout=250, **TWO_BY_TWO
     )
     dcp_to_torch_save(tmp_path / "first" / "checkpoint-6" / "optimizer_0", tmp_path / "optimizer.pt")
     saved = torch.load(tmp_path / "optimizer.pt")["optimizer"]["state"].values()

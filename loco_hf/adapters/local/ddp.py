@@ -24,6 +24,7 @@ class LocalDDP(Wrapper):
         self._ddp, self._names = adapter.served
         ddp: Any = self._ddp
         require(ddp, "_update_process_group")
+        require(ddp.reducer, "_push_all_rebuilt_params")
         require(ddp.module, "_non_persistent_buffers_set")
         if ddp.process_group.size() != dist.get_world_size():
             raise LoCoError("local_steps needs DDP over all ranks, and this one has a group of its own.")
@@ -52,6 +53,8 @@ class LocalDDP(Wrapper):
         background = Background(self.node.device)
         undo.callback(background.close)
         override(undo, Switch.on(ddp) or Switch(ddp), "reduce", functools.partial(self._reduce, background))
+        # Each node has ordered its buckets for itself. This has the next forward pass agree on one order again.
+        undo.callback(ddp.reducer._push_all_rebuilt_params)
         undo.callback(ddp._update_process_group, ddp.process_group)
         ddp._update_process_group(self.node.group)
 

@@ -7,7 +7,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 from transformers import Trainer
 
-from tests.local import ADAM, TWO_BY_TWO, is_one, small_steps, whole
+from tests.local import ADAM, TWO_BY_TWO, is_one, one_layer, small_steps, whole
 from tests.training import (
     accelerated,
     accelerated_steps,
@@ -27,7 +27,7 @@ H = 4
 def _evaluations(kind):
     ends = []
     for evaluates in (False, True):
-        model, optimizer, loco, accelerator = accelerated(kind, {"local_steps": H})
+        model, optimizer, loco, accelerator = accelerated(kind, {"local_steps": H}, one_layer())
         held_out = accelerator.prepare(DataLoader(dataset(8), batch_size=2))
         accelerated_steps(model, optimizer, accelerator, range(2))
         assert not is_one(whole(model))

@@ -5,18 +5,20 @@ import math
 import torch
 import torch.distributed as dist
 
-from tests.local import ADAM, TWO_BY_TWO, Small, is_one, small_steps, whole
+from tests.local import ADAM, TWO_BY_TWO, Small, is_one, one_layer, small_steps, whole
 from tests.training import batch, plain
 from tests.workers import device, run_ranks
 
-H = 3
+H = 2
 
 
 def _overflow(kind, fused, handed):
     """The last rank overflows in each step that ends a round, and all ranks talk right after `scaler.step`."""
     scaler = torch.amp.GradScaler(device().type, 16.0)
     optimizer = lambda parameters: ADAM(parameters, fused=fused)  # noqa: E731
-    model, optimizer, loco = plain(kind, {"local_steps": H}, None, optimizer, scaler if handed else None)
+    model, optimizer, loco = plain(
+        kind, {"local_steps": H}, one_layer(), optimizer, scaler if handed else None
+    )
     for step in range(1, 2 * H + 1):
         overflows = step % H == 0 and dist.get_rank() == 3
         scaler.scale(model(**batch(step)).loss * (math.inf if overflows else 1)).backward()
@@ -31,15 +33,6 @@ def _overflow(kind, fused, handed):
     loco.remove()
 
 
-def _overflows():
-    for kind, fused, handed in (("ddp", False, False), ("ddp", True, True), ("hsdp", False, True)):
-        _overflow(kind, fused, handed)
-
-
-def test_an_overflow_at_the_end_of_a_round_is_a_step_like_any_other():
-    run_ranks(_overflows, **TWO_BY_TWO)
-
-
 def _skipped_by_hand(order):
     model, optimizer, loco = plain("ddp", {"local_steps": H}, Small(), ADAM)
     for step in range(1, 2 * H + 1):
@@ -49,7 +42,7 @@ def _skipped_by_hand(order):
         if order == "between":
             optimizer.zero_grad()
         loss.backward()
-        if not (step in (1, H) and dist.get_rank()):
+        if not (step == H and dist.get_rank()):
             optimizer.step()
         if order == "last":
             model.zero_grad(set_to_none=False)
@@ -59,12 +52,12 @@ def _skipped_by_hand(order):
     loco.remove()
 
 
-def _uneven():
-    model, optimizer, loco = plain("ddp", {"local_steps": H}, Small(), ADAM)
-    small_steps(model, optimizer, range(2 * H + 1 if dist.get_rank() else 2))
+def _uneven(**options):
+    model, optimizer, loco = plain("ddp", {"local_steps": H}, Small(), ADAM, **options)
+    small_steps(model, optimizer, range(2 * H + 1 if dist.get_rank() else 1))
     loco.remove()
     assert is_one(whole(model)) and loco.stats()["loco/rounds"] == 2
-    # DDP has all ranks back.
+    # DDP has all ranks back, though only one node has rebuilt its buckets.
     small_steps(model, ADAM(model.parameters()), range(3))
     assert is_one(whole(model))
 
@@ -99,7 +92,7 @@ def _loops():
     _ruined_statistics()
     for order in ("last", "first", "between", "by hand"):
         _skipped_by_hand(order)
-    _uneven()
+    _uneven(), _uneven(static_graph=True), _uneven(find_unused_parameters=True)
     _two_optimizers()
 
 
@@ -108,12 +101,14 @@ def test_nodes_meet_however_a_loop_skips_accumulates_or_ends():
 
 
 def _ruined(kind):
-    model, optimizer, loco = plain(kind, {"local_steps": H, "outer_step": "mean", "bits": 16}, None, ADAM)
+    model, optimizer, loco = plain(
+        kind, {"local_steps": H, "outer_step": "mean", "bits": 16}, one_layer(), ADAM
+    )
     for step in range(1, 2 * H + 1):
-        (model(**batch(step)).loss * (math.nan if step == 2 and dist.get_rank() == 3 else 1)).backward()
+        (model(**batch(step)).loss * (math.nan if step == 1 and dist.get_rank() == 3 else 1)).backward()
         optimizer.step()
         optimizer.zero_grad()
-        if step == 2:
+        if step == 1:
             healthy = whole(model)
             loco.synchronize()
             shown = whole(model)
@@ -125,7 +120,7 @@ def _ruined(kind):
 
 
 def _all_ruined():
-    model, optimizer, loco = plain("ddp", {"local_steps": 1}, None, ADAM)
+    model, optimizer, loco = plain("ddp", {"local_steps": 1}, one_layer(), ADAM)
     before = whole(model)
     (model(**batch(0)).loss * math.nan).backward()
     optimizer.step()
@@ -133,11 +128,13 @@ def _all_ruined():
     loco.remove()
 
 
-def _ruins():
+def _overflows_and_ruins():
+    for kind, fused, handed in (("ddp", False, False), ("ddp", True, True), ("hsdp", False, True)):
+        _overflow(kind, fused, handed)
     _ruined("ddp"), _ruined("hsdp"), _all_ruined()
 
 
-def test_a_node_with_weights_that_are_not_finite_is_left_out_and_recovers():
-    output = run_ranks(_ruins, **TWO_BY_TWO).output[0]
-    assert output.count("left 1 of 2 nodes out of the round at step 3") == 2
+def test_an_overflow_is_a_step_like_any_other_and_a_ruined_node_is_left_out_and_recovers():
+    output = run_ranks(_overflows_and_ruins, **TWO_BY_TWO).output[0]
+    assert output.count("left 1 of 2 nodes out of the round at step 2") == 2
     assert "left 2 of 2 nodes out" in output

@@ -3,16 +3,15 @@
 import time
 from pathlib import Path
 
-import pytest
 import torch
 import torch.distributed as dist
 from transformers import TrainerCallback
 
-from tests.local import ADAM, TWO_BY_TWO, Small, is_one, whole
+from tests.local import ADAM, TWO_BY_TWO, Small, is_one, one_layer, whole
 from tests.training import accelerated, accelerated_steps, batch, logged, make_trainer, plain
 from tests.workers import device, run_ranks
 
-H, ROUNDS = 4, 2
+H, ROUNDS = 3, 2
 
 
 class Gate(TrainerCallback):
@@ -20,7 +19,7 @@ class Gate(TrainerCallback):
 
     def __init__(self, folder, patience=40):
         self._folder, self._patience, self.opened = Path(folder), patience, []
-        self._folder.mkdir(exist_ok=True)
+        self._folder.mkdir(parents=True, exist_ok=True)
 
     def before(self, step):
         turn, place = divmod(step, H)
@@ -41,7 +40,7 @@ def _plain(kind, gate, **options):
     small = kind == "ddp"
     scaler = torch.amp.GradScaler(device().type, 16.0)
     model, optimizer, loco = plain(
-        kind, {"local_steps": H}, Small() if small else None, ADAM, scaler, **options
+        kind, {"local_steps": H}, Small() if small else one_layer(), ADAM, scaler, **options
     )
     for step in range(H * ROUNDS):
         gate.before(step)
@@ -59,7 +58,7 @@ def _plain(kind, gate, **options):
 
 
 def _accelerate(kind, gate):
-    model, optimizer, loco, accelerator = accelerated(kind, {"local_steps": H}, accumulation=2)
+    model, optimizer, loco, accelerator = accelerated(kind, {"local_steps": H}, one_layer(), accumulation=2)
     for step in range(H * ROUNDS):
         gate.before(step)
         accelerated_steps(model, optimizer, accelerator, [2 * step, 2 * step + 1])
@@ -73,6 +72,7 @@ def _trainer(kind, gate, folder, logging_steps=H, rounds=ROUNDS):
         kind,
         {"local_steps": H},
         folder,
+        one_layer(),
         callbacks=[gate],
         max_steps=H * rounds,
         logging_steps=logging_steps,
@@ -91,16 +91,22 @@ def _all_drivers(kind, folder):
         _plain(kind, gate, **options)
     _accelerate(kind, gates[-2])
     assert _trainer(kind, gates[-1], folder) == [1, 2]
+    return [gate.opened for gate in gates]
+
+
+def _all(folder):
+    opened = []
+    for kind in ("ddp", "hsdp"):
+        opened += _all_drivers(kind, folder / kind)
     # The control: a log on every step does wait, and the gate shows it.
-    _trainer(kind, control := Gate(folder / "control", patience=1), folder, logging_steps=1, rounds=1)
-    return [gate.opened for gate in gates], control.opened
+    _trainer("ddp", control := Gate(folder / "control", patience=1), folder, logging_steps=1, rounds=1)
+    return opened, control.opened
 
 
-@pytest.mark.parametrize("kind", ["ddp", "hsdp"])
-def test_a_node_takes_its_steps_while_the_other_stands_still(kind, tmp_path):
-    results = run_ranks(_all_drivers, kind, tmp_path, timeout=250, **TWO_BY_TWO)
+def test_a_node_takes_its_steps_while_the_other_stands_still(tmp_path):
+    results = run_ranks(_all, tmp_path, timeout=250, **TWO_BY_TWO)
     for opened, _ in results:
-        assert opened == [[True]] * len(opened)
+        assert opened == [[True]] * 8
     assert results[0][1] == [False]
     assert results.output[0].count("each log waits for all nodes") == 1
     assert "between two rounds" not in results.output[0]
