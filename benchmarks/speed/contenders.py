@@ -140,8 +140,9 @@ def _zero(contender: Contender, model: Any, device: torch.device) -> Training:
     # Its default buckets of 500M values would be all of its memory at this size.
     zero = {"stage": ZERO_STAGES[contender.sharding], "reduce_bucket_size": 5_000_000}
     if zero["stage"] == 3:
-        # By default it keeps 1B values from forward to backward: all of this model, and little of a real one.
-        zero["stage3_max_reuse_distance"] = 0
+        # By default it keeps up to 1B values gathered: all of this model. Here that is the same share as of 7B.
+        kept = sum(parameter.numel() for parameter in model.parameters()) // 7
+        zero["stage3_max_reuse_distance"] = zero["stage3_max_live_parameters"] = kept
         # What the Trainer makes of "auto".
         zero["stage3_prefetch_bucket_size"] = int(0.9 * model.config.hidden_size**2)
         zero["stage3_param_persistence_threshold"] = 10 * model.config.hidden_size

@@ -167,6 +167,14 @@ def with_a_whole_model():
     engine.optimizer.update_lp_params()
     assert torch.equal(*used_and_true(engine))
 
+    try:
+        raise ZeroDivisionError
+    except ZeroDivisionError:
+        loco.install(engine)
+        rounded()
+        loco.remove()
+    assert torch.equal(*used_and_true(engine))
+
     loco.install(engine)
     rounded()
     dist.destroy_process_group()

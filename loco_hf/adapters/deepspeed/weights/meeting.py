@@ -1,5 +1,6 @@
 """Finding out whether all ranks have come, where a collective would hang if one had come alone."""
 
+import sys
 import time
 import uuid
 from datetime import timedelta
@@ -27,6 +28,13 @@ class Meeting:
     def open(self) -> None:
         """All ranks must call it. The store may outlive a run that was killed in mid-count."""
         self._key = f"loco/meeting/{world.share(uuid.uuid4().hex)[0]}"
+        # A whole run may be inside an `except`, as after a resume that failed.
+        self._earlier_error = id(sys.exc_info()[1])
+
+    def is_unwinding(self) -> bool:
+        """An exception may be this rank's alone, and then the others would never come."""
+        error = sys.exc_info()[1]
+        return error is not None and id(error) != self._earlier_error
 
     def attend(self, advice: str) -> None:
         """Return on all ranks, or raise on those that came."""

@@ -1,6 +1,5 @@
 """ZeRO-3: which parameters are compressed, and what happens to them at steps and checkpoints."""
 
-import sys
 from contextlib import ExitStack
 from typing import Any
 
@@ -143,8 +142,7 @@ class PartitionedWeights:
 
     def _gather_persistent(self) -> None:
         """As stock leaves them. Programs save small adapters from there."""
-        # An exception may be this rank's alone, and then the others would never come.
-        if dist.is_initialized() and sys.exc_info()[0] is None:
+        if dist.is_initialized() and not self._meeting.is_unwinding():
             self._meeting.attend("With weight_bits, call remove() on all ranks.")
             self._zero.checkpoint_event_epilogue()
 

@@ -1,6 +1,5 @@
 """ZeRO-1 and 2: the gather that ends each step. Between steps the model holds the decoded weights."""
 
-import sys
 from contextlib import ExitStack
 from typing import Any
 
@@ -96,8 +95,7 @@ class ReplicatedWeights:
         self._decoded = None
 
     def _leave_exact(self) -> None:
-        # An exception may be this rank's alone, and then the others would never come.
-        if sys.exc_info()[0] is None:
+        if not self._meeting.is_unwinding():
             self.make_exact()
         elif self._decoded is not None:
             world.logger.warning(
