@@ -42,6 +42,11 @@ def serve_trainer(local: LocalSteps, trainer: Any, undo: ExitStack) -> None:
     seen = _TokensSeen(trainer)
     if hasattr(trainer, "_track_num_input_tokens"):
         _gather_within(undo, trainer, "_track_num_input_tokens", local, _counts_by(seen.add))
+    elif trainer.args.include_num_input_tokens_seen not in ("no", False):
+        world.warn(
+            "This release of Transformers sums `include_num_input_tokens_seen` over all ranks in every step, so each "
+            "local step waits for the link. Turn it off, or upgrade."
+        )
     # Before each log, each checkpoint and the end, the Trainer sums this over all ranks anyway.
     surround(undo, trainer, "store_flos", before=seen.report)
     for name in ("evaluate", "predict", "save_model", "_save_checkpoint", "_load_best_model"):

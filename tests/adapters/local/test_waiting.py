@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from transformers import TrainerCallback
+from transformers import Trainer, TrainerCallback
 
 from tests.local import ADAM, TWO_BY_TWO, Small, is_one, one_layer, whole
 from tests.training import accelerated, accelerated_steps, batch, logged, make_trainer, plain
@@ -67,7 +67,9 @@ def _accelerate(kind, gate):
 
 
 def _trainer(kind, gate, folder, logging_steps=H, rounds=ROUNDS):
-    options = {"gradient_accumulation_steps": 2, "include_num_input_tokens_seen": "all"}
+    # Older releases count inside their loop, where it cannot be reached.
+    counts = hasattr(Trainer, "_track_num_input_tokens")
+    options = {"gradient_accumulation_steps": 2, "include_num_input_tokens_seen": "all" if counts else "no"}
     trainer = make_trainer(
         kind,
         {"local_steps": H},
@@ -80,7 +82,7 @@ def _trainer(kind, gate, folder, logging_steps=H, rounds=ROUNDS):
     )
     trainer.train()
     assert is_one(whole(trainer.model))
-    assert trainer.state.num_input_tokens_seen == H * rounds * 2 * 4 * 2 * 16
+    assert trainer.state.num_input_tokens_seen == counts * H * rounds * 2 * 4 * 2 * 16
     return logged(trainer, "loco/rounds")
 
 
