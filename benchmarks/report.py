@@ -4,7 +4,6 @@ python -m benchmarks.report FOLDER
 """
 
 import argparse
-import contextlib
 import statistics
 from pathlib import Path
 
@@ -14,15 +13,8 @@ from benchmarks.speed.results import Results, stock_of
 from loco_hf.cli.tables import markdown_table
 from loco_hf.status.sizes import format_bytes
 
-TARGET_MBIT = 100
-# A contender, its peer, and the least speed-up over that peer.
-SPEED_UP_TARGETS = [
-    ("fsdp2-loco", "fsdp2", 1.6),
-    ("fsdp2-loco", "fsdp2-all-to-all", 1.25),
-    ("full-loco-w4", "full", 2.7),
-    ("ddp-loco", "ddp-bf16", 1.7),
-]
-MOST_OVER_LIMIT, MOST_OVER_STOCK_UNSHAPED = 0.10, 0.05
+# Those whose whole exchange can run behind compute.
+OVERLAPPED = ("full-loco-w4", "ddp-loco", "zero3-loco-w4")
 
 
 def speed_table(speed: Results) -> str:
@@ -39,26 +31,29 @@ def speed_table(speed: Results) -> str:
     return markdown_table(rows)
 
 
-def targets_table(speed: Results) -> str:
-    """Leaves out a target whose runs are missing."""
-    rows = []
+def limit_table(speed: Results) -> str:
+    names, rates = [name for name in OVERLAPPED if name in speed.runs], [mbit for mbit in speed.rates if mbit]
+    rows = [
+        [_title(name), *(f"{speed.seconds(name, mbit) / speed.limit(name, mbit):.2f}x" for mbit in rates)]
+        for name in names
+    ]
+    return (
+        markdown_table([["contender", *(f"{mbit:g} Mbit/s" for mbit in rates)], *rows])
+        if rows and rates
+        else ""
+    )
 
-    def add_excess(name: str, against: str, excess: float, most: float) -> None:
-        rows.append([_title(name), against, f"at most {most:+.0%}", f"{excess:+.1%}", _met(excess <= most)])
 
-    for name, peer, least in SPEED_UP_TARGETS:
-        with contextlib.suppress(KeyError):
-            gain = speed.speed_up(name, peer, TARGET_MBIT)
-            against = f"speed-up over {CONTENDERS[peer].label}"
-            rows.append([_title(name), against, f"{least:g}x", f"{gain:.2f}x", _met(gain >= least)])
-    for name in dict.fromkeys(name for name, _, _ in SPEED_UP_TARGETS):
-        with contextlib.suppress(KeyError):
-            excess = speed.seconds(name, TARGET_MBIT) / speed.limit(name, TARGET_MBIT) - 1
-            add_excess(name, "time against the limit", excess, MOST_OVER_LIMIT)
-    with contextlib.suppress(KeyError):
-        excess = speed.seconds("fsdp2-loco", None) / speed.seconds("fsdp2", None) - 1
-        add_excess("fsdp2-loco", "time against stock, unshaped", excess, MOST_OVER_STOCK_UNSHAPED)
-    return markdown_table([["contender", "measure", "target", "measured", "met"], *rows]) if rows else ""
+def latency_table(parts: list[Results]) -> str:
+    """Each part is one depth of the model."""
+    depths = [f"{part.setting['workload']['layers']} layers" for part in parts]
+    rows = [["contender", *(f"{depth}: {what}" for depth in depths for what in ("step", "round trips"))]]
+    for name in (name for name in parts[0].runs if all(name in part.runs for part in parts)):
+        rows.append([_title(name)])
+        for part in parts:
+            steps = " to ".join(f"{link['step_seconds']:.2f}" for link in part.runs[name]["links"])
+            rows[-1] += [f"{steps} s", f"{part.round_trips(name):.1f}"]
+    return markdown_table(rows)
 
 
 def size_table(speed: Results, larger: Results) -> str:
@@ -100,13 +95,14 @@ def plan_table(speed: Results) -> str:
 
 def write(folder: Path) -> None:
     """Print the tables, and put them and the plot into `folder`."""
-    speed, larger = (results.load(folder, part) for part in results.PARTS)
+    speed, larger, *depths = (results.load(folder, part) for part in results.PARTS)
     sections = {}
     if speed:
         sections["Median step, and speed-up over stock"] = speed_table(speed)
-        if TARGET_MBIT in speed.rates:
-            sections[f"Targets, set for the default model at {TARGET_MBIT} Mbit/s"] = targets_table(speed)
+        sections["A step, over the longer of its compute and its time on the wire"] = limit_table(speed)
         sections["Error of `loco plan`"] = plan_table(speed)
+    if with_latency := [part for part in depths if part]:
+        sections["Without latency and with it"] = latency_table(with_latency)
     if larger:
         sections["Ten times the size"] = speed_table(larger)
     if speed and larger:
@@ -123,10 +119,6 @@ def write(folder: Path) -> None:
 
 def _title(name: str) -> str:
     return f"{WRAPPERS[CONTENDERS[name].sharding]}: {CONTENDERS[name].label}"
-
-
-def _met(met: bool) -> str:
-    return "yes" if met else "no"
 
 
 if __name__ == "__main__":

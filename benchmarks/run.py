@@ -33,8 +33,11 @@ from loco_hf.codec import select_backend
 
 RATES = (1000.0, 300.0, 100.0)
 # Steps on a slow link are long and even; unshaped ones are short and noisy, so they get more.
-UNSHAPED_TURNS = 5
+UNSHAPED_TURNS, LATENCY_TURNS = 5, 3
 TEN_TIMES_CONTENDERS = ("fsdp2", "fsdp2-loco", "full", "full-loco-w4", "ddp", "ddp-loco")
+LATENCY_CONTENDERS = ("full", "full-loco-w4", "ddp-bf16", "ddp-powersgd", "ddp-loco", "zero3-loco-w4")
+# Times --layers. Latency costs by the layer, so these models are deep and a quarter as wide.
+DEPTHS = {results.LATENCY: 6, results.DEEP_LATENCY: 12}
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -73,6 +76,11 @@ def _run_part(
     if part == results.TEN_TIMES:
         workload = dataclasses.replace(workload, width=2 * args.width, layers=round(2.5 * args.layers))
         names, phases = args.contenders or list(TEN_TIMES_CONTENDERS), [Phase(None, args.steps)]
+    if part in DEPTHS:
+        width = HEAD_WIDTH * max(1, args.width // HEAD_WIDTH // 4)
+        workload = dataclasses.replace(workload, width=width, layers=DEPTHS[part] * args.layers)
+        names = args.contenders or list(LATENCY_CONTENDERS)
+        phases = [Phase(None, args.steps, LATENCY_TURNS, seconds) for seconds in (0, args.latency / 1e3)]
     say = functools.partial(print, flush=True) if leading else lambda _: None
     if absent := [name for name in names if not CONTENDERS[name].available]:
         say(f"Skipping {', '.join(absent)}: deepspeed is not installed.")
@@ -93,9 +101,16 @@ def _arguments(argv: list[str] | None, launched: bool) -> argparse.Namespace:
     add = parser.add_argument
     add("--output", type=Path, default=Path("outputs/benchmark"), help="default: %(default)s")
     add("--overwrite", action="store_true", help="replace results that are already there")
-    add("--parts", nargs="+", choices=results.PARTS, default=results.PARTS, help="default: both")
+    add("--parts", nargs="+", choices=results.PARTS, help="default: all; under torchrun, the first two")
     add("--contenders", nargs="+", choices=CONTENDERS, metavar="NAME", help=", ".join(CONTENDERS))
     add("--rates", nargs="*", type=_positive(float), metavar="MBIT", help="default: 1000 300 100")
+    add(
+        "--latency",
+        type=_positive(float),
+        default=40,
+        metavar="MS",
+        help="a round trip; default: %(default)s",
+    )
     add("--steps", type=_positive(int), default=3, help="timed steps at each rate; five times that unshaped")
     add("--interface", help="under torchrun, the network interface whose bytes to count")
     for field in dataclasses.fields(Workload):
@@ -104,6 +119,10 @@ def _arguments(argv: list[str] | None, launched: bool) -> argparse.Namespace:
 
     if args.width % HEAD_WIDTH or args.length < 2:
         parser.error(f"--width must be a multiple of {HEAD_WIDTH}, and --length at least 2")
+    if args.parts is None:
+        args.parts = [part for part in results.PARTS if not (launched and part in DEPTHS)]
+    if launched and DEPTHS.keys() & set(args.parts):
+        parser.error("only the benchmark's own link can be given a latency. Run those parts without torchrun")
     if launched and args.rates:
         parser.error("--rates shapes only the benchmark's own link. Leave it out, or run without torchrun")
     if launched and int(os.environ["WORLD_SIZE"]) < 2:

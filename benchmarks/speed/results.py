@@ -10,7 +10,7 @@ from benchmarks.speed.contenders import CONTENDERS
 from loco_hf.runs.cost import RUNTIMES, Cluster, Job, predict
 
 VERSION = 1
-SPEED, TEN_TIMES = PARTS = ("speed", "ten-times")
+SPEED, TEN_TIMES, LATENCY, DEEP_LATENCY = PARTS = ("speed", "ten-times", "latency", "latency-deep")
 STOCK = {contender.sharding: name for name, contender in CONTENDERS.items() if contender.label == "stock"}
 
 
@@ -35,8 +35,19 @@ class Results:
         return self.seconds(peer, mbit) / self.seconds(name, mbit)
 
     def limit(self, name: str, mbit: float) -> float:
-        """Stock's unshaped step, plus our bytes over the rate. The bytes are the unshaped link's, the fewest."""
-        return self.seconds(stock_of(name), None) + self.link(name, None)["bytes_per_step"] * 8e-6 / mbit
+        """The longer of the unshaped step and its bytes' time on the wire. Those bytes are the fewest."""
+        return max(self.seconds(name, None), self.link(name, None)["bytes_per_step"] * 8e-6 / mbit)
+
+    def round_trips(self, name: str) -> float:
+        """In a part with latency: what that adds to a step, in round trips."""
+        without, with_it = self.runs[name]["links"]
+        return (with_it["step_seconds"] - without["step_seconds"]) / with_it["round_trip_seconds"]
+
+    def planned_round_trips(self, name: str) -> float:
+        without, with_it = self.runs[name]["links"]
+        trip = with_it["round_trip_seconds"]
+        near, far = (self._predict(name, without["step_seconds"], math.inf, each) for each in (0, trip))
+        return (far - near) / trip
 
     def planned(self, name: str, mbit: float) -> float:
         """The step that `loco plan --device cpu` predicts from stock's unshaped step and the rate alone."""
@@ -44,11 +55,15 @@ class Results:
         compute = self.seconds(stock_of(name), None) - self._predict(stock_of(name), 0, math.inf)
         return self._predict(name, compute, mbit)
 
-    def _predict(self, name: str, compute: float, mbit: float) -> float:
+    def _predict(self, name: str, compute: float, mbit: float, round_trip_seconds: float = 0) -> float:
         contender = CONTENDERS[name]
         bits = 32 if contender.sharding == "ddp" and contender.hook is None else 16
-        job = Job(self.runs[name]["parameters"], compute, contender.sharding, gradient_bits=bits)
-        return predict(job, Cluster(2, 1, mbit * 1e6 / 8), RUNTIMES["cpu"], contender.loco).step_seconds
+        layers = self.setting["workload"]["layers"]
+        job = Job(
+            self.runs[name]["parameters"], compute, contender.sharding, gradient_bits=bits, layers=layers
+        )
+        cluster = Cluster(2, 1, mbit * 1e6 / 8, round_trip_seconds=round_trip_seconds)
+        return predict(job, cluster, RUNTIMES["cpu"], contender.loco).step_seconds
 
 
 def stock_of(name: str) -> str:

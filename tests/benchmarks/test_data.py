@@ -8,7 +8,7 @@ from benchmarks import report
 from benchmarks.speed import results
 
 ROOT = Path(__file__).parents[2]
-SPEED, LARGER = (results.load(ROOT / "benchmarks" / "data", part) for part in results.PARTS)
+SPEED, LARGER, *DEPTHS = (results.load(ROOT / "benchmarks" / "data", part) for part in results.PARTS)
 
 
 def misses(speed):
@@ -40,11 +40,11 @@ def test_the_prediction_sees_only_stocks_unshaped_step():
     ("page", "table"),
     [
         ("measurements/speed.md", report.speed_table(SPEED)),
-        ("measurements/speed.md", report.targets_table(SPEED)),
+        ("measurements/speed.md", report.limit_table(SPEED)),
         ("measurements/speed.md", report.size_table(SPEED, LARGER)),
         ("reference/planning.md", report.plan_table(SPEED)),
     ],
-    ids=["speed", "targets", "size", "plan"],
+    ids=["speed", "limit", "size", "plan"],
 )
 def test_the_documented_tables_are_current(page, table):
     assert table

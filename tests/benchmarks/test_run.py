@@ -36,10 +36,30 @@ def test_on_its_own_shaped_link(tmp_path):
     assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_on_a_link_with_latency(tmp_path):
+    argv = [
+        *TINY,
+        "--output",
+        str(tmp_path),
+        "--parts",
+        "latency",
+        "--latency",
+        "60",
+        "--contenders",
+        "ddp-loco",
+    ]
+    with hosts_or_skip(round_trip_seconds=0):
+        (printed,) = run_ranks(run_unlaunched, argv, world=1, join=False).output
+    _, delayed = results.load(tmp_path, results.LATENCY).runs["ddp-loco"]["links"]
+    # An all-reduce cannot take less than a round trip.
+    assert delayed["step_seconds"] > delayed["round_trip_seconds"] == 0.06
+    assert "6 layers: round trips" in printed
+
+
 def test_under_a_launcher(tmp_path):
     argv = [*TINY, "--output", str(tmp_path), "--interface", INTERFACE, "--contenders", "full-loco-w4", "ddp"]
     run_on_two_hosts(run.main, argv, join=False)
-    speed, larger = (results.load(tmp_path, part) for part in results.PARTS)
+    speed, larger = (results.load(tmp_path, part) for part in (results.SPEED, results.TEN_TIMES))
     assert speed.rates == [None]
     for part in (speed, larger):
         bits = 16 * part.link("full-loco-w4", None)["bytes_per_step"] / part.runs["ddp"]["parameters"]
