@@ -116,6 +116,10 @@ class WeightFeed:
         changed, fed.changed = fed.changed, False
         return changed
 
+    def has_gone_unused(self, copy: NodeCopy) -> bool:
+        """Whether an earlier `look` has changed it, and no `refresh` has followed."""
+        return self._fed[copy].changed or bool(self._fed[copy].arriving)
+
     def close(self) -> None:
         """It waits for nothing, since another rank may have failed."""
         self._fed.clear()

@@ -109,6 +109,10 @@ class WeightGathers:
         """Once for all of the outermost module that is running. Outside any, each gather is checked by itself."""
         assert self.feed is not None
         units = [unit, *(self._entered[0] if self._entered else ())]
+        if (sample := self._check.weights) is not None:
+            for each in self._units:
+                if any(map(self.feed.has_gone_unused, self._copies[each].copies)):
+                    sample.lose_track(each.names)
         self.feed.look(
             copy for each in units if each not in self._checked for copy in self._copies[each].copies
         )

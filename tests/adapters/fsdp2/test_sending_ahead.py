@@ -10,8 +10,9 @@ from loco_hf import LoCoConfig, LoCoPlugin
 from loco_hf.comm import link, routes, weight_feed
 from loco_hf.comm.weight_feed import WeightFeed
 from tests.adapters.fsdp2.test_weights import used_and_true
+from tests.streams.scenarios import Model, inputs
 from tests.training import batch, distance, layers_of, local, plain, tiny_llama, train_steps, wrap
-from tests.workers import run_ranks
+from tests.workers import device, run_ranks
 
 
 def odd_loop():
@@ -115,3 +116,18 @@ def test_with_several_optimizers_no_change_crosses_twice():
     for (flags, together), (in_forward, in_step) in run_ranks(with_two_optimizers):
         assert flags == 4 * 22 and together > 100 * flags
         assert in_step == 0 and in_forward == pytest.approx(together / 2, rel=0.01)
+
+
+def there_and_back_unseen():
+    model, optimizer, _ = plain("fsdp2", {"weight_bits": 4}, Model())
+    unused = model.layers[-1].weight
+    push = 10 * unused.detach().clone()
+    for step, gradient in enumerate((push, 0.02 * push.flip(1) - push, 0 * push)):
+        model(inputs(step).to(device()), skip_last_layer=step == 1).backward()
+        unused.grad = gradient
+        optimizer.step()
+        optimizer.zero_grad()
+
+
+def test_a_unit_that_moves_while_unused_does_not_alarm_the_self_check():
+    run_ranks(there_and_back_unseen)
