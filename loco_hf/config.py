@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn, get_args
 
-from loco_hf.errors import did_you_mean
+from loco_hf.spelling import did_you_mean
 
 MAX_BLOCK_SIZE = 65536
 ENV_PREFIX = "LOCO_"

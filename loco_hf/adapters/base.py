@@ -2,23 +2,19 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from loco_hf.adapters import optimizers, versions
 from loco_hf.adapters.private import require
-from loco_hf.codec import DTYPES
+from loco_hf.adapters.refusals import refuse_reference
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.weight_feed import WeightFeed
+from loco_hf.comm.weights.feed import WeightFeed
 from loco_hf.config import LoCoConfig
-from loco_hf.errors import LoCoError
 from loco_hf.self_check.schedule import SelfCheck
-
-_WRAPPER_NAMES = {"_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}
 
 StepHook = Callable[[], None]
 StepCheck = Callable[[int, bool], None]
@@ -119,56 +115,3 @@ class Adapter(ABC):
     def has_gradients_under_way(self) -> bool:
         """Whether part of a gradient has not reached `.grad` yet."""
         return False
-
-
-def trained_outside(
-    model: nn.Module, followed: list[torch.optim.Optimizer], served: Iterable[Tensor]
-) -> list[str]:
-    """The names of the model's parameters that an optimizer trains, but for those `served`."""
-    trained = {
-        id(each)
-        for optimizer in followed
-        for each in optimizers.parameters_of(optimizer)
-        if each.requires_grad
-    }
-    trained -= set(map(id, served))
-    return [plain_name(name) for name, parameter in model.named_parameters() if id(parameter) in trained]
-
-
-def plain_name(*paths: str) -> str:
-    """A parameter's name without what compiling, checkpointing or sharding has put in it."""
-    return ".".join(part for path in paths for part in path.split(".") if part and part not in _WRAPPER_NAMES)
-
-
-def submodules(model: Any, kind: type) -> list[tuple[str, Any]]:
-    modules = model.named_modules() if isinstance(model, nn.Module) else ()
-    return [(path, module) for path, module in modules if isinstance(module, kind)]
-
-
-def check_dtypes(dtypes: Iterable[torch.dtype]) -> None:
-    for dtype in dtypes:
-        if dtype not in DTYPES:
-            raise LoCoError(f"LoCo cannot compress {dtype} gradients. Train in bf16, fp16 or fp32.")
-
-
-def refuse_weight_bits(config: LoCoConfig, reason: str) -> None:
-    if config.weight_bits is not None:
-        raise LoCoError(f"weight_bits={config.weight_bits} cannot be served: {reason}, or unset weight_bits.")
-
-
-def refuse_reference() -> LoCoError:
-    return LoCoError(
-        "weight_bits=8 rounds the model's weights, and the loss compares the model with a reference that cannot be "
-        "rounded alike, so it would take rounding for learning. Shard the reference with FSDP2 as the model is, "
-        "and do not precompute its log-probabilities; or use weight_bits=4, which starts from exact weights."
-    )
-
-
-def refuse_second_hook(wrapper: str, hook: Any) -> LoCoError:
-    name = hook if isinstance(hook, str) else getattr(hook, "__qualname__", type(hook).__name__)
-    if getattr(hook, "__module__", "").startswith("loco_hf."):
-        return LoCoError("LoCo is already installed on this model. Call remove() on that plugin first.")
-    return LoCoError(
-        f"{wrapper} already has a communication hook ({name}), and takes only one. Do not register it, or do "
-        "not use LoCo."
-    )

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 
 from loco_hf.adapters.base import Adapter
-from loco_hf.comm import routes, weight_feed, world
+from loco_hf.comm import routes, world
+from loco_hf.comm.weights import feed
 from loco_hf.errors import LoCoError
 from loco_hf.rounds.shares import BUCKET_VALUES
 from loco_hf.status.sizes import format_bytes
@@ -50,7 +51,7 @@ def needs_of(adapter: Adapter) -> Needs:
             # A part stays whole on each rank while it is under way. Few are more than a quarter of the model.
             kept += values + 3 * share // 4
         sums *= bool(config.sync_start)
-    weights_under_way = min(weight_feed.MAX_BYTES_UNDER_WAY, 2 * exchange.weight_bytes)
+    weights_under_way = min(feed.MAX_BYTES_UNDER_WAY, 2 * exchange.weight_bytes)
     return Needs(
         error=exchange.compressor.errors.nbytes,
         weights=exchange.weight_bytes,

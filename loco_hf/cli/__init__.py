@@ -11,7 +11,8 @@ from importlib import metadata
 from loco_hf.cli import doctor, evaluate, plan, report, train
 from loco_hf.cli.arguments import parse_options
 from loco_hf.cli.tables import printable
-from loco_hf.errors import LoCoError, did_you_mean
+from loco_hf.errors import LoCoError
+from loco_hf.spelling import did_you_mean
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from loco_hf.errors import did_you_mean
 from loco_hf.runs.recipe.layers import could_stand_alone
+from loco_hf.spelling import did_you_mean
 
 
 def parse_options(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:

@@ -6,7 +6,7 @@ import torch.distributed as dist
 
 from loco_hf import LoCoError
 from loco_hf.checks import memory
-from loco_hf.comm.weights import NodeCopy
+from loco_hf.comm.weights.node_copy import NodeCopy
 from tests.probe import Probe, current_gradients, noise
 from tests.training import distance, plain
 from tests.workers import run_ranks

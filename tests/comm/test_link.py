@@ -14,7 +14,8 @@ from loco_hf.comm import link, routes
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
-from loco_hf.comm.weights import NodeCopy, QuantizedGather
+from loco_hf.comm.weights.node_copy import NodeCopy
+from loco_hf.comm.weights.quantized import QuantizedGather
 from tests.probe import noise
 from tests.training import distance, plain, train_steps
 from tests.workers import device, run_ranks

@@ -7,13 +7,14 @@ from unittest import mock
 import pytest
 import torch
 
-from loco_hf.comm import link, pipeline, weight_feed
+from loco_hf.comm import link, pipeline
 from loco_hf.comm.link import Link
 from loco_hf.comm.transfers import Arrival
+from loco_hf.comm.weights import feed
 from tests.training import plain, tiny_llama, train_steps, weights
 from tests.workers import run_ranks
 
-ONE_AT_A_TIME = {(pipeline, "MAX_BYTES_UNDER_WAY"): 0, (weight_feed, "MAX_BYTES_UNDER_WAY"): 0}
+ONE_AT_A_TIME = {(pipeline, "MAX_BYTES_UNDER_WAY"): 0, (feed, "MAX_BYTES_UNDER_WAY"): 0}
 AS_ON_NCCL = {(link, "BACKENDS_BY_PEER"): ()}
 SETUPS = {"fsdp2": ({"weight_bits": 4}, {}), "ddp": ({}, {"bucket_cap_mb": 0.05})}
 

@@ -41,7 +41,7 @@ def accelerate_loop(run):
 
 
 def deepspeed_trainer(run):
-    from tests.frameworks.deepspeed_training import config_for
+    from tests.frameworks.deepspeed.engines import config_for
 
     def on_cpu(*args, **given):
         return TrainingArguments(**{**training.trainer_arguments("ddp", *args, max_steps=2), **given})
@@ -61,7 +61,7 @@ def deepspeed_trainer(run):
 
 
 def deepspeed_loop(run):
-    from tests.frameworks.deepspeed_training import config_for, deepspeed
+    from tests.frameworks.deepspeed.engines import config_for, deepspeed
 
     model, batches = training.tiny_llama(), map(training.batch, range(2))
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
@@ -71,7 +71,7 @@ def deepspeed_loop(run):
 
 
 def megatron_loop(run):
-    from tests.frameworks.megatron_training import build, start
+    from tests.frameworks.megatron.runs import build, start
 
     start()
     built = build("sharded", None)

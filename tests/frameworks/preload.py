@@ -2,8 +2,8 @@
 
 import gc
 
-import tests.frameworks.deepspeed_training
-import tests.frameworks.megatron_training
+import tests.frameworks.deepspeed.engines
+import tests.frameworks.megatron.runs
 import tests.preload  # noqa: F401
 
 gc.freeze()

@@ -4,7 +4,8 @@ import pytest
 import torch
 from deepspeed.accelerator import get_accelerator
 
-from tests.frameworks import deepspeed_training, megatron_training
+from tests.frameworks.deepspeed import engines
+from tests.frameworks.megatron import runs
 from tests.streams.scenarios import RESET_INTERVAL, STEPS, Model, Outcome, inputs
 from tests.streams.simulator.simulation import simulated_gpu
 
@@ -17,7 +18,7 @@ def megatron(mode, settings, dtype=torch.bfloat16, fault=None):
         if fault:
             fault(patch)
         outcome = Outcome(report)
-        run = megatron_training.build(mode, _with_reset(settings), dtype, model=ONE_LAYER)
+        run = runs.build(mode, _with_reset(settings), dtype, model=ONE_LAYER)
         for step in range(STEPS):
             report.phase = "forward and backward"
             run.backward(step)
@@ -33,9 +34,7 @@ def deepspeed(stage, settings, zero=None, changes=None, fault=None):
         _give_deepspeed_streams(patch)
         if fault:
             fault(patch)
-        engine, loco = deepspeed_training.engine_for(
-            stage, _with_reset(settings), Model(), zero=zero, **(changes or {})
-        )
+        engine, loco = engines.engine_for(stage, _with_reset(settings), Model(), zero=zero, **(changes or {}))
         count, dtype = engine.gradient_accumulation_steps(), next(engine.parameters()).dtype
         outcome = Outcome(report)
         for index in range(STEPS * count):

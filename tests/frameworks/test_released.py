@@ -1,6 +1,6 @@
 """The first release's state under DeepSpeed opens whole."""
 
-from tests.frameworks.deepspeed_training import engine_for
+from tests.frameworks.deepspeed.engines import engine_for
 from tests.probe import Probe
 from tests.released.state.test_state import SHAPES, assert_loads
 from tests.workers import run_ranks

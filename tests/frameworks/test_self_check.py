@@ -5,8 +5,8 @@ import functools
 import pytest
 import torch
 
-from tests.frameworks import megatron_training
-from tests.frameworks.deepspeed_training import FP16, engine_for, engine_steps, masters
+from tests.frameworks.deepspeed.engines import FP16, engine_for, engine_steps, masters
+from tests.frameworks.megatron import runs
 from tests.self_check import faults
 from tests.workers import run_ranks
 
@@ -34,12 +34,12 @@ def test_deepspeed_is_stopped(stage, changes):
 
 
 def under_megatron(mode, parallelism):
-    megatron_training.start(**parallelism)
+    runs.start(**parallelism)
     swapped = functools.partial(faults.swapped, ("mlp.linear_fc1.weight", "mlp.linear_fc2.weight"))
     cases = [({}, fault) for fault in (swapped, *faults.GRADIENT_FAULTS[1:])]
     messages = []
     for settings, fault in cases + [({"weight_bits": 4}, faults.stale_copy)] * mode.startswith("sharded"):
-        run = megatron_training.build(mode, settings, torch.bfloat16, ddp={"bucket_size": 10**5})
+        run = runs.build(mode, settings, torch.bfloat16, ddp={"bucket_size": 10**5})
         # A run's first gather is exact, and cannot be stale.
         run.train(range(2 if "overlap" in mode else 1))
         with fault():

@@ -8,8 +8,9 @@ import torch
 
 from loco_hf.adapters.deepspeed.weights import gathers
 from loco_hf.comm import streams
-from tests.frameworks import megatron_training, stream_scenarios
-from tests.frameworks.deepspeed_training import BF16, FP16
+from tests.frameworks import stream_scenarios
+from tests.frameworks.deepspeed.engines import BF16, FP16
+from tests.frameworks.megatron import runs
 from tests.streams import faults
 from tests.streams.expected import AGREE_ON_WEIGHTS, assert_sound, assert_waits, common_waits
 from tests.streams.scenarios import STEPS
@@ -42,7 +43,7 @@ RESTORE = "adapters/megatron/weights.py:restore"
 
 
 def all_of_megatron():
-    megatron_training.start()
+    runs.start()
     results = {name: stream_scenarios.megatron(*case) for name, case in MEGATRON.items()}
     results["planted"] = stream_scenarios.megatron(
         *MEGATRON["weight_bits=8 in fp16"], fault=faults.result_is_not_waited_for
@@ -117,7 +118,7 @@ def test_deepspeeds_weights_have_no_race_and_wait_only_where_they_must(deepspeed
         if bits == 4:
             expected["step" if name == "ZeRO-1" else "forward"][AGREE_ON_WEIGHTS] = STEPS
         if bits == 4 and name != "ZeRO-1":
-            expected["state_dict"]["comm/weight_watch.py:make_exact"] = 1
+            expected["state_dict"]["comm/weights/watch.py:make_exact"] = 1
         if name == "ZeRO-1":
             expected["state_dict"][MAKE_EXACT] = expected["remove"][MAKE_EXACT] = 1
         assert_waits(outcome, expected)

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from loco_hf import LoCoError
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.reducer import Reducer
-from loco_hf.comm.weight_watch import WeightWatch
+from loco_hf.comm.weights.watch import WeightWatch
 from loco_hf.self_check import schedule
 from tests.comm.layouts import pieces_of
 

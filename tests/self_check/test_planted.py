@@ -9,7 +9,8 @@ import torch
 import torch.distributed as dist
 
 from loco_hf import LoCoError
-from loco_hf.comm.weights import NodeCopy, QuantizedGather
+from loco_hf.comm.weights.node_copy import NodeCopy
+from loco_hf.comm.weights.quantized import QuantizedGather
 from tests.self_check import faults
 from tests.training import WRAPPERS, batch, layout_for, make_trainer, plain, train_steps, weights
 from tests.workers import run_ranks

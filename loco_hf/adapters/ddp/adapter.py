@@ -12,19 +12,13 @@ from torch import Tensor
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
-from loco_hf.adapters.base import (
-    Adapter,
-    check_dtypes,
-    plain_name,
-    refuse_second_hook,
-    refuse_weight_bits,
-    submodules,
-    trained_outside,
-)
+from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.ddp.refusals import check_hook_is_free, check_plain
 from loco_hf.adapters.ddp.samples import GradientSamples
 from loco_hf.adapters.ddp.switch import Switch
+from loco_hf.adapters.models import plain_name, submodules, trained_outside
 from loco_hf.adapters.private import override, require, surround
+from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook, refuse_weight_bits
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.pipeline import Pipeline

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from loco_hf.adapters.base import refuse_second_hook
 from loco_hf.adapters.private import require
+from loco_hf.adapters.refusals import refuse_second_hook
 from loco_hf.errors import LoCoError
 
 

@@ -12,13 +12,7 @@ from deepspeed import DeepSpeedEngine
 from torch import Tensor
 
 from loco_hf.adapters import optimizers
-from loco_hf.adapters.base import (
-    Adapter,
-    FolderHook,
-    StepCheck,
-    StepHook,
-    check_dtypes,
-)
+from loco_hf.adapters.base import Adapter, FolderHook, StepCheck, StepHook
 from loco_hf.adapters.deepspeed.gradients.partitioned import Stage3
 from loco_hf.adapters.deepspeed.gradients.replicated import Stage1And2
 from loco_hf.adapters.deepspeed.gradients.stage import Stage
@@ -27,6 +21,7 @@ from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.deepspeed.weights.partitioned import PartitionedWeights
 from loco_hf.adapters.deepspeed.weights.replicated import ReplicatedWeights
 from loco_hf.adapters.private import override
+from loco_hf.adapters.refusals import check_dtypes
 from loco_hf.comm.exchange import Exchange
 from loco_hf.config import LoCoConfig
 

@@ -6,16 +6,13 @@ from typing import Any
 
 from torch.distributed.fsdp import FlatParameter, FullyShardedDataParallel
 
-from loco_hf.adapters.base import (
-    Adapter,
-    refuse_weight_bits,
-    submodules,
-    trained_outside,
-)
+from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.courier import Courier
 from loco_hf.adapters.fsdp1.gradients import Unit
 from loco_hf.adapters.fsdp1.samples import GradientSamples
+from loco_hf.adapters.models import submodules, trained_outside
 from loco_hf.adapters.private import after_backward, missing, override, require
+from loco_hf.adapters.refusals import refuse_weight_bits
 from loco_hf.comm.exchange import Exchange
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError

@@ -7,13 +7,10 @@ from typing import Any
 from torch import Tensor
 from torch.distributed.fsdp import ShardingStrategy
 
-from loco_hf.adapters.base import (
-    check_dtypes,
-    plain_name,
-    refuse_second_hook,
-)
 from loco_hf.adapters.courier import Courier
+from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, require
+from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook
 from loco_hf.adapters.replicas import ReplicaGroup
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout

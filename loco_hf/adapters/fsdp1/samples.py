@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from loco_hf.adapters.base import plain_name
 from loco_hf.adapters.courier import Courier
+from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import require
 from loco_hf.comm.exchange import Exchange
 from loco_hf.self_check.schedule import SelfCheck

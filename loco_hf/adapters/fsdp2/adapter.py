@@ -8,12 +8,13 @@ import torch.distributed as dist
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 
-from loco_hf.adapters.base import Adapter, submodules, trained_outside
+from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.courier import Courier
 from loco_hf.adapters.fsdp2.gradients import GradientHook
 from loco_hf.adapters.fsdp2.samples import GradientSamples
 from loco_hf.adapters.fsdp2.units import find_units
 from loco_hf.adapters.fsdp2.weights import WeightGathers, plain_gathers
+from loco_hf.adapters.models import submodules, trained_outside
 from loco_hf.comm.exchange import Exchange
 from loco_hf.config import LoCoConfig
 

@@ -12,8 +12,8 @@ from loco_hf.adapters.fsdp2.units import Unit
 from loco_hf.adapters.private import require
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
-from loco_hf.comm.weight_feed import WeightFeed
-from loco_hf.comm.weights import NodeCopy
+from loco_hf.comm.weights.feed import WeightFeed
+from loco_hf.comm.weights.node_copy import NodeCopy
 from loco_hf.errors import LoCoError
 
 

@@ -8,10 +8,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from loco_hf.adapters.base import check_dtypes, refuse_second_hook
 from loco_hf.adapters.courier import Courier
 from loco_hf.adapters.fsdp2.units import Allocating, Unit, without_padding
 from loco_hf.adapters.private import override
+from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook
 from loco_hf.adapters.replicas import factor_of
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout

@@ -1,8 +1,8 @@
 """The FSDP2 units whose weights cannot be compressed."""
 
-from loco_hf.adapters.base import refuse_second_hook, refuse_weight_bits
 from loco_hf.adapters.fsdp2.copies import inner_tensors
 from loco_hf.adapters.fsdp2.units import Unit, collectives
+from loco_hf.adapters.refusals import refuse_second_hook, refuse_weight_bits
 from loco_hf.codec import DTYPES
 from loco_hf.config import LoCoConfig
 

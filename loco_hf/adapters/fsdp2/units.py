@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 
 from loco_hf.adapters import versions
-from loco_hf.adapters.base import plain_name, submodules
+from loco_hf.adapters.models import plain_name, submodules
 from loco_hf.adapters.private import missing, override, require
 from loco_hf.adapters.replicas import ReplicaAllReduce, ReplicaGroup
 from loco_hf.comm.layout import Layout

@@ -10,16 +10,17 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 
-from loco_hf.adapters.base import refuse_reference, refuse_weight_bits, submodules
 from loco_hf.adapters.fsdp2.copies import UnitCopy, pieces_of
 from loco_hf.adapters.fsdp2.refusals import check_gather
 from loco_hf.adapters.fsdp2.samples import sample_gathers
 from loco_hf.adapters.fsdp2.units import Allocating, Unit, collectives, find_units
+from loco_hf.adapters.models import submodules
 from loco_hf.adapters.private import in_backward
+from loco_hf.adapters.refusals import refuse_reference, refuse_weight_bits
 from loco_hf.comm import streams
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.weight_feed import WeightFeed
-from loco_hf.comm.weights import QuantizedGather
+from loco_hf.comm.weights.feed import WeightFeed
+from loco_hf.comm.weights.quantized import QuantizedGather
 from loco_hf.self_check.schedule import SelfCheck
 
 

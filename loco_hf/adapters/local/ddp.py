@@ -8,10 +8,10 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.futures import Future
 
-from loco_hf.adapters.base import plain_name
 from loco_hf.adapters.ddp.adapter import DDPAdapter
 from loco_hf.adapters.ddp.switch import Switch
 from loco_hf.adapters.local.wrapper import Wrapper
+from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, require
 from loco_hf.comm.background import Background
 from loco_hf.errors import LoCoError

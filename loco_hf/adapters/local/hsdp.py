@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.distributed.checkpoint import default_planner
 from torch.distributed.fsdp import FSDPModule
 
-from loco_hf.adapters.base import check_dtypes, submodules
 from loco_hf.adapters.fsdp2.units import find_units
 from loco_hf.adapters.local.wrapper import USE_HSDP, Wrapper, refuse_unfrozen
+from loco_hf.adapters.models import submodules
 from loco_hf.adapters.private import override, require
+from loco_hf.adapters.refusals import check_dtypes
 from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
 from loco_hf.errors import LoCoError

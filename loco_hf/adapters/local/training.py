@@ -10,9 +10,10 @@ from torch import nn
 from torch.optim import Optimizer
 
 from loco_hf.adapters import optimizers, versions
-from loco_hf.adapters.base import Adapter, StepCheck, submodules
+from loco_hf.adapters.base import Adapter, StepCheck
 from loco_hf.adapters.local.clock import StepClock
 from loco_hf.adapters.local.wrapper import Wrapper
+from loco_hf.adapters.models import submodules
 from loco_hf.adapters.private import in_backward, override, require, surround
 from loco_hf.adapters.scaler import calling_scaler
 from loco_hf.comm import world

@@ -10,18 +10,14 @@ from megatron.core.optimizer import MegatronOptimizer
 from torch import Tensor
 
 from loco_hf.adapters import optimizers
-from loco_hf.adapters.base import (
-    Adapter,
-    StepCheck,
-    StepHook,
-    plain_name,
-    refuse_weight_bits,
-)
+from loco_hf.adapters.base import Adapter, StepCheck, StepHook
 from loco_hf.adapters.megatron.gradients import Bucket, BucketGroup
 from loco_hf.adapters.megatron.refusals import check_settings, require_names
 from loco_hf.adapters.megatron.samples import GradientSamples
 from loco_hf.adapters.megatron.weights import Weights
+from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
+from loco_hf.adapters.refusals import refuse_weight_bits
 from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
 from loco_hf.config import LoCoConfig

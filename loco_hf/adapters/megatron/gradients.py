@@ -5,11 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from loco_hf.adapters.base import (
-    check_dtypes,
-    refuse_second_hook,
-)
 from loco_hf.adapters.megatron.refusals import require_names
+from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook
 from loco_hf.comm.background import Background, Pending
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout

@@ -3,10 +3,8 @@
 import functools
 from typing import Any
 
-from loco_hf.adapters.base import (
-    refuse_weight_bits,
-)
 from loco_hf.adapters.private import require
+from loco_hf.adapters.refusals import refuse_weight_bits
 from loco_hf.adapters.versions import tested
 from loco_hf.codec import DTYPES
 from loco_hf.config import LoCoConfig

@@ -8,18 +8,17 @@ import torch
 from megatron.core.utils import unwrap_model
 from torch import Tensor
 
-from loco_hf.adapters.base import (
-    StepHook,
-    refuse_weight_bits,
-)
+from loco_hf.adapters.base import StepHook
 from loco_hf.adapters.megatron.gradients import Bucket, BucketGroup
 from loco_hf.adapters.megatron.refusals import check_gather, require_names
 from loco_hf.adapters.megatron.samples import add_gathered, own_weights
 from loco_hf.adapters.private import override, surround
+from loco_hf.adapters.refusals import refuse_weight_bits
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.stages import Finish
-from loco_hf.comm.weight_watch import WeightWatch
-from loco_hf.comm.weights import NodeCopy, QuantizedGather
+from loco_hf.comm.weights.node_copy import NodeCopy
+from loco_hf.comm.weights.quantized import QuantizedGather
+from loco_hf.comm.weights.watch import WeightWatch
 from loco_hf.errors import LoCoError
 from loco_hf.self_check.schedule import SelfCheck
 

@@ -15,6 +15,7 @@ from loco_hf.runs.doctor import effort, ranks
 from loco_hf.runs.doctor.results import Report
 from loco_hf.runs.recipe.resolve import Machines
 from loco_hf.runs.training import launcher
+from loco_hf.runs.training.launched import dropped_by_accelerate
 from loco_hf.runs.training.pauses import pause
 
 STANDARD_OUTPUT = "-"
@@ -61,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
         raise LoCoError(f"--timeout may be {LONGEST_TIMEOUT} s at most.")
     if ranks.is_launched():
         return _be_rank(args, config)
-    if launcher.dropped_by_accelerate():
+    if dropped_by_accelerate():
         raise LoCoError("`accelerate launch` starts one process for MULTI_CPU, not several. Use torchrun.")
     _Json(args.json if args.json != STANDARD_OUTPUT else None).write(Report(), last=False)
     with pause("Loading torch", lambda line: print(line, file=sys.stderr)):

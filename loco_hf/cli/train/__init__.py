@@ -19,6 +19,7 @@ from loco_hf.runs.files.shipped import recipe_names
 from loco_hf.runs.recipe.resolve import Recipe, load_recipe
 from loco_hf.runs.recipe.schema import top_level_kinds
 from loco_hf.runs.training import launcher, output
+from loco_hf.runs.training.launched import check_not_alone, dropped_by_accelerate, is_worker
 from loco_hf.runs.training.pauses import hide_library_bars, on_terminal, pause
 from loco_hf.runs.training.record import RunRecord
 from loco_hf.status.sizes import format_bytes
@@ -70,12 +71,12 @@ def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str]) -> arg
 
 
 def run(args: argparse.Namespace) -> int:
-    if launcher.is_worker() and not args.dry_run:  # As in `torchrun --no-python loco train`.
+    if is_worker() and not args.dry_run:  # As in `torchrun --no-python loco train`.
         return run_worker(args)
     # The quick checks come first: the rest must import torch.
     recipe = _load(args)
     if recipe.machines.num_machines == 1:
-        launcher.check_not_alone()
+        check_not_alone()
     if not args.dry_run:
         output.check_output(recipe)
     tell = _say if args.dry_run else _tell
@@ -99,12 +100,12 @@ def run_worker(args: argparse.Namespace) -> int:
     """Be one of the processes that a launcher started."""
     launcher.stop_with_launcher()
     recipe = _load(args)
-    if launcher.dropped_by_accelerate():
+    if dropped_by_accelerate():
         raise LoCoError(
             "`accelerate launch` was asked for several processes but started one, as it does for MULTI_CPU. "
             "Give the same file to `loco train RECIPE --config FILE`."
         )
-    launcher.check_not_alone()
+    check_not_alone()
 
     with pause("Loading torch and Transformers", _tell) if _speaks() else contextlib.nullcontext():
         import torch.distributed as dist

@@ -5,7 +5,7 @@ from collections.abc import MutableMapping
 from datetime import timedelta
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.training import launcher
+from loco_hf.runs.training.launched import is_worker
 
 # The rank, the number of ranks and the local rank, as launchers other than torch's name them.
 _LAUNCHERS = (
@@ -18,7 +18,7 @@ _LAUNCHERS = (
 
 def is_launched(environ: MutableMapping[str, str] = os.environ) -> bool:
     """Whether this process is one rank of a launch. Under srun or mpirun it is given torch's variables."""
-    if launcher.is_worker(environ):
+    if is_worker(environ):
         return True
     for rank, size, local in _LAUNCHERS:
         if environ.get(size, "").isdigit() and int(environ[size]) > 1:

@@ -190,9 +190,10 @@ def _joined(
     from accelerate import Accelerator, InitProcessGroupKwargs
 
     from loco_hf.comm import world
-    from loco_hf.runs.training import launcher, ranks
+    from loco_hf.runs.training import ranks
+    from loco_hf.runs.training.launched import is_worker
 
-    if launcher.is_worker():  # lm-eval takes this group over, and wants it never to time out.
+    if is_worker():  # lm-eval takes this group over, and wants it never to time out.
         Accelerator(
             cpu=device == "cpu", kwargs_handlers=[InitProcessGroupKwargs(timeout=timedelta(weeks=52))]
         )

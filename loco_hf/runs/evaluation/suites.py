@@ -6,9 +6,10 @@ from typing import Any
 
 import yaml
 
-from loco_hf.errors import LoCoError, did_you_mean
+from loco_hf.errors import LoCoError
 from loco_hf.runs.files.shipped import shipped_dir
 from loco_hf.runs.files.text import read_text
+from loco_hf.spelling import did_you_mean
 
 SUITE_VERSION = 1
 MAX_SUITE_BYTES = 64 * 1024

@@ -7,8 +7,9 @@ from typing import Any
 
 from lm_eval.tasks import TaskManager
 
-from loco_hf.errors import LoCoError, did_you_mean
+from loco_hf.errors import LoCoError
 from loco_hf.runs.files.shipped import shipped_dir
+from loco_hf.spelling import did_you_mean
 
 
 def task_manager(names: Sequence[str], include_path: Sequence[Path], metadata: dict[str, Any]) -> TaskManager:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from loco_hf.config import ENV_PREFIX, LoCoConfig
-from loco_hf.errors import LoCoError, did_you_mean
+from loco_hf.errors import LoCoError
 from loco_hf.runs.files.shipped import recipe_names, shipped_dir
 from loco_hf.runs.recipe.schema import all_kinds
 from loco_hf.runs.recipe.settings import (
@@ -20,6 +20,7 @@ from loco_hf.runs.recipe.settings import (
     read_settings,
     typed,
 )
+from loco_hf.spelling import did_you_mean
 
 FORMAT_VERSION = 1
 MAX_EXTENDS = 8

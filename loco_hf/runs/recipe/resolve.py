@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from loco_hf.config import LOCAL_SETTINGS, LoCoConfig
-from loco_hf.errors import LoCoError, did_you_mean
+from loco_hf.errors import LoCoError
 from loco_hf.runs.files.shipped import shipped_dir
 from loco_hf.runs.recipe.accelerate_config import (
     MACHINE_KEYS,
@@ -44,6 +44,7 @@ from loco_hf.runs.recipe.settings import (
     typed_section,
     unknown_key,
 )
+from loco_hf.spelling import did_you_mean
 
 MAX_BATCH = 10_000_000
 # What other tools call our keys. No spelling leads from the one to the other.

@@ -12,8 +12,9 @@ from typing import Any
 
 import yaml
 
-from loco_hf.errors import LoCoError, did_you_mean
+from loco_hf.errors import LoCoError
 from loco_hf.runs.files.text import read_text
+from loco_hf.spelling import did_you_mean
 
 MAX_BYTES = 65_536
 MAX_DEPTH = 8

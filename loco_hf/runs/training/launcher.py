@@ -1,4 +1,4 @@
-"""Starting workers through torch's launcher, and checking a launch made by someone else."""
+"""Starting workers through torch's launcher."""
 
 import json
 import logging
@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.resolve import Machines, Recipe
@@ -17,7 +17,6 @@ _LAUNCHER_PID = "LOCO_HF_LAUNCHER_PID"
 _PREPARED_DATA = "LOCO_HF_PREPARED_DATA"
 # As `-m MODULE`, but a file in the working folder, such as datasets.py, cannot shadow a package.
 _WORKER = "import sys; sys.path[:] = filter(None, sys.path); from {} import main; sys.exit(main())"
-_TASK_COUNTS = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "WORLD_SIZE")
 
 
 class WorkerFailed(LoCoError):
@@ -26,29 +25,6 @@ class WorkerFailed(LoCoError):
         failed = f"Worker {rank} failed with status {status}; the cause is above."
         super().__init__(killed if status == -signal.SIGKILL else failed)
         self.status = status
-
-
-def is_worker(environ: Mapping[str, str] = os.environ) -> bool:
-    """Whether a launcher has already given this process a rank."""
-    return all(name in environ for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR"))
-
-
-def check_not_alone(environ: Mapping[str, str] = os.environ) -> None:
-    """Refuse to be one of several copies that know nothing of each other."""
-    if is_worker(environ):
-        return
-    for name in _TASK_COUNTS:
-        if environ.get(name, "").isdigit() and int(environ[name]) > 1:
-            raise LoCoError(
-                f"{name} is {environ[name]}, but RANK, LOCAL_RANK, WORLD_SIZE and MASTER_ADDR are not all "
-                "set, so each process would train alone. On each machine, start one torchrun or one "
-                "`loco train --num_machines N --machine_rank I --main_process_ip HOST`."
-            )
-
-
-def dropped_by_accelerate(environ: Mapping[str, str] = os.environ) -> bool:
-    """`accelerate launch` starts one process for a MULTI_CPU config that asks for more, and says nothing."""
-    return not is_worker(environ) and "ACCELERATE_USE_CPU" in environ and "MASTER_ADDR" in environ
 
 
 def gpu_count(recipe: Recipe) -> int:

@@ -23,6 +23,7 @@ from loco_hf.runs.training.adafactor import ShardedAdafactor
 from loco_hf.runs.training.arguments import fsdp_setting, training_arguments
 from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
 from loco_hf.runs.training.display import Display
+from loco_hf.runs.training.launched import check_not_alone, is_worker
 from loco_hf.runs.training.model import build_model, load_config, load_tokenizer
 from loco_hf.runs.training.pauses import hide_library_bars, on_terminal, pause
 from loco_hf.runs.training.record import RunRecord
@@ -36,8 +37,8 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
 
     Rank 0 calls `say` with what the user should know, and `tell` with what they are waiting for.
     """
-    launcher.check_not_alone()
-    launched = launcher.is_worker()
+    check_not_alone()
+    launched = is_worker()
     world_size = int(os.environ["WORLD_SIZE"]) if launched else 1
     if rank := int(os.environ["RANK"]) if launched else 0:
         say = tell = lambda _: None

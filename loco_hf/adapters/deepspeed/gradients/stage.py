@@ -10,13 +10,11 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor
 
-from loco_hf.adapters.base import (
-    plain_name,
-    refuse_second_hook,
-)
 from loco_hf.adapters.deepspeed.refusals import require_names
 from loco_hf.adapters.deepspeed.samples import GradientSamples
+from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
+from loco_hf.adapters.refusals import refuse_second_hook
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reducer, Reduction

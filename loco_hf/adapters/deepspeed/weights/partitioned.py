@@ -6,13 +6,14 @@ from typing import Any
 import torch.distributed as dist
 from torch import nn
 
-from loco_hf.adapters.base import plain_name, refuse_reference, refuse_weight_bits
 from loco_hf.adapters.deepspeed.refusals import require_names, why_weights_stay
 from loco_hf.adapters.deepspeed.samples import WeightSamples
 from loco_hf.adapters.deepspeed.weights.gathers import Gathers, is_held_by_user
 from loco_hf.adapters.deepspeed.weights.meeting import Meeting
 from loco_hf.adapters.deepspeed.weights.sources import CopiedSource, RoundedSource
+from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
+from loco_hf.adapters.refusals import refuse_reference, refuse_weight_bits
 from loco_hf.codec import DTYPES
 from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange

@@ -8,16 +8,18 @@ import torch.distributed as dist
 from deepspeed.runtime.zero import stage_1_and_2
 from torch import Tensor
 
-from loco_hf.adapters.base import plain_name, refuse_reference, refuse_weight_bits
 from loco_hf.adapters.deepspeed.refusals import require_names
 from loco_hf.adapters.deepspeed.weights.meeting import Meeting
+from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
+from loco_hf.adapters.refusals import refuse_reference, refuse_weight_bits
 from loco_hf.codec import DTYPES
 from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
-from loco_hf.comm.weight_watch import WeightWatch
-from loco_hf.comm.weights import NodeCopy, QuantizedGather
+from loco_hf.comm.weights.node_copy import NodeCopy
+from loco_hf.comm.weights.quantized import QuantizedGather
+from loco_hf.comm.weights.watch import WeightWatch
 from loco_hf.errors import LoCoError
 from loco_hf.self_check.schedule import SelfCheck
 from loco_hf.self_check.windows import Subject

@@ -15,8 +15,9 @@ from loco_hf.comm import streams
 from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
-from loco_hf.comm.weight_feed import WeightFeed
-from loco_hf.comm.weights import NodeCopy, QuantizedGather
+from loco_hf.comm.weights.feed import WeightFeed
+from loco_hf.comm.weights.node_copy import NodeCopy
+from loco_hf.comm.weights.quantized import QuantizedGather
 from loco_hf.errors import LoCoError
 from loco_hf.self_check.windows import upload
 

@@ -1,4 +1,4 @@
-"""Compressed all-gathers of weights. Every rank, the owner included, computes with the decoded values."""
+"""`weight_bits=4`. Every rank, the owner included, computes with the decoded values."""
 
 import functools
 from collections.abc import Collection
@@ -12,31 +12,8 @@ from loco_hf.comm import streams
 from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
 from loco_hf.comm.routes import Routes, Slice, runs_of
-from loco_hf.comm.stages import Finish, gather_records, in_turn
+from loco_hf.comm.stages import Finish, in_turn
 from loco_hf.comm.transfers import Arrival
-
-
-class QuantizedGather:
-    """`weight_bits=8`: every gather sends the weights block by block in 8 bits."""
-
-    def __init__(self, link: Link, layout: Layout, backend: Backend, block_size: int) -> None:
-        self._link, self._backend, self._wire = link, backend, Format(8, block_size)
-        self._routes = Routes(layout, link, block_size, to_all=True)
-
-    def start(self, shard: Tensor, out: Tensor) -> Finish:
-        """Fill `out`, which is all ranks' shards end to end. `shard` may be a view of it."""
-        backend, wire = self._backend, self._wire
-
-        def start(part: Slice) -> Finish:
-            return gather_records(
-                self._link,
-                part,
-                functools.partial(wire.empty, device=out.device),
-                lambda records: backend.encode(shard, part.shard, wire, records),
-                lambda records, spans: backend.decode(records, spans, wire, out),
-            )
-
-        return in_turn(self._routes.slices, start)
 
 
 @dataclass
@@ -64,7 +41,7 @@ class Difference:
 
 
 class NodeCopy:
-    """`weight_bits=4`: the node's copy of one unit's weights. This rank holds the shards of its column.
+    """The node's copy of one unit's weights. This rank holds the shards of its column.
 
     All nodes apply the same decoded differences to the same values, so their copies are bit-identical.
     """

@@ -8,7 +8,7 @@ from deepspeed.moe.utils import split_params_into_different_moe_groups_for_optim
 from torch import nn
 
 from loco_hf import LoCoConfig, LoCoError, LoCoPlugin
-from tests.frameworks.deepspeed_training import (
+from tests.frameworks.deepspeed.engines import (
     BF16,
     FP16,
     Branches,

@@ -12,8 +12,8 @@ import torch.distributed as dist
 from megatron.core import parallel_state
 
 from loco_hf import LoCoConfig, LoCoError, LoCoPlugin
+from tests.frameworks.megatron.runs import MODES, build, start
 from tests.frameworks.megatron_on_cpu import pretend_cuda
-from tests.frameworks.megatron_training import MODES, build, start
 from tests.links import bits_per_value, bytes_across, run_on_two_hosts
 from tests.training import distance, joined
 from tests.workers import ON_GPU, ROOT, run_ranks

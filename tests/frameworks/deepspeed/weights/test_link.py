@@ -10,7 +10,7 @@ from peft import LoraConfig, get_peft_model
 
 from loco_hf.adapters.deepspeed.weights import sources
 from tests.comm.test_pipeline import Clock
-from tests.frameworks.deepspeed_training import BF16, engine_for, engine_steps
+from tests.frameworks.deepspeed.engines import BF16, engine_for, engine_steps
 from tests.links import bits_per_value, bytes_across, run_on_two_hosts
 from tests.training import batch, tiny_llama
 from tests.workers import run_ranks

@@ -18,7 +18,7 @@ from transformers import Trainer, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoError, LoCoPlugin
 from loco_hf.comm import pipeline
-from tests.frameworks.deepspeed_training import (
+from tests.frameworks.deepspeed.engines import (
     BF16,
     FP16,
     FP32_SUMS,

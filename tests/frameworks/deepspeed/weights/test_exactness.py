@@ -14,7 +14,7 @@ from transformers import Trainer, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoError
 from loco_hf.adapters.deepspeed.weights import meeting
-from tests.frameworks.deepspeed_training import (
+from tests.frameworks.deepspeed.engines import (
     BF16,
     config_for,
     engine_for,

@@ -11,7 +11,7 @@ from megatron.core.optimizer import optimizer as optimizer_module
 from loco_hf import LoCoConfig, LoCoError, LoCoPlugin
 from loco_hf.codec.numba import backend
 from loco_hf.comm.reducer import Reducer
-from tests.frameworks.megatron_training import build, start
+from tests.frameworks.megatron.runs import build, start
 from tests.frameworks.stream_scenarios import ONE_LAYER
 from tests.streams.simulator.simulation import simulated_gpu
 from tests.workers import ON_GPU, run_ranks

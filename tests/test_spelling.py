@@ -1,7 +1,7 @@
 import pytest
 
 from loco_hf import LoCoConfig
-from loco_hf.errors import did_you_mean
+from loco_hf.spelling import did_you_mean
 
 KNOWN = ["bits", "lora", "learning_rate", "torch_compile", "run_name", "resume_from_checkpoint", "data.split"]
 

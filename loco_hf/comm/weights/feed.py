@@ -10,8 +10,8 @@ from torch import Tensor
 from loco_hf.comm import streams
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.stages import Finish
-from loco_hf.comm.weight_watch import EDITED, FRESH, SENT, WeightWatch
-from loco_hf.comm.weights import Difference, NodeCopy
+from loco_hf.comm.weights.node_copy import Difference, NodeCopy
+from loco_hf.comm.weights.watch import EDITED, FRESH, SENT, WeightWatch
 
 # What the weights under way may hold on a rank. The rest leave as these arrive.
 MAX_BYTES_UNDER_WAY = 1 << 29

@@ -1,0 +1,35 @@
+"""Finding and naming the parts of a wrapped model."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from loco_hf.adapters import optimizers
+
+_WRAPPER_NAMES = {"_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}
+
+
+def trained_outside(
+    model: nn.Module, followed: list[torch.optim.Optimizer], served: Iterable[Tensor]
+) -> list[str]:
+    """The names of the model's parameters that an optimizer trains, but for those `served`."""
+    trained = {
+        id(each)
+        for optimizer in followed
+        for each in optimizers.parameters_of(optimizer)
+        if each.requires_grad
+    }
+    trained -= set(map(id, served))
+    return [plain_name(name) for name, parameter in model.named_parameters() if id(parameter) in trained]
+
+
+def plain_name(*paths: str) -> str:
+    """A parameter's name without what compiling, checkpointing or sharding has put in it."""
+    return ".".join(part for path in paths for part in path.split(".") if part and part not in _WRAPPER_NAMES)
+
+
+def submodules(model: Any, kind: type) -> list[tuple[str, Any]]:
+    modules = model.named_modules() if isinstance(model, nn.Module) else ()
+    return [(path, module) for path, module in modules if isinstance(module, kind)]

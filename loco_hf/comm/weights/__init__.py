@@ -1,0 +1,1 @@
+"""Compressed all-gathers of weights."""
