@@ -1,48 +1,55 @@
-"""SmolLM2-135M on GSM8K with and without compression, through `loco train`, `loco eval` and `loco report`.
+"""SmolLM2-135M on GSM8K through `loco train`, with and without compression or local steps.
 
     python -m benchmarks.loss.finetune MODEL DATA [--only NAME ...]
 
 MODEL is a Hub id, a model's folder or a GGUF file. DATA is a folder with GSM8K's train.jsonl and test.jsonl.
-Finished stages are kept in --work and not run again.
+Finished runs are kept in --work and not run again.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
-from loco_hf.runs.evaluation.folders import load_runs
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from benchmarks.loss.results import FOLDER, gain_kept
+from loco_hf.runs.data.loading import load_data
+from loco_hf.runs.recipe.resolve import load_recipe
 from loco_hf.runs.training.record import RECORD_NAME, read_record
 
-RESULTS = Path(__file__).parents[1] / "data" / "loss" / "finetune.json"
+RECIPE = "smollm2/gsm8k"
+RESULTS = FOLDER / "finetune.json"
 # Small enough for two CPU cores.
 SETTINGS = {
-    "num_processes": 2,
-    "max_steps": 40,
-    "global_batch_size": 2,
+    "num_processes": 4,
+    "max_steps": 48,
+    "global_batch_size": 4,
     "data.eval_size": 48,
-    "loco.backend": "numba",
     "save_strategy": "no",
 }
+DDP = {"accelerate_config": "loco_ddp"}
 RUNS = {
-    "16-bit": ["--baseline"],
-    "loco": [],
-    "weight-bits-8": ["--loco.weight_bits", "8"],
-    "weight-bits-4": ["--loco.weight_bits", "4"],
+    "16-bit": {"loco.bits": 16},
+    "loco": {},
+    "weight-bits-4": {"loco.weight_bits": 4},
+    "alone": {**DDP, "loco": "false", "num_processes": 1, "global_batch_size": 1},
+    # The default momentum begins in the fourth round, so here it would only take memory.
+    "local-16": {**DDP, "loco.local_steps": 16, "loco.outer_momentum": 0, "per_device_eval_batch_size": 1},
 }
-SCORED = ("before", "16-bit", "loco", "weight-bits-4")
-
-
-def loco(*arguments):
-    command = [Path(sys.executable).with_name("loco"), *map(str, arguments)]
-    subprocess.run(command, check=True)
+# Rows of many lengths would otherwise leave a gigabyte of holes in each rank's heap.
+TIGHT_HEAP = {
+    "MALLOC_MMAP_THRESHOLD_": "262144",
+    "LRU_CACHE_CAPACITY": "64",
+    "ONEDNN_PRIMITIVE_CACHE_CAPACITY": "64",
+}
 
 
 def from_gguf(file, folder):
     """A model that trains and saves, from a quantized file."""
-    from transformers import AutoModelForCausalLM, AutoTokenizer
-
     loaded = AutoModelForCausalLM.from_pretrained(file.parent, gguf_file=file.name, dtype="float32")
     vars(loaded.config).pop("quantization_config", None)
     model = AutoModelForCausalLM.from_config(loaded.config)
@@ -51,29 +58,65 @@ def from_gguf(file, folder):
     model.save_pretrained(folder)
 
 
-def train(name, model, data, work):
-    if not (work / name / RECORD_NAME).exists():
-        options = [f"--{key}={value}" for key, value in SETTINGS.items()]
-        places = ["--model", model, "--data", data, "--output_dir", work / name, "--overwrite_output_dir"]
-        loco("train", "smollm2/gsm8k", *places, *options, *RUNS[name])
+def options(settings):
+    return [f"--{key}={value}" for key, value in settings.items()]
 
 
-def score(name, model, data, work, rows):
-    if not (work / name / "eval").exists():
-        task = ["--tasks", "gsm8k_local", "--data", data / "test.jsonl", "--limit", rows]
-        loco("eval", model if name == "before" else work / name, "--output", work / name, *task)
-
-
-def figures(folder):
-    scores = {
-        s.metric: {"rows": s.rows, "score": s.value, "stderr": s.stderr}
-        for s in load_runs([folder])[0].scores
-    }
+def train(name, model, data, folder):
     if not (folder / RECORD_NAME).exists():
-        return {"gsm8k": scores}
+        places = ["--model", model, "--data", data, "--output_dir", folder, "--overwrite_output_dir"]
+        command, environ = [Path(sys.executable).with_name("loco"), "train"], None
+        if "loco.local_steps" in RUNS[name]:
+            launch = [
+                "-m",
+                "torch.distributed.run",
+                "--standalone",
+                f"--nproc-per-node={SETTINGS['num_processes']}",
+            ]
+            command, environ = (
+                [sys.executable, *launch, "-m", "benchmarks.loss.lean"],
+                os.environ | TIGHT_HEAP,
+            )
+        subprocess.run([*command, RECIPE, *places, *options(SETTINGS | RUNS[name])], check=True, env=environ)
+
+
+@torch.no_grad()
+def held_out_loss(folder, data):
+    """Of the saved model, in fp32. In training, each wrapper evaluates with a rounding of its own."""
+    recipe = load_recipe(RECIPE, options({**SETTINGS, "data.path": data}))
+    model = AutoModelForCausalLM.from_pretrained(folder, dtype="float32")
+    total = tokens = 0
+    for row in load_data(recipe.data, AutoTokenizer.from_pretrained(folder), seed=0).held_out:
+        ids, labels = torch.tensor([row["input_ids"]]), torch.tensor([row["labels"]])
+        count = (labels[0, 1:] >= 0).sum().item()
+        total, tokens = total + model(ids, labels=labels).loss.item() * count, tokens + count
+    return total / tokens
+
+
+def figures(folder, data):
     record = read_record(folder)
-    losses = {"held_out_before": record.initial_eval_loss, "held_out_after": record.eval_loss}
-    return {**losses, "tokens": record.tokens, **record.loco, "gsm8k": scores}
+    in_training = {"held_out_before": record.initial_eval_loss, "held_out_after": record.eval_loss}
+    return {"loss": held_out_loss(folder, data), **in_training, "tokens": record.tokens, **record.loco}
+
+
+def table(runs):
+    lines = ["| run | held-out loss | against 16-bit |", "|---|---:|---:|"]
+    for name in ("16-bit", "loco", "weight-bits-4"):
+        change = f"{runs[name]['loss'] / runs['16-bit']['loss'] - 1:+.2%}" if name != "16-bit" else ""
+        lines.append(f"| `{name}` | {runs[name]['loss']:.4f} | {change} |")
+    return "\n".join(lines)
+
+
+def gain(runs, name):
+    return gain_kept(*(runs[each]["loss"] for each in (name, "alone", "16-bit")))
+
+
+def local_table(runs):
+    lines = ["| SmolLM2-135M | held-out loss | against synchronous | gain kept |", "|---|---|---|---|"]
+    for name in ("16-bit", "alone", "local-16"):
+        loss, twin = runs[name]["loss"], runs["16-bit"]["loss"]
+        lines.append(f"| `{name}` | {loss:.4f} | {loss / twin - 1:+.1%} | {gain(runs, name):.0%} |")
+    return "\n".join(lines)
 
 
 def main():
@@ -83,8 +126,8 @@ def main():
     parser.add_argument("model")
     parser.add_argument("data", type=Path)
     parser.add_argument("--work", type=Path, default=Path("outputs/finetune"))
-    parser.add_argument("--rows", type=int, default=32, help="test rows to score")
-    parser.add_argument("--only", nargs="+", choices=RUNS, help="train these, and neither score nor report")
+    parser.add_argument("--only", nargs="+", choices=RUNS, help="the other runs stay as --output has them")
+    parser.add_argument("--output", type=Path, default=RESULTS)
     args = parser.parse_args()
 
     model = args.model
@@ -92,15 +135,14 @@ def main():
         model = args.work / "model"
         if not (model / "model.safetensors").exists():
             from_gguf(Path(args.model), model)
+    runs = json.loads(args.output.read_text())["runs"] if args.only and args.output.exists() else {}
     for name in args.only or RUNS:
-        train(name, model, args.data, args.work)
-    if args.only:
-        return
-    for name in SCORED:
-        score(name, model, args.data, args.work, args.rows)
-    loco("report", *(args.work / name for name in SCORED), "--output", args.work / "report")
-    runs = {name: figures(args.work / name) for name in ("before", *RUNS)}
-    RESULTS.write_text(json.dumps({"format_version": 1, "settings": SETTINGS, "runs": runs}, indent=1) + "\n")
+        train(name, model, args.data, args.work / name)
+        runs[name] = figures(args.work / name, args.data)
+        recorded = {"format_version": 2, "settings": SETTINGS, "runs": runs}
+        args.output.write_text(json.dumps(recorded, indent=1) + "\n")
+    if set(runs) == set(RUNS):
+        print(table(runs), local_table(runs), sep="\n\n")
 
 
 if __name__ == "__main__":

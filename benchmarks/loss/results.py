@@ -10,6 +10,11 @@ FOLDER = Path(__file__).parents[1] / "data" / "loss"
 VERSION = 2
 
 
+def gain_kept(loss, alone, synchronous):
+    """0 is the loss of one node alone, and 1 that of all nodes in step."""
+    return (alone - loss) / (alone - synchronous)
+
+
 class Results:
     """One JSON line for each run, so that an interrupted series goes on where it stopped."""
 

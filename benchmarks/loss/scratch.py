@@ -1,11 +1,12 @@
 """Held-out loss from scratch, on four gloo ranks with the real plugin, each setting beside its 16-bit twin.
 
 torchrun --standalone --nproc-per-node 4 -m benchmarks.loss.scratch [NAME ...]
-python -m benchmarks.loss.scratch      # prints the table of what has run
+python -m benchmarks.loss.scratch      # prints the tables of what has run
 """
 
 import argparse
 import os
+import statistics
 from contextlib import nullcontext
 from dataclasses import dataclass
 from datetime import timedelta
@@ -19,7 +20,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from benchmarks.loss import task
-from benchmarks.loss.results import FOLDER, Results
+from benchmarks.loss.results import FOLDER, Results, gain_kept
 from loco_hf import LoCoConfig, LoCoPlugin
 from loco_hf.codec import Format
 from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
@@ -36,6 +37,8 @@ class Setting:
     power_sgd: bool = False
     unbounded: bool = False
     """A control: all of the error is added, however large, as in the paper."""
+    alone: bool = False
+    """A control for local steps: one rank, with one rank's batch."""
     rate: float = task.LEARNING_RATE
 
     @property
@@ -64,6 +67,16 @@ SETTINGS = {
     "half-rate": Setting(seeds=1, rate=task.LEARNING_RATE / 2),
     "double-rate": Setting(seeds=1, rate=task.LEARNING_RATE * 2),
 }
+LOCAL_STEPS = {
+    "alone": Setting(ddp=True, alone=True),
+    "local-16": Setting(LoCoConfig(local_steps=16), ddp=True),
+    "local-16-2-bit": Setting(LoCoConfig(local_steps=16, bits=2), 1, ddp=True),
+    "local-16-sync-start": Setting(LoCoConfig(local_steps=16, sync_start=96), 1, ddp=True),
+    "local-16-nesterov": Setting(LoCoConfig(local_steps=16, outer_step="nesterov"), 1, ddp=True),
+    "local-16-overlap": Setting(LoCoConfig(local_steps=16, overlap_rounds=True), 1, ddp=True),
+    "local-4": Setting(LoCoConfig(local_steps=4), 1, ddp=True),
+}
+ALL = SETTINGS | LOCAL_STEPS
 
 
 def average_in_bf16(_, bucket):
@@ -77,6 +90,8 @@ def without_bound():
 
 
 def wrap(model, setting):
+    if setting.alone:
+        return model
     if not setting.ddp:
         mesh, policy = init_device_mesh("cpu", (task.RANKS,)), MixedPrecisionPolicy(torch.bfloat16)
         return fully_shard(model, mesh=mesh, mp_policy=policy)
@@ -94,7 +109,7 @@ def train(setting, seed):
     wrapped = wrap(model, setting)
     optimizer, schedule = task.build_optimizer(model, setting.rate)
     plugin = setting.loco and LoCoPlugin(setting.loco).install(wrapped, optimizer)
-    for step, batch in enumerate(task.batches(seed)):
+    for step, batch in enumerate(() if setting.alone and rank else task.batches(seed)):
         with torch.autocast("cpu", enabled=setting.ddp):
             loss = wrapped(batch[rank])
         (loss * task.spike(step, rank) if setting.spikes else loss).backward()
@@ -104,6 +119,9 @@ def train(setting, seed):
         optimizer.zero_grad()
     if plugin:
         plugin.remove()
+    if setting.alone:
+        for weight in model.parameters():
+            dist.broadcast(weight.detach(), 0)
 
     # What is judged is what a user would save: the master weights, in a plain model.
     saved, weights = task.GPT(seed), model.state_dict()
@@ -124,33 +142,50 @@ def table(results):
     return "\n".join(lines)
 
 
+def gain(results, name):
+    """The share of the way from one rank alone to the synchronous twin that a setting goes, by seed."""
+    alone, twins = results.losses("alone"), results.losses(ALL[name].twin)
+    losses = results.losses(name).items()
+    return [gain_kept(loss, alone[seed], twins[seed]) for seed, loss in losses if seed in alone]
+
+
+def local_table(results):
+    lines = ["| from scratch | seeds | against synchronous | gain kept |", "|---|---|---|---|"]
+    for name, setting in LOCAL_STEPS.items():
+        seeds, mean, margin = results.change(name, setting.twin)
+        if seeds and (kept := gain(results, name)):
+            spread = f" ± {margin:.1%}" if seeds > 1 else ""
+            lines.append(f"| `{name}` | {seeds} | {mean:+.1%}{spread} | {statistics.mean(kept):.0%} |")
+    return "\n".join(lines)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help="settings to run; all by default")
     parser.add_argument("--seeds", nargs="+", type=int, help="in place of each setting's own")
     parser.add_argument("--output", default=FOLDER / "scratch.jsonl", help="runs found here are skipped")
     args = parser.parse_args()
-    if unknown := set(args.names) - set(SETTINGS):
-        parser.error(f"unknown settings {sorted(unknown)}; choose from {list(SETTINGS)}")
+    if unknown := set(args.names) - set(ALL):
+        parser.error(f"unknown settings {sorted(unknown)}; choose from {list(ALL)}")
     results = Results(args.output)
     if "RANK" not in os.environ:
-        return print(table(results))
+        return print(table(results), local_table(results), sep="\n\n")
     if int(os.environ["WORLD_SIZE"]) != task.RANKS:
         parser.error(f"start it with --nproc-per-node {task.RANKS}")
 
     torch.set_num_threads(1)
     enable_fp32_matmul()
     dist.init_process_group("gloo", timeout=timedelta(minutes=30))
-    for name in args.names or SETTINGS:
-        for seed in args.seeds or range(SETTINGS[name].seeds):
+    for name in args.names or ALL:
+        for seed in args.seeds or range(ALL[name].seeds):
             if (name, seed) not in results.rows:
-                with without_bound() if SETTINGS[name].unbounded else nullcontext():
-                    loss = train(SETTINGS[name], seed)
+                with without_bound() if ALL[name].unbounded else nullcontext():
+                    loss = train(ALL[name], seed)
                 if dist.get_rank() == 0:
                     results.add(name, seed, loss=loss)
                     print(f"{name}, seed {seed}: {loss:.4f}", flush=True)
     if dist.get_rank() == 0:
-        print(table(results))
+        print(table(results), local_table(results), sep="\n\n")
     dist.destroy_process_group()
 
 

@@ -1,15 +1,19 @@
 """The recorded losses, against what we promise and what the docs and `loco plan` say."""
 
+import json
 import statistics
 from pathlib import Path
 
 import pytest
 
+from benchmarks.loss import finetune
 from benchmarks.loss.results import FOLDER, Results
-from benchmarks.loss.scratch import SETTINGS, table
+from benchmarks.loss.scratch import SETTINGS, gain, local_table, table
 from loco_hf.runs.cost.modes import MODES
 
 RESULTS = Results(FOLDER / "scratch.jsonl")
+FINETUNE = json.loads(finetune.RESULTS.read_text())
+PAGES = Path(__file__).parents[2] / "docs" / "measurements"
 
 
 def change(name):
@@ -36,3 +40,21 @@ def test_the_documented_figures_are_the_recorded_ones():
         changes = [100 * (loss / twins[seed] - 1) for seed, loss in RESULTS.losses(name).items()]
         recorded = statistics.mean(changes), min(changes), max(changes)
         assert list(vars(mode.loss).values()) == [round(each, 2) for each in recorded]
+
+
+def test_local_steps_keep_half_of_the_gain_from_scratch():
+    kept = gain(RESULTS, "local-16")
+    assert len(kept) >= 3 and min(kept) > 0.5
+
+
+def test_the_recorded_fine_tunes_are_the_scripts_and_saw_the_same_tokens():
+    runs = FINETUNE["runs"]
+    assert FINETUNE["settings"] == finetune.SETTINGS and set(runs) == set(finetune.RUNS)
+    assert len({run["tokens"] for name, run in runs.items() if name != "alone"}) == 1
+    assert runs["local-16"]["loco/rounds"] == 3
+
+
+def test_the_tables_of_the_fine_tune_and_of_local_steps_are_current():
+    assert finetune.table(FINETUNE["runs"]) in (PAGES / "finetune.md").read_text(encoding="utf-8")
+    page = (PAGES / "local-steps.md").read_text(encoding="utf-8")
+    assert local_table(RESULTS) in page and finetune.local_table(FINETUNE["runs"]) in page

@@ -1,0 +1,78 @@
+"""The race's data files, and the times that follow from them."""
+
+import json
+import math
+import statistics
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from benchmarks.race.contenders import PEERS, Setting
+from benchmarks.race.hosts import Link
+from benchmarks.race.measure import Trial
+
+VERSION = 1
+FOLDER = Path(__file__).parents[1] / "data" / "race"
+
+
+class Race:
+    """One JSON line for each measurement, so that an interrupted series goes on where it stopped."""
+
+    def __init__(self, folder: Path, trials: list[Trial], reference: list[Trial]) -> None:
+        self.folder, self.trials, self.reference = folder, trials, reference
+        self.reload()
+
+    def reload(self) -> None:
+        """Read what the hosts have added."""
+        self.curves = {row["trial"]: row["curve"] for row in self._read("trials")}
+        self.timings, self.whole_runs = self._read("timings"), self._read("whole")
+
+    def add(self, kind: str, link: Link | None = None, **figures: Any) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with (self.folder / f"{kind}.jsonl").open("a") as file:
+            print(json.dumps({"version": VERSION, **(asdict(link) if link else {}), **figures}), file=file)
+
+    def _read(self, kind: str) -> list[dict[str, Any]]:
+        path = self.folder / f"{kind}.jsonl"
+        rows = list(map(json.loads, path.read_text().splitlines())) if path.exists() else []
+        if any(row["version"] != VERSION for row in rows):
+            raise SystemExit(f"{path} has another format version. Move it away, or pass another --output.")
+        return rows
+
+    @property
+    def target(self) -> float:
+        return min(self.curves[str(trial)][-1][1] for trial in self.reference)
+
+    def batches(self, trial: Trial) -> float:
+        """What a host takes until the loss is first seen at the target; infinite if it never is."""
+        curve = self.curves.get(str(trial), ())
+        return next((done for done, loss in curve if loss <= self.target), math.inf)
+
+    def passes(self, setting: Setting, link: Link) -> list[float]:
+        """Each timing of a batch, in seconds."""
+        rows = (row for row in self.timings if row["setting"] == str(setting) and link_of(row) == link)
+        return [row["seconds"] for row in rows]
+
+    def seconds(self, trial: Trial, link: Link, batches: float | None = None) -> float:
+        """The time to the target, or for `batches`; infinite where it is not known."""
+        total = 0.0
+        for setting, count in trial.setting.phases(self.batches(trial) if batches is None else batches):
+            total += count and count * statistics.median(self.passes(setting, link) or [math.inf])
+        return total
+
+    def best(self, entrant: str, link: Link) -> Trial | None:
+        own = [trial for trial in self.trials if trial.setting.entrant == entrant]
+        timed = [trial for trial in own if self.seconds(trial, link) < math.inf]
+        return min(timed, key=lambda trial: self.seconds(trial, link), default=None)
+
+    def finalists(self, link: Link) -> list[Trial]:
+        """Our best trial, and the best of any peer."""
+        sides = [
+            [trial for trial in self.trials if trial.setting.method in methods]
+            for methods in (["loco"], PEERS)
+        ]
+        return [min(side, key=lambda trial: self.seconds(trial, link)) for side in sides]
+
+
+def link_of(row: dict[str, Any]) -> Link:
+    return Link(row["mbit"], row["round_trip_seconds"])
