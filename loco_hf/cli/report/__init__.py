@@ -96,7 +96,13 @@ def _training_column(run: "Run", reference: "Run | None") -> dict[str, str | Non
     sent = _ratio(stats.get("loco/bytes_sent"), steps)
     gain = stats.get("loco/compression_ratio")
     # LoCo counts what it sends itself, and the weights pass through it only with `weight_bits`.
-    counted = "gradients, weights" if record and "weight_bits" in describe(record) else "gradients"
+    settings = describe(record) if record else ""
+    kinds = {
+        "local_steps": "changes",
+        "auto": "gradients, any compressed weights",
+        "weight_bits": "gradients, weights",
+    }
+    counted = next((kind for word, kind in kinds.items() if word in settings), "gradients")
     loss_ratio = _ratio(run.eval_loss, reference.eval_loss) if reference else None
     return {
         "recipe": record.name if record else None,

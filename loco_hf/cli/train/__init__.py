@@ -130,7 +130,9 @@ def summary(record: RunRecord, recipe: Recipe) -> str:
         lines.append(f"  held-out loss   {record.eval_loss:.4f}{before}")
     if sent := record.loco.get("loco/bytes_sent"):
         ratio = record.loco["loco/compression_ratio"]
-        what = "gradients and weights" if recipe.loco and recipe.loco.weight_bits else "gradients"
+        what = "gradients"
+        if recipe.loco and recipe.loco.weight_bits:
+            what += " and weights" if recipe.loco.fixed_weight_bits else " and any compressed weights"
         if "loco/rounds" in record.loco:
             what = f"changes in {record.loco['loco/rounds']:,} rounds"
         lines.append(
