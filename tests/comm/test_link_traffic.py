@@ -84,6 +84,14 @@ def build(case):
     return *plain(case.kind, case.settings, model if options else model.bfloat16(), **options), counts
 
 
+def wait_for_what_was_sent_ahead(loco):
+    """Or else it would be counted now in this step, now in the next."""
+    feed = loco and loco._adapter.weights
+    for fed in feed._fed.values() if feed else ():
+        for _, arrival in fed.ahead._slices if fed.ahead else ():
+            arrival.wait()
+
+
 def measure(case):
     model, optimizer, loco, counts = build(case)
     seen = collections.defaultdict(list)
@@ -95,6 +103,7 @@ def measure(case):
                 seen["backward"][-1] += bytes_across(model(**batch(10 * step + micro)).loss.backward)
         optimizer.step()
         optimizer.zero_grad()
+        wait_for_what_was_sent_ahead(loco)
 
     @torch.no_grad()
     def evaluate():
@@ -181,8 +190,7 @@ def test_the_flat_exchange_sends_twice_that_and_holds_twice_the_error():
 
 @pytest.mark.parametrize("name", ["weights4", "2x2-weights4"])
 def test_evaluation_sends_no_weights(name):
-    # The first forward pass after a step carries that step's change, for training and evaluation alike.
-    assert max(bits(name, "first evaluation")) <= 4.4
+    assert max(bits(name, "first evaluation")) <= 0.05
     assert max(bits(name, "second evaluation")) <= 0.05
 
 
