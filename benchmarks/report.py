@@ -32,16 +32,18 @@ def speed_table(speed: Results) -> str:
 
 
 def limit_table(speed: Results) -> str:
-    names, rates = [name for name in OVERLAPPED if name in speed.runs], [mbit for mbit in speed.rates if mbit]
+    """Each step over its limit, and the share of it for which the first rank's process computed."""
+    rates = [mbit for mbit in speed.rates if mbit]
+
+    def cell(name: str, mbit: float) -> str:
+        seconds, busy = speed.seconds(name, mbit), speed.link(name, mbit)["cpu_seconds"]
+        return f"{seconds / speed.limit(name, mbit):.2f}x, {busy / seconds:.0%} busy"
+
     rows = [
-        [_title(name), *(f"{speed.seconds(name, mbit) / speed.limit(name, mbit):.2f}x" for mbit in rates)]
-        for name in names
+        [_title(name), *(cell(name, mbit) for mbit in rates)] for name in OVERLAPPED if name in speed.runs
     ]
-    return (
-        markdown_table([["contender", *(f"{mbit:g} Mbit/s" for mbit in rates)], *rows])
-        if rows and rates
-        else ""
-    )
+    head = ["contender", *(f"{mbit:g} Mbit/s" for mbit in rates)]
+    return markdown_table([head, *rows]) if rows and rates else ""
 
 
 def latency_table(parts: list[Results]) -> str:

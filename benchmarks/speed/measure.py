@@ -62,7 +62,7 @@ def measure(
 
     links = []
     for phase in phases:
-        seconds, sent = [], 0
+        seconds, busy, sent = [], [], 0
         for _ in range(phase.turns):
             with turn():
                 before = _settled_count(interface, phase)
@@ -70,7 +70,9 @@ def measure(
                     host.shape(phase.mbit)
                     if phase.round_trip_seconds is not None:
                         host.delay(phase.round_trip_seconds)
-                seconds.append(round(_timed_steps(training, batches, phase.steps, device), 5))
+                wall, cpu = _timed_steps(training, batches, phase.steps, device)
+                seconds.append(round(wall, 5))
+                busy.append(cpu)
                 sent += _settled_count(interface, phase) - before
         links.append(
             {
@@ -78,6 +80,7 @@ def measure(
                 "round_trip_seconds": phase.round_trip_seconds or 0,
                 "step_seconds": round(statistics.median(seconds), 5),
                 "all_seconds": seconds,
+                "cpu_seconds": round(statistics.median(busy), 5),
                 "bytes_per_step": sent // (phase.turns * (phase.steps + 1)) if interface else None,
             }
         )
@@ -102,8 +105,8 @@ def measure(
 
 def _timed_steps(
     training: Training, batches: Iterator[dict[str, torch.Tensor]], steps: int, device: torch.device
-) -> float:
-    """The mean of `steps` in a row, after one more that is not timed.
+) -> tuple[float, float]:
+    """The mean wall and CPU time of `steps` in a row, after one more that is not timed.
 
     What a step sends ahead arrives in the next, so a step timed by itself would get that for nothing.
     """
@@ -115,10 +118,10 @@ def _timed_steps(
 
     dist.barrier()
     training.update(training.loss(next(batches)))
-    start = now()
+    start, cpu = now(), time.process_time()
     for _ in range(steps):
         training.update(training.loss(next(batches)))
-    return (now() - start) / steps
+    return (now() - start) / steps, (time.process_time() - cpu) / steps
 
 
 def _settled_count(interface: str | None, phase: Phase) -> int:
