@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from multiprocessing.connection import wait
 from pathlib import Path
 
-from benchmarks.speed.hosts import RunFailed, _work
+from benchmarks.speed.hosts import RunFailed, run_on_host
 from benchmarks.speed.network import Host, two_hosts
 
 
@@ -34,7 +34,7 @@ def run_on(link: Link, job: Callable[[tuple[Host, Host]], None]) -> None:
         running = {}
         for rank, host in enumerate(hosts):
             arguments = rank, host, folder, functools.partial(job, hosts)
-            process = multiprocessing.get_context("fork").Process(target=_work, args=arguments)
+            process = multiprocessing.get_context("fork").Process(target=run_on_host, args=arguments)
             process.start()
             stack.callback(process.join)
             stack.callback(process.kill)

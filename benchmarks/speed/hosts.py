@@ -60,7 +60,7 @@ def measure_in_turns(
                 job = functools.partial(
                     measure, name, workload, phases, torch.device("cpu"), INTERFACE, host, turn
                 )
-                process = context.Process(target=_work, args=(rank, host, root / name, job))
+                process = context.Process(target=run_on_host, args=(rank, host, root / name, job))
                 process.start()
                 stack.callback(process.join)
                 stack.callback(process.kill)
@@ -81,7 +81,7 @@ def _turn(own: Semaphore, following: Semaphore) -> Iterator[None]:
     following.release()
 
 
-def _work(rank: int, host: Host, folder: Path, job: Callable[[], dict[str, Any]]) -> None:
+def run_on_host(rank: int, host: Host, folder: Path, job: Callable[[], dict[str, Any]]) -> None:
     # A rank that waits for its turn would otherwise outlive a killed benchmark.
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     log = os.open(folder / f"{rank}.log", os.O_WRONLY | os.O_CREAT)

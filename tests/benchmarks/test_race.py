@@ -15,6 +15,7 @@ from benchmarks.race.contenders import PEERS
 from benchmarks.race.hosts import Link
 from benchmarks.race.results import FOLDER, Race, link_of
 from benchmarks.race.trials import LINKS, REFERENCE, TRIALS, trial
+from loco_hf.runs.cost.modes import LOCAL_STEPS
 from tests.links import hosts_or_skip
 from tests.workers import run_ranks
 
@@ -81,6 +82,14 @@ def test_whole_runs_bear_the_composed_times_out():
         finalist = {str(each): each for each in RACE.finalists(link_of(run))}[run["trial"]]
         assert run["loss"] == RACE.curves[run["trial"]][-1][1] <= RACE.target
         assert run["seconds"] == pytest.approx(RACE.seconds(finalist, link_of(run)), rel=0.05)
+
+
+def test_loco_plan_has_the_recorded_cost_of_local_steps():
+    local, together = (
+        RACE.batches(each) for each in (trial("loco", 8, 640, local_steps=16), trial("loco", 6, 544))
+    )
+    assert LOCAL_STEPS.steps_for_equal_loss == round(local / together, 2)
+    assert f"| `local-16` | 3 | +{LOCAL_STEPS.loss_percent}% " in PAGE.read_text(encoding="utf-8")
 
 
 def test_the_documented_times_are_the_recorded_ones():

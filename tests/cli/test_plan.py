@@ -87,6 +87,20 @@ def test_options_as_people_spell_them(capsys, spelling):
     assert plan(capsys, f"{SLOW_CLUSTER} {spelling}") == plan(capsys, SLOW_CLUSTER)
 
 
+def test_it_says_up_to_which_rate_local_steps_pay(capsys):
+    def trade(link):
+        text = plan(capsys, f"1B --nodes 2 --tokens 4096 --json {link}")
+        return json.loads(text, parse_constant=pytest.fail)["local_steps"]
+
+    slow = trade("--bandwidth 1Gbit")
+    assert "trades loss for time" in slow["text"] and slow["gain_to_equal_loss"] > 2
+    at_the_limit = trade(f"--bandwidth {slow['pays_below']}B/s")
+    assert at_the_limit["gain_to_equal_loss"] == pytest.approx(1, abs=0.01)
+    assert "so not here" in trade("--bandwidth 400Gbit")["text"]
+    assert "at any rate" in trade("--bandwidth 400Gbit --latency 100ms")["text"]
+    assert "local_steps" not in plan(capsys, "70B --nodes 8 --bandwidth 1Gbit --tokens 4096")
+
+
 def test_json_and_accumulation(capsys):
     result = json.loads(plan(capsys, SLOW_CLUSTER + " --sharding ddp --accumulation 2 --overlap 0 --json"))
     assert result["job"]["compute_seconds"] == pytest.approx(6 * 7e9 * 8192 / 150e12)
@@ -100,6 +114,8 @@ def test_json_and_accumulation(capsys):
         ("7B --nodes 2 --compute 1", "need --bandwidth"),
         ("7B --bandwidth 1Gbit --compute 1", "there is one node"),
         ("7B --nodes 2 --bandwidth 100 --compute 1", "with its unit"),
+        ("7B --nodes 2 --bandwidth 1Gbit --latency 40 --compute 1", "such as 40ms"),
+        ("7B --latency 40ms --compute 1", "there is one node"),
         ("7 --compute 1", "Add the unit"),
         ("8x7B --compute 1", "config.json or Hub id; or its total, such as 47B"),
         ("7B --tokens 1 --tflops 1.5e14", "in TFLOPS"),

@@ -40,9 +40,10 @@ MODES = {
 class LocalMode:
     config: LoCoConfig
     loss_percent: float
-    """Above synchronous training's, after as many steps."""
+    """Above synchronous training's, after as many steps on four nodes."""
     steps_for_equal_loss: float
+    """On two nodes."""
 
 
 # From docs/measurements/local-steps.md.
-LOCAL_STEPS = LocalMode(LoCoConfig(local_steps=16), 8.5, 1.75)
+LOCAL_STEPS = LocalMode(LoCoConfig(local_steps=16), 7.2, 1.33)

@@ -136,3 +136,25 @@ def test_the_paper_fit_never_sees_the_loco_columns():
 def test_the_documented_error_of_the_paper_fit_is_current():
     page = (Path(__file__).parents[3] / "docs/reference/planning.md").read_text(encoding="utf-8")
     assert paper_fit.summary(paper_fit.fit(paper_fit.read_rows())) in page
+
+
+def test_latency_worked_by_hand():
+    def round_trips(config, nodes=2, runtime=PLAIN, **job):
+        far = Cluster(nodes, 8, math.inf, math.inf, round_trip_seconds=1)
+        return predict(Job(1e9, 0, layers=23, **job), far, runtime, config).step_seconds
+
+    # Each of 24 units is gathered twice and reduced once, in half a round trip for each other node.
+    assert [round_trips(None), round_trips(None, nodes=4), round_trips(None, nodes=1)] == [36, 108, 0]
+    assert [round_trips(config) for config in (DEFAULT, EIGHT, FOUR)] == [24 + 3, 24 + 3, 3 + 3]
+    assert round_trips(FOUR, nodes=4, accumulation=3) == 6 + 2 * 0.5
+    assert round_trips(LoCoConfig(local_steps=3), sharding="hsdp") == 0.5
+
+
+def test_auto_and_local_steps():
+    auto = LoCoConfig(weight_bits="auto")
+    assert [bits(auto), bits(auto, sharding="ddp"), bits(auto, Cluster(1, 8, 0))] == pytest.approx(
+        [8.5, 8.5, 36.25]
+    )
+    assert bits(LoCoConfig(local_steps=16), sharding="hsdp") == pytest.approx(8.5 / 16)
+    with pytest.raises(ValueError, match="plan sharding `hsdp`"):
+        bits(LoCoConfig(local_steps=16))
