@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import gc
 import os
 from typing import Any, NamedTuple
 
@@ -57,18 +58,22 @@ def agree_on_adapter(
     if config.weight_bits in (4, 8):
         return agree(config)
     plain, automatic = agree(dataclasses.replace(config, weight_bits=None)), config.weight_bits == "auto"
-    reason: object = f"{plain.adapter.name} gathers none between nodes in a way that LoCo can replace."
+    reason, hint = f"{plain.adapter.name} gathers none between nodes in a way that LoCo can replace.", None
     if plain.gathers_between_nodes:
         try:
             with world.without_warnings():
                 with_copy = agree(dataclasses.replace(config, weight_bits=4), with_room_to_spare=True)
         except Exception as refusal:
-            reason = refusal
+            reason = str(refusal)
         else:
             if automatic:
                 return with_copy
-            return plain._replace(remark=saving.unused_saving(plain.adapter, with_copy.adapter))
-    return plain._replace(remark=saving.passed_over(reason) if automatic else None)
+            hint = saving.unused_saving(plain.adapter, with_copy.adapter)
+            del with_copy
+        if plain.adapter.exchange.device.type != "cpu":
+            # The adapter that was only tried may hold device memory, and its parts refer to each other.
+            gc.collect()
+    return plain._replace(remark=saving.passed_over(reason) if automatic else hint)
 
 
 def _agree(

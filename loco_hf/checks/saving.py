@@ -25,5 +25,5 @@ def unused_saving(plain: Adapter, with_copy: Adapter) -> str:
     )
 
 
-def passed_over(reason: object) -> str:
+def passed_over(reason: str) -> str:
     return f'LoCo: weight_bits="auto" leaves the weights uncompressed. {reason}'

@@ -25,6 +25,7 @@ class _Flight:
     stream: Any
     finish: Callable[[], object]
     then: Finish | None = None
+    has_ended: Callable[[], bool] = lambda: False
 
 
 class Pipeline:
@@ -55,6 +56,9 @@ class Pipeline:
     def all_reduce(self, reducer: Reducer, job: Reduction, buffer: Tensor, then: Finish) -> Future[Tensor]:
         """In place, followed by `then`. It ends by itself."""
         if streams.current(self._device) is None:
+            # They would keep buffers alive that the wrapper has replaced.
+            while self._flights and self._flights[0].has_ended():
+                self._flights.popleft()
             return self._on_threads(reducer, job, buffer, buffer, None, then)
 
         def reduce() -> None:
@@ -112,7 +116,7 @@ class Pipeline:
                 then()
 
         ended = self._ends.submit(end, out)
-        self._flights.append(_Flight(size, streams.current(self._device), ended.wait))
+        self._flights.append(_Flight(size, streams.current(self._device), ended.wait, has_ended=ended.done))
         return ended
 
 
