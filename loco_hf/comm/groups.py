@@ -47,6 +47,9 @@ def make(requests: Iterable[Request], undo: ExitStack) -> dict[Request, dist.Pro
         if rank in request.ranks:
             groups[request] = group
             undo.callback(_destroy, group, dist.group.WORLD)
+    if any(shared):
+        # A rank that destroyed a group at once would fail those that are still connecting to it.
+        world.barrier()
     return groups
 
 

@@ -194,7 +194,7 @@ def two_models_in_one_backward():
     """Each model's exchange runs on its own thread, and on each rank a different one is held up."""
     shapes = [(50, 64)]
     (first, _, one), (second, _, other) = (plain("ddp", {"bits": 8}, Probe(shapes)) for _ in range(2))
-    (one, other)[dist.get_rank()]._adapter._background.submit(
+    (one, other)[dist.get_rank()]._adapter._pipeline._relays.submit(
         lambda: time.sleep(0.3), torch.zeros(1, device=device())
     )
     ones = torch.ones(shapes[0], device=device())

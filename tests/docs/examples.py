@@ -62,8 +62,7 @@ EXAMPLES = {
         "lightning": IN_HOSTS,
     },
     "docs/guides/deepspeed.md": {
-        "TrainingArguments": Runs("attached to DeepSpeed", snippets.deepspeed_trainer, frameworks=True),
-        "deepspeed.initialize": Runs("attached to DeepSpeed", snippets.deepspeed_loop, frameworks=True),
+        "install(engine)": Runs("attached to DeepSpeed", snippets.deepspeed_loop, frameworks=True),
     },
     "docs/guides/megatron.md": {
         "LoCoPlugin": Runs("attached to", snippets.megatron_loop, frameworks=True),

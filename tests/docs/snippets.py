@@ -3,15 +3,14 @@
 `run(**names)` executes the snippet with those names, and returns all that it then has.
 """
 
-import json
 import os
 from pathlib import Path
 
 import torch
 from accelerate import Accelerator
-from transformers import Trainer, TrainingArguments
 
 import loco_hf
+from loco_hf import LoCoConfig, LoCoPlugin
 from tests import training
 
 
@@ -40,33 +39,14 @@ def accelerate_loop(run):
     return names["loco"].stats()
 
 
-def deepspeed_trainer(run):
-    from tests.frameworks.deepspeed.engines import config_for
-
-    def on_cpu(*args, **given):
-        return TrainingArguments(**{**training.trainer_arguments("ddp", *args, max_steps=2), **given})
-
-    def remembered(*args, **kwargs):
-        trainers.append(Trainer(*args, **kwargs))
-        return trainers[-1]
-
-    trainers = []
-    if torch.distributed.get_rank() == 0:
-        for stage in (1, 2, 3):
-            config = config_for(stage, gradient_clipping="auto", bf16={"enabled": "auto"})
-            Path(f"zero{stage}.json").write_text(json.dumps(config))
-    torch.distributed.barrier()
-    run(model=training.tiny_llama(), data=training.dataset(), TrainingArguments=on_cpu, Trainer=remembered)
-    return trainers[0].state.log_history[-1]
-
-
 def deepspeed_loop(run):
-    from tests.frameworks.deepspeed.engines import config_for, deepspeed
+    from tests.frameworks.deepspeed.engines import engine_for, engine_steps
 
-    model, batches = training.tiny_llama(), map(training.batch, range(2))
-    optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
-    names = run(deepspeed=deepspeed, model=model, optimizer=optimizer, config=config_for(2), batches=batches)
+    engine, _ = engine_for(2, None)
+    engine.save_checkpoint("out", tag="first")
+    names = run(engine=engine, LoCoPlugin=LoCoPlugin, LoCoConfig=LoCoConfig)
     assert list(Path("out").glob("*/loco/rank-*.safetensors"))
+    engine_steps(engine, range(2))
     return names["loco"].stats()
 
 
