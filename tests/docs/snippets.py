@@ -10,7 +10,6 @@ import torch
 from accelerate import Accelerator
 
 import loco_hf
-from loco_hf import LoCoConfig, LoCoPlugin
 from tests import training
 
 
@@ -44,9 +43,10 @@ def deepspeed_loop(run):
 
     engine, _ = engine_for(2, None)
     engine.save_checkpoint("out", tag="first")
-    names = run(engine=engine, LoCoPlugin=LoCoPlugin, LoCoConfig=LoCoConfig)
+    names = run(engine=engine)
     assert list(Path("out").glob("*/loco/rank-*.safetensors"))
-    engine_steps(engine, range(2))
+    # Enough to outweigh the first gather, which is exact.
+    engine_steps(engine, range(12))
     return names["loco"].stats()
 
 

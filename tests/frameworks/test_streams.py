@@ -46,7 +46,7 @@ def all_of_megatron():
     runs.start()
     results = {name: stream_scenarios.megatron(*case) for name, case in MEGATRON.items()}
     results["planted"] = stream_scenarios.megatron(
-        *MEGATRON["weight_bits=8 in fp16"], fault=faults.result_is_not_waited_for
+        *MEGATRON["weight_bits=8 in fp16"], fault=faults.side_stream_does_not_wait
     )
     return results
 
@@ -99,7 +99,7 @@ def test_megatron_has_no_race_and_waits_only_where_it_must(megatron, name):
 
 def test_a_removed_wait_is_found_under_megatron(megatron):
     for outcome, _ in (rank["planted"] for rank in megatron):
-        assert any(each.kind == "race" and each.first.is_loco for each in outcome.report.findings)
+        assert any(each.kind == "race" and each.second.is_loco for each in outcome.report.findings)
 
 
 @pytest.mark.parametrize("name", DEEPSPEED)

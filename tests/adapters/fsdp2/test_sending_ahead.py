@@ -123,7 +123,7 @@ def there_and_back_unseen():
     model, optimizer, _ = plain("fsdp2", {"weight_bits": 4}, Model())
     unused = model.layers[-1].weight
     push = 10 * unused.detach().clone()
-    for step, gradient in enumerate((push, 0.02 * push.flip(1) - push, 0 * push)):
+    for step, gradient in enumerate((push, 0.02 * (99 * push).sin() * push - push, 0 * push)):
         model(inputs(step).to(device()), skip_last_layer=step == 1).backward()
         unused.grad = gradient
         optimizer.step()
