@@ -39,6 +39,12 @@ RUNS = {
     "alone": {**DDP, "loco": "false", "num_processes": 1, "global_batch_size": 1},
     # The default momentum begins in the fourth round, so here it would only take memory.
     "local-16": {**DDP, "loco.local_steps": 16, "loco.outer_momentum": 0, "per_device_eval_batch_size": 1},
+    "local-16-mean": {
+        **DDP,
+        "loco.local_steps": 16,
+        "loco.outer_step": "mean",
+        "per_device_eval_batch_size": 1,
+    },
 }
 # Rows of many lengths would otherwise leave a gigabyte of holes in each rank's heap.
 TIGHT_HEAP = {
@@ -113,7 +119,7 @@ def gain(runs, name):
 
 def local_table(runs):
     lines = ["| SmolLM2-135M | held-out loss | against synchronous | gain kept |", "|---|---|---|---|"]
-    for name in ("16-bit", "alone", "local-16"):
+    for name in ("16-bit", "alone", "local-16", "local-16-mean"):
         loss, twin = runs[name]["loss"], runs["16-bit"]["loss"]
         lines.append(f"| `{name}` | {loss:.4f} | {loss / twin - 1:+.1%} | {gain(runs, name):.0%} |")
     return "\n".join(lines)
