@@ -124,9 +124,6 @@ class Link:
         repeated = own.expand(peers, *own.shape).flatten(0, 1).contiguous()
         return Arrival(buffer, all_to_all(lane, buffer, sizes, repeated, [len(own)] * peers))
 
-    def scatter(self, message: Tensor, sizes: list[int], values: int) -> Tensor:
-        return self.post_scatter(message, sizes, values).wait()
-
     def gather(self, buffer: Tensor, sizes: list[int], values: int) -> None:
         self.post_gather(buffer, sizes, values).wait()
 
