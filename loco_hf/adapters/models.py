@@ -33,3 +33,8 @@ def plain_name(*paths: str) -> str:
 def submodules(model: Any, kind: type) -> list[tuple[str, Any]]:
     modules = model.named_modules() if isinstance(model, nn.Module) else ()
     return [(path, module) for path, module in modules if isinstance(module, kind)]
+
+
+def is_packed(module: nn.Module, name: str, parameter: Tensor) -> bool:
+    """bitsandbytes packs 4-bit codes into floats, which rounding would scramble."""
+    return hasattr(parameter, "quant_state") or (hasattr(module, "quant_state") and name != "bias")

@@ -198,6 +198,12 @@ class Link:
             self.spread(by_column)
             part.index_copy_(0, self._rows.view(-1), by_column.flatten(0, 1))
 
+    def spread_column(self, column: Tensor, out: Tensor) -> None:
+        """Fill `out`, all ranks' rows end to end, from the columns of the node's ranks."""
+        rows = out.view(self.topology.size, -1)
+        self.set_column(rows, column)
+        self.spread_rows(rows)
+
     def gather_rows(self, shard: Tensor, out: Tensor) -> None:
         """A plain all-gather, not counted. A row crosses to each other node once."""
         rows = out.view(self.topology.size, len(shard))

@@ -34,6 +34,8 @@ def _attached(adapter: Adapter) -> str:
         sending += f" every {config.local_steps} local steps{start}{behind}, which trades loss for time"
     if config.weight_bits:
         sending += " and " + ("8-bit weights" if config.weight_bits == 8 else "4-bit weight changes")
+    groups = world.size() // topology.size
+    where = f"{topology} in each of {groups} groups" if groups > 1 else topology
     route = "hierarchical" if topology.hierarchical else "flat"
     backend = exchange.compressor.backend.NAME
-    return f"LoCo: attached to {adapter.name} on {topology}, sending {sending}; {route} exchange, {backend} kernels."
+    return f"LoCo: attached to {adapter.name} on {where}, sending {sending}; {route} exchange, {backend} kernels."

@@ -84,12 +84,7 @@ class UnitCopy:
                 "Call remove() before casting or quantizing the model, and install() after."
             )
         changed = [self._feed.refresh(node_copy) for node_copy in self.copies]
-        if len(self.copies) == 1:
-            self.copies[0].fill(out)
-        else:
-            rows = out.view(self._link.topology.size, -1)
-            self._link.set_column(rows, self._as_bytes())
-            self._link.spread_rows(rows)
+        self._link.spread_column(self.copies[0].column if len(self.copies) == 1 else self._as_bytes(), out)
         return any(changed)
 
     def _as_bytes(self) -> Tensor:

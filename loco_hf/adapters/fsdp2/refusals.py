@@ -2,6 +2,7 @@
 
 from loco_hf.adapters.fsdp2.copies import inner_tensors
 from loco_hf.adapters.fsdp2.units import Unit, collectives
+from loco_hf.adapters.models import is_packed
 from loco_hf.adapters.refusals import refuse_second_hook, refuse_weight_bits
 from loco_hf.codec import DTYPES
 from loco_hf.config import LoCoConfig
@@ -30,9 +31,8 @@ def check_gather(unit: Unit, config: LoCoConfig) -> None:
 
 
 def _is_quantized(unit: Unit, index: int) -> bool:
-    place = unit.params[index]._module_info
-    # bitsandbytes packs 4-bit codes into floats, which rounding would scramble.
-    packed = hasattr(place.module, "quant_state") and place.param_name != "bias"
+    param = unit.params[index]
+    packed = is_packed(param._module_info.module, param._module_info.param_name, param.sharded_param)
     return packed or unit.gathers_itself(index) or unit.gather_dtype(index) not in DTYPES
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
@@ -15,11 +14,14 @@ from loco_hf.adapters.fsdp2.refusals import check_gather
 from loco_hf.adapters.fsdp2.samples import sample_gathers
 from loco_hf.adapters.fsdp2.units import Allocating, Unit, collectives, find_units
 from loco_hf.adapters.models import submodules
+from loco_hf.adapters.outermost import Outermost
 from loco_hf.adapters.private import in_backward
 from loco_hf.adapters.refusals import refuse_reference, refuse_weight_bits
 from loco_hf.comm import streams
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.weights.feed import WeightFeed
+from loco_hf.comm.weights.looks import Looks
+from loco_hf.comm.weights.node_copy import NodeCopy
 from loco_hf.comm.weights.quantized import QuantizedGather
 from loco_hf.self_check.schedule import SelfCheck
 
@@ -46,9 +48,8 @@ class WeightGathers:
                 exchange, groups.popitem()[1], names, lambda: [piece.master() for piece in pieces]
             )
             self._copies = {unit: UnitCopy(unit, own, exchange, self.feed) for unit, own in by_unit.items()}
-        # For each module that is running, from the outermost, the units in it.
-        self._entered: list[list[Unit]] = []
-        self._checked: set[Unit] = set()
+            self._unit_of = {copy: unit for unit, own in self._copies.items() for copy in own.copies}
+            self._looks = Looks(self.feed, self._lose_track)
         self._changed: set[Unit] = set()
         self._gathers = [AllGather(unit, self._gather_for(unit), config.self_check) for unit in self._units]
 
@@ -76,19 +77,17 @@ class WeightGathers:
             self._follow_forward(model, undo)
 
     def _follow_forward(self, model: nn.Module, undo: ExitStack) -> None:
-        """A model may be entered below its root, as by peft's `generate`, so each module round a unit is followed."""
         paths = {module: path for path, module in model.named_modules()}
-        inside: dict[str, list[Unit]] = {}
+        inside: dict[str, list[NodeCopy]] = {}
         for unit in self._units:
             for module in unit.group.modules:
                 parts = paths[module].split(".")
                 for depth in range(len(parts) + 1):
-                    inside.setdefault(".".join(parts[:depth]), []).append(unit)
-        for module, path in paths.items():
-            if path in inside:
-                enter = functools.partial(self._enter_forward, inside[path])
-                undo.callback(module.register_forward_pre_hook(enter, prepend=True).remove)
-                undo.callback(module.register_forward_hook(self._leave_forward, always_call=True).remove)
+                    inside.setdefault(".".join(parts[:depth]), []).extend(self._copies[unit].copies)
+        outermost = Outermost(
+            lambda module: self._looks.follow(() if module is None else inside[paths[module]])
+        )
+        outermost.attach((module for module, path in paths.items() if path in inside), undo)
 
     def _gather_for(self, unit: Unit) -> Callable[[Tensor, Tensor], None]:
         assert unit.shards is not None
@@ -100,40 +99,18 @@ class WeightGathers:
         return lambda shard, out: quantized.start(shard, out)()
 
     def _gather_from_copy(self, unit: Unit, out: Tensor) -> None:
-        # Backward must see the weights that forward saw.
-        if unit not in self._checked and not in_backward():
-            self._look_for_edits(unit)
+        self._looks.before_gather(self._copies[unit].copies, in_backward())
         if self._copies[unit].fill(out):
             self._changed.add(unit)
 
-    def _look_for_edits(self, unit: Unit) -> None:
-        """Once for all of the outermost module that is running. Outside any, each gather is checked by itself."""
-        assert self.feed is not None
-        units = [unit, *(self._entered[0] if self._entered else ())]
+    def _lose_track(self, copy: NodeCopy) -> None:
         if (sample := self._check.weights) is not None:
-            for each in self._units:
-                if any(map(self.feed.has_gone_unused, self._copies[each].copies)):
-                    sample.lose_track(each.names)
-        self.feed.look(
-            copy for each in units if each not in self._checked for copy in self._copies[each].copies
-        )
-        if self._entered:
-            self._checked.update(units)
+            sample.lose_track(self._unit_of[copy].names)
 
     def _take_changed(self, unit: Unit) -> bool:
         changed = unit in self._changed
         self._changed.discard(unit)
         return changed
-
-    @torch.compiler.disable
-    def _enter_forward(self, units: list[Unit], module: nn.Module, _: Any) -> None:
-        self._entered.append(units)
-
-    @torch.compiler.disable
-    def _leave_forward(self, *_: Any) -> None:
-        del self._entered[-1:]
-        if not self._entered:
-            self._checked.clear()
 
 
 def plain_gathers(units: list[Unit], exchange: Exchange) -> list["AllGather"]:

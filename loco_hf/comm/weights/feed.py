@@ -80,10 +80,14 @@ class WeightFeed:
             self._send_ahead()
 
     @torch.no_grad()
-    def look(self, copies: Iterable[NodeCopy]) -> None:
-        """Learn what has changed in `copies` on any rank, and send it. All must call it; it waits for the device."""
+    def look(self, copies: Iterable[NodeCopy]) -> list[NodeCopy]:
+        """Learn what has changed in `copies` on any rank, and send it. All must call it; it waits for the device.
+
+        It returns those that an earlier look has changed, with no `refresh` since.
+        """
         self._turns.take()
         chosen = self._with_those_between([self._fed[copy] for copy in copies])
+        unused = [fed.copy for fed in chosen if fed.changed or fed.arriving]
         rows = slice(min(fed.rows.start for fed in chosen), max(fed.rows.stop for fed in chosen))
         changes, any_has_sent = self._watch.agree(
             rows, self._has_sent_ahead if self._expects_changes() else None
@@ -101,6 +105,7 @@ class WeightFeed:
                 doubts = {FRESH: STEPS_TO_TRUST, EDITED: 1}.get(change, self._doubts[name] - 1)
                 self._doubts[name] = max(0, doubts)
         self._fill_window()
+        return unused
 
     @torch.no_grad()
     def refresh(self, copy: NodeCopy) -> bool:
@@ -115,10 +120,6 @@ class WeightFeed:
             self._fill_window()
         changed, fed.changed = fed.changed, False
         return changed
-
-    def has_gone_unused(self, copy: NodeCopy) -> bool:
-        """Whether an earlier `look` has changed it, and no `refresh` has followed."""
-        return self._fed[copy].changed or bool(self._fed[copy].arriving)
 
     def close(self) -> None:
         """It waits for nothing, since another rank may have failed."""

@@ -113,9 +113,7 @@ class NodeCopy:
 
     def fill(self, out: Tensor) -> None:
         """`out` is all ranks' shards end to end. Nothing leaves the node."""
-        rows = out.view(self._link.topology.size, -1)
-        self._link.set_column(rows, self.column)
-        self._link.spread_rows(rows)
+        self._link.spread_column(self.column, out)
 
     def _start_exact(self, shard: Tensor, part: Slice) -> Finish:
         column = shard.new_empty(sum(part.values))

@@ -258,6 +258,23 @@ def test_a_model_entered_below_its_root_is_checked_for_edits_once():
         assert 0.8 < each_token <= 1.25 and 0.8 < by_hand < 1
 
 
+def edited_after_an_interrupt():
+    model, _, _ = plain("fsdp2", {"weight_bits": 4})
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with model.model.norm.register_forward_pre_hook(interrupt), pytest.raises(KeyboardInterrupt):
+        model(**batch(0))
+    weights(model)
+    local(layers_of(model)[0].mlp.up_proj.weight.data).mul_(2)
+    return distance(*used_and_true(model))
+
+
+def test_an_interrupted_forward_pass_leaves_no_stale_copy():
+    assert run_ranks(edited_after_an_interrupt) == [0, 0]
+
+
 def with_broken_fused_kernels():
     select_backend("auto", device()).fingerprint = None
     model, optimizer, _ = plain("fsdp2", {"weight_bits": 4, "backend": "reference"})

@@ -5,12 +5,14 @@ import functools
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
-from loco_hf import LoCoError
-from tests.local import ADAM, TWO_BY_TWO, Small, small_steps
+from loco_hf import LoCoConfig, LoCoError, LoCoPlugin
+from tests.local import ADAM, TWO_BY_TWO, Small, one_layer, small_steps
 from tests.training import batch, plain, tiny_llama, train_steps
-from tests.workers import run_ranks
+from tests.workers import device, run_ranks
 
 LOCAL = {"local_steps": 2}
 
@@ -30,6 +32,12 @@ def _refused():
     halves = [dist.new_group([0, 2]), dist.new_group([1, 3])]
     with pytest.raises(LoCoError, match="DDP over all ranks"):
         plain("ddp", LOCAL, Small(), process_group=halves[dist.get_rank() % 2])
+
+    for beside in (("other", "replicate"), ("replicate", "other")):
+        mesh = init_device_mesh(device().type, (2, 2, 1), mesh_dim_names=(*beside, "shard"))
+        model = fully_shard(one_layer().to(device()), mesh=mesh["replicate", "shard"])
+        with pytest.raises(LoCoError, match="tensor, expert or pipeline parallelism"):
+            LoCoPlugin(LoCoConfig(**LOCAL)).install(model, ADAM(model.parameters()))
 
     model, optimizer, loco = plain("ddp", LOCAL, Small(), ADAM)
     small_steps(model, optimizer, range(1))

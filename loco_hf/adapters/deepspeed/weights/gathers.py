@@ -12,6 +12,7 @@ from torch import nn
 
 from loco_hf.adapters.deepspeed.refusals import require_names
 from loco_hf.adapters.deepspeed.weights.sources import CopiedSource, RoundedSource, Rows
+from loco_hf.adapters.outermost import Outermost
 from loco_hf.adapters.private import in_backward, override
 from loco_hf.comm import streams
 from loco_hf.errors import LoCoError
@@ -37,7 +38,7 @@ class Gathers:
         self._params = [param for param in offload.module.parameters() if hasattr(param, "ds_tensor")]
         require_names(self._params[0], "all_gather", "all_gather_coalesced", "partition")
         self._last_rounded: set[Any] = set()
-        self._running: list[nn.Module] = []
+        self._outermost = Outermost(self._follow)
         # ZeRO gathers on a stream that does not wait for the one that writes the weights.
         self._turns = streams.Turns(device)
         self.before_forward: Callable[[], None] = lambda: None
@@ -55,21 +56,18 @@ class Gathers:
             override(undo, param, "all_gather", functools.partial(self._gather, param, param.all_gather))
             override(undo, param, "partition", functools.partial(self._partition, param, param.partition))
         undo.callback(self._offload.partition_all_parameters)
-        # A deep copy of a module would copy the owner of a bound method.
-        enter, leave = (lambda module, _: self._enter(module)), (lambda *_: self._leave())
-        # A model may be entered below its root, as by peft's `generate`.
-        for module in self._offload.module.modules():
-            if any(param in self._served for param in module.parameters()):
-                undo.callback(module.register_forward_pre_hook(enter, prepend=True).remove)
-                undo.callback(module.register_forward_hook(leave, always_call=True).remove)
+        modules = self._offload.module.modules()
+        self._outermost.attach(
+            (module for module in modules if any(param in self._served for param in module.parameters())),
+            undo,
+        )
 
     def holds_rounded(self, param: Any) -> bool:
         return param in self._last_rounded and param.ds_status == ZeroParamStatus.AVAILABLE
 
     def start_afresh(self) -> None:
         """For when any weight may have changed, and no module runs. An interrupt may have cut one short."""
-        self._running.clear()
-        self._follow()
+        self._outermost.forget()
         self._source.doubt(self._served)
 
     def _fetch(self, stock: Any, params: Iterable[Any], *args: Any, **kwargs: Any) -> Any:
@@ -110,7 +108,9 @@ class Gathers:
 
     def _gather(self, param: Any, stock: Any, param_list: Any = None, *args: Any, **kwargs: Any) -> Any:
         """The gather of `GatheredParameters` and of checkpoints, and of a parameter used outside its module."""
-        computing = param_list is None and not args and not kwargs and (self._running or in_backward())
+        computing = (
+            param_list is None and not args and not kwargs and (self._outermost.is_running or in_backward())
+        )
         if computing and param in self._served and not is_held_by_user(param):
             if param.ds_status == ZeroParamStatus.NOT_AVAILABLE:
                 self._turns.take()
@@ -143,22 +143,11 @@ class Gathers:
             self._source.doubt(params)
         stock(param_list, hierarchy, has_been_updated, **kwargs)
 
-    @torch.compiler.disable
-    def _enter(self, module: nn.Module) -> None:
-        self._running.append(module)
-        if len(self._running) == 1 and not in_backward():
+    def _follow(self, outermost: nn.Module | None) -> None:
+        if outermost is not None:
             self.before_forward()
-            self._follow()
-
-    @torch.compiler.disable
-    def _leave(self) -> None:
-        del self._running[-1:]
-        if not self._running and not in_backward():
-            self._follow()
-
-    def _follow(self) -> None:
         self._turns.take()
-        self._source.follow(self._running[0] if self._running else None)
+        self._source.follow(outermost)
 
 
 class _Handle:

@@ -11,7 +11,7 @@ from loco_hf.adapters.deepspeed.samples import WeightSamples
 from loco_hf.adapters.deepspeed.weights.gathers import Gathers, is_held_by_user
 from loco_hf.adapters.deepspeed.weights.meeting import Meeting
 from loco_hf.adapters.deepspeed.weights.sources import CopiedSource, RoundedSource
-from loco_hf.adapters.models import plain_name
+from loco_hf.adapters.models import is_packed, plain_name
 from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_reference, refuse_weight_bits
 from loco_hf.codec import DTYPES
@@ -166,12 +166,11 @@ class PartitionedWeights:
 
 def _choose(model: nn.Module, quantized_too: bool) -> tuple[dict[Any, str], dict[Any, str]]:
     """The parameters to serve, and those of them that hold plain numbers, with their names."""
-    # bitsandbytes packs 4-bit codes into floats, which rounding would scramble.
     packed = {
         param
         for module in model.modules()
         for name, param in module.named_parameters(recurse=False)
-        if hasattr(param, "quant_state") or (hasattr(module, "quant_state") and name != "bias")
+        if is_packed(module, name, param)
     }
     # One rank alone may call `item()` on a single value, which ZeRO keeps gathered.
     served: dict[Any, str] = {

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -16,6 +15,7 @@ from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.weights.feed import WeightFeed
+from loco_hf.comm.weights.looks import Looks
 from loco_hf.comm.weights.node_copy import NodeCopy
 from loco_hf.comm.weights.quantized import QuantizedGather
 from loco_hf.errors import LoCoError
@@ -65,12 +65,6 @@ class RoundedSource:
         return QuantizedGather(self._link, Layout.interleaved(parameters), backend, block_size)
 
 
-@dataclass(eq=False)
-class _Unit:
-    copy: NodeCopy
-    params: list[Any]
-
-
 class CopiedSource:
     """`weight_bits=4`. Neighbouring parameters share a copy, from which a gather takes those that it needs."""
 
@@ -87,7 +81,8 @@ class CopiedSource:
         self.feed = WeightFeed(
             exchange, group, [names[param] for param in ordered], lambda: [each.ds_tensor for each in ordered]
         )
-        self._places: dict[Any, tuple[_Unit, slice]] = {}
+        self._places: dict[Any, tuple[NodeCopy, slice]] = {}
+        self._members: dict[NodeCopy, list[Any]] = {}
         for params in units:
             dtype, start = params[0].ds_tensor.dtype, 0
             layout = Layout.interleaved(
@@ -96,49 +91,34 @@ class CopiedSource:
             copy = NodeCopy(self._link, layout, exchange.compressor.backend, exchange.config.block_size)
             exchange.weight_bytes += NodeCopy.size(self._link, layout) * dtype.itemsize
             self.feed.add(copy, functools.partial(self._read, params, dtype))
-            unit = _Unit(copy, params)
+            self._members[copy] = params
             for param in params:
-                self._places[param] = unit, slice(start, start := start + param.partition_numel())
-        self._units_in = functools.cache(lambda module: self._units_of(module.parameters()))
-        self._running: nn.Module | None = None
-        # Looked at for the module that is running, and since the last step, load or known edit.
-        self._checked: set[_Unit] = set()
-        self._known: set[_Unit] = set()
+                self._places[param] = copy, slice(start, start := start + param.partition_numel())
+        self._copies_in = functools.cache(lambda module: self._copies_of(module.parameters()))
+        self._looks = Looks(self.feed)
 
     def attach(self, undo: ExitStack) -> None:
         undo.callback(self.feed.close)
 
     def follow(self, outermost: nn.Module | None) -> None:
-        """The next gather looks for edits, once for all of the module that is running."""
-        self._running = outermost
-        self._checked.clear()
+        self._looks.follow(() if outermost is None else self._copies_in(outermost))
 
     def doubt(self, params: Iterable[Any]) -> None:
-        units = self._units_of(params)
-        self._checked.difference_update(units)
-        self._known.difference_update(units)
+        self._looks.doubt(self._copies_of(params))
 
     def start(self, params: Sequence[Any]) -> Rows:
-        units = self._units_of(params)
-        # Backward must see the weights that forward saw, even after an edit that nobody has announced.
-        settled = self._known if in_backward() else self._checked
-        if not settled.issuperset(units):
-            around = [] if self._running is None else self._units_in(self._running)
-            wanted = [unit for unit in (*units, *around) if unit not in settled]
-            self.feed.look(unit.copy for unit in wanted)
-            self._known.update(wanted)
-            self._checked.update(wanted if around else ())
-        for unit in units:
-            if self.feed.refresh(unit.copy):
-                self._on_change(unit.params)
-        parts = [unit.copy.column[:, place] for unit, place in map(self._places.__getitem__, params)]
+        copies = self._copies_of(params)
+        self._looks.before_gather(copies, in_backward())
+        for copy in copies:
+            if self.feed.refresh(copy):
+                self._on_change(self._members[copy])
+        parts = [copy.column[:, place] for copy, place in map(self._places.__getitem__, params)]
         column = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
         rows = column.new_empty(self._link.topology.size, column.shape[1])
-        self._link.set_column(rows, column)
-        self._link.spread_rows(rows)
+        self._link.spread_column(column, rows)
         return lambda: rows
 
-    def _units_of(self, params: Iterable[Any]) -> list[_Unit]:
+    def _copies_of(self, params: Iterable[Any]) -> list[NodeCopy]:
         return list(dict.fromkeys(self._places[param][0] for param in params if param in self._places))
 
     def _read(self, params: list[Any], dtype: torch.dtype) -> Tensor:
