@@ -22,12 +22,12 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "accumulate_in_node": (True, False),
     "self_check": (True, False),
     "overlap_rounds": (True, False),
-    "outer_step": ("matched", "mean", "nesterov"),
+    "outer_step": ("even", "matched", "mean", "nesterov"),
 }
 LOCAL_SETTINGS = ("local_steps", "outer_step", "outer_lr", "outer_momentum", "sync_start", "overlap_rounds")
 FEWEST_STEPS_TO_OVERLAP = 4
 # The rate and the momentum of each outer step. Nesterov's are DiLoCo's (arXiv 2311.08105).
-_OUTER_DEFAULTS = {"matched": (1.0, 0.6), "mean": (1.0, 0.0), "nesterov": (0.7, 0.9)}
+_OUTER_DEFAULTS = {"even": (1.0, 0.6), "matched": (1.0, 0.6), "mean": (1.0, 0.0), "nesterov": (0.7, 0.9)}
 _NOT_WITH_LOCAL_STEPS = {
     "weight_bits": "no weights are gathered between nodes",
     "scale": "it is meant for gradients, and nodes send changes of weights",
@@ -72,6 +72,7 @@ class LoCoConfig:
         local_steps: Nodes train apart, and exchange their change in a round after this many optimizer steps.
             This trades loss for time on a slow link. None exchanges the gradient of every step.
         outer_step: How a round applies the nodes' mean change: "matched" lengthens it to the nodes' own changes,
+            "even" does so after each node has evened out the strong and weak directions of its own,
             "mean" takes it as it is, and "nesterov" is DiLoCo's step, for long pretraining.
         outer_lr: Multiplies the outer step; None picks the default of `outer_step`.
         outer_momentum: The outer step's Nesterov momentum; None picks the default of `outer_step`.
@@ -95,7 +96,7 @@ class LoCoConfig:
     accumulate_in_node: bool = True
     self_check: bool = True
     local_steps: int | None = None
-    outer_step: str = "matched"
+    outer_step: str = "even"
     outer_lr: float | None = None
     outer_momentum: float | None = None
     sync_start: int = 0

@@ -32,19 +32,16 @@ SETTINGS = {
     "save_strategy": "no",
 }
 DDP = {"accelerate_config": "loco_ddp"}
+# The default momentum begins in the fourth round, so here it would only take memory.
+LOCAL = {**DDP, "loco.local_steps": 16, "loco.outer_momentum": 0, "per_device_eval_batch_size": 1}
 RUNS = {
     "16-bit": {"loco.bits": 16},
     "loco": {},
     "weight-bits-4": {"loco.weight_bits": 4},
     "alone": {**DDP, "loco": "false", "num_processes": 1, "global_batch_size": 1},
-    # The default momentum begins in the fourth round, so here it would only take memory.
-    "local-16": {**DDP, "loco.local_steps": 16, "loco.outer_momentum": 0, "per_device_eval_batch_size": 1},
-    "local-16-mean": {
-        **DDP,
-        "loco.local_steps": 16,
-        "loco.outer_step": "mean",
-        "per_device_eval_batch_size": 1,
-    },
+    "local-16": LOCAL,
+    "local-16-matched": {**LOCAL, "loco.outer_step": "matched"},
+    "local-16-mean": {**LOCAL, "loco.outer_step": "mean"},
 }
 # Rows of many lengths would otherwise leave a gigabyte of holes in each rank's heap.
 TIGHT_HEAP = {
@@ -119,7 +116,7 @@ def gain(runs, name):
 
 def local_table(runs):
     lines = ["| SmolLM2-135M | held-out loss | against synchronous | gain kept |", "|---|---|---|---|"]
-    for name in ("16-bit", "alone", "local-16", "local-16-mean"):
+    for name in ("16-bit", "alone", "local-16", "local-16-matched", "local-16-mean"):
         loss, twin = runs[name]["loss"], runs["16-bit"]["loss"]
         lines.append(f"| `{name}` | {loss:.4f} | {loss / twin - 1:+.1%} | {gain(runs, name):.0%} |")
     return "\n".join(lines)

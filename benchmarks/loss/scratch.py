@@ -70,11 +70,10 @@ SETTINGS = {
 LOCAL_STEPS = {
     "alone": Setting(ddp=True, alone=True),
     "local-16": Setting(LoCoConfig(local_steps=16), ddp=True),
+    "local-16-matched": Setting(LoCoConfig(local_steps=16, outer_step="matched"), ddp=True),
     "local-16-2-bit": Setting(LoCoConfig(local_steps=16, bits=2), 1, ddp=True),
-    "local-16-sync-start": Setting(LoCoConfig(local_steps=16, sync_start=96), 1, ddp=True),
     "local-16-nesterov": Setting(LoCoConfig(local_steps=16, outer_step="nesterov"), 1, ddp=True),
     "local-16-overlap": Setting(LoCoConfig(local_steps=16, overlap_rounds=True), 1, ddp=True),
-    "local-4": Setting(LoCoConfig(local_steps=4), 1, ddp=True),
 }
 ALL = SETTINGS | LOCAL_STEPS
 

@@ -45,6 +45,14 @@ class Background:
         # C++ waiters such as DDP see an exception only if a callback raises it.
         return future.then(lambda done: done.wait())
 
+    def pass_through(self, result: Tensor) -> Future[Tensor]:
+        """A future for `result` as it is."""
+        if self._stream is not None:
+            return self.submit(lambda: None, result)
+        future: Future[Tensor] = Future()
+        future.set_result(result)
+        return future
+
     def finish(self, job: Finish, result: Tensor) -> None:
         """End a job that was waited for. On a GPU it must not queue behind later ones; on a thread, not cross them."""
         if self._stream is None:

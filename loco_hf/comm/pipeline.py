@@ -68,7 +68,7 @@ class Pipeline:
         return self._relays.submit(reduce, buffer)
 
     def pass_through(self, buffer: Tensor) -> Future[Tensor]:
-        return self._relays.submit(lambda: None, buffer)
+        return self._relays.pass_through(buffer)
 
     @torch.no_grad()
     def land(self, keep: float = -1) -> None:

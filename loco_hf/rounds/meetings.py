@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,8 @@ from loco_hf.rounds.buffers import Buffers
 from loco_hf.rounds.check import RoundCheck
 from loco_hf.rounds.part import Model, Part
 from loco_hf.rounds.reports import Report, Reports
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -124,7 +126,29 @@ class Meetings:
             )
         return reports
 
-    def mean_of_weights(self, part: Part, own: Tensor, is_finite: bool, healthy: int) -> Tensor:
+    def common_weights(
+        self,
+        part: Part,
+        reports: Reports,
+        is_finite: bool,
+        own: Callable[[], Tensor],
+        step: Callable[[], Tensor | None],
+    ) -> Tensor | None:
+        """What a round of `part` ends with. `own` gives a copy of the node's weights, and `step` the outer step."""
+        if not len(reports.squares):
+            return part.start
+        if reports.starts_differ:
+            return self._mean_of_weights(part, own(), is_finite, len(reports.squares))
+        return None if (values := step()) is None else values.add_(part.start)
+
+    def counted(self, send: Callable[[], T], steps: int) -> T:
+        """The compression ratio is against gradients in bf16 on each of the `steps` that `send` stands for."""
+        traffic = self.exchange.traffic
+        before, result = traffic.bf16, send()
+        traffic.bf16 = before + (traffic.bf16 - before) * steps
+        return result
+
+    def _mean_of_weights(self, part: Part, own: Tensor, is_finite: bool, healthy: int) -> Tensor:
         """Changes from different starts cannot be added, so the weights themselves are averaged."""
         if not self._warned_of_starts:
             self._warned_of_starts = True
@@ -157,20 +181,20 @@ class Meetings:
         steps = (min(due) - min(due) % self.interval if keep else counts.steps) - counts.last_round
         # What was written to the weights after the last round's step is not training's, and is left alone.
         has_trained = (steps > 0 or self._overlaps) and bool(reports.squares.any())
-        common = None
-        if not healthy:
-            common = whole.start
-        elif reports.starts_differ:
-            common = self.mean_of_weights(whole, whole.read(), is_finite, healthy)
-            if keep:
-                whole.outer.forget()
-                self.exchange.compressor.clear()
-        elif has_trained:
+
+        def outer_step() -> Tensor | None:
+            if not has_trained:
+                return None
             self._average(change, steps, keep)
             # Parts that take turns are half way through their rounds, on average.
             progress = 0.5 if self._overlaps else min(1.0, steps / self.interval)
             whole.outer.apply(change, reports.squares, counts.rounds, progress, keep)
-            common = change.add_(whole.start)
+            return change
+
+        common = self.common_weights(whole, reports, is_finite, whole.read, outer_step)
+        if keep and healthy and reports.starts_differ:
+            whole.outer.forget()
+            self.exchange.compressor.clear()
         if common is not None:
             whole.write(common)
             self.check.judge_weights(whole.weights())
@@ -188,15 +212,13 @@ class Meetings:
             self.repair()
 
     def _average(self, change: Tensor, steps: int, keep: bool) -> None:
-        compressor, traffic = self.exchange.compressor, self.exchange.traffic
+        compressor, whole = self.exchange.compressor, self.whole
         errors = None if keep else compressor.errors.records.to("cpu", copy=True)
-        in_bf16 = traffic.bf16
+        whole.outer.prepare(change)
         if keep:
-            self.check.begin(self.counts.rounds, self.whole.shares, change)
-        self.whole.shares.average(change)
+            self.check.begin(self.counts.rounds, whole.shares, change)
+        self.counted(lambda: whole.shares.average(change), steps * keep)
         self.check.judge_mean(change)
-        # The ratio is against gradients in bf16 on every step.
-        traffic.bf16 = in_bf16 + (traffic.bf16 - in_bf16) * steps * keep
         if errors is None:
             self.counts.relative_error = compressor.last_pass()[0]
         else:

@@ -4,10 +4,10 @@ This is the schedule of Streaming DiLoCo (arXiv 2501.18512). All calls come from
 that all nodes agree on, so their order is the same everywhere.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,8 +16,6 @@ from loco_hf.comm.stages import Finish, Relay
 from loco_hf.rounds.meetings import Arrived, Meetings
 from loco_hf.rounds.part import Part
 from loco_hf.rounds.reports import Report, Reports
-
-T = TypeVar("T")
 
 # An all-reduce crosses the link twice, and each crossing gets a step at least.
 PARTS, FEWEST_STEPS = 8, 2
@@ -99,17 +97,20 @@ class Overlap:
         meetings.check.end()
         meetings.counts.relative_error = meetings.exchange.compressor.last_pass()[0]
         meetings.count_left_out(reports)
-        healthy, common = len(reports.squares), part.start
-        if healthy and reports.starts_differ:
-            common = meetings.mean_of_weights(
-                part, under_way.own.clone(), under_way.report.is_finite, healthy
-            )
+        is_current = under_way.restarts == meetings.restarts
+
+        def outer_step() -> Tensor:
+            if is_current:
+                part.outer.apply(mean, reports.squares[:, part.parameters], under_way.rounds, 1.0, keep=True)
+            return mean
+
+        common = meetings.common_weights(
+            part, reports, under_way.report.is_finite, under_way.own.clone, outer_step
+        )
+        if len(reports.squares) and reports.starts_differ:
             part.outer.forget()
-        if under_way.restarts != meetings.restarts:
+        if common is None or not is_current:
             return  # Weights have been loaded since.
-        if healthy and not reports.starts_differ:
-            part.outer.apply(mean, reports.squares[:, part.parameters], under_way.rounds, 1.0, keep=True)
-            common = mean.add_(part.start)
         part.start.copy_(common)
         meetings.arrived = Arrived(part.offset, common - under_way.own)
 
@@ -122,14 +123,19 @@ class Overlap:
             change.zero_()
             meetings.whole.write(meetings.whole.start)
             meetings.repair()
+        part.outer.prepare(change)
         if index == rounds % len(self._parts):
             meetings.check.begin(rounds, part.shares, change)
-        relay = self._counted(lambda: part.shares.begin_average(change))
+        relay = meetings.counted(lambda: part.shares.begin_average(change), meetings.interval)
         self._under_way = _UnderWay(part, part.read(), change, report, relay, rounds, meetings.restarts)
 
     def _relay(self) -> None:
         if (under_way := self._under_way) is not None and under_way.heard is None:
-            under_way.heard = self._meetings.hear(under_way.report), self._counted(under_way.relay)
+            meetings = self._meetings
+            under_way.heard = (
+                meetings.hear(under_way.report),
+                meetings.counted(under_way.relay, meetings.interval),
+            )
 
     def _land(self, part: Part) -> None:
         self.wait()
@@ -137,10 +143,3 @@ class Overlap:
         arrived, meetings.arrived = meetings.arrived, None
         if arrived is not None:
             part.write(part.read().add_(arrived.values))
-
-    def _counted(self, send: Callable[[], T]) -> T:
-        """The ratio is against gradients in bf16 on every step."""
-        traffic = self._meetings.exchange.traffic
-        before, result = traffic.bf16, send()
-        traffic.bf16 += (traffic.bf16 - before) * (self._meetings.interval - 1)
-        return result

@@ -29,8 +29,8 @@ class Part:
         """A part of `whole` works on the same memory."""
         self._model, self._node, self.parameters = model, model.node, parameters
         self._compressor = compressor = model.node.reducer.compressor
-        sizes = [(name, each.numel()) for name, each in model.weights().items()]
-        self.shares = shares = Shares(model.node.reducer, dict(sizes[parameters]))
+        shapes = [(name, each.shape) for name, each in model.weights().items()]
+        self.shares = shares = Shares(model.node.reducer, dict(shapes[parameters]))
         self.offset = sum(whole.shares.sizes[: parameters.start]) if whole else 0
         """In the whole model's share."""
         own = slice(self.offset, self.offset + sum(shares.sizes))

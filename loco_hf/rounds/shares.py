@@ -58,12 +58,15 @@ class Bucket:
 class Shares:
     """A share is flat and in fp32. Weights are given as a list, in the order of `names`."""
 
-    def __init__(self, reducer: Reducer, sizes: Mapping[str, int]) -> None:
+    def __init__(self, reducer: Reducer, shapes: Mapping[str, torch.Size]) -> None:
         self._reducer, self._device = reducer, reducer.compressor.device
-        self.names = list(sizes)
+        self.names, self.shapes = list(shapes), list(shapes.values())
+        sizes = {name: shape.numel() for name, shape in shapes.items()}
         self._buckets = [Bucket(reducer, each) for each in _in_buckets(sizes)]
         self._own = [run for bucket in self._buckets for run in bucket.own]
         self.sizes = [run.stop - run.start for run in self._own]
+        self.firsts = [run.start for run in self._own]
+        """Where this rank's run of each parameter begins."""
 
     def zeros(self) -> Tensor:
         # A round may fall in an evaluation, and a tensor made in inference mode cannot change afterwards.

@@ -8,27 +8,32 @@ import torch
 import torch.distributed as dist
 
 from loco_hf import LoCoConfig
-from loco_hf.rounds import shares
+from loco_hf.rounds import outer, shares
+from loco_hf.rounds.spectrum import even_out
 from tests.local import ADAM, TWO_BY_TWO, one_layer, whole
 from tests.training import batch, distance, lora, plain
 from tests.workers import device, run_ranks
 
 H, STEPS = 2, 10
+# Some shards of the tiny model have this many, and some fewer.
+DIRECTIONS = 30
 
 
-def simulate(build, nodes, config, steps):
-    """`nodes` has the ranks of each. No code of the rounds is used."""
+def simulate(build, nodes, config, steps, shards):
+    """`nodes` has the ranks of each. Of the rounds' code, only `even_out` is used."""
     common = build().to(device())
     models = [copy.deepcopy(common) for _ in nodes]
     optimizers = [ADAM(each.parameters()) for each in models]
     momenta = [torch.zeros_like(each) for each in common.parameters()]
     schedule = iter(
         {
+            "even": [(1.6, 0)] * 3 + [(1.5, 0.2), (1.4, 0.4)],
             "matched": [(1.1, 0)] * 3 + [(1 + 0.2 / 3, 0.2), (1 + 0.1 / 3, 0.4)],
             "mean": [(1, 0)] * 5,
             "nesterov": [(0.7, 0.9)] * 5,
         }[config.outer_step]
     )
+    matches = config.outer_step in ("even", "matched")
     for step in range(steps):
         together = step < config.sync_start
         for model, optimizer, ranks in zip(models, optimizers, nodes, strict=True):
@@ -45,14 +50,22 @@ def simulate(build, nodes, config, steps):
                 common.parameters(), momenta, *(m.parameters() for m in models), strict=True
             ):
                 changes = torch.stack([each.data - start.data for each in own])
+                gains = torch.ones_like(start)
+                if config.outer_step == "even" and start.dim() == 2:
+                    for rows in (rows for change in changes for rows in change.chunk(shards)):
+                        even_out(rows.view(-1), rows.shape[1], 0)
+                    for rows in gains.chunk(shards):
+                        rows.fill_(rate if min(rows.shape) >= DIRECTIONS else 1)
+                elif config.outer_step != "even":
+                    gains.fill_(rate)
                 mean = changes.mean(dim=0)
                 length = (changes.norm() / math.sqrt(len(nodes))).clamp(
                     max=mean.norm() * math.sqrt(len(nodes))
                 )
-                if config.outer_step == "matched":
+                if matches:
                     mean /= mean.norm()
-                outer = mean + decay * momentum.mul_(decay).add_(mean)
-                start.data += rate * outer * (length / outer.norm() if config.outer_step == "matched" else 1)
+                ahead = mean + decay * momentum.mul_(decay).add_(mean)
+                start.data += gains * ahead * (length / ahead.norm() if matches else 1)
                 for each in own:
                     each.data.copy_(start.data)
     return whole(common)
@@ -60,7 +73,7 @@ def simulate(build, nodes, config, steps):
 
 def _against_simulation(nodes, cases):
     results = []
-    shares.BUCKET_VALUES = 9000
+    shares.BUCKET_VALUES, outer.FEWEST_DIRECTIONS = 9000, DIRECTIONS
     for kind, build, settings in cases:
         settings = {"local_steps": H, "bits": 16, **settings}
         steps = STEPS + settings.get("sync_start", 0)
@@ -74,7 +87,8 @@ def _against_simulation(nodes, cases):
         actual, stats = whole(model), loco.stats()
         loco.remove()
         assert torch.equal(whole(model), actual)
-        expected = actual if dist.get_rank() else simulate(build, nodes, LoCoConfig(**settings), steps)
+        config, shards = LoCoConfig(**settings), len(nodes[0]) if kind == "hsdp" else 1
+        expected = actual if dist.get_rank() else simulate(build, nodes, config, steps, shards)
         results.append((actual, distance(actual - start, expected - start), stats))
     return results
 
@@ -84,9 +98,13 @@ ON_TWO_NODES = [
     ("hsdp", one_layer, {}),
     ("hsdp-shard1", one_layer, NESTEROV),
     ("ddp", lora, {"outer_step": "mean", "sync_start": 2}),
+    ("ddp", one_layer, {"outer_step": "matched", "bits": 4}),
+]
+ON_ONE_MACHINE = [
+    ("ddp", one_layer, {}),
+    ("ddp", one_layer, {"outer_step": "matched"}),
     ("ddp", one_layer, {"bits": 4}),
 ]
-ON_ONE_MACHINE = [("ddp", one_layer, {}), ("ddp", one_layer, {"bits": 4})]
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ class LocalDDP(Wrapper):
         self.reduces += 1
         buffer = bucket.buffer()
         if self.node.copies is None:
-            return background.submit(lambda: None, buffer)
+            return background.pass_through(buffer)
         ours = self._bucket(tuple((self._names[each], each.numel()) for each in bucket.parameters()))
         return background.submit(
             lambda: ours.spread(self.node.reducer.hold(ours.layout, buffer, None), buffer), buffer
