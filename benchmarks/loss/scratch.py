@@ -40,6 +40,7 @@ class Setting:
     alone: bool = False
     """A control for local steps: one rank, with one rank's batch."""
     rate: float = task.LEARNING_RATE
+    steps: int = task.STEPS
 
     @property
     def twin(self):
@@ -69,6 +70,7 @@ SETTINGS = {
 }
 LOCAL_STEPS = {
     "alone": Setting(ddp=True, alone=True),
+    "synchronous-shorter": Setting(ddp=True, steps=720),
     "local-16": Setting(LoCoConfig(local_steps=16), ddp=True),
     "local-16-matched": Setting(LoCoConfig(local_steps=16, outer_step="matched"), ddp=True),
     "local-16-2-bit": Setting(LoCoConfig(local_steps=16, bits=2), 1, ddp=True),
@@ -106,9 +108,9 @@ def wrap(model, setting):
 def train(setting, seed):
     model, rank = task.GPT(seed), dist.get_rank()
     wrapped = wrap(model, setting)
-    optimizer, schedule = task.build_optimizer(model, setting.rate)
+    optimizer, schedule = task.build_optimizer(model, setting.rate, setting.steps)
     plugin = setting.loco and LoCoPlugin(setting.loco).install(wrapped, optimizer)
-    for step, batch in enumerate(() if setting.alone and rank else task.batches(seed)):
+    for step, batch in enumerate(() if setting.alone and rank else task.batches(seed, setting.steps)):
         with torch.autocast("cpu", enabled=setting.ddp):
             loss = wrapped(batch[rank])
         (loss * task.spike(step, rank) if setting.spikes else loss).backward()

@@ -40,11 +40,11 @@ def tokens():
     )
 
 
-def batches(seed):
+def batches(seed, steps=STEPS):
     """Yield `[RANKS, ROWS, LENGTH + 1]` tokens for each step. No token is learnt twice."""
     rows = tokens()[0].unfold(0, LENGTH + 1, LENGTH)
     order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))
-    for chosen in order[: STEPS * RANKS * ROWS].view(STEPS, RANKS, ROWS):
+    for chosen in order[: steps * RANKS * ROWS].view(steps, RANKS, ROWS):
         yield rows[chosen]
 
 
@@ -79,9 +79,9 @@ class GPT(nn.Module):
         return F.cross_entropy(logits.flatten(0, 1).float(), rows[:, 1:].flatten())
 
 
-def build_optimizer(model, rate=LEARNING_RATE):
+def build_optimizer(model, rate=LEARNING_RATE, steps=STEPS):
     def share_of_rate(step):
-        return min((step + 1) / WARMUP_STEPS, (1 + math.cos(math.pi * step / STEPS)) / 2)
+        return min((step + 1) / WARMUP_STEPS, (1 + math.cos(math.pi * step / steps)) / 2)
 
     optimizer = torch.optim.AdamW(model.parameters(), rate, betas=(0.9, 0.95), fused=True)
     return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, share_of_rate)

@@ -62,7 +62,9 @@ def agree_on_adapter(
     if plain.gathers_between_nodes:
         try:
             with world.without_warnings():
-                with_copy = agree(dataclasses.replace(config, weight_bits=4), with_room_to_spare=True)
+                with_copy = agree(
+                    dataclasses.replace(config, weight_bits=4), with_room_to_spare=True, will_run=automatic
+                )
         except Exception as refusal:
             reason = str(refusal)
         else:
@@ -84,6 +86,7 @@ def _agree(
     reference: Any,
     config: LoCoConfig,
     with_room_to_spare: bool = False,
+    will_run: bool = True,
 ) -> Agreed:
     failure: Exception | None = None
     no_room, wrapper, gathered = None, None, 0.0
@@ -96,7 +99,8 @@ def _agree(
         _check_all_served(adapter, adapter.unserved(model, optimizer))
         if reference is not None:
             adapter.match_reference(reference)
-        check_kernels(adapter.exchange.compressor.backend, config, adapter.exchange.device)
+        if will_run:
+            check_kernels(adapter.exchange.compressor.backend, config, adapter.exchange.device)
         no_room = memory.check_fit(adapter, optimizer, with_room_to_spare)
         gathered = adapter.bytes_gathered_between_nodes()
     except Exception as error:
