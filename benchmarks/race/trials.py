@@ -64,4 +64,7 @@ TRIALS = [
     trial("loco", 5, 544, local_steps=32, bits=2, overlap_rounds=True),
     trial("loco", 5, 672, local_steps=64, bits=2),
     trial("loco", 5, 448, local_steps=16, bits=2),
+    trial("loco", 5, 416, local_steps=8),
+    trial("loco", 5, 560, local_steps=32, bits=2),
+    trial("loco", 5, 512, local_steps=16, bits=2, overlap_rounds=True),
 ]
