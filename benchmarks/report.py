@@ -14,7 +14,7 @@ from loco_hf.cli.tables import markdown_table
 from loco_hf.status.sizes import format_bytes
 
 # Those whose whole exchange can run behind compute.
-OVERLAPPED = ("full-loco-w4", "ddp-loco", "zero3-loco-w4")
+OVERLAPPED = ("full-loco-w4", "ddp-loco", "ddp-loco-4mb", "zero3-loco-w4")
 
 
 def speed_table(speed: Results) -> str:

@@ -39,6 +39,7 @@ class Contender:
     """One of `WRAPPERS`. Contenders are compared with the first one of the same sharding."""
     loco: LoCoConfig | None = None
     hook: str | None = None
+    bucket_cap_mb: int | None = None
 
     @property
     def available(self) -> bool:
@@ -67,6 +68,7 @@ CONTENDERS = {
     "ddp-bf16": Contender("bf16 hook", "ddp", hook="bf16"),
     "ddp-powersgd": Contender(f"PowerSGD, rank {POWERSGD_RANK}", "ddp", hook="powersgd"),
     "ddp-loco": Contender("LoCo", "ddp", LoCoConfig()),
+    "ddp-loco-4mb": Contender("LoCo, bucket_cap_mb=4", "ddp", LoCoConfig(), bucket_cap_mb=4),
     "zero2": Contender("stock", "optimizer"),
     "zero2-loco": Contender("LoCo", "optimizer", LoCoConfig()),
     "zero3": Contender("stock", "zero3"),
@@ -104,7 +106,8 @@ def _ddp(contender: Contender, model: Any, device: torch.device) -> Training:
     # PowerSGD starts collectives from callbacks. On gloo, those of two buckets can pair up wrongly.
     one_bucket = contender.hook == "powersgd" and device.type == "cpu"
     # The ranks start from the same seed, so there is nothing to broadcast.
-    model = DistributedDataParallel(model, init_sync=False, bucket_cap_mb=2**20 if one_bucket else None)
+    cap = 2**20 if one_bucket else contender.bucket_cap_mb
+    model = DistributedDataParallel(model, init_sync=False, bucket_cap_mb=cap)
     if contender.hook == "bf16":
         model.register_comm_hook(None, _bf16_hook)
     elif contender.hook == "powersgd":

@@ -1,7 +1,8 @@
 """LoCo's own process groups: made by all ranks together at install, and destroyed by `remove()`."""
 
-from collections.abc import Iterable
-from contextlib import ExitStack
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ class Request(NamedTuple):
     ranks: tuple[int, ...]
     backend: str
     timeout: timedelta | None
+    spans_nodes: bool = False
 
 
 def backend_of(group: dist.ProcessGroup, device: torch.device) -> str:
@@ -41,9 +43,10 @@ def make(requests: Iterable[Request], undo: ExitStack) -> dict[Request, dist.Pro
     shared = world.share([request for request in set(requests) if request.ranks[0] == rank])
     groups = {}
     for request in sorted((request for each in shared for request in each), key=lambda request: request[:3]):
-        group = dist.new_group(
-            list(request.ranks), request.timeout, request.backend, group_desc=f"loco_{request.purpose}"
-        )
+        with _patient_threads() if request.spans_nodes and request.backend == "gloo" else nullcontext():
+            group = dist.new_group(
+                list(request.ranks), request.timeout, request.backend, group_desc=f"loco_{request.purpose}"
+            )
         if rank in request.ranks:
             groups[request] = group
             undo.callback(_destroy, group, dist.group.WORLD)
@@ -51,6 +54,21 @@ def make(requests: Iterable[Request], undo: ExitStack) -> dict[Request, dist.Pro
         # A rank that destroyed a group at once would fail those that are still connecting to it.
         world.barrier()
     return groups
+
+
+@contextmanager
+def _patient_threads() -> Iterator[None]:
+    """Threads that start meanwhile get their full share of a busy core, but wait for their turn on it.
+
+    A slow link wakes gloo's thread for every packet, and each time it would push compute aside.
+    """
+    with ExitStack() as restore:
+        # It is Linux's alone, and some sandboxes refuse it.
+        with suppress(AttributeError, OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                restore.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 def _destroy(group: dist.ProcessGroup, made_in: dist.ProcessGroup | None) -> None:

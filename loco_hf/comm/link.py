@@ -66,10 +66,10 @@ class Link:
         backend, timeout = backend_of(parent, device), timeout_of(parent, device)
         self.by_peer = backend in BACKENDS_BY_PEER
         self.requests = {
-            kind: Request(f"{name}_{kind}", tuple(map(in_world, ranks)), backend, timeout)
-            for kind, name, ranks in (
-                ("node", purpose_in_node or purpose, self.node),
-                ("column", purpose, self.peers),
+            kind: Request(f"{name}_{kind}", tuple(map(in_world, ranks)), backend, timeout, spans_nodes)
+            for kind, name, ranks, spans_nodes in (
+                ("node", purpose_in_node or purpose, self.node, False),
+                ("column", purpose, self.peers, topology.hierarchical),
             )
             if len(ranks) > 1
         }
