@@ -14,7 +14,6 @@ from loco_hf.cli.tables import markdown_table
 from loco_hf.status.sizes import format_bytes
 
 # Those whose whole exchange can run behind compute.
-OVERLAPPED = ("full-loco-w4", "ddp-loco", "ddp-loco-4mb", "zero3-loco-w4")
 
 
 def speed_table(speed: Results) -> str:
@@ -31,19 +30,20 @@ def speed_table(speed: Results) -> str:
     return markdown_table(rows)
 
 
-def limit_table(speed: Results) -> str:
-    """Each step over its limit, and the share of it for which the first rank's process computed."""
-    rates = [mbit for mbit in speed.rates if mbit]
+def limit_table(overlap: Results) -> str:
+    """Each step, its ratio to its limit, and the share of it for which the first rank's process computed."""
+    rates = [mbit for mbit in overlap.rates if mbit]
 
     def cell(name: str, mbit: float) -> str:
-        seconds, busy = speed.seconds(name, mbit), speed.link(name, mbit)["cpu_seconds"]
-        return f"{seconds / speed.limit(name, mbit):.2f}x, {busy / seconds:.0%} busy"
+        seconds, busy = overlap.seconds(name, mbit), overlap.link(name, mbit)["cpu_seconds"]
+        return f"{seconds:.3f} s: {seconds / overlap.limit(name, mbit):.2f}x, {busy / seconds:.0%} busy"
 
     rows = [
-        [_title(name), *(cell(name, mbit) for mbit in rates)] for name in OVERLAPPED if name in speed.runs
+        [_title(name), f"{overlap.seconds(name, None):.3f} s", *(cell(name, mbit) for mbit in rates)]
+        for name in overlap.runs
     ]
-    head = ["contender", *(f"{mbit:g} Mbit/s" for mbit in rates)]
-    return markdown_table([head, *rows]) if rows and rates else ""
+    head = ["contender", "unshaped", *(f"{mbit:g} Mbit/s" for mbit in rates)]
+    return markdown_table([head, *rows]) if rates else ""
 
 
 def latency_table(parts: list[Results]) -> str:
@@ -97,12 +97,13 @@ def plan_table(speed: Results) -> str:
 
 def write(folder: Path) -> None:
     """Print the tables, and put them and the plot into `folder`."""
-    speed, larger, *depths = (results.load(folder, part) for part in results.PARTS)
+    speed, larger, overlap, *depths = (results.load(folder, part) for part in results.PARTS)
     sections = {}
     if speed:
         sections["Median step, and speed-up over stock"] = speed_table(speed)
-        sections["A step, over the longer of its compute and its time on the wire"] = limit_table(speed)
         sections["Error of `loco plan`"] = plan_table(speed)
+    if overlap:
+        sections["A step, over the longer of its compute and its time on the wire"] = limit_table(overlap)
     if with_latency := [part for part in depths if part]:
         sections["Without latency and with it"] = latency_table(with_latency)
     if larger:

@@ -24,7 +24,7 @@ import torch.distributed as dist
 
 from benchmarks import report
 from benchmarks.speed import results
-from benchmarks.speed.contenders import CONTENDERS, WRAPPERS
+from benchmarks.speed.contenders import COMPARED, CONTENDERS, OVERLAPPED, WRAPPERS
 from benchmarks.speed.hosts import RunFailed, measure_in_turns, threads_per_host
 from benchmarks.speed.measure import Phase, measure
 from benchmarks.speed.network import NoNamespaces, bytes_sent
@@ -33,11 +33,12 @@ from loco_hf.codec import select_backend
 
 RATES = (1000.0, 300.0, 100.0)
 # Steps on a slow link are long and even; unshaped ones are short and noisy, so they get more.
-UNSHAPED_TURNS, LATENCY_TURNS = 5, 3
+UNSHAPED_TURNS, LATENCY_TURNS, OVERLAP_TURNS = 5, 3, 5
 TEN_TIMES_CONTENDERS = ("fsdp2", "fsdp2-loco", "full", "full-loco-w4", "ddp", "ddp-loco")
 LATENCY_CONTENDERS = ("full", "full-loco-w4", "ddp-bf16", "ddp-powersgd", "ddp-loco", "zero3-loco-w4")
 # Times --layers. Latency costs by the layer, so these models are deep and a quarter as wide.
 DEPTHS = {results.LATENCY: 6, results.DEEP_LATENCY: 12}
+ON_OWN_LINK = {results.OVERLAP, *DEPTHS}
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -71,11 +72,15 @@ def _run_part(
     part: str, args: argparse.Namespace, run: Callable[..., Any], setting: dict[str, Any], leading: bool
 ) -> None:
     workload = Workload(args.width, args.layers, args.rows, args.length)
-    names = args.contenders or list(CONTENDERS)
+    names = args.contenders or COMPARED
     phases = [Phase(None, args.steps, UNSHAPED_TURNS), *(Phase(mbit, args.steps) for mbit in args.rates)]
     if part == results.TEN_TIMES:
         workload = dataclasses.replace(workload, width=2 * args.width, layers=round(2.5 * args.layers))
         names, phases = args.contenders or list(TEN_TIMES_CONTENDERS), [Phase(None, args.steps)]
+    if part == results.OVERLAP:
+        # The limit comes from the unshaped step, so the rates take turns too.
+        names = args.contenders or list(OVERLAPPED)
+        phases = [Phase(mbit, args.steps) for mbit in (None, *args.rates)] * OVERLAP_TURNS
     if part in DEPTHS:
         width = HEAD_WIDTH * max(1, args.width // HEAD_WIDTH // 4)
         workload = dataclasses.replace(workload, width=width, layers=DEPTHS[part] * args.layers)
@@ -120,9 +125,11 @@ def _arguments(argv: list[str] | None, launched: bool) -> argparse.Namespace:
     if args.width % HEAD_WIDTH or args.length < 2:
         parser.error(f"--width must be a multiple of {HEAD_WIDTH}, and --length at least 2")
     if args.parts is None:
-        args.parts = [part for part in results.PARTS if not (launched and part in DEPTHS)]
-    if launched and DEPTHS.keys() & set(args.parts):
-        parser.error("only the benchmark's own link can be given a latency. Run those parts without torchrun")
+        args.parts = [part for part in results.PARTS if not (launched and part in ON_OWN_LINK)]
+    if launched and ON_OWN_LINK & set(args.parts):
+        parser.error(
+            "only the benchmark's own link can be given a rate or a latency. Run those parts without torchrun"
+        )
     if launched and args.rates:
         parser.error("--rates shapes only the benchmark's own link. Leave it out, or run without torchrun")
     if launched and int(os.environ["WORLD_SIZE"]) < 2:

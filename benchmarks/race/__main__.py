@@ -2,7 +2,7 @@
 
     train    trains each trial once, unshaped, until it reaches the target loss
     time     times whole rounds of each setting on each link; it needs an idle machine
-    check    runs our best trial and the best peer's from end to end on one link, by the clock
+    check    runs our best trial and the best peer's from end to end, in turns, by the clock
     report   prints the tables and draws the plot
 
 All but `report` need root. What --output already holds is not measured again.
@@ -22,7 +22,7 @@ from benchmarks.race import measure, report
 from benchmarks.race.contenders import ENTRANTS, METHODS, Setting
 from benchmarks.race.hosts import Link, run_on
 from benchmarks.race.measure import Hosts, Trial
-from benchmarks.race.results import FOLDER, Race
+from benchmarks.race.results import FOLDER, Race, link_of
 from benchmarks.race.trials import LINKS, REFERENCE, TRIALS
 from benchmarks.speed.hosts import RunFailed
 from benchmarks.speed.network import NoNamespaces
@@ -76,13 +76,14 @@ def _contending(race: Race, link: Link) -> list[Trial]:
     ]
 
 
-def check(race: Race, link: Link) -> None:
+def check(race: Race, link: Link, passes: int) -> None:
     def job(trial: Trial, hosts: Hosts) -> None:
         figures = measure.run_whole(trial, int(race.batches(trial)), hosts)
         if dist.get_rank() == 0:
             race.add("whole", link, trial=str(trial), **figures)
 
-    for trial in race.finalists(link):
+    done = sum(link_of(run) == link for run in race.whole_runs)
+    for trial in (race.finalists(link) * passes)[done:]:
         run_on(link, functools.partial(job, trial))
     race.reload()
 
@@ -94,10 +95,10 @@ def main() -> None:
     parser.add_argument("stages", nargs="+", choices=["train", "time", "check", "report"])
     parser.add_argument("--output", type=Path, default=FOLDER, help="by default the recorded race")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="train only these")
-    parser.add_argument("--passes", type=int, default=3, help="timings of each setting that comes close")
+    parser.add_argument("--passes", type=int, default=3, help="timings of each close setting, and whole runs")
     parser.add_argument("--seconds", type=float, default=0.5, help="the least that a timing lasts")
     rates = [link.mbit for link in LINKS if link.mbit]
-    parser.add_argument("--check-at", nargs="+", type=float, choices=rates, default=rates[:2], help="Mbit/s")
+    parser.add_argument("--check-at", nargs="+", type=float, choices=rates, default=rates, help="Mbit/s")
     args = parser.parse_args()
     if args.passes < 1 or not args.seconds > 0:
         parser.error("--passes and --seconds must be above zero")
@@ -118,14 +119,14 @@ def main() -> None:
         if "check" in args.stages:
             for link in LINKS:
                 if link.mbit in args.check_at:
-                    check(race, link)
+                    check(race, link, args.passes)
     except (NoNamespaces, RunFailed) as error:
         raise SystemExit(str(error)) from None
     if "report" in args.stages:
         print(
             report.times_table(race, LINKS),
             report.winners_table(race, LINKS),
-            report.check_table(race),
+            report.check_table(race, LINKS),
             sep="\n\n",
         )
         report.draw(race, LINKS, args.output / "race.png")

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.race.contenders import ENTRANTS
 from benchmarks.race.hosts import Link
-from benchmarks.race.results import Race, link_of
+from benchmarks.race.results import Race
 
 COLOURS = ["#1f6fb4", "#17becf", "#d62728", "#e8961e", "#8c5bb5", "#3a9a3a", "#8a8a8a"]
 
@@ -27,11 +27,13 @@ def winners_table(race: Race, links: list[Link]) -> str:
     return _table(["link", "our best", "the best peer"], rows)
 
 
-def check_table(race: Race) -> str:
-    trials, rows = {str(trial): trial for trial in race.trials}, []
-    for run in race.whole_runs:
-        trial, link = trials[run["trial"]], link_of(run)
-        rows.append([link, f"`{trial.setting}`", f"{race.seconds(trial, link):.1f}", f"{run['seconds']:.1f}"])
+def check_table(race: Race, links: list[Link]) -> str:
+    rows = [
+        [link, f"`{trial.setting}`", f"{race.seconds(trial, link):.1f}", f"{seconds:.1f}"]
+        for link in links
+        for trial in race.finalists(link)
+        if (seconds := race.by_the_clock(trial, link))
+    ]
     return _table(["link", "setting", "composed", "by the clock"], rows)
 
 

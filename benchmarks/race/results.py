@@ -60,6 +60,13 @@ class Race:
             total += count and count * statistics.median(self.passes(setting, link) or [math.inf])
         return total
 
+    def by_the_clock(self, trial: Trial, link: Link) -> float | None:
+        """The median of its whole runs."""
+        runs = [
+            run["seconds"] for run in self.whole_runs if (run["trial"], link_of(run)) == (str(trial), link)
+        ]
+        return statistics.median(runs) if runs else None
+
     def best(self, entrant: str, link: Link) -> Trial | None:
         own = [trial for trial in self.trials if trial.setting.entrant == entrant]
         timed = [trial for trial in own if self.seconds(trial, link) < math.inf]

@@ -19,6 +19,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from benchmarks.speed.workload import adamw, with_lora
 from loco_hf import LoCoConfig, LoCoPlugin
+from loco_hf.codec import Format
+from loco_hf.comm import groups
 
 POWERSGD_RANK = 4
 ZERO_STAGES = {"optimizer": 2, "zero3": 3, "zero3-lora": 3}
@@ -51,6 +53,8 @@ class Contender:
             _deepspeed()
 
     def build(self, model: Any, device: torch.device) -> Training:
+        if self.hook == "control":
+            return _perfect_overlap(self, model.to(device), device)
         wrap = _zero if self.sharding in ZERO_STAGES else _ddp if self.sharding == "ddp" else _fsdp2
         return wrap(self, (with_lora(model) if self.sharding.endswith("-lora") else model).to(device), device)
 
@@ -69,6 +73,7 @@ CONTENDERS = {
     "ddp-powersgd": Contender(f"PowerSGD, rank {POWERSGD_RANK}", "ddp", hook="powersgd"),
     "ddp-loco": Contender("LoCo", "ddp", LoCoConfig()),
     "ddp-loco-4mb": Contender("LoCo, bucket_cap_mb=4", "ddp", LoCoConfig(), bucket_cap_mb=4),
+    "control": Contender("control: no DDP, and nothing waits for the bytes", "ddp", hook="control"),
     "zero2": Contender("stock", "optimizer"),
     "zero2-loco": Contender("LoCo", "optimizer", LoCoConfig()),
     "zero3": Contender("stock", "zero3"),
@@ -80,6 +85,9 @@ CONTENDERS = {
     "full-lora": Contender("stock", "full-lora"),
     "full-lora-loco-w4": Contender("LoCo, weight_bits=4", "full-lora", LoCoConfig(weight_bits=4)),
 }
+# Held to the limit of overlap. The last two are timed for that alone.
+OVERLAPPED = ("full-loco-w4", "zero3-loco-w4", "ddp-loco", "ddp-loco-4mb", "control")
+COMPARED = [name for name in CONTENDERS if name not in OVERLAPPED[-2:]]
 WRAPPERS = {
     "no-reshard": "FSDP2, no resharding",
     "full": "FSDP2, full shard",
@@ -119,6 +127,38 @@ def _ddp(contender: Contender, model: Any, device: torch.device) -> Training:
             return model(**batch).loss
 
     return Training(loss, _torch_update(contender, model))
+
+
+def _perfect_overlap(contender: Contender, model: Any, device: torch.device) -> Training:
+    """Each rank trains alone, and all through the step LoCo's bytes go to the next. What is left is the link's cost."""
+    rank, size, step = dist.get_rank(), dist.get_world_size(), _torch_update(contender, model)
+    request = groups.Request("control", tuple(range(size)), dist.get_backend(), None, spans_nodes=True)
+    group = groups.make([request], contextlib.ExitStack())[request]
+    values, wire = (
+        sum(parameter.numel() for parameter in model.parameters()),
+        Format(4, LoCoConfig.block_size),
+    )
+    sent, received = (
+        wire.empty(2 * values * (size - 1) // size // wire.block_size, device=device) for _ in range(2)
+    )
+    swap = [
+        dist.P2POp(dist.irecv, received, (rank - 1) % size, group),
+        dist.P2POp(dist.isend, sent, (rank + 1) % size, group),
+    ]
+    under_way = []
+
+    def loss(batch: dict[str, Tensor]) -> Tensor:
+        if torch.is_grad_enabled():
+            under_way.extend(dist.batch_isend_irecv(swap))
+        with torch.autocast(device.type, torch.bfloat16):
+            return model(**batch).loss
+
+    def update(loss: Tensor) -> None:
+        step(loss)
+        while under_way:
+            under_way.pop().wait()
+
+    return Training(loss, update)
 
 
 def _bf16_hook(group: Any, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:

@@ -10,7 +10,8 @@ from benchmarks.speed.contenders import CONTENDERS
 from loco_hf.runs.cost import RUNTIMES, Cluster, Job, predict
 
 VERSION = 1
-SPEED, TEN_TIMES, LATENCY, DEEP_LATENCY = PARTS = ("speed", "ten-times", "latency", "latency-deep")
+PARTS = ("speed", "ten-times", "overlap", "latency", "latency-deep")
+SPEED, TEN_TIMES, OVERLAP, LATENCY, DEEP_LATENCY = PARTS
 STOCK = {contender.sharding: name for name, contender in CONTENDERS.items() if contender.label == "stock"}
 
 
@@ -23,10 +24,12 @@ class Results:
 
     @property
     def rates(self) -> list[float | None]:
-        return [link["mbit"] for link in next(iter(self.runs.values()))["links"]]
+        return list(dict.fromkeys(link["mbit"] for link in next(iter(self.runs.values()))["links"]))
 
     def link(self, name: str, mbit: float | None) -> dict[str, Any]:
-        return {link["mbit"]: link for link in self.runs[name]["links"]}[mbit]
+        """Where the link was in this state several times, the one with the median step."""
+        links = [link for link in self.runs[name]["links"] if link["mbit"] == mbit]
+        return sorted(links, key=lambda link: link["step_seconds"])[len(links) // 2]
 
     def seconds(self, name: str, mbit: float | None) -> float:
         return self.link(name, mbit)["step_seconds"]

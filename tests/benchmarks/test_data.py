@@ -8,7 +8,7 @@ from benchmarks import report
 from benchmarks.speed import results
 
 ROOT = Path(__file__).parents[2]
-SPEED, LARGER, *DEPTHS = (results.load(ROOT / "benchmarks" / "data", part) for part in results.PARTS)
+SPEED, LARGER, OVERLAP, *DEPTHS = (results.load(ROOT / "benchmarks" / "data", part) for part in results.PARTS)
 
 
 def page(name):
@@ -54,7 +54,7 @@ def test_the_prediction_sees_only_stocks_unshaped_step():
     "table",
     [
         report.speed_table(SPEED),
-        report.limit_table(SPEED),
+        report.limit_table(OVERLAP),
         report.latency_table(DEPTHS),
         report.size_table(SPEED, LARGER),
     ],

@@ -8,8 +8,8 @@ import pytest
 
 from benchmarks.loss import finetune
 from benchmarks.loss.results import FOLDER, Results
-from benchmarks.loss.scratch import SETTINGS, gain, local_table, table
-from loco_hf.runs.cost.modes import MODES
+from benchmarks.loss.scratch import ALL, SETTINGS, gain, local_table, table
+from loco_hf.runs.cost.modes import LOCAL_STEPS, MODES
 
 RESULTS = Results(FOLDER / "scratch.jsonl")
 FINETUNE = json.loads(finetune.RESULTS.read_text())
@@ -45,6 +45,21 @@ def test_the_documented_figures_are_the_recorded_ones():
 def test_local_steps_keep_half_of_the_gain_from_scratch():
     kept = gain(RESULTS, "local-16")
     assert len(kept) >= 3 and min(kept) > 0.5
+
+
+def test_local_steps_keep_three_quarters_of_the_gain_on_the_fine_tune():
+    assert (
+        finetune.gain(FINETUNE["runs"], "local-16") > 0.75 > finetune.gain(FINETUNE["runs"], "local-16-mean")
+    )
+
+
+def test_loco_plan_has_the_recorded_cost_of_local_steps():
+    _, above, _ = RESULTS.change("local-16", "16-bit-ddp")
+    assert LOCAL_STEPS.loss_percent == round(100 * above, 1)
+    assert abs(RESULTS.change("local-16", "synchronous-shorter")[1]) < 0.001
+    assert LOCAL_STEPS.steps_for_equal_loss == round(
+        ALL["local-16"].steps / ALL["synchronous-shorter"].steps, 2
+    )
 
 
 def test_the_recorded_fine_tunes_are_the_scripts_and_saw_the_same_tokens():

@@ -15,7 +15,6 @@ from benchmarks.race.contenders import PEERS
 from benchmarks.race.hosts import Link
 from benchmarks.race.results import FOLDER, Race, link_of
 from benchmarks.race.trials import LINKS, REFERENCE, TRIALS, trial
-from loco_hf.runs.cost.modes import LOCAL_STEPS
 from tests.links import hosts_or_skip
 from tests.workers import run_ranks
 
@@ -40,7 +39,7 @@ def run_tiny(folder):
     race = Race(folder, TINY, TINY_REFERENCE)
     stages.train(race, ["loco", *PEERS])
     stages.time(race, [SLOW], passes=1, seconds=0.01)
-    stages.check(race, SLOW)
+    stages.check(race, SLOW, passes=1)
     report.draw(race, [SLOW], folder / "race.png")
 
 
@@ -76,22 +75,34 @@ def test_every_trial_is_recorded_and_timed_and_each_peer_has_as_many_as_we():
     assert all(RACE.seconds(each, link) < math.inf for each in reached for link in LINKS)
 
 
+def test_we_are_first_at_every_rate_as_composed_and_by_the_clock():
+    for link in LINKS:
+        ours, peer = RACE.finalists(link)
+        assert RACE.seconds(ours, link) < min(
+            RACE.seconds(each, link) for each in (peer, RACE.best("alone", link))
+        )
+        assert link.mbit is None or RACE.by_the_clock(ours, link) < RACE.by_the_clock(peer, link)
+
+
 def test_whole_runs_bear_the_composed_times_out():
     assert RACE.whole_runs
     for run in RACE.whole_runs:
-        finalist = {str(each): each for each in RACE.finalists(link_of(run))}[run["trial"]]
+        link = link_of(run)
+        finalist = {str(each): each for each in RACE.finalists(link)}[run["trial"]]
         assert run["loss"] == RACE.curves[run["trial"]][-1][1] <= RACE.target
-        assert run["seconds"] == pytest.approx(RACE.seconds(finalist, link_of(run)), rel=0.05)
+        assert RACE.by_the_clock(finalist, link) == pytest.approx(RACE.seconds(finalist, link), rel=0.05)
 
 
-def test_loco_plan_has_the_recorded_cost_of_local_steps():
-    local, together = (
-        RACE.batches(each) for each in (trial("loco", 8, 640, local_steps=16), trial("loco", 6, 544))
-    )
-    assert LOCAL_STEPS.steps_for_equal_loss == round(local / together, 2)
-    assert f"| `local-16` | 3 | +{LOCAL_STEPS.loss_percent}% " in PAGE.read_text(encoding="utf-8")
+def test_the_readmes_speed_ups_are_over_the_bf16_hook():
+    times = [
+        [RACE.seconds(RACE.best(each, link), link) for each in ("bf16", "loco-local")]
+        for link in (LINKS[2], LINKS[1])
+    ]
+    cells = " | ".join(f"{peer / ours:.2f}x" for peer, ours in times)
+    assert f"| `local_steps` | {cells} |" in (PAGE.parents[2] / "README.md").read_text(encoding="utf-8")
 
 
 def test_the_documented_times_are_the_recorded_ones():
     page = PAGE.read_text(encoding="utf-8")
     assert report.times_table(RACE, LINKS) in page and f"{RACE.target:.3f}" in page
+    assert report.check_table(RACE, LINKS) in page

@@ -56,6 +56,18 @@ def test_on_a_link_with_latency(tmp_path):
     assert "6 layers: round trips" in printed
 
 
+def test_the_control_of_overlap_sends_locos_bytes(tmp_path):
+    argv = [*TINY, "--output", str(tmp_path), "--rates", "100", "--parts", "overlap"]
+    with hosts_or_skip():
+        (printed,) = run_ranks(
+            run_unlaunched, [*argv, "--contenders", "ddp-loco", "control"], world=1, join=False
+        ).output
+    overlap = results.load(tmp_path, results.OVERLAP)
+    ours, control = (overlap.link(name, None)["bytes_per_step"] for name in overlap.runs)
+    assert control == pytest.approx(ours, rel=0.1) and overlap.rates == [None, 100]
+    assert "% busy" in printed
+
+
 def test_under_a_launcher(tmp_path):
     argv = [*TINY, "--output", str(tmp_path), "--interface", INTERFACE, "--contenders", "full-loco-w4", "ddp"]
     run_on_two_hosts(run.main, argv, join=False)

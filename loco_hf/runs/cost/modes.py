@@ -42,8 +42,8 @@ class LocalMode:
     loss_percent: float
     """Above synchronous training's, after as many steps on four nodes."""
     steps_for_equal_loss: float
-    """On two nodes."""
+    """Over synchronous training's, on four nodes."""
 
 
 # From docs/measurements/local-steps.md.
-LOCAL_STEPS = LocalMode(LoCoConfig(local_steps=16), 7.2, 1.33)
+LOCAL_STEPS = LocalMode(LoCoConfig(local_steps=16), 1.8, 1.11)

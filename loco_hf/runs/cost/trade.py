@@ -55,7 +55,7 @@ def weigh(job: Job, cluster: Cluster, runtime: Runtime) -> Trade | None:
     text = (
         f"local_steps={config.local_steps}{'' if job.replicated else ' under HSDP'} trades loss for time. A step "
         f"would take {cost.step_seconds:,.3f} s. But on {MEASURED_ON}, four nodes ended at a loss "
-        f"{LOCAL_STEPS.loss_percent:.1f}% higher, and two took {LOCAL_STEPS.steps_for_equal_loss:g} times the steps "
+        f"{LOCAL_STEPS.loss_percent:.1f}% higher, and took {LOCAL_STEPS.steps_for_equal_loss:g} times the steps "
         f"for equal loss; more nodes may need more. On those terms it pays {where}"
     )
     text += f": here, {here:.2f}x over the best 4-bit mode." if here > 1 else ", so not here."
