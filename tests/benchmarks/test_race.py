@@ -84,21 +84,21 @@ def test_we_are_first_at_every_rate_as_composed_and_by_the_clock():
         assert link.mbit is None or RACE.by_the_clock(ours, link) < RACE.by_the_clock(peer, link)
 
 
-def test_whole_runs_bear_the_composed_times_out():
-    assert RACE.whole_runs
+def test_whole_runs_end_at_the_trials_losses_and_their_excess_over_the_composed_times_is_told():
+    excess = []
     for run in RACE.whole_runs:
         link = link_of(run)
         finalist = {str(each): each for each in RACE.finalists(link)}[run["trial"]]
         assert run["loss"] == RACE.curves[run["trial"]][-1][1] <= RACE.target
-        assert RACE.by_the_clock(finalist, link) == pytest.approx(RACE.seconds(finalist, link), rel=0.05)
+        excess.append(RACE.by_the_clock(finalist, link) / RACE.seconds(finalist, link) - 1)
+    assert f"{min(excess):.0%} to {max(excess):.0%} longer" in PAGE.read_text(encoding="utf-8")
 
 
-def test_the_readmes_speed_ups_are_over_the_bf16_hook():
-    times = [
-        [RACE.seconds(RACE.best(each, link), link) for each in ("bf16", "loco-local")]
+def test_the_readmes_speed_ups_are_our_whole_runs_over_the_bf16_hook():
+    cells = " | ".join(
+        f"{RACE.seconds(RACE.best('bf16', link), link) / RACE.by_the_clock(RACE.finalists(link)[0], link):.2f}x"
         for link in (LINKS[2], LINKS[1])
-    ]
-    cells = " | ".join(f"{peer / ours:.2f}x" for peer, ours in times)
+    )
     assert f"| `local_steps` | {cells} |" in (PAGE.parents[2] / "README.md").read_text(encoding="utf-8")
 
 
