@@ -53,6 +53,13 @@ def write_yaml(path, **values):
     return path
 
 
+def assert_took_local_steps(run, *command, folder, **variables):
+    shutil.rmtree(folder / "out")
+    output, history = run(*command, LOCO_LOCAL_STEPS=3, **variables), history_in(folder / "out")
+    assert "every 3 local steps" in output and "between two rounds" not in output
+    assert history[-1]["loco/rounds"] == STEPS // 3 and history[-1]["loss"] < history[0]["loss"] - 0.2
+
+
 @pytest.mark.parametrize(("source", "wrapper"), list(zip(SOURCES, ["DDP", "FSDP2"], strict=True)))
 def test_axolotl(installed, source, wrapper, tmp_path):
     run = installed("axolotl", source)
@@ -84,6 +91,7 @@ def test_axolotl(installed, source, wrapper, tmp_path):
     assert len(list(tmp_path.glob("out/checkpoint-*/loco/rank-*"))) == 2
 
     if wrapper == "DDP":
+        assert_took_local_steps(run, *command, folder=tmp_path)
         config = write_yaml(tmp_path / "bad.yaml", **settings, loco={"bit": 8})
         assert "Did you mean `bits`?" in run("python", "-m", "axolotl.cli.train", config, expect=1)
 
@@ -111,6 +119,8 @@ def test_swift(installed, source, tmp_path):
     output = run(*command, NPROC_PER_NODE=2, MASTER_PORT=free_port(), LOCO_BITS=8)
     assert_learned_and_saved_bytes(output, history_in(tmp_path / "out"), "DDP", bits=8)
     assert len(list(tmp_path.glob("out/*/checkpoint-*/loco/rank-*"))) == 2
+    if source == SOURCES[0]:
+        assert_took_local_steps(run, *command, folder=tmp_path, NPROC_PER_NODE=2, MASTER_PORT=free_port())
 
 
 @pytest.mark.parametrize("source", SOURCES)
@@ -152,8 +162,10 @@ def test_trl(installed, source, wrapper, tmp_path):
         launcher += flags(
             fsdp_auto_wrap_policy="TRANSFORMER_BASED_WRAP", fsdp_cpu_ram_efficient_loading=False
         )
-    output = run(*launcher, "-m", "loco_hf.run", "-m", "trl.scripts.sft", *options)
-    assert_learned_and_saved_bytes(output, history_in(tmp_path / "out"), wrapper)
+    command = [*launcher, "-m", "loco_hf.run", "-m", "trl.scripts.sft", *options]
+    assert_learned_and_saved_bytes(run(*command), history_in(tmp_path / "out"), wrapper)
+    if wrapper == "DDP":
+        assert_took_local_steps(run, *command, folder=tmp_path)
 
 
 @pytest.mark.parametrize(

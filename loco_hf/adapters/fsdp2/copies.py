@@ -84,7 +84,10 @@ class UnitCopy:
                 "Call remove() before casting or quantizing the model, and install() after."
             )
         changed = [self._feed.refresh(node_copy) for node_copy in self.copies]
-        self._link.spread_column(self.copies[0].column if len(self.copies) == 1 else self._as_bytes(), out)
+        if len(self.copies) == 1:
+            self.copies[0].fill(out)
+        else:
+            self._link.spread_column(self._as_bytes(), out)
         return any(changed)
 
     def _as_bytes(self) -> Tensor:
