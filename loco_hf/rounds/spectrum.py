@@ -52,7 +52,7 @@ def _even_out_block(block: Tensor) -> None:
 def _inverse_root(gram: Tensor) -> Tensor:
     """Of `gram`, whose trace is at most 1, with the knee added; to 10%, and but for a factor.
 
-    This is the Newton-Schulz iteration, scaled for the least root that is left, as by Chen and Chow (2014).
+    This is the Newton-Schulz iteration, scaled for the least root that is left at each turn.
     """
     floor = KNEE**2 / len(gram)
     # Above 1 a direction would turn round, so there is a margin for TF32's rounding.
