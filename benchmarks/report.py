@@ -13,8 +13,6 @@ from benchmarks.speed.results import Results, stock_of
 from loco_hf.cli.tables import markdown_table
 from loco_hf.status.sizes import format_bytes
 
-# Those whose whole exchange can run behind compute.
-
 
 def speed_table(speed: Results) -> str:
     links = ["unshaped" if mbit is None else f"{mbit:g} Mbit/s" for mbit in speed.rates]

@@ -85,9 +85,10 @@ CONTENDERS = {
     "full-lora": Contender("stock", "full-lora"),
     "full-lora-loco-w4": Contender("LoCo, weight_bits=4", "full-lora", LoCoConfig(weight_bits=4)),
 }
-# Held to the limit of overlap. The last two are timed for that alone.
-OVERLAPPED = ("full-loco-w4", "zero3-loco-w4", "ddp-loco", "ddp-loco-4mb", "control")
-COMPARED = [name for name in CONTENDERS if name not in OVERLAPPED[-2:]]
+FOR_OVERLAP_ONLY = ("ddp-loco-4mb", "control")
+# Those whose whole exchange can run behind compute.
+OVERLAPPED = ("full-loco-w4", "zero3-loco-w4", "ddp-loco", *FOR_OVERLAP_ONLY)
+COMPARED = [name for name in CONTENDERS if name not in FOR_OVERLAP_ONLY]
 WRAPPERS = {
     "no-reshard": "FSDP2, no resharding",
     "full": "FSDP2, full shard",
@@ -113,8 +114,8 @@ def _fsdp2(contender: Contender, model: Any, device: torch.device) -> Training:
 def _ddp(contender: Contender, model: Any, device: torch.device) -> Training:
     # PowerSGD starts collectives from callbacks. On gloo, those of two buckets can pair up wrongly.
     one_bucket = contender.hook == "powersgd" and device.type == "cpu"
-    # The ranks start from the same seed, so there is nothing to broadcast.
     cap = 2**20 if one_bucket else contender.bucket_cap_mb
+    # The ranks start from the same seed, so there is nothing to broadcast.
     model = DistributedDataParallel(model, init_sync=False, bucket_cap_mb=cap)
     if contender.hook == "bf16":
         model.register_comm_hook(None, _bf16_hook)

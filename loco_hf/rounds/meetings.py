@@ -126,21 +126,6 @@ class Meetings:
             )
         return reports
 
-    def common_weights(
-        self,
-        part: Part,
-        reports: Reports,
-        is_finite: bool,
-        own: Callable[[], Tensor],
-        step: Callable[[], Tensor | None],
-    ) -> Tensor | None:
-        """What a round of `part` ends with. `own` gives a copy of the node's weights, and `step` the outer step."""
-        if not len(reports.squares):
-            return part.start
-        if reports.starts_differ:
-            return self._mean_of_weights(part, own(), is_finite, len(reports.squares))
-        return None if (values := step()) is None else values.add_(part.start)
-
     def counted(self, send: Callable[[], T], steps: int) -> T:
         """The compression ratio is against gradients in bf16 on each of the `steps` that `send` stands for."""
         traffic = self.exchange.traffic
@@ -148,7 +133,7 @@ class Meetings:
         traffic.bf16 = before + (traffic.bf16 - before) * steps
         return result
 
-    def _mean_of_weights(self, part: Part, own: Tensor, is_finite: bool, healthy: int) -> Tensor:
+    def mean_of_weights(self, part: Part, own: Tensor, is_finite: bool, healthy: int) -> Tensor:
         """Changes from different starts cannot be added, so the weights themselves are averaged."""
         if not self._warned_of_starts:
             self._warned_of_starts = True
@@ -181,20 +166,20 @@ class Meetings:
         steps = (min(due) - min(due) % self.interval if keep else counts.steps) - counts.last_round
         # What was written to the weights after the last round's step is not training's, and is left alone.
         has_trained = (steps > 0 or self._overlaps) and bool(reports.squares.any())
-
-        def outer_step() -> Tensor | None:
-            if not has_trained:
-                return None
+        common = None
+        if not healthy:
+            common = whole.start
+        elif reports.starts_differ:
+            common = self.mean_of_weights(whole, whole.read(), is_finite, healthy)
+            if keep:
+                whole.outer.forget()
+                self.exchange.compressor.clear()
+        elif has_trained:
             self._average(change, steps, keep)
             # Parts that take turns are half way through their rounds, on average.
             progress = 0.5 if self._overlaps else min(1.0, steps / self.interval)
             whole.outer.apply(change, reports.squares, counts.rounds, progress, keep)
-            return change
-
-        common = self.common_weights(whole, reports, is_finite, whole.read, outer_step)
-        if keep and healthy and reports.starts_differ:
-            whole.outer.forget()
-            self.exchange.compressor.clear()
+            common = change.add_(whole.start)
         if common is not None:
             whole.write(common)
             self.check.judge_weights(whole.weights())

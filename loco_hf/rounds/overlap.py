@@ -97,20 +97,17 @@ class Overlap:
         meetings.check.end()
         meetings.counts.relative_error = meetings.exchange.compressor.last_pass()[0]
         meetings.count_left_out(reports)
-        is_current = under_way.restarts == meetings.restarts
-
-        def outer_step() -> Tensor:
-            if is_current:
-                part.outer.apply(mean, reports.squares[:, part.parameters], under_way.rounds, 1.0, keep=True)
-            return mean
-
-        common = meetings.common_weights(
-            part, reports, under_way.report.is_finite, under_way.own.clone, outer_step
-        )
-        if len(reports.squares) and reports.starts_differ:
+        healthy, common = len(reports.squares), part.start
+        if healthy and reports.starts_differ:
+            common = meetings.mean_of_weights(
+                part, under_way.own.clone(), under_way.report.is_finite, healthy
+            )
             part.outer.forget()
-        if common is None or not is_current:
+        if under_way.restarts != meetings.restarts:
             return  # Weights have been loaded since.
+        if healthy and not reports.starts_differ:
+            part.outer.apply(mean, reports.squares[:, part.parameters], under_way.rounds, 1.0, keep=True)
+            common = mean.add_(part.start)
         part.start.copy_(common)
         meetings.arrived = Arrived(part.offset, common - under_way.own)
 
