@@ -33,7 +33,7 @@ from loco_hf.codec import select_backend
 
 RATES = (1000.0, 300.0, 100.0)
 # Steps on a slow link are long and even; unshaped ones are short and noisy, so they get more.
-UNSHAPED_TURNS, LATENCY_TURNS, OVERLAP_TURNS = 5, 3, 5
+UNSHAPED_TURNS, LATENCY_TURNS, OVERLAP_TURNS = 5, 5, 5
 TEN_TIMES_CONTENDERS = ("fsdp2", "fsdp2-loco", "full", "full-loco-w4", "ddp", "ddp-loco")
 LATENCY_CONTENDERS = ("full", "full-loco-w4", "ddp-bf16", "ddp-powersgd", "ddp-loco", "zero3-loco-w4")
 # Times --layers. Latency costs by the layer, so these models are deep and a quarter as wide.
@@ -85,7 +85,8 @@ def _run_part(
         width = HEAD_WIDTH * max(1, args.width // HEAD_WIDTH // 4)
         workload = dataclasses.replace(workload, width=width, layers=DEPTHS[part] * args.layers)
         names = args.contenders or list(LATENCY_CONTENDERS)
-        phases = [Phase(None, args.steps, LATENCY_TURNS, seconds) for seconds in (0, args.latency / 1e3)]
+        phases = [Phase(None, args.steps, LATENCY_TURNS)]
+        run = functools.partial(run, round_trips=(0, args.latency / 1e3))
     say = functools.partial(print, flush=True) if leading else lambda _: None
     if absent := [name for name in names if not CONTENDERS[name].available]:
         say(f"Skipping {', '.join(absent)}: deepspeed is not installed.")

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import gc
+import itertools
 import json
 import multiprocessing
 import os
@@ -38,40 +39,48 @@ def threads_per_host() -> int:
 
 
 def measure_in_turns(
-    names: Sequence[str], workload: Workload, phases: Sequence[Phase]
+    names: Sequence[str],
+    workload: Workload,
+    phases: Sequence[Phase],
+    round_trips: Sequence[float | None] = (None,),
 ) -> list[dict[str, Any]]:
-    """Give each contender two hosts of its own. They take turns, a few steps each, while the others sleep.
+    """Give each contender two hosts of its own for each latency. They take turns, while the others sleep.
 
     A machine's speed drifts by more than the differences that we are after, and this way it drifts for all
     alike. The ranks are forked, so the caller must not have run anything on torch's threads.
     """
     gc.freeze()  # A collection in a rank would otherwise walk, and so copy, all that is imported.
     context = multiprocessing.get_context("fork")
+    entries = list(itertools.product(names, round_trips))
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        delay = 0 if any(phase.round_trip_seconds is not None for phase in phases) else None
-        links = [stack.enter_context(two_hosts(round_trip_seconds=delay)) for _ in names]
-        batons = [[context.Semaphore(0 if index else 1) for _ in range(2)] for index in range(len(names))]
+        folders = [root / str(index) for index in range(len(entries))]
+        links = [stack.enter_context(two_hosts(round_trip_seconds=seconds)) for _, seconds in entries]
+        batons = [[context.Semaphore(0 if index else 1) for _ in range(2)] for index in range(len(entries))]
         running = {}
-        for index, name in enumerate(names):
-            (root / name).mkdir()
+        for index, ((name, _), folder) in enumerate(zip(entries, folders, strict=True)):
+            folder.mkdir()
             for rank, host in enumerate(links[index]):
-                turn = functools.partial(_turn, batons[index][rank], batons[(index + 1) % len(names)][rank])
+                turn = functools.partial(_turn, batons[index][rank], batons[(index + 1) % len(entries)][rank])
                 job = functools.partial(
                     measure, name, workload, phases, torch.device("cpu"), INTERFACE, host, turn
                 )
-                process = context.Process(target=run_on_host, args=(rank, host, root / name, job))
+                process = context.Process(target=run_on_host, args=(rank, host, folder, job))
                 process.start()
                 stack.callback(process.join)
                 stack.callback(process.kill)
-                running[process.sentinel] = process, name, rank
+                running[process.sentinel] = process, name, folder, rank
         while running:
-            process, name, rank = running.pop(wait(list(running))[0])
+            process, name, folder, rank = running.pop(wait(list(running))[0])
             process.join()
             if process.exitcode:
-                log = (root / name / f"{rank}.log").read_text(errors="replace")
+                log = (folder / f"{rank}.log").read_text(errors="replace")
                 raise RunFailed(f"{name}: rank {rank} ended with code {process.exitcode}.\n{log[-4000:]}")
-        return [json.loads((root / name / "0.json").read_text()) for name in names]
+        runs: dict[str, dict[str, Any]] = {}
+        for folder in folders:
+            run = json.loads((folder / "0.json").read_text())
+            runs.setdefault(run["contender"], {**run, "links": []})["links"] += run["links"]
+        return list(runs.values())
 
 
 @contextmanager

@@ -32,7 +32,6 @@ class Phase(NamedTuple):
     """None for the link as it is."""
     steps: int
     turns: int = 1
-    round_trip_seconds: float | None = None
 
 
 def measure(
@@ -60,24 +59,22 @@ def measure(
         batches = (workload.batch(step, device) for step in itertools.count())
         _timed_steps(training, batches, WARM_UP_STEPS - 1, device)
 
-    links = []
+    links, round_trip_seconds = [], host.round_trip_seconds if host else 0
     for phase in phases:
         seconds, busy, sent = [], [], 0
         for _ in range(phase.turns):
             with turn():
-                before = _settled_count(interface, phase)
+                before = _settled_count(interface, round_trip_seconds)
                 if host is not None:
                     host.shape(phase.mbit)
-                    if phase.round_trip_seconds is not None:
-                        host.delay(phase.round_trip_seconds)
                 wall, cpu = _timed_steps(training, batches, phase.steps, device)
                 seconds.append(round(wall, 5))
                 busy.append(cpu)
-                sent += _settled_count(interface, phase) - before
+                sent += _settled_count(interface, round_trip_seconds) - before
         links.append(
             {
                 "mbit": phase.mbit,
-                "round_trip_seconds": phase.round_trip_seconds or 0,
+                "round_trip_seconds": round_trip_seconds,
                 "step_seconds": round(statistics.median(seconds), 5),
                 "all_seconds": seconds,
                 "cpu_seconds": round(statistics.median(busy), 5),
@@ -124,13 +121,13 @@ def _timed_steps(
     return (now() - start) / steps, (time.process_time() - cpu) / steps
 
 
-def _settled_count(interface: str | None, phase: Phase) -> int:
+def _settled_count(interface: str | None, round_trip_seconds: float) -> int:
     """The host's bytes, once those under way have left."""
     if interface is None:
         return 0
     count = bytes_sent(interface)
     for _ in range(MAX_QUIET_CHECKS):
-        time.sleep(QUIET_SECONDS + (phase.round_trip_seconds or 0))
+        time.sleep(QUIET_SECONDS + round_trip_seconds)
         before, count = count, bytes_sent(interface)
         if count == before:
             break

@@ -37,7 +37,7 @@ class Host:
 
     namespace: str
     address: str
-    delay_file: str | None = None
+    round_trip_seconds: float = 0
 
     def enter(self) -> None:
         """Move this thread, and all that it starts from now on, to the host. gloo then uses the link."""
@@ -51,13 +51,6 @@ class Host:
             burst = max(MIN_BURST_BYTES, round(mbit * 1e6 / 8 * BURST_SECONDS))
             rule = f"tbf rate {round(mbit * 1e6)}bit burst {burst} latency {QUEUE_MILLISECONDS}ms"
         self.run("tc", "qdisc", "replace", "dev", INTERFACE, "root", *rule.split())
-
-    def delay(self, round_trip_seconds: float) -> None:
-        """Delay what this host sends by half a round trip. The link must have been made with one, if only of 0."""
-        if self.delay_file is None:
-            raise ValueError("This link cannot delay packets. Give two_hosts() a round_trip_seconds.")
-        with open(self.delay_file, "r+b") as file:
-            file.write(delay.SECONDS.pack(round_trip_seconds / 2))
 
     def run(self, *command: str) -> None:
         self.call(_run, *command)
@@ -78,6 +71,7 @@ def two_hosts(
 ) -> Iterator[tuple[Host, Host]]:
     """Two hosts that reach only each other, at `mbit` Mbit/s each way or unshaped, and with or without latency.
 
+    The latency is fixed, since TCP remembers it: BBR keeps to the window of a shorter round trip for ten seconds.
     The namespaces lose their names at once and live on as open files, so even a kill leaves nothing behind.
     """
     if not (shutil.which("ip") and shutil.which("tc")):
@@ -90,12 +84,13 @@ def two_hosts(
                 _run("ip", "netns", "add", name)
                 named.callback(_run, "ip", "netns", "delete", name)
                 handle = handles.enter_context(open(f"/var/run/netns/{name}", "rb"))
-                hosts.append(Host(f"/proc/{os.getpid()}/fd/{handle.fileno()}", f"10.0.0.{number}"))
+                namespace = f"/proc/{os.getpid()}/fd/{handle.fileno()}"
+                hosts.append(Host(namespace, f"10.0.0.{number}", round_trip_seconds or 0))
             if round_trip_seconds is None:
                 near, far = (("name", INTERFACE, "netns", name) for name in names)
                 _run("ip", "link", "add", *near, "type", "veth", "peer", *far)
             else:
-                hosts = _join_with_delay(hosts, round_trip_seconds, handles)
+                _join_with_delay(hosts, round_trip_seconds, handles)
         for host in hosts:
             host.run("ip", "address", "add", f"{host.address}/24", "dev", INTERFACE)
             host.run("ip", "link", "set", "dev", INTERFACE, "up")
@@ -105,21 +100,15 @@ def two_hosts(
         yield hosts[0], hosts[1]
 
 
-def _join_with_delay(hosts: list[Host], round_trip_seconds: float, handles: ExitStack) -> list[Host]:
-    ends, settings, joined = [], [], []
+def _join_with_delay(hosts: list[Host], round_trip_seconds: float, handles: ExitStack) -> None:
+    ends = []
     for host in hosts:
         ends.append(host.call(_make_tun))
         handles.callback(os.close, ends[-1])
         host.run("ip", "link", "set", INTERFACE, "mtu", str(DELAYED_MTU), "txqueuelen", str(DELAYED_QUEUE))
-        settings.append(os.memfd_create("delay"))
-        handles.callback(os.close, settings[-1])
-        joined.append(dataclasses.replace(host, delay_file=f"/proc/{os.getpid()}/fd/{settings[-1]}"))
-        joined[-1].delay(round_trip_seconds)
-    files = [*ends, *settings]
-    command = [sys.executable, "-I", delay.__file__, *map(str, files)]
-    relay = handles.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=files))
+    command = [sys.executable, "-I", delay.__file__, str(round_trip_seconds / 2), *map(str, ends)]
+    relay = handles.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=ends))
     handles.callback(relay.kill)
-    return joined
 
 
 def _make_tun() -> int:
