@@ -13,6 +13,9 @@ from benchmarks.speed.results import Results, stock_of
 from loco_hf.cli.tables import markdown_table
 from loco_hf.status.sizes import format_bytes
 
+# Beyond this, what the hypervisor takes moves a step by more than the differences that we are after.
+MOST_STOLEN = 0.05
+
 
 def speed_table(speed: Results) -> str:
     links = ["unshaped" if mbit is None else f"{mbit:g} Mbit/s" for mbit in speed.rates]
@@ -93,6 +96,14 @@ def plan_table(speed: Results) -> str:
     return markdown_table([*rows, ["mean size", *(f"{mean:.1%}" for mean in means)]])
 
 
+def noise_warning(parts: list[Results]) -> str:
+    stolen = max((part.stolen_share for part in parts), default=0)
+    told = (
+        f"The hypervisor took up to {stolen:.0%} of the cores' time, so run this again on a quieter machine."
+    )
+    return told if stolen > MOST_STOLEN else ""
+
+
 def write(folder: Path) -> None:
     """Print the tables, and put them and the plot into `folder`."""
     speed, larger, overlap, *depths = (results.load(folder, part) for part in results.PARTS)
@@ -108,7 +119,8 @@ def write(folder: Path) -> None:
         sections["Ten times the size"] = speed_table(larger)
     if speed and larger:
         sections["A parameter and step, unshaped"] = size_table(speed, larger)
-    if not sections:
+    sections["Noise"] = noise_warning([part for part in (speed, larger, overlap, *depths) if part])
+    if not any(sections.values()):
         raise SystemExit(f"error: {folder} holds no results.")
     text = "\n".join(f"## {title}\n\n{table}\n" for title, table in sections.items() if table)
     print(f"\n{text}")

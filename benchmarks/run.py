@@ -35,7 +35,15 @@ RATES = (1000.0, 300.0, 100.0)
 # Steps on a slow link are long and even; unshaped ones are short and noisy, so they get more.
 UNSHAPED_TURNS, LATENCY_TURNS, OVERLAP_TURNS = 5, 5, 5
 TEN_TIMES_CONTENDERS = ("fsdp2", "fsdp2-loco", "full", "full-loco-w4", "ddp", "ddp-loco")
-LATENCY_CONTENDERS = ("full", "full-loco-w4", "ddp-bf16", "ddp-powersgd", "ddp-loco", "zero3-loco-w4")
+LATENCY_CONTENDERS = (
+    "full",
+    "full-loco-w4",
+    "ddp-bf16",
+    "ddp-powersgd",
+    "ddp-loco",
+    "zero2-loco-w4-auto",
+    "zero3-loco-w4",
+)
 # Times --layers. Latency costs by the layer, so these models are deep and a quarter as wide.
 DEPTHS = {results.LATENCY: 6, results.DEEP_LATENCY: 12}
 ON_OWN_LINK = {results.OVERLAP, *DEPTHS}

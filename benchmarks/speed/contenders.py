@@ -42,6 +42,7 @@ class Contender:
     loco: LoCoConfig | None = None
     hook: str | None = None
     bucket_cap_mb: int | None = None
+    auto_buckets: bool = False
 
     @property
     def available(self) -> bool:
@@ -76,6 +77,10 @@ CONTENDERS = {
     "control": Contender("control: no DDP, and nothing waits for the bytes", "ddp", hook="control"),
     "zero2": Contender("stock", "optimizer"),
     "zero2-loco": Contender("LoCo", "optimizer", LoCoConfig()),
+    "zero2-loco-w4": Contender("LoCo, weight_bits=4", "optimizer", LoCoConfig(weight_bits=4)),
+    "zero2-loco-w4-auto": Contender(
+        'LoCo, weight_bits=4, buckets of "auto"', "optimizer", LoCoConfig(weight_bits=4), auto_buckets=True
+    ),
     "zero3": Contender("stock", "zero3"),
     "zero3-hpz": Contender("zero_hpz_partition_size", "zero3", hook="hpz"),
     "zero3-loco-w4": Contender("LoCo, weight_bits=4", "zero3", LoCoConfig(weight_bits=4)),
@@ -88,7 +93,7 @@ CONTENDERS = {
 FOR_OVERLAP_ONLY = ("ddp-loco-4mb", "control")
 # Those whose whole exchange can run behind compute.
 OVERLAPPED = ("full-loco-w4", "zero3-loco-w4", "ddp-loco", *FOR_OVERLAP_ONLY)
-COMPARED = [name for name in CONTENDERS if name not in FOR_OVERLAP_ONLY]
+COMPARED = [name for name in CONTENDERS if name not in (*FOR_OVERLAP_ONLY, "zero2-loco-w4-auto")]
 WRAPPERS = {
     "no-reshard": "FSDP2, no resharding",
     "full": "FSDP2, full shard",
@@ -123,11 +128,12 @@ def _ddp(contender: Contender, model: Any, device: torch.device) -> Training:
         state = powerSGD_hook.PowerSGDState(None, POWERSGD_RANK, start_powerSGD_iter=2)
         model.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
 
-    def loss(batch: dict[str, Tensor]) -> Tensor:
-        with torch.autocast(device.type, torch.bfloat16):
-            return model(**batch).loss
+    return Training(functools.partial(_loss_in_bf16, model, device), _torch_update(contender, model))
 
-    return Training(loss, _torch_update(contender, model))
+
+def _loss_in_bf16(model: Any, device: torch.device, batch: dict[str, Tensor]) -> Tensor:
+    with torch.autocast(device.type, torch.bfloat16):
+        return model(**batch).loss
 
 
 def _perfect_overlap(contender: Contender, model: Any, device: torch.device) -> Training:
@@ -151,8 +157,7 @@ def _perfect_overlap(contender: Contender, model: Any, device: torch.device) -> 
     def loss(batch: dict[str, Tensor]) -> Tensor:
         if torch.is_grad_enabled():
             under_way.extend(dist.batch_isend_irecv(swap))
-        with torch.autocast(device.type, torch.bfloat16):
-            return model(**batch).loss
+        return _loss_in_bf16(model, device, batch)
 
     def update(loss: Tensor) -> None:
         step(loss)
@@ -183,6 +188,9 @@ def _torch_update(contender: Contender, model: Any) -> Callable[[Tensor], None]:
 def _zero(contender: Contender, model: Any, device: torch.device) -> Training:
     # Its default buckets of 500M values would be all of its memory at this size.
     zero = {"stage": ZERO_STAGES[contender.sharding], "reduce_bucket_size": 5_000_000}
+    if contender.auto_buckets:
+        # What the Trainer makes of "auto".
+        zero["reduce_bucket_size"] = model.config.hidden_size**2
     if zero["stage"] == 3:
         # By default it keeps up to 1B values gathered: all of this model. Here that is the same share as of 7B.
         kept = sum(parameter.numel() for parameter in model.parameters()) // 7

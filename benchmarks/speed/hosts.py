@@ -22,6 +22,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from benchmarks.speed.cores import kept_awake
 from benchmarks.speed.measure import Phase, measure
 from benchmarks.speed.network import INTERFACE, Host, two_hosts
 from benchmarks.speed.workload import Workload
@@ -57,6 +58,7 @@ def measure_in_turns(
         folders = [root / str(index) for index in range(len(entries))]
         links = [stack.enter_context(two_hosts(round_trip_seconds=seconds)) for _, seconds in entries]
         batons = [[context.Semaphore(0 if index else 1) for _ in range(2)] for index in range(len(entries))]
+        stack.enter_context(kept_awake())
         running = {}
         for index, ((name, _), folder) in enumerate(zip(entries, folders, strict=True)):
             folder.mkdir()

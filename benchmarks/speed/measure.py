@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 
 from benchmarks.speed.contenders import CONTENDERS, Training
+from benchmarks.speed.cores import stolen_seconds
 from benchmarks.speed.network import Host, bytes_sent
 from benchmarks.speed.workload import HELD_OUT_BATCHES, Workload
 from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
@@ -61,15 +62,16 @@ def measure(
 
     links, round_trip_seconds = [], host.round_trip_seconds if host else 0
     for phase in phases:
-        seconds, busy, sent = [], [], 0
+        seconds, busy, stolen, sent = [], [], [], 0
         for _ in range(phase.turns):
             with turn():
                 before = _settled_count(interface, round_trip_seconds)
                 if host is not None:
                     host.shape(phase.mbit)
-                wall, cpu = _timed_steps(training, batches, phase.steps, device)
+                wall, cpu, taken = _timed_steps(training, batches, phase.steps, device)
                 seconds.append(round(wall, 5))
                 busy.append(cpu)
+                stolen.append(taken / wall)
                 sent += _settled_count(interface, round_trip_seconds) - before
         links.append(
             {
@@ -78,6 +80,7 @@ def measure(
                 "step_seconds": round(statistics.median(seconds), 5),
                 "all_seconds": seconds,
                 "cpu_seconds": round(statistics.median(busy), 5),
+                "stolen_share": round(statistics.median(stolen), 3),
                 "bytes_per_step": sent // (phase.turns * (phase.steps + 1)) if interface else None,
             }
         )
@@ -102,8 +105,8 @@ def measure(
 
 def _timed_steps(
     training: Training, batches: Iterator[dict[str, torch.Tensor]], steps: int, device: torch.device
-) -> tuple[float, float]:
-    """The mean wall and CPU time of `steps` in a row, after one more that is not timed.
+) -> tuple[float, float, float]:
+    """The mean wall, CPU and stolen time of `steps` in a row, after one more that is not timed.
 
     What a step sends ahead arrives in the next, so a step timed by itself would get that for nothing.
     """
@@ -115,10 +118,10 @@ def _timed_steps(
 
     dist.barrier()
     training.update(training.loss(next(batches)))
-    start, cpu = now(), time.process_time()
+    start, cpu, stolen = now(), time.process_time(), stolen_seconds()
     for _ in range(steps):
         training.update(training.loss(next(batches)))
-    return (now() - start) / steps, (time.process_time() - cpu) / steps
+    return (now() - start) / steps, (time.process_time() - cpu) / steps, (stolen_seconds() - stolen) / steps
 
 
 def _settled_count(interface: str | None, round_trip_seconds: float) -> int:

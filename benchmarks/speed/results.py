@@ -2,6 +2,7 @@
 
 import json
 import math
+import statistics
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,14 @@ class Results:
     @property
     def rates(self) -> list[float | None]:
         return list(dict.fromkeys(link["mbit"] for link in next(iter(self.runs.values()))["links"]))
+
+    @property
+    def stolen_share(self) -> float:
+        """Of the cores' time, on average for the contender that lost most. Older files did not record it."""
+        return max(
+            statistics.mean(link.get("stolen_share", 0) for link in run["links"])
+            for run in self.runs.values()
+        )
 
     def link(self, name: str, mbit: float | None) -> dict[str, Any]:
         """Where the link was in this state several times, the one with the median step."""
