@@ -49,7 +49,7 @@ class WeightGathers:
             )
             self._copies = {unit: UnitCopy(unit, own, exchange, self.feed) for unit, own in by_unit.items()}
             self._unit_of = {copy: unit for unit, own in self._copies.items() for copy in own.copies}
-            self._looks = Looks(self.feed, self._lose_track)
+            self._looks = Looks(self.feed)
         self._changed: set[Unit] = set()
         self._gathers = [AllGather(unit, self._gather_for(unit), config.self_check) for unit in self._units]
 
@@ -99,13 +99,11 @@ class WeightGathers:
         return lambda shard, out: quantized.start(shard, out)()
 
     def _gather_from_copy(self, unit: Unit, out: Tensor) -> None:
-        self._looks.before_gather(self._copies[unit].copies, in_backward())
+        unused = self._looks.before_gather(self._copies[unit].copies, in_backward())
+        if (sample := self._check.weights) is not None:
+            sample.lose_track(name for copy in unused for name in self._unit_of[copy].names)
         if self._copies[unit].fill(out):
             self._changed.add(unit)
-
-    def _lose_track(self, copy: NodeCopy) -> None:
-        if (sample := self._check.weights) is not None:
-            sample.lose_track(self._unit_of[copy].names)
 
     def _take_changed(self, unit: Unit) -> bool:
         changed = unit in self._changed

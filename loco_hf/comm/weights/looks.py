@@ -1,15 +1,14 @@
 """When to look for edits. A look waits for all ranks, so there is one for all that a forward pass may gather."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 
 from loco_hf.comm.weights.feed import WeightFeed
 from loco_hf.comm.weights.node_copy import NodeCopy
 
 
 class Looks:
-    def __init__(self, feed: WeightFeed, on_unused: Callable[[NodeCopy], None] = lambda _: None) -> None:
-        """`on_unused` gets each copy that may change again though nothing has gathered its last change."""
-        self._feed, self._on_unused = feed, on_unused
+    def __init__(self, feed: WeightFeed) -> None:
+        self._feed = feed
         self._in_pass: Collection[NodeCopy] = ()
         # Looked at in this forward pass, and at all since they were last doubted.
         self._checked: set[NodeCopy] = set()
@@ -24,12 +23,15 @@ class Looks:
         self._checked.difference_update(copies)
         self._known.difference_update(copies)
 
-    def before_gather(self, copies: Iterable[NodeCopy], in_backward: bool) -> None:
+    def before_gather(self, copies: Iterable[NodeCopy], in_backward: bool) -> list[NodeCopy]:
+        """It returns the copies that may change again though nothing has gathered their last change."""
         # Backward must see the weights that forward saw, even after an edit that nobody has announced.
         settled = self._known if in_backward else self._checked
-        if wanted := [copy for copy in copies if copy not in settled]:
-            wanted += [copy for copy in self._in_pass if copy not in settled]
-            for copy in self._feed.look(wanted):
-                self._on_unused(copy)
-            self._known.update(wanted)
-            self._checked.update(wanted if self._in_pass else ())
+        wanted = [copy for copy in copies if copy not in settled]
+        if not wanted:
+            return []
+        wanted += [copy for copy in self._in_pass if copy not in settled]
+        unused = self._feed.look(wanted)
+        self._known.update(wanted)
+        self._checked.update(wanted if self._in_pass else ())
+        return unused
