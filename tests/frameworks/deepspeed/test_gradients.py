@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from unittest import mock
 
 import deepspeed
 import pytest
@@ -18,6 +19,7 @@ from transformers import Trainer, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoError, LoCoPlugin
 from loco_hf.comm import pipeline
+from loco_hf.comm.pipeline import Pipeline
 from tests.frameworks.deepspeed.engines import (
     BF16,
     FP16,
@@ -196,6 +198,28 @@ def looping(most_under_way):
 def test_a_gradient_that_arrives_late_spares_the_next_of_its_parameter():
     for results in run_ranks(looping, 7000):
         assert_tracks(results)
+
+
+def delayed_and_in_place(stage):
+    """With little room, a bucket lands while ZeRO fills the next; with none, each is averaged in place."""
+
+    def train(room, bits, changes):
+        pipeline.MAX_BYTES_UNDER_WAY = room
+        engine, _ = engine_for(stage, {"bits": bits}, Branches(), **TWO_MICRO_BATCHES, **changes)
+        with mock.patch.object(Pipeline, "start", autospec=True, side_effect=Pipeline.start) as start:
+            engine_steps(engine, range(4))
+        return start.call_count, masters(engine)
+
+    cases = [(16, {"zero": {"overlap_comm": True}}), (4, {**BF16, "communication_data_type": "fp32"})]
+    cases += [(4, FP32_SUMS)] * (stage == 2)
+    return [[train(room, *case) for room in (20_000, 0)] for case in cases]
+
+
+@pytest.mark.parametrize(("stage", "world"), [(1, 2), (2, 4)])
+def test_a_bucket_that_arrives_late_gives_the_same_bits(stage, world):
+    for cases in run_ranks(delayed_and_in_place, stage, world=world, per_node=world // 2):
+        for (delays, delayed), (none, in_place) in cases:
+            assert delays > 2 and none == 0 and torch.equal(delayed, in_place)
 
 
 def discard_a_micro_batch():

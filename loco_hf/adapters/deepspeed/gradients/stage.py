@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_second_hook
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
+from loco_hf.comm.pipeline import Pipeline
 from loco_hf.comm.reducer import Reducer, Reduction
 
 # Buckets fill in the order of backward, so a model with unused parameters keeps making new ones.
@@ -36,7 +38,7 @@ class Parameter:
 
 
 class Stage(ABC):
-    """What the stages share. A bucket is averaged in place."""
+    """What the stages share. A bucket is averaged in place, or is sent on its way while backward goes on."""
 
     EPILOGUE = "independent_gradient_partition_epilogue"
 
@@ -49,6 +51,7 @@ class Stage(ABC):
         self._names = {id(param): plain_name(name) for name, param in engine.module.named_parameters()}
         self._parameters: dict[Tensor, Parameter] = {}
         self._layout = functools.lru_cache(MAX_LAYOUTS)(self._layout_of)
+        self._pipeline = Pipeline(exchange.device)
         # Summed by parameter, since one micro-batch's buckets need not be the next one's.
         self.held: dict[Parameter, Tensor] = {}
         self.dropped = False
@@ -64,6 +67,7 @@ class Stage(ABC):
                     if each in self.held and param not in queued:
                         self._queue_zero_gradient(param)
             self._flush()
+            self.land()
             stock()
             if self._zero.is_gradient_accumulation_boundary() and self._managed:
                 self._samples.end_pass()
@@ -71,14 +75,15 @@ class Stage(ABC):
         override(undo, self._zero, self.EPILOGUE, epilogue)
         surround(undo, self._zero, "zero_grad", self._samples.discard)
         undo.callback(self.held.clear)
+        undo.callback(self._pipeline.close)
 
     def land(self) -> None:
         """Hand ZeRO the gradients that are still under way."""
-        return None
+        self._pipeline.land()
 
+    @abstractmethod
     def _flush(self) -> None:
-        """Do whatever ZeRO's epilogue would leave under way."""
-        return None
+        """Reduce the buckets that are not full, as ZeRO's epilogue would."""
 
     @abstractmethod
     def _layout_of(self, parameters: tuple[Parameter, ...]) -> Layout: ...
@@ -106,8 +111,28 @@ class Stage(ABC):
             reducer.prepare(self._layout_of((each,)))
             self._samples.add(param, name, size, group)
 
+    def _delayed_job(self, parameters: tuple[Parameter, ...]) -> tuple[Reducer, Reduction] | None:
+        """For parameters with one group and factor, if backward need not wait out the link's latency for them."""
+        reducer = parameters[0].reducer
+        if reducer is None or self._exchange.should_hold(reducer):
+            return None
+        job = Reduction(self._layout(parameters), factor=parameters[0].factor)
+        return (reducer, job) if self._pipeline.gains_from_delay(reducer, job) else None
+
+    def _take_held(
+        self, parameters: tuple[Parameter, ...], reducer: Reducer, shape: Sequence[int]
+    ) -> Tensor | None:
+        if self.held.keys().isdisjoint(parameters):
+            return None
+        held = torch.zeros(*shape, dtype=torch.float32, device=self._exchange.device)
+        for each, part in zip(parameters, self._by_parameter(held, parameters, reducer), strict=True):
+            if each in self.held:
+                part.copy_(self.held.pop(each))
+        return held
+
     def _reduce(self, parameters: tuple[Parameter, ...], flat: Tensor, out: Tensor) -> None:
-        """For parameters with one group and factor."""
+        """In place, for parameters with one group and factor."""
+        self.land()
         reducer, factor = parameters[0].reducer, parameters[0].factor
         if reducer is None:
             out.mul_(factor)

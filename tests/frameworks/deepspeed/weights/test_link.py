@@ -9,8 +9,9 @@ import torch
 from peft import LoraConfig, get_peft_model
 
 from loco_hf.adapters.deepspeed.weights import sources
+from loco_hf.comm import pipeline
 from tests.comm.test_pipeline import Clock
-from tests.frameworks.deepspeed.engines import BF16, engine_for, engine_steps
+from tests.frameworks.deepspeed.engines import BF16, engine_for, engine_steps, masters
 from tests.links import bits_per_value, bytes_across, run_on_two_hosts
 from tests.training import batch, tiny_llama
 from tests.workers import run_ranks
@@ -69,21 +70,26 @@ def test_with_lora_it_sends_50_times_fewer_bytes_than_stock():
     assert all(stock >= 50 * ours for stock, ours in ranks)
 
 
-def round_trips(layers):
+def round_trips(stage, layers):
     """Of LoCo's exchanges. Nearly each parameter has a bucket of its own."""
     with ExitStack() as undo:
         clock = Clock(undo)
-        engine, _ = engine_for(3, {"weight_bits": 4}, tiny_llama(num_hidden_layers=layers))
+        engine, _ = engine_for(stage, {"weight_bits": 4}, tiny_llama(num_hidden_layers=layers))
         engine_steps(engine, range(2))
         start = clock.catch_up()
         engine_steps(engine, [2])
-        return clock.latest - start
+        return clock.latest - start, masters(engine)
 
 
-def at_two_depths():
+def at_two_depths(stage):
     with mock.patch.object(sources, "FEWEST_VALUES", 1):
-        return round_trips(1), round_trips(3)
+        together = round_trips(stage, 1), round_trips(stage, 3)
+        with mock.patch.object(pipeline, "MAX_BYTES_UNDER_WAY", 0):
+            return *together, round_trips(stage, 3)
 
 
-def test_a_zero_3_step_waits_for_two_round_trips_at_any_depth():
-    assert run_ranks(at_two_depths, per_node=1) == [(2, 2), (2, 2)]
+@pytest.mark.parametrize(("stage", "expected"), [(1, 3), (2, 3), (3, 2)])
+def test_a_step_waits_as_long_at_any_depth_and_the_order_changes_no_bit(stage, expected):
+    for (shallow, _), (deep, result), (serial, in_turn) in run_ranks(at_two_depths, stage, per_node=1):
+        assert shallow == deep == expected and serial > 15
+        assert torch.equal(result, in_turn)
