@@ -122,10 +122,8 @@ class Pipeline:
 
 def _size(reducer: Reducer, job: Reduction, source: Tensor, out: Tensor) -> float:
     """The messages both ways, and a result and source that are kept alive."""
-    routes, wire = reducer.prepare(job.layout, job.replicate), reducer.compressor.wire
-    # Under ZeRO-1 and 2 one rank may own it all, and then gets as much from every peer.
-    received = len(reducer.link.peers) * sum(part.own_values for part in routes.slices)
+    values, wire = reducer.prepare(job.layout, job.replicate).values, reducer.compressor.wire
     if reducer.compressor.config.bits == 16:
-        return 2 * source.nbytes + received * source.element_size()
-    messages = (routes.values + received) * wire.record_bytes / wire.block_size
+        return 3 * source.nbytes
+    messages = 2 * values * wire.record_bytes / wire.block_size
     return messages * (1 + job.replicate * len(reducer.link.node)) + (0 if out is source else out.nbytes)

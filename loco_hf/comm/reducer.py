@@ -14,6 +14,7 @@ from loco_hf.comm.column import RowColumn, RunColumn, column_for
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
+from loco_hf.comm.outbox import Outbox
 from loco_hf.comm.routes import Routes, Slice, runs_of
 from loco_hf.comm.stages import Finish, Relay, gather_records
 
@@ -29,6 +30,8 @@ class Reduction:
     """Multiplies the mean."""
     unit: float = 1.0
     """What the wrapper has already multiplied the gradient by; `scale` and `clip_value` apply without it."""
+    outbox: Outbox | None = None
+    """Takes a compressed reduce-scatter's message. The mean then comes from there, and no output is written."""
 
 
 class Reducer:
@@ -142,6 +145,9 @@ class Reducer:
         codec = self.compressor
         message = codec.wire.empty(part.outgoing.blocks, device=out.device)
         codec.encode(source, part.outgoing, message, job.unit, clip=True)
+        if job.outbox is not None:
+            job.outbox.put(message, part, job.unit, job.factor)
+            return lambda: lambda: None
         scattered = self.link.post_scatter(message, part.blocks, part.values_sent)
         if not job.replicate:
             return lambda: lambda: codec.decode(scattered.wait(), part.shard, out, job.unit, job.factor)

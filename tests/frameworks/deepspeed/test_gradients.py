@@ -18,8 +18,9 @@ from torch.utils.checkpoint import checkpoint
 from transformers import Trainer, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoError, LoCoPlugin
-from loco_hf.comm import pipeline
-from loco_hf.comm.pipeline import Pipeline
+from loco_hf.comm import outbox, pipeline, routes
+from loco_hf.comm.link import Link
+from loco_hf.comm.outbox import Outbox
 from tests.frameworks.deepspeed.engines import (
     BF16,
     FP16,
@@ -200,26 +201,51 @@ def test_a_gradient_that_arrives_late_spares_the_next_of_its_parameter():
         assert_tracks(results)
 
 
-def delayed_and_in_place(stage):
-    """With little room, a bucket lands while ZeRO fills the next; with none, each is averaged in place."""
+def joined_and_in_place(stage, cases):
+    """With little room and short slices, an outbox is emptied during backward, and cuts through parameters."""
 
-    def train(room, bits, changes):
-        pipeline.MAX_BYTES_UNDER_WAY = room
-        engine, _ = engine_for(stage, {"bits": bits}, Branches(), **TWO_MICRO_BATCHES, **changes)
-        with mock.patch.object(Pipeline, "start", autospec=True, side_effect=Pipeline.start) as start:
-            engine_steps(engine, range(4))
-        return start.call_count, masters(engine)
+    def train(room, slice_values, changes):
+        with (
+            mock.patch.object(outbox, "MAX_BYTES", room),
+            mock.patch.object(routes, "SLICE_VALUES", slice_values),
+        ):
+            engine, loco = engine_for(stage, {}, Branches(), **TWO_MICRO_BATCHES, **changes)
+            with mock.patch.object(Outbox, "put", autospec=True, side_effect=Outbox.put) as put:
+                engine_steps(engine, range(4))
+        return put.call_count, masters(engine), loco.stats()["loco/bytes_sent"]
 
-    cases = [(16, {"zero": {"overlap_comm": True}}), (4, {**BF16, "communication_data_type": "fp32"})]
-    cases += [(4, FP32_SUMS)] * (stage == 2)
-    return [[train(room, *case) for room in (20_000, 0)] for case in cases]
+    ways = (0, 1 << 27), (1 << 29, 1 << 27), (1700, 1000)
+    return [[train(*way, changes) for way in ways] for changes in cases]
 
 
-@pytest.mark.parametrize(("stage", "world"), [(1, 2), (2, 4)])
-def test_a_bucket_that_arrives_late_gives_the_same_bits(stage, world):
-    for cases in run_ranks(delayed_and_in_place, stage, world=world, per_node=world // 2):
-        for (delays, delayed), (none, in_place) in cases:
-            assert delays > 2 and none == 0 and torch.equal(delayed, in_place)
+@pytest.mark.parametrize(
+    ("stage", "layout", "cases"),
+    [
+        (1, {"world": 3}, [{"zero": {"overlap_comm": True}}, {**FP32_SUMS, "zero": OFFLOAD}]),
+        (2, {"world": 3}, [{**BF16, "zero": OFFLOAD, "communication_data_type": "fp32"}]),
+        (2, {"world": 4, "per_node": 2}, [{"zero": {"overlap_comm": True}}, FP32_SUMS]),
+    ],
+)
+def test_buckets_that_travel_together_give_the_same_bits(stage, layout, cases):
+    for results in run_ranks(joined_and_in_place, stage, cases, **layout):
+        for (none, in_place, sent), *joined in results:
+            assert none == 0
+            assert all(puts and torch.equal(own, in_place) and same == sent for puts, own, same in joined)
+
+
+def load_of_the_busiest_owner(room):
+    """What arrives at the busiest node in each exchange, over what arrives at the average one."""
+    outbox.MAX_BYTES = room
+    engine, _ = engine_for(2, {})
+    with mock.patch.object(Link, "post_scatter", autospec=True, side_effect=Link.post_scatter) as post:
+        engine_steps(engine, [0])
+    sizes = torch.tensor([call.args[2] for call in post.call_args_list]).float()
+    return (sizes.amax(dim=1).sum() / sizes.mean(dim=1).sum()).item()
+
+
+def test_all_nodes_receive_at_once_though_each_bucket_has_one_owner():
+    joined, alone = (run_ranks(load_of_the_busiest_owner, room, world=4, per_node=1) for room in (1 << 29, 0))
+    assert max(joined) < 1.05 and min(alone) > 3.5
 
 
 def discard_a_micro_batch():

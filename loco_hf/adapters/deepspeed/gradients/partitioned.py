@@ -16,6 +16,7 @@ from loco_hf.adapters.private import override, surround
 from loco_hf.comm import streams
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
+from loco_hf.comm.pipeline import Pipeline
 from loco_hf.comm.reducer import Reducer, Reduction
 
 
@@ -32,6 +33,7 @@ class Stage3(Stage):
         require_names(torch, "_chunk_cat")
         require_names(zero, "_grad_accumulation_dtype", "reduce_ready_partitions_and_remove_grads")
         require_names(zero, "partition_grads", self.REDUCE)
+        self._pipeline = Pipeline(exchange.device)
         for param in chain.from_iterable(zero.fp16_groups):
             group, size = zero._get_param_partition_group(param), param.ds_numel
             ranks = dist.get_world_size(group)
@@ -44,6 +46,10 @@ class Stage3(Stage):
         super().attach(undo)
         surround(undo, self._zero, "zero_grad", self._drop_held)
         override(undo, self._zero, self.HOOK, self._hook)
+        undo.callback(self._pipeline.close)
+
+    def land(self) -> None:
+        self._pipeline.land()
 
     def _flush(self) -> None:
         for dtype in sorted(self._zero.ipg_buckets, key=str):
@@ -62,17 +68,25 @@ class Stage3(Stage):
         group = self._zero._get_param_partition_group(params[0])
         gradients = [param.grad.reshape(-1).to(dtype) for param in params]
         rows = torch._chunk_cat(gradients, 0, dist.get_world_size(group))
-        if delayed := self._delayed_job(parameters):
-            self._send(list(params), *delayed, rows)
-            # With no partitions, ZeRO does nothing more for this bucket.
-            return []
-        rank = dist.get_rank(group)
+        reducer, rank = parameters[0].reducer, dist.get_rank(group)
+        if reducer and not self._exchange.should_hold(reducer):
+            job = Reduction(self._layout(parameters), factor=parameters[0].factor)
+            if self._pipeline.gains_from_delay(reducer, job):
+                self._send(list(params), reducer, job, rows)
+                # With no partitions, ZeRO does nothing more for this bucket.
+                return []
+        self.land()
         self._reduce(parameters, rows.view(-1), rows[rank])
         return self._partitions(params, rows[rank], rank)
 
     def _send(self, params: list[Any], reducer: Reducer, job: Reduction, rows: Tensor) -> None:
-        parameters = tuple(self._parameters[param] for param in params)
-        held = self._take_held(parameters, reducer, (len(reducer.link.peers), rows.shape[1]))
+        """Start the exchange and go on, so that backward does not wait out the link's latency for each bucket."""
+        parameters, held = tuple(self._parameters[param] for param in params), None
+        if not self.held.keys().isdisjoint(parameters):
+            held = rows.new_zeros(len(reducer.link.peers), rows.shape[1], dtype=torch.float32)
+            for each, part in zip(parameters, self._by_parameter(held, parameters, reducer), strict=True):
+                if each in self.held:
+                    part.copy_(self.held.pop(each))
         for param in params:
             streams.keep_for_current(param.grad)
             param.grad = None

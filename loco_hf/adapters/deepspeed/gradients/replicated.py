@@ -1,22 +1,22 @@
 """The gradients of ZeRO-1 and 2."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from loco_hf.adapters.deepspeed.gradients.joined import JoinedBuckets
 from loco_hf.adapters.deepspeed.gradients.stage import Parameter, Stage
 from loco_hf.adapters.deepspeed.refusals import require_names
 from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.private import override
-from loco_hf.comm import pipeline
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout, merged, put, take
-from loco_hf.comm.reducer import Reducer, Reduction
+from loco_hf.comm.reducer import Reducer
 
 
 class Stage1And2(Stage):
@@ -31,10 +31,7 @@ class Stage1And2(Stage):
             zero, "bit16_groups", "real_dp_process_group", "param_to_partition_ids", "grad_start_offset"
         )
         require_names(zero, "gradient_average", "reduce_scatter", "get_param_id", "process_gradients")
-        require_names(
-            zero, "_add_full_reduction_to_compact_grad_partition", "_get_compact_grad_partition_slice"
-        )
-        require_names(zero, "reduce_ipg_grads", "reduce_bucket_size", "cpu_offload", "dtype")
+        require_names(zero, "_add_full_reduction_to_compact_grad_partition")
         ranks = dist.get_world_size(zero.dp_process_group)
         divisor = ranks / zero.sequence_parallel_size if zero.gradient_average else 1
         self._group_index: dict[Tensor, int] = {}
@@ -42,15 +39,12 @@ class Stage1And2(Stage):
             for param in filter(torch.numel, params):
                 key, offsets = zero.get_param_id(param), zero.grad_start_offset[index]
                 owners = sorted(zero.param_to_partition_ids[index][key])
-                starts = {owner: int(offsets[owner][key]) for owner in owners}
-                self._add(param, param.numel(), starts, zero.real_dp_process_group[index], divisor)
+                edges = [*(int(offsets[owner][key]) for owner in owners), param.numel()]
+                runs = zip(owners, pairwise(edges), strict=True)
+                pieces = {owner: (start, end - start) for owner, (start, end) in runs}
+                self._add(param, param.numel(), pieces, zero.real_dp_process_group[index], divisor)
                 self._group_index[param] = index
-        has_several = zero.reduce_bucket_size < sum(each.size for each in self._parameters.values())
-        # With offload, ZeRO takes a result's norm at once.
-        self._delays = has_several and _fits(zero.reduce_bucket_size, zero.dtype) and not zero.cpu_offload
-        if self._delays:
-            for reducer in exchange.reducers.values():
-                exchange.keep_several_under_way(reducer.link)
+        self._joined = JoinedBuckets(zero, exchange, self._group_index)
 
     def attach(self, undo: ExitStack) -> None:
         super().attach(undo)
@@ -58,72 +52,50 @@ class Stage1And2(Stage):
         # what that returns to its fp32 accumulators.
         override(undo, self._zero, "reduce_scatter", False)
         override(undo, self._zero, self.HOOK, self._hook)
+        self._joined.attach(undo)
+
+    def land(self) -> None:
+        self._joined.land()
 
     def _flush(self) -> None:
         self._zero.reduce_ipg_grads()
 
     @torch.no_grad()
     def _hook(self, bucket: Tensor, dtype: torch.dtype) -> Tensor:
-        flat, params = bucket.to(dtype), self._params_in(self._zero.ipg_buckets[dtype])
-        if params:
-            self._samples.before_reduce(params)
-        parameters = tuple(self._parameters[param] for param in params)
-        # Experts have groups of their own.
-        parts: dict[tuple[Reducer | None, float], dict[Parameter, int]] = {}
-        for each, start in zip(parameters, _starts(parameters), strict=True):
-            parts.setdefault((each.reducer, each.factor), {})[each] = start
-        may_delay = self._delays and len(parts) == 1 and _fits(len(flat), dtype)
-        if may_delay and (delayed := self._delayed_job(parameters)):
-            self._send(params, *delayed, flat)
-        else:
-            self._average(parts.values(), flat)
+        flat = bucket.to(dtype)
+        self._average(self._params_in(self._zero.ipg_buckets[dtype]), flat)
         if flat is not bucket:
             bucket.copy_(flat)
         return flat
 
-    def _send(self, params: list[Tensor], reducer: Reducer, job: Reduction, flat: Tensor) -> None:
-        """ZeRO gets zeros, and the mean is added later to wherever it has put those."""
-        parameters, rank = tuple(self._parameters[param] for param in params), reducer.topology.rank
-        held = self._take_held(parameters, reducer, [reducer.prepare(job.layout).values])
-        out, owned = torch.empty_like(flat), job.layout.owned_by(rank)
-
-        def deliver() -> None:
-            for param, each in zip(params, parameters, strict=True):
-                if each.name in owned:
-                    self._add_to_gradient(param, rank, out.narrow(0, *owned[each.name]))
-
-        # Uncompressed values are sent from where they lie.
-        source = flat.clone() if self._exchange.config.bits == 16 else flat
-        self._pipeline.start(reducer, job, source, out, held, deliver)
-        flat.zero_()
-
-    def _add_to_gradient(self, param: Tensor, rank: int, mean: Tensor) -> None:
-        zero = self._zero
-        in_fp32 = zero._get_compact_grad_partition_slice(
-            self._group_index[param], rank, zero.get_param_id(param), len(mean)
-        )
-        if in_fp32 is not None:
-            in_fp32.add_(mean)
-        # After a backward pass that failed, the gradient may have been thrown away.
-        elif (gradient := zero.get_gradient_for_reduction(param)) is not None:
-            gradient.view(-1).narrow(0, self._parameters[param].starts[rank], len(mean)).add_(mean)
-
-    def _average(self, parts: Iterable[dict[Parameter, int]], flat: Tensor) -> None:
-        """Leave the mean in the pieces of `flat` that this rank owns."""
-        for starts in parts:
+    def _average(self, params: Sequence[Tensor], flat: Tensor) -> None:
+        """Leave the mean in the parts of `flat` that this rank owns, or zeros if it is to come later."""
+        if params:
+            self._samples.before_reduce(params)
+        by_parameter = {self._parameters[param]: param for param in params}
+        # Experts have groups of their own.
+        parts: dict[tuple[Reducer | None, float], dict[Parameter, int]] = {}
+        for each, start in zip(by_parameter, _starts(list(by_parameter)), strict=True):
+            parts.setdefault((each.reducer, each.factor), {})[each] = start
+        for (reducer, _), starts in parts.items():
             runs = merged(list(starts.values()), [each.size for each in starts])
-            values = take(flat, runs)
-            self._reduce(tuple(starts), values, values)
+            values, outbox = take(flat, runs), None
+            if reducer and not self._exchange.should_hold(reducer):
+                outbox = self._joined.expect({each: by_parameter[each] for each in starts}, flat.dtype)
+            self._reduce(tuple(starts), values, values, outbox)
+            if outbox is not None:
+                values.zero_()
             if len(runs) > 1:
                 put(flat, runs, values)
+        self._joined.end_bucket()
 
     def _layout_of(self, parameters: tuple[Parameter, ...]) -> Layout:
-        runs = {}
-        for each, start in zip(parameters, _starts(parameters), strict=True):
-            ends = [*each.starts.values(), each.size][1:]
-            owners = zip(each.starts.items(), ends, strict=True)
-            runs[each.name] = {owner: (start + first, end - first) for (owner, first), end in owners}
-        return Layout.listed(runs)
+        return Layout.listed(
+            {
+                each.name: {owner: (start + first, size) for owner, (first, size) in each.pieces.items()}
+                for each, start in zip(parameters, _starts(parameters), strict=True)
+            }
+        )
 
     def _by_parameter(
         self, total: Tensor, parameters: tuple[Parameter, ...], reducer: Reducer
@@ -142,11 +114,6 @@ class Stage1And2(Stage):
     def _queue_zero_gradient(self, param: Any) -> None:
         param.grad = torch.zeros_like(param)
         self._zero.process_gradients(param, self._group_index[param])
-
-
-def _fits(values: float, dtype: torch.dtype) -> bool:
-    """A larger bucket would travel alone anyway, and in place it needs no second buffer."""
-    return values * dtype.itemsize <= pipeline.MAX_BYTES_UNDER_WAY
 
 
 def _starts(parameters: Sequence[Parameter]) -> list[int]:

@@ -7,7 +7,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -17,8 +16,8 @@ from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_second_hook
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.layout import Layout
-from loco_hf.comm.pipeline import Pipeline
+from loco_hf.comm.layout import Layout, Run
+from loco_hf.comm.outbox import Outbox
 from loco_hf.comm.reducer import Reducer, Reduction
 
 # Buckets fill in the order of backward, so a model with unused parameters keeps making new ones.
@@ -29,8 +28,8 @@ MAX_LAYOUTS = 1024
 class Parameter:
     name: str
     size: int
-    starts: dict[int, int]
-    """Under ZeRO-1 and 2, where each of its owners' parts starts."""
+    pieces: dict[int, Run]
+    """Under ZeRO-1 and 2, each of its owners' parts."""
     reducer: Reducer | None
     """None if no other rank has the parameter, as with experts that are not replicated."""
     factor: float
@@ -38,7 +37,7 @@ class Parameter:
 
 
 class Stage(ABC):
-    """What the stages share. A bucket is averaged in place, or is sent on its way while backward goes on."""
+    """What the stages share."""
 
     EPILOGUE = "independent_gradient_partition_epilogue"
 
@@ -51,7 +50,6 @@ class Stage(ABC):
         self._names = {id(param): plain_name(name) for name, param in engine.module.named_parameters()}
         self._parameters: dict[Tensor, Parameter] = {}
         self._layout = functools.lru_cache(MAX_LAYOUTS)(self._layout_of)
-        self._pipeline = Pipeline(exchange.device)
         # Summed by parameter, since one micro-batch's buckets need not be the next one's.
         self.held: dict[Parameter, Tensor] = {}
         self.dropped = False
@@ -75,11 +73,10 @@ class Stage(ABC):
         override(undo, self._zero, self.EPILOGUE, epilogue)
         surround(undo, self._zero, "zero_grad", self._samples.discard)
         undo.callback(self.held.clear)
-        undo.callback(self._pipeline.close)
 
+    @abstractmethod
     def land(self) -> None:
         """Hand ZeRO the gradients that are still under way."""
-        self._pipeline.land()
 
     @abstractmethod
     def _flush(self) -> None:
@@ -101,43 +98,26 @@ class Stage(ABC):
     @abstractmethod
     def _queue_zero_gradient(self, param: Any) -> None: ...
 
-    def _add(self, param: Tensor, size: int, starts: dict[int, int], group: Any, divisor: float) -> None:
-        """`starts` has each owner's offset in the parameter; DeepSpeed divides the group's sum by `divisor`."""
+    def _add(self, param: Tensor, size: int, pieces: dict[int, Run], group: Any, divisor: float) -> None:
+        """DeepSpeed divides the group's sum by `divisor`."""
         group = group or dist.group.WORLD
         name = self._names.get(id(param), f"unnamed.{len(self._parameters)}")
         reducer = self._exchange.reducer(group) if group.size() > 1 else None
-        each = self._parameters[param] = Parameter(name, size, starts, reducer, group.size() / divisor)
+        each = self._parameters[param] = Parameter(name, size, pieces, reducer, group.size() / divisor)
         if reducer:
             reducer.prepare(self._layout_of((each,)))
             self._samples.add(param, name, size, group)
 
-    def _delayed_job(self, parameters: tuple[Parameter, ...]) -> tuple[Reducer, Reduction] | None:
-        """For parameters with one group and factor, if backward need not wait out the link's latency for them."""
-        reducer = parameters[0].reducer
-        if reducer is None or self._exchange.should_hold(reducer):
-            return None
-        job = Reduction(self._layout(parameters), factor=parameters[0].factor)
-        return (reducer, job) if self._pipeline.gains_from_delay(reducer, job) else None
-
-    def _take_held(
-        self, parameters: tuple[Parameter, ...], reducer: Reducer, shape: Sequence[int]
-    ) -> Tensor | None:
-        if self.held.keys().isdisjoint(parameters):
-            return None
-        held = torch.zeros(*shape, dtype=torch.float32, device=self._exchange.device)
-        for each, part in zip(parameters, self._by_parameter(held, parameters, reducer), strict=True):
-            if each in self.held:
-                part.copy_(self.held.pop(each))
-        return held
-
-    def _reduce(self, parameters: tuple[Parameter, ...], flat: Tensor, out: Tensor) -> None:
-        """In place, for parameters with one group and factor."""
-        self.land()
+    def _reduce(
+        self, parameters: tuple[Parameter, ...], flat: Tensor, out: Tensor, outbox: Outbox | None = None
+    ) -> None:
+        """For parameters with one group and factor."""
         reducer, factor = parameters[0].reducer, parameters[0].factor
         if reducer is None:
             out.mul_(factor)
             return
-        job, holding = Reduction(self._layout(parameters), factor=factor), self._exchange.should_hold(reducer)
+        job = Reduction(self._layout(parameters), factor=factor, outbox=outbox)
+        holding = self._exchange.should_hold(reducer)
         if not holding and self.held.keys().isdisjoint(parameters):
             reducer.reduce(job, flat, out)
             return

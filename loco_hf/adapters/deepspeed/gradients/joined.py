@@ -1,0 +1,106 @@
+"""Under ZeRO-1 and 2, buckets that travel together. ZeRO gets their means at the end of backward."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from loco_hf.adapters.deepspeed.gradients.stage import Parameter
+from loco_hf.adapters.deepspeed.refusals import require_names
+from loco_hf.adapters.private import override, surround
+from loco_hf.comm import outbox
+from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.outbox import Outbox
+
+# Between two nodes a bucket by itself loses only half of the link, so `overlap_comm` sends in this many parts.
+PARTS_WITH_OVERLAP = 8
+
+
+class JoinedBuckets:
+    def __init__(self, zero: Any, exchange: Exchange, groups: Mapping[Tensor, int]) -> None:
+        """`groups` has the index of each parameter's group."""
+        require_names(zero, "reduce_ipg_grads", "copy_grads_in_partition", "clear_grad_attribute")
+        require_names(zero, "_get_compact_grad_partition_slice", "use_grad_accum_attribute")
+        self._zero, self._compressor, self._groups = zero, exchange.compressor, groups
+        self._outboxes: dict[tuple[Any, ...], Outbox] = {}
+        # For each outbox, the parameters of which this rank owns a piece, and where that lies in them.
+        self._pieces: dict[Outbox, list[tuple[Tensor, slice]]] = {}
+        self._dtypes: dict[Tensor, torch.dtype] = {}
+        self._unposted, self._values = 0, sum(param.numel() for param in groups)
+
+    def attach(self, undo: ExitStack) -> None:
+        zero, stock = self._zero, self._zero.copy_grads_in_partition
+
+        def copy_unless_awaited(param: Tensor, *args: Any, **kwargs: Any) -> None:
+            if param in self._dtypes:
+                zero.clear_grad_attribute(param)
+            else:
+                stock(param, *args, **kwargs)
+
+        override(undo, zero, "copy_grads_in_partition", copy_unless_awaited)
+        # Not in the hook, after which ZeRO still works on the bucket.
+        surround(undo, zero, "reduce_ipg_grads", after=self._land_if_full)
+        for each in (self._outboxes, self._pieces, self._dtypes):
+            undo.callback(each.clear)
+
+    def expect(self, parameters: Mapping[Parameter, Tensor], dtype: torch.dtype) -> Outbox | None:
+        """The outbox into which these must now be reduced, or None if they are too large for one."""
+        first, wire = next(iter(parameters)), self._compressor.wire
+        values = sum(each.size for each in parameters)
+        if first.reducer is None or self._compressor.config.bits == 16:
+            return None
+        if values * wire.record_bytes / wire.block_size > outbox.MAX_BYTES:
+            return None
+        key = first.reducer, first.factor, dtype
+        if key not in self._outboxes:
+            self._outboxes[key] = Outbox(first.reducer.link, self._compressor, dtype)
+        pieces = self._pieces.setdefault(self._outboxes[key], [])
+        for each, param in parameters.items():
+            start, size = each.pieces.get(first.reducer.topology.rank, (0, 0))
+            if size:
+                pieces.append((param, slice(start, start + size)))
+                self._dtypes[param] = self._zero.get_gradient_for_reduction(param).dtype
+        self._unposted += values
+        return self._outboxes[key]
+
+    def end_bucket(self) -> None:
+        if self._zero.overlap_comm and self._unposted * PARTS_WITH_OVERLAP >= self._values:
+            self._unposted = 0
+            for (reducer, *_), each in self._outboxes.items():
+                if len(reducer.link.peers) == 2:
+                    each.post()
+
+    def land(self) -> None:
+        self._unposted = 0
+        for each in list(self._pieces):
+            self._empty(each)
+
+    def _land_if_full(self) -> None:
+        # Each by its own size, since its peers' other outboxes may differ from this rank's.
+        for each in list(self._pieces):
+            if each.bytes > outbox.MAX_BYTES:
+                self._empty(each)
+
+    @torch.no_grad()
+    def _empty(self, box: Outbox) -> None:
+        pieces = self._pieces.pop(box)
+        for index, mean in enumerate(box.means([place.stop - place.start for _, place in pieces])):
+            self._deliver(*pieces[index], mean)
+
+    def _deliver(self, param: Tensor, place: slice, mean: Tensor) -> None:
+        """What ZeRO does for a parameter once its bucket is averaged."""
+        zero, group, dtype = self._zero, self._groups[param], self._dtypes.pop(param)
+        rank = dist.get_rank(zero.real_dp_process_group[group])
+        in_fp32 = zero._get_compact_grad_partition_slice(group, rank, zero.get_param_id(param), len(mean))
+        if in_fp32 is None:
+            gradient = torch.zeros(param.shape, dtype=dtype, device=mean.device)
+            gradient.view(-1)[place] = mean
+            setattr(param, "grad_accum" if zero.use_grad_accum_attribute else "grad", gradient)
+        else:
+            in_fp32.add_(mean)
+        zero.copy_grads_in_partition(param, group)
+        if zero.cpu_offload:
+            zero.clear_grad_attribute(param)
