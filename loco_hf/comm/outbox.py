@@ -45,6 +45,7 @@ class Outbox:
 
     def post(self) -> None:
         """Send what there is, and wait for nothing."""
+        self._turns.take()
         while any(self._queues):
             self._post_slice()
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from loco_hf.adapters.deepspeed.weights import gathers
-from loco_hf.comm import streams
+from loco_hf.comm import outbox, streams
 from tests.frameworks import stream_scenarios
 from tests.frameworks.deepspeed.engines import BF16, FP16
 from tests.frameworks.megatron import runs
@@ -51,18 +51,21 @@ def all_of_megatron():
     return results
 
 
+def without_turns(module):
+    return lambda patch: patch.setattr(
+        module, "streams", SimpleNamespace(**{**vars(streams), "Turns": Mock()})
+    )
+
+
 def all_of_deepspeed():
     def run(name, settings, fault=None):
         stage, zero, changes = DEEPSPEED[name]
         return stream_scenarios.deepspeed(stage, settings, zero, changes, fault)
 
-    def without_turns(patch):
-        patch.setattr(gathers, "streams", SimpleNamespace(**{**vars(streams), "Turns": Mock()}))
-
     return {
         **{name: [run(name, settings) for settings in (None, {})] for name in DEEPSPEED},
         **{(name, bits): run(name, {"weight_bits": bits}) for name, bits in WITH_WEIGHT_BITS},
-        "planted": run("ZeRO-3 releasing", {"weight_bits": 8}, without_turns),
+        "planted": run("ZeRO-3 releasing", {"weight_bits": 8}, without_turns(gathers)),
     }
 
 
@@ -127,3 +130,21 @@ def test_deepspeeds_weights_have_no_race_and_wait_only_where_they_must(deepspeed
 def test_a_removed_wait_is_found_under_zero_3(deepspeed):
     for outcome in (rank["planted"] for rank in deepspeed):
         assert any(each.kind == "race" for each in outcome.report.findings)
+
+
+def joined_buckets():
+    """The outbox is emptied during backward too, where ZeRO's stream has filled it."""
+
+    def little_room(patch):
+        patch.setattr(outbox, "MAX_BYTES", 400)
+
+    offload = {"offload_optimizer": {"device": "cpu"}}
+    cases = ({}, little_room), (offload, little_room), ({}, without_turns(outbox))
+    return [stream_scenarios.deepspeed(2, {}, zero, BF16, change) for zero, change in cases]
+
+
+def test_buckets_joined_for_three_nodes_have_no_race_and_a_removed_wait_is_found():
+    for *outcomes, planted in run_ranks(joined_buckets, world=3, per_node=1):
+        for outcome in outcomes:
+            assert_sound(outcome)
+        assert any(each.kind == "race" for each in planted.report.findings)
