@@ -32,8 +32,9 @@ from benchmarks.speed.workload import HEAD_WIDTH, Workload
 from loco_hf.codec import select_backend
 
 RATES = (1000.0, 300.0, 100.0)
-# Steps on a slow link are long and even; unshaped ones are short and noisy, so they get more.
-UNSHAPED_TURNS, LATENCY_TURNS, OVERLAP_TURNS = 5, 5, 5
+# Steps on a slow link are long and even. Others are short and noisy, so they get more turns.
+UNSHAPED_TURNS, FAST_TURNS, LATENCY_TURNS, OVERLAP_TURNS = 5, 3, 5, 5
+FAST_MBIT = 300
 TEN_TIMES_CONTENDERS = ("fsdp2", "fsdp2-loco", "full", "full-loco-w4", "ddp", "ddp-loco")
 LATENCY_CONTENDERS = (
     "full",
@@ -81,7 +82,10 @@ def _run_part(
 ) -> None:
     workload = Workload(args.width, args.layers, args.rows, args.length)
     names = args.contenders or COMPARED
-    phases = [Phase(None, args.steps, UNSHAPED_TURNS), *(Phase(mbit, args.steps) for mbit in args.rates)]
+    phases = [
+        Phase(None, args.steps, UNSHAPED_TURNS),
+        *(Phase(mbit, args.steps, FAST_TURNS if mbit >= FAST_MBIT else 1) for mbit in args.rates),
+    ]
     if part == results.TEN_TIMES:
         workload = dataclasses.replace(workload, width=2 * args.width, layers=round(2.5 * args.layers))
         names, phases = args.contenders or list(TEN_TIMES_CONTENDERS), [Phase(None, args.steps)]
