@@ -14,7 +14,7 @@ from loco_hf.cli.tables import markdown_table
 from loco_hf.status.sizes import format_bytes
 
 # Beyond this, what the hypervisor takes moves a step by more than the differences that we are after.
-MOST_STOLEN = 0.05
+MOST_STOLEN = 0.04
 
 
 def speed_table(speed: Results) -> str:
