@@ -1,4 +1,4 @@
-"""A worker: `python -m loco_hf.train RECIPE`, as `loco train`, `accelerate launch` or torchrun starts it."""
+"""The worker `python -m loco_hf.train RECIPE`, which `loco train`, `accelerate launch` or torchrun starts."""
 
 import argparse
 import sys
@@ -8,6 +8,7 @@ from loco_hf.cli import train as command
 
 
 def main() -> int:
+    """Train in this process, and return the exit status."""
     parser = argparse.ArgumentParser(prog="python -m loco_hf.train")
     command.configure(parser)
 

@@ -1,4 +1,7 @@
-"""The `loco` command. Each subcommand is a module or a folder with `add_parser`, which sets `run`."""
+"""The `loco` command.
+
+Each subcommand is a module or a package with a function `add_parser`, which registers the function to run.
+"""
 
 import argparse
 import io
@@ -16,6 +19,7 @@ from loco_hf.spelling import did_you_mean
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the subcommand that `argv` names, and return its exit status."""
     parser = argparse.ArgumentParser(prog="loco", description="Train with low-bit gradient communication.")
     parser.add_argument("--version", action="version", version=f"loco-hf {_version()}")
     subparsers = parser.add_subparsers(title="commands", dest="command", required=True)
@@ -39,7 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def exit_status(run: Callable[[], int | None]) -> int:
-    """Run a command, with one line in place of a traceback for what the user can put right."""
+    """Run a command and return its exit status.
+
+    An error that the user can fix is printed as one line, in place of a traceback.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A terminal's code page may lack a user's letters.
     try:

@@ -1,4 +1,4 @@
-"""Reading a command line as people type it."""
+"""Helpers that read a command line as people type it."""
 
 import argparse
 import re
@@ -10,7 +10,7 @@ from loco_hf.spelling import did_you_mean
 
 
 def parse_options(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
-    """As argparse does, but `--a_b` is `--a-b`, and an unknown option is given its near name."""
+    """Parse `argv` with `parser`, reading `--a_b` as `--a-b` and suggesting a name for an unknown option."""
     known = re.findall(r"(?<![\w-])--\w[\w-]*", parser.format_help())
     spelt = []
     for argument in argv:
@@ -23,7 +23,10 @@ def parse_options(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argpa
 
 
 def typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    """argparse drops a ValueError's message, and keeps an ArgumentTypeError's."""
+    """Wrap `parse` for use as an argparse `type`, so that the message of its ValueError is shown.
+
+    argparse drops the message of a ValueError, and keeps that of an ArgumentTypeError.
+    """
 
     def parse_argument(text: str) -> Any:
         try:
@@ -35,7 +38,10 @@ def typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
 
 
 def split_overrides(argv: Sequence[str], options: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The command's own `options` and the recipe, wherever it stands; and the settings that override it."""
+    """Split `argv` into the arguments for argparse, and the settings that override the recipe.
+
+    The first list has the command's own `options` and the recipe's name, wherever that stands in `argv`.
+    """
     own: list[str] = []
     overrides: list[str] = []
     values = []  # their places in `overrides`

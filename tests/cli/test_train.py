@@ -139,7 +139,7 @@ def test_the_recipe_may_follow_a_switch(arguments, monkeypatch):
 
 
 @pytest.mark.parametrize("data", ["rows.csv", "org/set"])
-def test_dry_run_shows_the_first_example_with_its_learnt_part(
+def test_dry_run_shows_the_first_example_with_the_part_in_the_loss(
     data, no_workers, tmp_path, monkeypatch, capsys
 ):
     monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
@@ -148,7 +148,7 @@ def test_dry_run_shows_the_first_example_with_its_learnt_part(
     (tmp_path / "rows.csv").write_text("prompt,completion\nHé?\x1b,Oui.\n", "utf-8")
     assert main(["train", "quickstart", "--dry-run", "--data", data]) == 0
     printed = capsys.readouterr()
-    assert printed.err.endswith("learnt in [[ ]]:\n  Hé?\\x1b\n  [[Oui.</s>]]\n")
+    assert printed.err.endswith("trained on in [[ ]]:\n  Hé?\\x1b\n  [[Oui.</s>]]\n")
     assert yaml.safe_load(printed.out)["data"]["path"] == data
 
 

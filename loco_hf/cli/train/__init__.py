@@ -1,4 +1,4 @@
-"""`loco train`: check a recipe, then start its workers."""
+"""The `loco train` command, which checks a recipe and then starts its workers."""
 
 import argparse
 import contextlib
@@ -40,21 +40,23 @@ shipped recipes:
 
 
 def add_parser(subparsers: Any) -> None:
+    """Register the `train` subcommand."""
     configure(subparsers.add_parser("train", help="train a model from a recipe"))
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments and the help text of `loco train` to `parser`."""
     parser.description = "Train a model from a recipe."
     parser.usage = "%(prog)s RECIPE [--baseline | --stock] [--dry-run] [--key value ...]"
     names = textwrap.wrap("  ".join(recipe_names()), 76, break_on_hyphens=False)
     parser.epilog = _SETTINGS_HELP + textwrap.indent("\n".join(names), "  ")
     parser.formatter_class, parser.allow_abbrev = argparse.RawDescriptionHelpFormatter, False
     parser.add_argument("recipe", metavar="RECIPE", help="a YAML file, or the name of a shipped recipe")
-    twin = parser.add_mutually_exclusive_group()
-    twin.add_argument(
+    comparison = parser.add_mutually_exclusive_group()
+    comparison.add_argument(
         "--baseline", action="store_true", help="the same run with 16-bit gradients and weights"
     )
-    twin.add_argument("--stock", action="store_true", help="the same run without LoCo")
+    comparison.add_argument("--stock", action="store_true", help="the same run without LoCo")
     parser.add_argument(
         "--dry-run",
         "--dry_run",
@@ -65,12 +67,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def parse_arguments(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
-    """Argparse's options, the recipe, and as `overrides` the rest, wherever the recipe stands among them."""
+    """Parse the command's own options and the recipe, and collect all other settings in `overrides`."""
     own, overrides = split_overrides(argv, _OWN_OPTIONS)
     return parser.parse_args(own, argparse.Namespace(overrides=overrides, argv=list(argv)))
 
 
 def run(args: argparse.Namespace) -> int:
+    """Check the recipe, the model and the data, then start the workers, and return the exit status."""
     if is_worker() and not args.dry_run:  # As in `torchrun --no-python loco train`.
         return run_worker(args)
     # The quick checks come first: the rest must import torch.
@@ -91,13 +94,13 @@ def run(args: argparse.Namespace) -> int:
     tokenizer = _check_with_libraries(recipe, count, _tell)
     # A stream is opened by the one worker that reads it.
     folders = [] if recipe.data.streaming else _read_data(recipe, tokenizer, _tell)[0].folders
-    together = ", once all machines have come" if recipe.machines.num_machines > 1 else ""
+    together = ", once all machines have connected" if recipe.machines.num_machines > 1 else ""
     _tell(f"Starting the workers{together}...")
     return launcher.launch_workers(recipe, count, args.argv, folders)
 
 
 def run_worker(args: argparse.Namespace) -> int:
-    """Be one of the processes that a launcher started."""
+    """Train in this process, which is one of those that a launcher started."""
     launcher.stop_with_launcher()
     recipe = _load(args)
     if dropped_by_accelerate():
@@ -121,7 +124,7 @@ def run_worker(args: argparse.Namespace) -> int:
 
 
 def summary(record: RunRecord, recipe: Recipe) -> str:
-    """The closing lines: the loss, and the bytes sent against bf16."""
+    """Return the closing lines of a run: its losses, and the bytes that it sent compared with bf16."""
     lines = [f"\nTrained {record.steps:,} steps on {record.tokens:,} tokens in {record.seconds:,.1f} s."]
     if record.train_loss is not None:
         lines.append(f"  training loss   {record.train_loss:.4f}")
@@ -134,7 +137,7 @@ def summary(record: RunRecord, recipe: Recipe) -> str:
         if recipe.loco and recipe.loco.weight_bits:
             what += " and weights" if recipe.loco.fixed_weight_bits else " and any compressed weights"
         if "loco/rounds" in record.loco:
-            what = f"changes in {record.loco['loco/rounds']:,} rounds"
+            what = f"pseudo-gradients in {record.loco['loco/rounds']:,} rounds"
         lines.append(
             f"  bytes sent      {format_bytes(sent)} of {what} a process, against "
             f"{format_bytes(sent * ratio)} in bf16 ({ratio:.2f}x)"
@@ -155,7 +158,7 @@ def _load(args: argparse.Namespace) -> Recipe:
 
 
 def _speaks() -> bool:
-    """Whether this is the one process that reports, before the ranks have met."""
+    """Return whether this is the one process that prints messages before the process group exists."""
     return os.environ.get("RANK", "0") == "0" and not launcher.started_by_loco()
 
 
@@ -164,12 +167,15 @@ def _say(line: str) -> None:
 
 
 def _tell(line: str) -> None:
-    """Progress goes where the lines of training go, so that stderr holds only what needs reading."""
+    """Print progress on stdout, with the training log, so that stderr holds only what needs attention."""
     print(printable(line), flush=True)
 
 
 def _dry_run(recipe: Recipe, count: int) -> int:
-    """What only this machine lacks is a warning, since a recipe is often checked away from the cluster."""
+    """Check the run and show its settings and first example, without training.
+
+    What only this machine lacks is a warning, since a recipe is often checked away from the cluster.
+    """
     print(output.as_yaml(recipe.resolved(count)), end="", flush=True)
     try:
         output.check_output(recipe)

@@ -1,4 +1,4 @@
-"""An example as the model sees it, for `--dry-run`."""
+"""Display of a training example as the model sees it, for `--dry-run`."""
 
 import textwrap
 
@@ -7,10 +7,13 @@ _LONGEST_PART = 1200
 
 
 def preview(parts: list[tuple[str, bool]], colour: bool) -> str:
-    """`parts` are pieces of text, and whether each is learnt."""
+    """Return an example as text, with the parts that are trained on in brackets.
+
+    Each of `parts` is a stretch of text, and whether it is in the loss.
+    """
     start, end = (f"\x1b[32m{_OPEN}", f"{_CLOSE}\x1b[0m") if colour else (_OPEN, _CLOSE)
-    text = "".join(f"{start}{_shown(part)}{end}" if learnt else _shown(part) for part, learnt in parts)
-    return f"The first example, with what is learnt in {_OPEN} {_CLOSE}:\n" + textwrap.indent(text, "  ")
+    text = "".join(f"{start}{_shown(part)}{end}" if trained else _shown(part) for part, trained in parts)
+    return f"The first example, with what is trained on in {_OPEN} {_CLOSE}:\n" + textwrap.indent(text, "  ")
 
 
 def _shown(part: str) -> str:

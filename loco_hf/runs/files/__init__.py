@@ -1,1 +1,1 @@
-"""Where input comes from: users' text files, the Hub, and the files that we ship."""
+"""Access to input: users' text files, the Hub, installed libraries, and the files that the package ships."""

@@ -1,4 +1,4 @@
-"""Opening a data file that may be compressed. Its first bytes say how, whatever its name."""
+"""Reading of data files that may be compressed."""
 
 import bz2
 import gzip
@@ -17,6 +17,10 @@ DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def open_decompressed(path: str | Path) -> IO[bytes]:
+    """Open a file for reading bytes, and decompress it if its first bytes show a known format.
+
+    The file's name does not matter. A zip archive must hold exactly one file.
+    """
     with open(path, "rb") as file:
         head = file.read(10)
     openers: dict[bytes, Any] = {

@@ -1,4 +1,7 @@
-"""Reaching the Hugging Face Hub, with the cause and a remedy in one line when that fails. Imports no torch."""
+"""Access to the Hugging Face Hub, with errors that give the cause and a fix in one line.
+
+This module does not import torch.
+"""
 
 import errno
 import os
@@ -11,16 +14,20 @@ from loco_hf.runs.files import libraries
 
 
 class HubError(LoCoError):
-    """The recipe may be right, but this machine cannot get what it names."""
+    """This machine cannot get something from the Hub, although the recipe that names it may be right."""
 
 
 def is_hub_id(name: str) -> bool:
-    """Whether `name` has the form of one, as in "gpt2" or "openai/gsm8k"."""
+    """Return whether `name` has the form of a Hub id, such as "gpt2" or "openai/gsm8k"."""
     return re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name) is not None
 
 
 def check_reachable(name: str, revision: str | None, filename: str, option: str) -> None:
-    """Fail at once, without the Hub client's retries, unless `name` is a folder, cached or downloadable."""
+    """Raise an error unless the model `name` is a folder, is cached, or can be downloaded.
+
+    It asks for `filename` once, so it fails at once where the Hub's client would retry. The error tells the
+    user to change `option`.
+    """
     if os.path.isdir(name):
         return
     if os.path.exists(name) or not is_hub_id(name):
@@ -40,6 +47,7 @@ def check_reachable(name: str, revision: str | None, filename: str, option: str)
 
 
 def load_dataset(path: str, name: str | None, revision: str | None, split: str, streaming: bool) -> Any:
+    """Load one split of a Hub data set, and explain a failure in one line."""
     libraries.require(f"{path} is no local file, and the Hub", "datasets")
     import datasets
 
@@ -52,7 +60,10 @@ def load_dataset(path: str, name: str | None, revision: str | None, split: str, 
 
 
 def rows_of(dataset: Iterable[dict[str, Any]], path: str) -> Iterator[dict[str, Any]]:
-    """A stream downloads as it goes, so it can fail as a load can."""
+    """Yield the rows of a Hub data set, and explain a failure in one line.
+
+    A streamed data set downloads as it is read, so reading can fail in the same ways as loading.
+    """
     try:
         yield from dataset
     except Exception as error:
@@ -103,5 +114,5 @@ def _explain(error: BaseException, name: str, option: str) -> HubError:
             f"check the network and HF_HUB_OFFLINE, or {local}"
         )
     else:
-        remedy = f"Cannot load {name} ({cause_text}). If that cannot be mended, {local}"
+        remedy = f"Cannot load {name} ({cause_text}). If that cannot be fixed, {local}"
     return HubError(remedy + ".")

@@ -1,4 +1,7 @@
-"""The commands need newer libraries than the core. This says which, before an import can fail."""
+"""Checks of the libraries that the commands need, made before an import can fail.
+
+The commands need newer versions than the core does.
+"""
 
 import importlib.util
 import re
@@ -18,7 +21,7 @@ _UNKNOWN = "unknown"
 
 
 def installed(name: str) -> str | None:
-    """A library's version, found without importing it."""
+    """Return a library's version without importing it, or None if it is not installed."""
     try:
         return metadata.version(name)
     except metadata.PackageNotFoundError:
@@ -26,7 +29,7 @@ def installed(name: str) -> str | None:
 
 
 def require(who: str, *names: str) -> None:
-    """Refuse, in one line for them all, if any of these libraries is missing or too old."""
+    """Raise one error that lists each of the named libraries that is missing or too old for `who`."""
     needs, requirements = [], []
     for name in names:
         found, oldest = installed(name), OLDEST.get(name)

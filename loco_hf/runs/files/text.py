@@ -1,4 +1,4 @@
-"""Decoding the text files that users hand us."""
+"""Decoding of users' text files."""
 
 import codecs
 import contextlib
@@ -27,11 +27,14 @@ _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
 class WrongEncoding(LoCoError):
-    """The bytes are not text in the encoding that was tried."""
+    """A file's bytes are not text in the encoding that was tried."""
 
 
 def read_text(path: str | Path, *, max_bytes: int | None = None) -> str:
-    """A whole file, decoded as by `read_chunks`. One longer than `max_bytes` is refused unread."""
+    """Return the text of a whole file, decoded as by `read_chunks`.
+
+    A file longer than `max_bytes` is refused without being read.
+    """
     with _explained(path):
         if max_bytes is not None and Path(path).stat().st_size > max_bytes:
             raise LoCoError(f"{path} is larger than the limit of {max_bytes:,} bytes for this kind of file.")
@@ -39,9 +42,10 @@ def read_text(path: str | Path, *, max_bytes: int | None = None) -> str:
 
 
 def read_chunks(path: str | Path, *, encoding: str | None = None, unpack: bool = False) -> Iterator[str]:
-    """A UTF-8, UTF-16 or UTF-32 file in pieces, without byte-order marks and with "\\n" for every line end.
+    """Yield a UTF-8, UTF-16 or UTF-32 file in chunks of text, without byte-order marks.
 
-    A legacy code page cannot be told from the bytes, so it is refused unless `encoding` names it.
+    Every line end becomes a line feed. A legacy code page cannot be recognized from the bytes, so it is
+    refused unless `encoding` names it. With `unpack`, a compressed file is decompressed.
     """
     opened = compressed.open_decompressed if unpack else lambda path: open(path, "rb")  # noqa: SIM115
     with _explained(path):
@@ -66,7 +70,7 @@ def read_chunks(path: str | Path, *, encoding: str | None = None, unpack: bool =
 
 
 def lines_of(chunks: Iterable[str], path: str | Path) -> Iterator[str]:
-    """The lines in `chunks`, each with its line end."""
+    """Yield the lines in `chunks`, each with its line end."""
     pending: list[str] = []
     for chunk in chunks:
         *whole, rest = chunk.split("\n")

@@ -1,4 +1,4 @@
-"""A resolved recipe with all that it leaves unsaid, so that equal runs compare as equal."""
+"""The defaults of a recipe's settings, so that two runs compare as equal whether or not they spell them out."""
 
 import dataclasses
 from typing import Any
@@ -32,7 +32,7 @@ _FSDP1_ONLY = {
 
 
 def in_effect(resolved: dict[str, Any]) -> dict[str, Any]:
-    """`resolved` with each default filled in, and without the settings that this run does not read."""
+    """Return a resolved recipe with each default filled in, and without the settings that the run ignores."""
     settings = training_defaults() | OUR_DEFAULTS | resolved
     for name, cls in (("data", DataSpec), ("lora", LoraSpec), ("loco", LoCoConfig)):
         if isinstance(settings.get(name), dict):

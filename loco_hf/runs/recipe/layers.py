@@ -55,7 +55,7 @@ _PATHS = (
 
 
 def find_recipe(name: str, folder: Path = Path()) -> Path:
-    """A file in `folder`, or else the shipped recipe of that name."""
+    """Return the path of the recipe `name`: a file in `folder`, or else the shipped recipe of that name."""
     shipped = name.removeprefix("recipes/").removesuffix(".yaml")
     local = folder / os.path.expanduser(name)
     for path in (local, Path(f"{local}.yaml")):
@@ -68,7 +68,7 @@ def find_recipe(name: str, folder: Path = Path()) -> Path:
 
 
 def file_layers(path: Path, depth: int = 0) -> dict[str, Any]:
-    """A recipe file merged over the ones it extends."""
+    """Read a recipe file, and merge it over the files that it extends."""
     layer = _nested(read_settings(path).items())
     version = typed("format_version", layer.pop("format_version", FORMAT_VERSION), kinds_of(int))
     if version > FORMAT_VERSION:
@@ -90,6 +90,7 @@ def file_layers(path: Path, depth: int = 0) -> dict[str, Any]:
 
 
 def environment_layer(environ: Mapping[str, str]) -> dict[str, Any]:
+    """Return the settings that the `LOCO_*` environment variables give."""
     variables = {field.name: ENV_PREFIX + field.name.upper() for field in dataclasses.fields(LoCoConfig)}
     return _nested(
         (Text(f"loco.{name}", variable), Text(environ[variable], variable))
@@ -99,12 +100,16 @@ def environment_layer(environ: Mapping[str, str]) -> dict[str, Any]:
 
 
 def command_line_layer(arguments: Sequence[str]) -> dict[str, Any]:
+    """Return the settings that the `--key value` arguments give."""
     # As with any command, the last of a repeated option counts.
     return _nested({_plain_name(key): value for key, value in parse_overrides(arguments)}.items())
 
 
 def could_stand_alone(flag: str, following: str) -> int:
-    """How likely it is that `following` is not the value of `flag`, but the recipe: 0 if it cannot be."""
+    """Rank how likely it is that `following` is the recipe's name, and not the value of `flag`.
+
+    The result is 0 if it cannot be the recipe, and at most 3.
+    """
     key = _plain_name(Text(flag[2:], flag))
     kinds = all_kinds().get(SHORTHANDS.get(key, key))
     if following.lower() in (*BOOLEANS, "0", "1") or (kinds is not None and "bool" not in kinds):
@@ -117,7 +122,10 @@ def could_stand_alone(flag: str, following: str) -> int:
 
 
 def merge(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
-    """`above` laid over `below`, section by section."""
+    """Return the settings `below` overridden by the settings `above`, section by section.
+
+    A key in `above` also drops the inherited keys that would contradict it.
+    """
     dropped = {name for key, value in above.items() if not is_off(value) for name in _REPLACES.get(key, ())}
     merged = {key: value for key, value in below.items() if key not in dropped}
     for key, value in above.items():
@@ -127,11 +135,12 @@ def merge(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
 
 
 def is_off(value: Any) -> bool:
+    """Return whether a setting's text turns it off, as "false" and "null" do."""
     return isinstance(value, str) and value.lower() in ("false", "no", "off", "0", "null", "none", "~")
 
 
 def _nested(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
-    """Settings under their plain names, with `a.b: 1` spelled out as `a: {b: 1}`."""
+    """Return settings under their normalized names, with `a.b: 1` spelled out as `a: {b: 1}`."""
     layer: dict[str, Any] = {}
     for key, value in pairs:
         key = _plain_name(key)
@@ -164,7 +173,7 @@ def _plain_name(key: Text) -> Text:
 
 
 def _beside(recipe: Path, value: Any) -> Any:
-    """A path in a recipe is tried beside the recipe before the working folder."""
+    """Resolve a path in a recipe against the recipe's folder, if it exists there."""
     if isinstance(value, Text) and value and os.path.exists(recipe.parent / value):
         return Text(str(recipe.parent / value), value.origin, quoted=True)
     return value

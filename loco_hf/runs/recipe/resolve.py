@@ -1,4 +1,7 @@
-"""A recipe: its files, the environment and the command line, merged and checked. Imports no torch."""
+"""Loading of a recipe, which merges and checks its files, the environment and the command line.
+
+This module does not import torch.
+"""
 
 import dataclasses
 import os
@@ -73,7 +76,10 @@ _AT_LEAST = {
 
 @dataclass(frozen=True)
 class Machines:
-    """Where `loco train` starts workers, with Accelerate's names. `num_processes` counts all machines."""
+    """The machines on which `loco train` starts workers, under Accelerate's names for the settings.
+
+    `num_processes` counts the processes of all machines together.
+    """
 
     num_processes: int | None = None
     num_machines: int = 1
@@ -84,7 +90,10 @@ class Machines:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A run, fully specified but for the number of processes. `training` holds TrainingArguments."""
+    """A training run, fully specified except for the number of processes.
+
+    `training` holds the keyword arguments of TrainingArguments. `notes` are lines to show to the user.
+    """
 
     name: str
     model: ModelSpec
@@ -102,10 +111,11 @@ class Recipe:
 
     @property
     def output_dir(self) -> Path:
+        """Return the folder that the run writes to."""
         return Path(self.training["output_dir"])
 
     def training_for(self, world_size: int) -> dict[str, Any]:
-        """`training` with the batch, and under HSDP the mesh, split over `world_size` processes."""
+        """Return `training` with the batch, and under HSDP the mesh, split over `world_size` processes."""
         return self.training | self._batch_for(world_size) | self._mesh_for(world_size)
 
     def _mesh_for(self, world_size: int) -> dict[str, Any]:
@@ -133,7 +143,7 @@ class Recipe:
         return {"per_device_train_batch_size": size, "gradient_accumulation_steps": per_process // size}
 
     def resolved(self, world_size: int) -> dict[str, Any]:
-        """Plain values that, saved as YAML, are a recipe for the same run."""
+        """Return all settings as plain values which, saved as YAML, are a recipe for the same run."""
         model = {key: value for key, value in dataclasses.asdict(self.model).items() if value}
         training = {key: value for key, value in self.training_for(world_size).items() if key != "hub_token"}
         return {
@@ -155,7 +165,11 @@ def load_recipe(
     stock: bool = False,
     environ: Mapping[str, str] | None = None,
 ) -> Recipe:
-    """Read a recipe by path or shipped name. `LOCO_*` variables override it, and `overrides` those."""
+    """Read a recipe by its path or its shipped name.
+
+    `LOCO_*` variables override the file, and the command-line arguments in `overrides` override both.
+    `baseline` gives the same run with 16-bit communication, and `stock` the same run without LoCo.
+    """
     environ = os.environ if environ is None else environ
     path = find_recipe(recipe)
     asked = command_line_layer(overrides)
@@ -198,7 +212,7 @@ def load_recipe(
 def _with_launch_settings(
     settings: dict[str, Any], asked: dict[str, Any], environ: Mapping[str, str]
 ) -> dict[str, Any]:
-    """The top-level settings, typed, over what the Accelerate config says."""
+    """Return the top-level settings, converted to their types and merged over the Accelerate config."""
     own_fsdp = fsdp_settings(settings.pop("fsdp_config", {}))
     values = typed_section(settings, top_level_kinds())
     given = "accelerate_config" in asked
@@ -228,7 +242,10 @@ def _name(path: Path) -> str:
 
 
 def _refuse_unknown(settings: dict[str, Any]) -> None:
-    """Also looks inside the sections for the nearest key, since a lost indent is a common slip."""
+    """Raise an error for an unknown top-level key, with the nearest known one.
+
+    The suggestion may be a key inside a section, since a lost indent is a common mistake.
+    """
     for key in settings:
         if key not in (*top_level_kinds(), *SECTIONS):
             others = (
@@ -294,7 +311,7 @@ def _check_values(values: dict[str, Any], data: DataSpec) -> None:
 
 
 def _check_local_steps(values: dict[str, Any]) -> None:
-    """What install would refuse only after the model has loaded."""
+    """Refuse local steps under a wrapper that LoCo would refuse only after the model has loaded."""
     hybrid = values.get("parallelism_config") and values.get("fsdp_config", {}).get("version", 2) == 2
     if values.get("deepspeed") or (values["fsdp"] and not hybrid):
         raise LoCoError(

@@ -20,7 +20,7 @@ BYTE_TOKENIZER = "bytes"
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """Top-level keys: a pretrained model by name, or a new one by its config."""
+    """The top-level keys that give the model: a pretrained one by its name, or a new one by its config."""
 
     model_name_or_path: str | None = None
     model_revision: str | None = None
@@ -104,6 +104,7 @@ class LoraSpec:
 
 
 def dataclass_kinds(cls: Any) -> dict[str, frozenset[str]]:
+    """Return the kinds of value that each field of a dataclass takes."""
     return {field.name: kinds_of(field.type) for field in dataclasses.fields(cls)}
 
 
@@ -150,7 +151,7 @@ SECTIONS: dict[str, Any] = {"data": DataSpec, "lora": LoraSpec, "loco": LoCoConf
 
 @functools.cache
 def top_level_kinds() -> dict[str, frozenset[str]]:
-    """Every key outside the sections."""
+    """Return the kinds of value that each key outside the sections takes."""
     libraries.require("`loco train`", "transformers", "accelerate")
     annotations = {ast.unparse(line.target): ast.unparse(line.annotation) for line in _training_arguments()}
     kinds = {name: kinds_of(annotation) for name, annotation in (annotations | _OWN_ANNOTATIONS).items()}
@@ -158,14 +159,14 @@ def top_level_kinds() -> dict[str, frozenset[str]]:
 
 
 def all_kinds() -> dict[str, frozenset[str]]:
-    """Every key as the command line spells it."""
+    """Return the kinds of value that each key takes, under its name on the command line."""
     sections = {name: dataclass_kinds(cls) for name, cls in SECTIONS.items()} | {"fsdp_config": FSDP_KINDS}
     inner = {f"{name}.{key}": kinds for name, keys in sections.items() for key, kinds in keys.items()}
     return top_level_kinds() | {"data": kinds_of(str), "lora": kinds_of(bool), "loco": kinds_of(bool)} | inner
 
 
 def training_defaults() -> dict[str, Any]:
-    """Those defaults of TrainingArguments that are plain values."""
+    """Return those defaults of TrainingArguments that are plain values."""
     defaults = {}
     for line in _training_arguments():
         given = [word.value for word in getattr(line.value, "keywords", []) if word.arg == "default"]
@@ -176,7 +177,7 @@ def training_defaults() -> dict[str, Any]:
 
 @functools.cache
 def _training_arguments() -> list[ast.AnnAssign]:
-    """The fields of TrainingArguments, read from source: its import takes seconds."""
+    """Return the fields of TrainingArguments, read from its source because importing it takes seconds."""
     package = importlib.util.find_spec("transformers")
     if package is None or package.origin is None:
         raise LoCoError("This command needs transformers: pip install transformers")

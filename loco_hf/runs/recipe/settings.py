@@ -33,19 +33,24 @@ _KIND_NAMES = {
 
 
 class Text(str):
-    """A key or value as it was written, and where."""
+    """A key or a value as it was written.
+
+    `origin` says where it was written, for error messages. `quoted` says that it is text, whatever it looks
+    like.
+    """
 
     origin: str
     quoted: bool
 
     def __new__(cls, text: str, origin: str, quoted: bool = False) -> "Text":
+        """Keep `text`, without its outer spaces unless it was quoted."""
         self = super().__new__(cls, text if quoted else text.strip())
         self.origin, self.quoted = origin, quoted
         return self
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """A YAML file as nested dicts and lists of `Text`."""
+    """Read a YAML file as nested dicts and lists of `Text`."""
     settings = _parse(read_text(path, max_bytes=MAX_BYTES), str(path))
     if not isinstance(settings, dict):
         raise LoCoError(f"{path} must hold `key: value` lines, with a space after each colon.")
@@ -53,7 +58,7 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 
 def parse_overrides(arguments: Sequence[str]) -> list[tuple[Text, Any]]:
-    """The pairs in `--key value`, `--key=value` and `--flag`."""
+    """Return the keys and values in arguments of the forms `--key value`, `--key=value` and `--flag`."""
     pairs = []
     remaining = list(arguments)
     while remaining:
@@ -70,7 +75,7 @@ def parse_overrides(arguments: Sequence[str]) -> list[tuple[Text, Any]]:
 
 
 class _BareFlag(Text):
-    """`--flag` without a value, which only a true-or-false setting may be."""
+    """The value of a `--flag` that was given without one, which only a true-or-false setting accepts."""
 
 
 def _override_value(text: str | None, flag: str) -> Any:
@@ -98,7 +103,7 @@ def _parse(text: str, source: str) -> Any:
 
 
 class _Builder:
-    """Builds values from the parser's events, so that a limit stops it early and no tag is ever run."""
+    """A builder of values from the YAML parser's events, so that a limit stops it early and no tag is run."""
 
     def __init__(self, text: str, source: str) -> None:
         self.events = yaml.parse(text, Loader=yaml.SafeLoader)
@@ -163,7 +168,7 @@ def _mapping(items: list[Any], origin: str) -> dict[str, Any]:
 
 
 def kinds_of(annotation: object) -> frozenset[str]:
-    """The plain kinds in a type annotation: "int | list[str] | None" has int, list and None."""
+    """Return the names of the outer types in an annotation: int, list and None for "int | list[str] | None"."""
     text = annotation.__name__ if isinstance(annotation, type) else str(annotation)
     return frozenset(re.findall(r"\w+", re.sub(r"\[[^|]*\]", "", text)))
 
@@ -171,7 +176,7 @@ def kinds_of(annotation: object) -> frozenset[str]:
 def typed_section(
     section: Mapping[str, Any], kinds: Mapping[str, frozenset[str]], prefix: str = ""
 ) -> dict[str, Any]:
-    """The section's values, each read as its key's type."""
+    """Convert each value of a section to its key's type, and refuse unknown keys."""
     for key in section:
         if key not in kinds:
             raise unknown_key(key, kinds, prefix)
@@ -179,22 +184,23 @@ def typed_section(
 
 
 def unknown_key(key: str, known: Collection[str], prefix: str = "", hint: str = "") -> LoCoError:
+    """Return the error for an unknown key, with `hint` or else the nearest of the `known` keys."""
     hint = hint or did_you_mean(key, known, "--" * is_option(key) + prefix)
     return LoCoError(f"{located(key)}unknown key `{prefix}{key[:80]}`.{hint}")
 
 
 def is_option(key: str) -> bool:
-    """Whether `key` was given on the command line."""
+    """Return whether `key` was given on the command line."""
     return isinstance(key, Text) and key.origin.startswith("--")
 
 
 def located(text: object) -> str:
-    """The start of a message about this key or value."""
+    """Return where a key or value was written, as the start of an error message."""
     return f"{text.origin}: " if isinstance(text, Text) else ""
 
 
 def typed(key: str, value: Any, kinds: frozenset[str], prefix: str = "") -> Any:
-    """One value, read as the first of its kinds that fits."""
+    """Convert one value to the first of its `kinds` that fits, or raise an error that says what was expected."""
     if isinstance(value, _BareFlag) and "bool" not in kinds:
         raise LoCoError(f"{value.origin} needs a value.")
     if not isinstance(value, Text):
@@ -220,7 +226,7 @@ def typed(key: str, value: Any, kinds: frozenset[str], prefix: str = "") -> Any:
 
 
 def guessed(value: Any) -> Any:
-    """A value whose type nothing declares, read as YAML 1.2 would."""
+    """Convert a value whose type is not declared, as YAML 1.2 would read it."""
     if isinstance(value, dict):
         return {str(key): guessed(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -1,1 +1,1 @@
-"""`loco train`: starting the workers, their model and Trainer, and the run's folder."""
+"""The work of `loco train`: starting the workers, building their model and Trainer, and writing the run's folder."""

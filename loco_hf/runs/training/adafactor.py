@@ -1,4 +1,4 @@
-"""Transformers' Adafactor for FSDP2, where the stock one fails: its row and column state is unsharded."""
+"""Adafactor for FSDP2, where Transformers' own fails because its row and column state is not sharded."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +10,9 @@ from transformers.optimization import Adafactor
 
 
 class ShardedAdafactor(Adafactor):
-    """The same update as on whole tensors, with the settings of `optim="adafactor"`.
+    """An Adafactor that makes the same update on sharded parameters as `optim="adafactor"` on whole ones.
 
-    It works on the local shards, which FSDP2 cuts from the first dimension. DTensor's own means give up on a
+    It works on the local shards, which FSDP2 cuts from the first dimension. DTensor's own means fail on a
     tensor with fewer rows than ranks, such as 8 experts on 32 GPUs.
     """
 
@@ -21,6 +21,7 @@ class ShardedAdafactor(Adafactor):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update each parameter that has a gradient. All ranks must call this together."""
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
@@ -64,7 +65,7 @@ def _local(tensor: Any) -> Tensor:
 
 
 def _total(part: Tensor, p: Tensor) -> Tensor:
-    """The sum of `part` over the ranks that `p` is sharded on."""
+    """Return the sum of `part` over the ranks that `p` is sharded on."""
     if not isinstance(p, dtensor.DTensor):
         return part
     placements = [dtensor.Partial() if each.is_shard() else each for each in p.placements]

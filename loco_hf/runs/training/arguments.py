@@ -14,7 +14,7 @@ _NEED_WORKERS = ("tf32", "ddp_backend", "deepspeed")
 
 
 def check_arguments(recipe: Recipe, world_size: int) -> None:
-    """Have Transformers check the settings, here and without touching a GPU."""
+    """Have Transformers check the settings in this process, without touching a GPU."""
     settings = {
         key: value for key, value in recipe.training_for(world_size).items() if key not in _NEED_WORKERS
     }
@@ -22,7 +22,10 @@ def check_arguments(recipe: Recipe, world_size: int) -> None:
 
 
 def training_arguments(recipe: Recipe, world_size: int, **changes: Any) -> TrainingArguments:
-    """A worker's arguments. Making them joins the process group."""
+    """Build a worker's TrainingArguments, with `changes` over the recipe's settings.
+
+    Building them joins the process group.
+    """
     settings = recipe.training_for(world_size) | changes
     if settings["use_cpu"] and settings.get("fp16"):
         raise LoCoError("fp16 needs a GPU for its loss scaling. Use --bf16 true, or --fp16 false.")
@@ -37,7 +40,7 @@ def training_arguments(recipe: Recipe, world_size: int, **changes: Any) -> Train
 
 
 def fsdp_setting(arguments: Any, name: str, default: Any = None) -> Any:
-    """An entry of `fsdp_config`, or None if the run is not under FSDP."""
+    """Return an entry of `fsdp_config`, or None if the run does not use FSDP."""
     return arguments.fsdp_config.get(name, default) if arguments.fsdp else None
 
 

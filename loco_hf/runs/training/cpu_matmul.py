@@ -23,7 +23,7 @@ _BF16_INSTRUCTIONS = ("avx512_bf16", "amx_bf16", "bf16")
 
 
 def enable_fp32_matmul() -> bool:
-    """Take the detour for the rest of this process if this CPU needs it, and tell whether it does."""
+    """Compute bf16 products through fp32 from now on if this CPU needs it, and return whether it does."""
     capabilities = torch.cpu.get_capabilities()
     if any(capabilities.get(name) for name in _BF16_INSTRUCTIONS):
         return False

@@ -1,4 +1,4 @@
-"""What the user sees of training: short aligned lines, and on a terminal one bar under them."""
+"""The progress display of training: short aligned lines, and on a terminal one bar under them."""
 
 import logging
 import sys
@@ -17,7 +17,10 @@ _EVALUATING = "Measuring the held-out loss"
 
 
 class Display(TrainerCallback):
-    """For rank 0, in place of the Trainer's bars and dictionaries. It must come after `progress` and LoCo."""
+    """A callback that prints the progress on rank 0, in place of the Trainer's bars and dictionaries.
+
+    It must come after `progress`, whose clock it reads, and after LoCo's callback, whose metrics it prints.
+    """
 
     def __init__(self, progress: Progress) -> None:
         self.progress = progress
@@ -26,6 +29,7 @@ class Display(TrainerCallback):
         self.logged = (0, 0.0)  # tokens and seconds at the last line
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        """Start the bar, if there is a terminal."""
         self.logged = (state.num_input_tokens_seen, self.progress.seconds)
         if on_terminal() and not args.disable_tqdm:
             bar = tqdm(total=state.max_steps, initial=state.global_step, dynamic_ncols=True, bar_format=_BAR)
@@ -38,6 +42,7 @@ class Display(TrainerCallback):
             self.wait(_EVALUATING if args.eval_on_start else "Taking the first step")
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        """Advance the bar, and announce an evaluation or a save that follows the step."""
         if self.bar is not None:
             self.bar.update(state.global_step - self.bar.n)
         self.wait(_EVALUATING if control.should_evaluate else _saving(state, control))
@@ -45,12 +50,15 @@ class Display(TrainerCallback):
     on_epoch_end = on_step_end
 
     def on_evaluate(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        """Announce what follows the evaluation."""
         self.wait(_saving(state, control) if state.global_step else "Taking the first step")
 
     def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        """Clear the announcement of the save."""
         self.wait(None)
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:
+        """Print a line with the loss and the speed, or with the held-out loss."""
         step = f"step {state.global_step:>{len(str(state.max_steps))}}/{state.max_steps}"
         if "eval_loss" in logs:
             self._print(f"{step}  held-out loss {logs['eval_loss']:.4f}")
@@ -67,12 +75,16 @@ class Display(TrainerCallback):
         self._print(line)
 
     def close(self) -> None:
+        """Remove the bar, and cancel any pending announcement."""
         self.waiting.close()
         self.undo.close()
         self.bar = None
 
     def wait(self, what: str | None) -> None:
-        """Say what is being waited for, until the next call: beside the bar, or in a line if it takes long."""
+        """Show what the run is waiting for, until the next call.
+
+        It is shown beside the bar. Without a bar, it is printed as a line if the wait is long.
+        """
         self.waiting.close()
         if self.bar is not None and (what or self.bar.desc):
             self.bar.set_description_str(what or "")

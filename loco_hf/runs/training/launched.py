@@ -1,4 +1,4 @@
-"""What the environment says of a launch that someone else has made."""
+"""Detection of the launcher that started this process, from its environment variables."""
 
 import os
 from collections.abc import Mapping
@@ -9,12 +9,12 @@ _TASK_COUNTS = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "WOR
 
 
 def is_worker(environ: Mapping[str, str] = os.environ) -> bool:
-    """Whether a launcher has already given this process a rank."""
+    """Return whether a launcher has already given this process a rank."""
     return all(name in environ for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR"))
 
 
 def check_not_alone(environ: Mapping[str, str] = os.environ) -> None:
-    """Refuse to be one of several copies that know nothing of each other."""
+    """Raise an error if this is one of several processes that would each train alone."""
     if is_worker(environ):
         return
     for name in _TASK_COUNTS:
@@ -27,5 +27,8 @@ def check_not_alone(environ: Mapping[str, str] = os.environ) -> None:
 
 
 def dropped_by_accelerate(environ: Mapping[str, str] = os.environ) -> bool:
-    """`accelerate launch` starts one process for a MULTI_CPU config that asks for more, and says nothing."""
+    """Return whether `accelerate launch` was asked for several processes and started only this one.
+
+    It does that for a MULTI_CPU config, without a message.
+    """
     return not is_worker(environ) and "ACCELERATE_USE_CPU" in environ and "MASTER_ADDR" in environ

@@ -1,4 +1,4 @@
-"""Starting workers through torch's launcher."""
+"""Starting of workers through torch's launcher."""
 
 import json
 import logging
@@ -20,6 +20,8 @@ _WORKER = "import sys; sys.path[:] = filter(None, sys.path); from {} import main
 
 
 class WorkerFailed(LoCoError):
+    """The worker of this `rank` ended with the exit `status`, which is negative for a signal."""
+
     def __init__(self, rank: int, status: int) -> None:
         killed = f"Worker {rank} was killed, most often for lack of memory."
         failed = f"Worker {rank} failed with status {status}; the cause is above."
@@ -28,6 +30,7 @@ class WorkerFailed(LoCoError):
 
 
 def gpu_count(recipe: Recipe) -> int:
+    """Return how many GPUs of this machine the recipe may use."""
     import torch
 
     usable = torch.accelerator.is_available() and not recipe.training.get("use_cpu")
@@ -35,7 +38,10 @@ def gpu_count(recipe: Recipe) -> int:
 
 
 def uses_cpu(gpus: int, processes_here: int) -> bool:
-    """Processes cannot share a GPU, so with a single one, several processes run on the CPU."""
+    """Return whether this machine's processes run on the CPU.
+
+    Processes cannot share a GPU, so with a single GPU, several processes run on the CPU.
+    """
     if gpus > 1 and processes_here > gpus:
         raise LoCoError(
             f"{processes_here} processes on this machine, but {gpus} GPUs. Lower --num_processes."
@@ -44,7 +50,7 @@ def uses_cpu(gpus: int, processes_here: int) -> bool:
 
 
 def world_size(recipe: Recipe, gpus: int) -> int:
-    """As the recipe says, or else one process for each GPU, or else two on the CPU."""
+    """Return the number of processes: the recipe's, or else one for each GPU, or else two on the CPU."""
     machines = recipe.machines
     count = machines.num_processes or (gpus or 2) * machines.num_machines
     if count % machines.num_machines or machines.machine_rank >= machines.num_machines:
@@ -58,7 +64,7 @@ def world_size(recipe: Recipe, gpus: int) -> int:
 
 
 def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str], folders: list[str | None]) -> int:
-    """Run this machine's share of `python -m loco_hf.train ARGUMENTS`, and return an exit status.
+    """Run this machine's workers of `python -m loco_hf.train ARGUMENTS`, and return an exit status.
 
     `folders` hold the tokenized data, if it has been prepared.
     """
@@ -69,7 +75,11 @@ def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str], folders
 
 
 def start_workers(module: str, arguments: Sequence[str], machines: Machines, count: int) -> int:
-    """Run `module`'s `main` in this machine's share of `count` workers. The status is 0, or that of a signal."""
+    """Run the `main` of `module` in those of the `count` workers that belong to this machine.
+
+    The result is 0, or the exit status for the signal that stopped them. A worker's failure raises
+    `WorkerFailed`.
+    """
     from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, SignalException
     from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
     from torch.distributed.launcher.api import LaunchConfig, elastic_launch
@@ -97,21 +107,22 @@ def start_workers(module: str, arguments: Sequence[str], machines: Machines, cou
         rank, failure = error.get_first_failure()
         raise WorkerFailed(rank, failure.exitcode) from None
     except TimeoutError as error:
-        raise LoCoError(f"The machines did not meet at {config.rdzv_endpoint}: {error}") from None
+        raise LoCoError(f"The machines did not all connect to {config.rdzv_endpoint}: {error}") from None
     return 0
 
 
 def prepared_folders() -> list[str | None]:
-    """In a worker: the tokenized data that `loco train` has left for it."""
+    """Return the folders of tokenized data that `loco train` prepared for this worker."""
     return json.loads(os.environ.get(_PREPARED_DATA, "[]"))
 
 
 def started_by_loco() -> bool:
+    """Return whether `loco train` started this worker, and not another launcher."""
     return _PREPARED_DATA in os.environ
 
 
 def stop_with_launcher() -> None:
-    """In a worker: end at Ctrl-C even inside a collective, and when `loco train` is killed outright."""
+    """Make this worker end at Ctrl-C even inside a collective, and when `loco train` is killed."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     if launcher := os.environ.pop(_LAUNCHER_PID, None):
         threading.Thread(target=_exit_when_orphaned, args=(int(launcher),), daemon=True).start()

@@ -1,4 +1,4 @@
-"""A recipe's tokenizer, config and model."""
+"""Loading of a recipe's tokenizer, config and model."""
 
 import contextlib
 import copy
@@ -27,6 +27,7 @@ from loco_hf.runs.recipe.settings import unknown_key
 
 
 def load_tokenizer(spec: ModelSpec) -> Any:
+    """Load the recipe's tokenizer, which must be a fast one with an end token."""
     if spec.tokenizer_name_or_path == BYTE_TOKENIZER:
         return byte_tokenizer()
     name, revision, option = spec.tokenizer_name_or_path, None, "--tokenizer_name_or_path"
@@ -50,7 +51,7 @@ def load_tokenizer(spec: ModelSpec) -> Any:
 
 
 def byte_tokenizer() -> Any:
-    """One token for each byte, which needs neither a download nor training."""
+    """Build a tokenizer with one token for each byte, which needs neither a download nor training."""
     symbols = [*sorted(tokenizers.pre_tokenizers.ByteLevel.alphabet()), "</s>"]
     backend = tokenizers.Tokenizer(tokenizers.models.BPE({symbol: i for i, symbol in enumerate(symbols)}, []))
     backend.pre_tokenizer = tokenizers.pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
@@ -59,7 +60,7 @@ def byte_tokenizer() -> Any:
 
 
 def load_config(spec: ModelSpec, tokenizer: Any, max_length: int) -> Any:
-    """The model's config, checked against the tokenizer and the length of the sequences."""
+    """Load the model's config, and check it against the tokenizer and the length of the sequences."""
     config = (
         _pretrained_config(spec) if spec.model_config is None else _new_config(spec.model_config, tokenizer)
     )
@@ -108,7 +109,11 @@ def _new_config(settings: dict[str, Any], tokenizer: Any) -> Any:
 def build_model(
     spec: ModelSpec, lora: LoraSpec | None, config: Any, dtype: torch.dtype = torch.float32, *, empty: bool
 ) -> Any:
-    """The model. An `empty` one has no weights and takes no memory, for a rank that is sent its shards."""
+    """Load or initialize the model, and add the LoRA adapter if there is one.
+
+    An `empty` model has no weights and takes no memory. It is for checks, and for a rank that is sent its
+    shards.
+    """
     options = {"dtype": dtype, "trust_remote_code": spec.trust_remote_code}
     if spec.attn_implementation:
         options["attn_implementation"] = spec.attn_implementation

@@ -1,4 +1,4 @@
-"""A run's output folder: never overwritten unasked, and resumed only from a complete checkpoint."""
+"""A run's output folder, which is overwritten only on request and resumed only from a complete checkpoint."""
 
 import contextlib
 import json
@@ -60,9 +60,10 @@ def check_output(recipe: Recipe) -> None:
 
 @contextlib.contextmanager
 def scratch_folder(folder: Path) -> Iterator[Path]:
-    """A folder that can be made and written to only if `folder` can, and that leaves nothing behind.
+    """Yield a temporary folder that can be created and written to only if `folder` can.
 
-    Permissions alone would not show a read-only mount, a full disk or a name that is too long.
+    It leaves nothing behind. Permissions alone would not show a read-only mount, a full disk or a name that
+    is too long.
     """
     folder = folder.absolute()
     existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
@@ -80,7 +81,7 @@ def scratch_folder(folder: Path) -> Iterator[Path]:
 
 
 def replaced_bytes(recipe: Recipe) -> int:
-    """The room on disk that this run gains from the files of an earlier one."""
+    """Return the disk space that this run frees by replacing the files of an earlier one."""
     if not recipe.output_dir.is_dir():
         return 0
     ours = _our_files(recipe.output_dir)
@@ -99,7 +100,10 @@ def _continues(folder: Path, resume: bool | str) -> bool:
 
 
 def is_complete(checkpoint: Path) -> bool:
-    """The Trainer's state is written last, after every rank's files."""
+    """Return whether a checkpoint was written to its end.
+
+    The Trainer's state is written last, after every rank's files.
+    """
     try:
         return "global_step" in json.loads((checkpoint / STATE_NAME).read_bytes())
     except (OSError, ValueError, TypeError):
@@ -107,13 +111,13 @@ def is_complete(checkpoint: Path) -> bool:
 
 
 def complete_checkpoints(folder: Path) -> list[int]:
-    """The steps of the complete checkpoints in an output folder, in order."""
+    """Return the steps of the complete checkpoints in an output folder, in order."""
     matches = (re.fullmatch(r"checkpoint-(\d+)", path.name) for path in folder.glob("checkpoint-*"))
     return sorted(int(match[1]) for match in matches if match and is_complete(folder / match[0]))
 
 
 def changed_settings(folder: Path, resolved: dict[str, Any]) -> list[str]:
-    """The settings that differ from those of the run that was started in `folder`."""
+    """List the settings that differ from those of the run that was started in `folder`."""
     try:
         before = dotted(in_effect(yaml.safe_load((folder / RESOLVED_NAME).read_bytes())))
     except (OSError, yaml.YAMLError, TypeError):
@@ -124,7 +128,10 @@ def changed_settings(folder: Path, resolved: dict[str, Any]) -> list[str]:
 
 
 def start_output(recipe: Recipe, resolved: dict[str, Any]) -> None:
-    """Make the folder ready. Overwriting deletes only what a run writes, so the user's own files stay."""
+    """Create the output folder, and write the resolved recipe into it.
+
+    Overwriting deletes only the files that a run writes, so the user's own files stay.
+    """
     folder = recipe.output_dir
     folder.mkdir(parents=True, exist_ok=True)
     # The record marks a finished run, which a resumed one no longer is.
@@ -137,6 +144,7 @@ def start_output(recipe: Recipe, resolved: dict[str, Any]) -> None:
 
 
 def as_yaml(resolved: dict[str, Any]) -> str:
+    """Return a resolved recipe as YAML, with its keys in their order."""
     return yaml.safe_dump(resolved, sort_keys=False)
 
 

@@ -1,4 +1,7 @@
-"""Saying what a pause is for, once it has become a long one. Imports no torch."""
+"""Messages that explain a pause once it has become long.
+
+This module does not import torch.
+"""
 
 import contextlib
 import os
@@ -10,11 +13,12 @@ LONG_SECONDS = 2.0
 
 
 def on_terminal() -> bool:
+    """Return whether both stdout and stderr are a terminal."""
     return sys.stdout.isatty() and sys.stderr.isatty()
 
 
 def hide_library_bars() -> None:
-    """Those for downloads, and for loading and writing weights."""
+    """Turn off the libraries' progress bars for downloads, and for loading and writing weights."""
     import transformers
 
     transformers.logging.disable_progress_bar()
@@ -24,7 +28,7 @@ def hide_library_bars() -> None:
 
 
 def announce_if_long(what: str, say: Callable[[str], None]) -> threading.Timer:
-    """Cancel the timer when the pause is over."""
+    """Start a timer that announces `what` after `LONG_SECONDS`. The caller cancels it when the pause ends."""
     timer = threading.Timer(LONG_SECONDS, say, [f"{what}..."])
     timer.daemon = True
     timer.start()
@@ -33,6 +37,7 @@ def announce_if_long(what: str, say: Callable[[str], None]) -> threading.Timer:
 
 @contextlib.contextmanager
 def pause(what: str, say: Callable[[str], None]) -> Iterator[None]:
+    """Announce `what` if the body of the `with` block takes long."""
     timer = announce_if_long(what, say)
     try:
         yield

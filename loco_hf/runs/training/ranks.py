@@ -10,16 +10,22 @@ from loco_hf.errors import LoCoError
 
 T = TypeVar("T")
 
-_ROLL_CALL_SECONDS = 5
+_POLL_SECONDS = 5
 
 
 def on_first_rank(work: Callable[[], T]) -> T:
-    """Rank 0's result, on all ranks. All must call it, and all raise if the work fails."""
+    """Run `work` on rank 0, and return its result on all ranks.
+
+    All ranks must call this, and all raise an error if the work fails.
+    """
     return _results(work, world.rank() == 0)[0]
 
 
 def once_per_disk(work: Callable[[], T], is_here: Callable[[T], bool]) -> T:
-    """For work that writes files: rank 0 does it, and then one rank of each node that cannot see them."""
+    """Run `work`, which writes files, on rank 0 and then on one rank of each node that cannot see them.
+
+    `is_here` is given rank 0's result, and says whether its files are visible.
+    """
     nodes = world.share(world.node_name(world.rank()))
     leader = nodes.index(nodes[world.rank()])
     first = on_first_rank(work)
@@ -28,7 +34,10 @@ def once_per_disk(work: Callable[[], T], is_here: Callable[[T], bool]) -> T:
 
 
 def _results(work: Callable[[], T], mine: bool) -> dict[int, T]:
-    """By rank. The work runs on a thread while the ranks keep meeting, so it may outlast their timeout."""
+    """Run `work` on the ranks where `mine` is true, and return the results by rank.
+
+    The work runs on a thread while the ranks poll each other, so it may outlast the timeout of a collective.
+    """
     if world.size() == 1:
         return {0: work()} if mine else {}
     future: Future[T] = Future()
@@ -43,7 +52,7 @@ def _results(work: Callable[[], T], mine: bool) -> dict[int, T]:
         threading.Thread(target=run, daemon=True).start()
     while True:
         report: tuple[str, Any] = ("idle", None)
-        if mine and not wait([future], _ROLL_CALL_SECONDS).done:
+        if mine and not wait([future], _POLL_SECONDS).done:
             report = ("busy", None)
         elif mine and (error := future.exception()):
             report = (

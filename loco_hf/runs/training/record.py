@@ -1,4 +1,4 @@
-"""`run.json`: what a finished `loco train` run was, and how it went."""
+"""The file `run.json`, which records the settings and the results of a finished `loco train` run."""
 
 import dataclasses
 import json
@@ -15,12 +15,12 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class RunRecord:
-    """One run. `trainer_state.json`, the tokenizer and the final model or LoRA adapter sit beside it.
+    """The record of one run, whose folder also has its tokenizer and its final model or LoRA adapter.
 
     Args:
         name: The shipped recipe's name, such as "llama2-7b/alpaca", or the stem of the user's file.
         recipe: The recipe as resolved; its `loco` section is None for a run without LoCo.
-        baseline: Whether this is the recipe's 16-bit twin.
+        baseline: Whether this is the recipe's baseline, which communicates in 16 bits.
         world_size: Processes that trained.
         steps: Optimizer steps.
         tokens: Tokens trained on by all processes, without padding.
@@ -85,7 +85,7 @@ def _check_types(record: RunRecord) -> None:
 
 
 def dotted(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """A resolved recipe with its sections spelled as on the command line, such as `loco.bits`."""
+    """Flatten a resolved recipe, with its keys spelled as on the command line, such as `loco.bits`."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
         flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}

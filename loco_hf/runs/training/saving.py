@@ -1,4 +1,4 @@
-"""The final save, and finding before the first step whatever would stop it."""
+"""The final save, and checks before the first step for whatever would make it fail."""
 
 import os
 import shutil
@@ -34,8 +34,11 @@ def keep_generation_settings(model: Any) -> None:
     settings.__class__ = type(kind.__name__, (kind,), {"validate": validate})
 
 
-def rehearse(recipe: Recipe, model: Any, tokenizer: Any, arguments: Any) -> None:
-    """Save all but the bulk of the weights into a folder that is thrown away, and see that they will fit."""
+def check_can_save(recipe: Recipe, model: Any, tokenizer: Any, arguments: Any) -> None:
+    """Raise an error if the trained model could not be saved, or would not fit the disk or the memory.
+
+    It saves everything except the bulk of the weights into a folder that is then deleted.
+    """
     with output.scratch_folder(recipe.output_dir) as folder:
         try:
             # An adapter is small enough to save whole.
@@ -63,14 +66,17 @@ def rehearse(recipe: Recipe, model: Any, tokenizer: Any, arguments: Any) -> None
 
 
 class RoomForCheckpoints(TrainerCallback):
-    """Warns if the checkpoints are likely to fill the disk. Their number is known only once training begins."""
+    """A callback that warns if the checkpoints are likely to fill the disk.
 
-    def __init__(self, model: Any, say: Callable[[str], None], local_nodes: int = 0) -> None:
-        """Under local steps, each of `local_nodes` saves its own weights and optimizer state."""
-        self.say, self.final, self.local_nodes = say, _saved_bytes(model), local_nodes
+    Under local steps, each of the `replica_groups` saves its own weights and optimizer state.
+    """
+
+    def __init__(self, model: Any, say: Callable[[str], None], replica_groups: int = 0) -> None:
+        self.say, self.final, self.replica_groups = say, _saved_bytes(model), replica_groups
         self.trained = sum(4 * p.numel() for p in model.parameters() if p.requires_grad)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        """Compare the free space with the checkpoints, whose number is known only now."""
         if args.save_strategy == "no" or not state.is_world_process_zero:
             return
         left = state.max_steps - state.global_step
@@ -78,8 +84,8 @@ class RoomForCheckpoints(TrainerCallback):
         # An old one is deleted only after the new one is written.
         count = min(count, args.save_total_limit + 1) if args.save_total_limit else count
         moments = 0 if args.save_only_model or "adam" not in args.optim else 2 * self.trained
-        # A node also saves the weights from which its round began, and the outer momentum.
-        local = 0 if args.save_only_model else self.local_nodes * (moments + 3 * self.trained)
+        # A replica group also saves the weights from which its round began, and the outer momentum.
+        local = 0 if args.save_only_model else self.replica_groups * (moments + 3 * self.trained)
         needed, free = self.final + count * (self.final + moments + local), _free_bytes(Path(args.output_dir))
         if needed > free:
             self.say(
@@ -89,6 +95,7 @@ class RoomForCheckpoints(TrainerCallback):
 
 
 def save(trainer: Trainer, record: RunRecord) -> None:
+    """Write the final model, the Trainer's state and `run.json`. All ranks must call this together."""
     if trainer.is_fsdp_enabled:
         # With sharded checkpoints, `save_model` would write nothing and say nothing.
         trainer.accelerator.state.fsdp_plugin.set_state_dict_type("FULL_STATE_DICT")
@@ -102,12 +109,15 @@ def save(trainer: Trainer, record: RunRecord) -> None:
 
 
 def _shared_weights(model: Any) -> dict[str, torch.Tensor]:
-    """A sliver of each weight that has several names, since a tie that the model does not declare is refused."""
+    """Return a one-element stand-in for each weight that has several names.
+
+    Saving these shows a tie that the model does not declare, which `save_pretrained` refuses.
+    """
     names = defaultdict(list)
     for name, parameter in model.named_parameters(remove_duplicate=False):
         names[parameter].append(name)
-    slivers = [(torch.zeros(1, 1), tied) for tied in names.values() if len(tied) > 1]
-    return {name: sliver for sliver, tied in slivers for name in tied}
+    stand_ins = [(torch.zeros(1, 1), tied) for tied in names.values() if len(tied) > 1]
+    return {name: stand_in for stand_in, tied in stand_ins for name in tied}
 
 
 def _saved_bytes(model: Any) -> int:

@@ -67,7 +67,7 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
         model = build_model(recipe.model, recipe.lora, config, dtype, empty=lean and rank != 0)
         hide_library_bars()
         saving.keep_generation_settings(model)
-        ranks.on_first_rank(lambda: saving.rehearse(recipe, model, tokenizer, arguments))
+        ranks.on_first_rank(lambda: saving.check_can_save(recipe, model, tokenizer, arguments))
 
     progress = Progress(evaluate=data.held_out is not None)
     loco = LoCoCallback(recipe.loco) if recipe.loco else None
@@ -82,10 +82,10 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
         callbacks=[progress, WholeCheckpoints(model, tokenizer), *([loco] if loco else [])],
     )
     display = Display(progress)
-    for stock in (PrinterCallback, ProgressCallback):
-        trainer.remove_callback(stock)
+    for original in (PrinterCallback, ProgressCallback):
+        trainer.remove_callback(original)
     if rank == 0:
-        trainer.add_callback(saving.RoomForCheckpoints(model, say, _local_nodes(recipe, world_size)))
+        trainer.add_callback(saving.RoomForCheckpoints(model, say, _replica_groups(recipe, world_size)))
         trainer.add_callback(display)
     resolved = recipe.resolved(world_size)
     checkpoint = _checkpoint_to_resume(recipe, resolved, say)
@@ -113,7 +113,7 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
 
 
 def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> TrainingArguments:
-    """Pick the device and the wrapper, and meet the other processes."""
+    """Pick the device and the wrapper, and join the process group."""
     here = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) if launched else 1
     gpus = launcher.gpu_count(recipe)
     cpu = launcher.uses_cpu(gpus, here)
@@ -141,8 +141,11 @@ def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> Training
     return arguments
 
 
-def _local_nodes(recipe: Recipe, world_size: int) -> int:
-    """How many models train apart. On one machine, each rank or each HSDP replica does."""
+def _replica_groups(recipe: Recipe, world_size: int) -> int:
+    """Return how many replica groups train apart under local steps, or 0 without them.
+
+    On one machine, each rank or each HSDP replica is such a group.
+    """
     if not (recipe.loco and recipe.loco.local_steps):
         return 0
     machines = world_size // int(os.environ.get("LOCAL_WORLD_SIZE", world_size))
@@ -151,7 +154,10 @@ def _local_nodes(recipe: Recipe, world_size: int) -> int:
 
 
 def _data(recipe: Recipe, tokenizer: Any, arguments: Any, tell: Say) -> Data:
-    """The files and the Hub are read once, by `loco train` or else by rank 0, and not by every rank."""
+    """Open the tokenized data.
+
+    The files and the Hub are read once, by `loco train` or else by rank 0, and not by every rank.
+    """
     sources = find_sources(recipe.data)
     if folders := launcher.prepared_folders():
         prepared = Prepared(folders)
@@ -168,7 +174,7 @@ def _data(recipe: Recipe, tokenizer: Any, arguments: Any, tell: Say) -> Data:
 
 
 def _optimizer(arguments: TrainingArguments) -> tuple[Any, dict[str, Any]] | None:
-    """Our own optimizer class, where the Trainer's would fail."""
+    """Return our own optimizer class and its arguments where the Trainer's would fail, and else None."""
     if arguments.optim == "adafactor" and fsdp_setting(arguments, "version", 2) == 2:
         return ShardedAdafactor, {"lr": arguments.learning_rate}
     return None

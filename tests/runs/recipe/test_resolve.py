@@ -159,9 +159,9 @@ def test_the_environment_outranks_the_recipe_and_the_command_line_outranks_it(lo
 
 
 def test_the_baseline_differs_only_in_its_bits_and_folder():
-    run, twin = (load_recipe("llama2-0.8b/scratch-zeropp", baseline=b).resolved(8) for b in (False, True))
-    assert {key for key in run if run[key] != twin[key]} == {"loco", "output_dir"}
-    assert twin["output_dir"] == "outputs/llama2-0.8b/scratch-zeropp-baseline"
+    run, baseline = (load_recipe("llama2-0.8b/scratch-zeropp", baseline=b).resolved(8) for b in (False, True))
+    assert {key for key in run if run[key] != baseline[key]} == {"loco", "output_dir"}
+    assert baseline["output_dir"] == "outputs/llama2-0.8b/scratch-zeropp-baseline"
 
 
 def test_a_setting_drops_the_inherited_ones_that_would_defeat_it():

@@ -28,7 +28,7 @@ def test_one_rank_works_for_each_disk_and_all_hear_of_a_failure():
 
 
 def outlast_the_timeout():
-    ranks._ROLL_CALL_SECONDS = 0.1
+    ranks._POLL_SECONDS = 0.1
     dist.barrier()
     dist.distributed_c10d._set_pg_timeout(timedelta(seconds=2))
     return ranks.on_first_rank(lambda: time.sleep(3) or "done")

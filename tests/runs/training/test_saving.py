@@ -32,43 +32,45 @@ def model(tmp_path):
 
 
 @pytest.fixture
-def rehearse(model, tmp_path):
+def check_can_save(model, tmp_path):
     recipe = load_recipe("quickstart", [f"--output_dir={tmp_path / 'out'}"])
-    return lambda fsdp=False: saving.rehearse(recipe, model, byte_tokenizer(), SimpleNamespace(fsdp=fsdp))
+    return lambda fsdp=False: saving.check_can_save(
+        recipe, model, byte_tokenizer(), SimpleNamespace(fsdp=fsdp)
+    )
 
 
 def with_free_bytes(monkeypatch, count):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=10**12, free=count))
 
 
-def test_a_rehearsal_leaves_nothing_and_draws_no_random_number(rehearse, tmp_path):
+def test_the_trial_save_leaves_nothing_and_draws_no_random_number(check_can_save, tmp_path):
     before = torch.get_rng_state()
-    rehearse()
+    check_can_save()
     assert [path.name for path in tmp_path.iterdir()] == ["base"]
     assert torch.equal(before, torch.get_rng_state())
 
 
-def test_a_config_or_a_tie_that_cannot_be_saved_is_found(rehearse, model):
+def test_a_config_or_a_tie_that_cannot_be_saved_is_found(check_can_save, model):
     first, second = model.model.layers
     second.mlp.up_proj.weight = first.mlp.up_proj.weight
     with pytest.raises(LoCoError, match=r"could not be saved.*up_proj"):
-        rehearse()
+        check_can_save()
     model.config.max_length = 7
     with pytest.raises(LoCoError, match=r"could not be saved.*max_length"):
-        rehearse()
+        check_can_save()
 
 
-def test_too_little_disk_or_memory_is_found(rehearse, model, monkeypatch):
+def test_too_little_disk_or_memory_is_found(check_can_save, model, monkeypatch):
     size = 4 * model.num_parameters()
     with_free_bytes(monkeypatch, size - 1)
     with pytest.raises(LoCoError, match="Make room"):
-        rehearse()
+        check_can_save()
     with_free_bytes(monkeypatch, size)
     for name in ("virtual_memory", "swap_memory"):
         monkeypatch.setattr(saving.psutil, name, lambda: SimpleNamespace(total=100))
-    rehearse()
+    check_can_save()
     with pytest.raises(LoCoError, match="gathers"):
-        rehearse(fsdp=True)
+        check_can_save(fsdp=True)
 
 
 @pytest.mark.parametrize(("limit", "warned"), [(None, True), (2, False)])
