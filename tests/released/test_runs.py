@@ -28,7 +28,8 @@ def test_a_record_opens_whole(name):
 @pytest.mark.parametrize("name", ["recipe.yaml", "run/resolved_recipe.yaml"])
 def test_a_recipe_resolves_as_it_did_and_resumes_without_a_warning(name):
     then = yaml.safe_load((HERE / "run" / "resolved_recipe.yaml").read_text())
-    now = load_recipe(str(HERE / name), environ={}).resolved(2)
+    resume = ["--resume_from_checkpoint", str(HERE / "run" / "checkpoint-1")]
+    now = load_recipe(str(HERE / name), resume, environ={}).resolved(2)
     assert dotted(then).items() <= dotted(now).items()
     assert changed_settings(HERE / "run", now) == []
 

@@ -43,7 +43,7 @@ class ChatWriter:
         """The text, and the ranges of its characters that are learnt."""
         messages = [each | {"role": self.roles.get(each["role"], each["role"])} for each in example.messages]
         text = self._apply(example, messages)
-        spans = [self._span(example, messages, index, text) for index in example.learnt]
+        spans = [self._span(example, messages, index, text) for index in example.trained]
         self._name_omissions(example, messages, text)
         return text, spans
 
@@ -84,7 +84,7 @@ class ChatWriter:
         for index, message in enumerate(messages):
             for name, reduced in _reductions(message):
                 if same_without([*messages[:index], reduced, *messages[index + 1 :]]):
-                    if name == "`tool_calls`" and index in example.learnt:
+                    if name == "`tool_calls`" and index in example.trained:
                         raise BadRow(example.origin, "the model's chat template omits tool calls", _REMEDY)
                     omitted.append(name)
             content = message["content"].strip()

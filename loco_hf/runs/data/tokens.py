@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from loco_hf.runs.data.chat import ChatWriter, Spans
+from loco_hf.runs.data.chat import PLAIN_CHAT_TEMPLATE, ChatWriter, Spans
 from loco_hf.runs.data.examples import Example
 from loco_hf.runs.data.sources import Source
 from loco_hf.runs.data.tally import Tally
@@ -25,7 +25,21 @@ class _Written(NamedTuple):
 
 
 def uses_plain_template(spec: DataSpec, tokenizer: Any) -> bool:
-    return spec.chat_template == "plain" or not tokenizer.chat_template
+    """Return whether chats are written with our plain template, and not with one of the model's own."""
+    return (
+        spec.chat_template == "plain"
+        or (tokenizer.chat_template or PLAIN_CHAT_TEMPLATE) == PLAIN_CHAT_TEMPLATE
+    )
+
+
+def is_written_as_chat(example: Example, spec: DataSpec, tokenizer: Any) -> bool:
+    """Return whether an example goes through a chat template.
+
+    A pair does if the model has a template of its own and the recipe sets no `prompt_template`.
+    """
+    if example.kind == "completion":
+        return spec.prompt_template is None and not uses_plain_template(spec, tokenizer)
+    return example.kind == "chat"
 
 
 def encode(source: Source, tokenizer: Any, tally: Tally) -> Iterator[Sequence]:
@@ -34,7 +48,7 @@ def encode(source: Source, tokenizer: Any, tally: Tally) -> Iterator[Sequence]:
     chats = ChatWriter(tokenizer, uses_plain_template(source.spec, tokenizer), tally)
 
     def write(example: Example) -> _Written:
-        if example.kind != "chat":
+        if not is_written_as_chat(example, source.spec, tokenizer):
             return _Written(example.kind, *_with_end_tokens(example, tokenizer.eos_token))
         tally.chats = True
         return _Written("chat", *chats.write(example))

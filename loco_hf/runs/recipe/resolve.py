@@ -30,6 +30,7 @@ from loco_hf.runs.recipe.layers import (
     is_off,
     merge,
 )
+from loco_hf.runs.recipe.resumed import keep_prompt_format
 from loco_hf.runs.recipe.schema import (
     SECTIONS,
     DataSpec,
@@ -188,7 +189,7 @@ def load_recipe(
         output_dir = output_dir.rstrip("/") + ("-baseline" if baseline else "-stock")
     values["output_dir"] = os.path.expanduser(output_dir)
     values["report_to"] = [to for to in values.get("report_to", []) if str(to).lower() != "none"]
-    data = _data_spec(sections["data"])
+    data = keep_prompt_format(_data_spec(sections["data"]), values)
     _check_values(values, data)
     if loco and loco.local_steps:
         _check_local_steps(values)

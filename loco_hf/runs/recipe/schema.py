@@ -62,7 +62,7 @@ class DataSpec:
     prompt_column: str | None = None
     completion_column: str | None = None
     text_column: str | None = None
-    prompt_template: str = "{prompt}"
+    prompt_template: str | None = None
     chat_template: str = "auto"
     encoding: str | None = None
 
@@ -77,7 +77,7 @@ class DataSpec:
             raise LoCoError(
                 "Set only one of `data.messages_column`, `data.prompt_column` and `data.text_column`."
             )
-        if "{prompt}" not in self.prompt_template:
+        if self.prompt_template is not None and "{prompt}" not in self.prompt_template:
             raise LoCoError("`data.prompt_template` must contain {prompt}.")
         if self.chat_template not in ("auto", "plain"):
             raise LoCoError(f"`data.chat_template` must be auto or plain; got {self.chat_template!r}.")

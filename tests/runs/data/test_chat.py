@@ -66,7 +66,7 @@ def test_context_is_seen_and_not_learnt(load, seen, tokenizer):
     data = load(rows)
     expected = "<user>Hi</s><assistant>Lyon.</s><user>No.</s><assistant>[Paris.</s>]"
     assert [seen(data, index) for index in range(len(data.train))] == [expected] * 2
-    assert "rows with nothing to learn, dropped: 1 (at " in data.summary
+    assert "rows with nothing to train on, dropped: 1 (at " in data.summary
 
 
 def test_a_system_column_and_the_developer_role(load, seen, tokenizer):
@@ -175,3 +175,19 @@ def test_alpacas_system_and_history_are_used_on_any_row(load, seen):
 def test_a_message_that_cannot_be_learnt_as_meant_is_refused(message, problem, load):
     with pytest.raises(LoCoError, match=f"line 1, message 2: .*{problem}"):
         load([{"messages": [user(), message]}])
+
+
+@pytest.mark.parametrize(
+    ("row", "plain"),
+    [
+        ({"prompt": "Hi", "completion": "Hello"}, "<s>Hi\n[Hello</s>]"),
+        ({"instruction": "Hi", "output": "Hello"}, "<s>### Instruction:\nHi\n\n### Response:\n[Hello</s>]"),
+    ],
+)
+def test_a_pair_gets_the_models_chat_template_unless_a_prompt_template_is_set(
+    row, plain, load, seen, tokenizer
+):
+    assert seen(load([row])) == plain
+    tokenizer.chat_template = BARE
+    assert seen(load([row])) == "<user>Hi</s><assistant>[Hello</s>]"
+    assert seen(load([row], prompt_template="{prompt}")) == seen(load([row], chat_template="plain")) == plain

@@ -131,7 +131,7 @@ def test_the_summary_names_the_files_and_all_that_is_not_used(load, tmp_path, mo
         "  not used: Late, unnamed column 1",
         "  empty rows, dropped: 1 (at data/a_train.jsonl, line 2)",
         "  files without rows: 1 (at data/b_train.csv)",
-        "  rows with a cell that reads nan, learnt as text: 1 (at data/a_test.csv, line 2)",
+        "  rows with a cell that reads nan, trained on as text: 1 (at data/a_test.csv, line 2)",
     ]
 
 
