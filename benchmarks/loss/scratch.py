@@ -34,6 +34,8 @@ class Setting:
     seeds: int = FEW
     spikes: bool = False
     ddp: bool = False
+    hsdp: bool = False
+    """Two replicas of two shards each."""
     power_sgd: bool = False
     unbounded: bool = False
     """A control: all of the error is added, however large, as in the paper."""
@@ -44,7 +46,7 @@ class Setting:
 
     @property
     def twin(self):
-        return "16-bit" + "-ddp" * self.ddp + "-spikes" * self.spikes
+        return "16-bit" + "-ddp" * self.ddp + "-hsdp" * self.hsdp + "-spikes" * self.spikes
 
 
 SETTINGS = {
@@ -64,6 +66,8 @@ SETTINGS = {
     "weights-8": Setting(LoCoConfig(weight_bits=8)),
     "16-bit-ddp": Setting(ddp=True),
     "default-ddp": Setting(LoCoConfig(), ddp=True),
+    "16-bit-hsdp": Setting(hsdp=True),
+    "default-hsdp": Setting(LoCoConfig(), hsdp=True),
     "powersgd-ddp": Setting(ddp=True, power_sgd=True),
     "half-rate": Setting(seeds=1, rate=task.LEARNING_RATE / 2),
     "double-rate": Setting(seeds=1, rate=task.LEARNING_RATE * 2),
@@ -94,8 +98,9 @@ def wrap(model, setting):
     if setting.alone:
         return model
     if not setting.ddp:
-        mesh, policy = init_device_mesh("cpu", (task.RANKS,)), MixedPrecisionPolicy(torch.bfloat16)
-        return fully_shard(model, mesh=mesh, mp_policy=policy)
+        sizes = {"replicate": 2, "shard": task.RANKS // 2} if setting.hsdp else {"shard": task.RANKS}
+        mesh = init_device_mesh("cpu", tuple(sizes.values()), mesh_dim_names=tuple(sizes))
+        return fully_shard(model, mesh=mesh, mp_policy=MixedPrecisionPolicy(torch.bfloat16))
     wrapped = DistributedDataParallel(model)
     if setting.power_sgd:
         state = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
