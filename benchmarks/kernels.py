@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 
 from loco_hf import LoCoConfig
-from loco_hf.codec import Feedback, Format, Span, Spans, Tally, select_backend
+from loco_hf.codec import Feedback, Format, Segment, Segments, Tally, select_backend
 
 RESULTS_VERSION = 1
 VALUES, ROUNDS = 1 << 24, 25
@@ -36,14 +36,14 @@ def encode_and_decode(backend, values, config):
     """Encoding as in training, with feedback and figures, and decoding the mean of two ranks."""
     device, beta = values.device, config.effective_beta
     wire, stored = Format(config.bits, config.block_size), Format(config.error_bits, config.block_size)
-    spans = Spans([Span(0, len(values))], config.block_size)
-    messages = wire.empty(2, spans.blocks, device=device)
-    feedback = Feedback(stored.empty(spans.blocks, device=device).zero_(), stored, beta) if beta else None
+    segments = Segments([Segment(0, len(values))], config.block_size)
+    messages = wire.empty(2, segments.blocks, device=device)
+    feedback = Feedback(stored.empty(segments.blocks, device=device).zero_(), stored, beta) if beta else None
     tally = torch.zeros(len(Tally), dtype=torch.float64, device=device)
-    backend.encode(values, spans, wire, messages[1])
+    backend.encode(values, segments, wire, messages[1])
     return (
-        partial(backend.encode, values, spans, wire, messages[0], feedback=feedback, tally=tally),
-        partial(backend.decode, messages, spans, wire, torch.empty_like(values), factor=0.5),
+        partial(backend.encode, values, segments, wire, messages[0], feedback=feedback, tally=tally),
+        partial(backend.decode, messages, segments, wire, torch.empty_like(values), factor=0.5),
     )
 
 

@@ -42,7 +42,7 @@ def layout_of(unit, ranks):
 
 
 def requests_of_all(ranks):
-    """What `world.share` would bring from the other ranks."""
+    """What `world.all_gather_object` would bring from the other ranks."""
     nodes = [tuple(range(first, first + RANKS_PER_NODE)) for first in range(0, ranks, RANKS_PER_NODE)]
     kinds = {"gradients_node": nodes, "gradients_column": list(zip(*nodes, strict=True))}
     return lambda own: [
@@ -52,11 +52,11 @@ def requests_of_all(ranks):
 
 def measure(ranks):
     dist.init_process_group("fake", rank=0, world_size=ranks, store=FakeStore())
-    reference.encode = lambda source, spans, wire, message, feedback, **_: check_buffers(
-        spans, wire, message, source, feedback=feedback
+    reference.encode = lambda source, segments, wire, message, feedback, **_: check_buffers(
+        segments, wire, message, source, feedback=feedback
     )
-    reference.decode = lambda messages, spans, wire, out, **_: check_buffers(
-        spans, wire, messages, out, stacked=True
+    reference.decode = lambda messages, segments, wire, out, **_: check_buffers(
+        segments, wire, messages, out, stacked=True
     )
     memory, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
 

@@ -65,7 +65,7 @@ class LoCoPlugin:
             raise LoCoError("This LoCoPlugin is already installed. Call remove() first.")
         self._schedule, self._final_stats = snapshot.Schedule(), figures()
         if is_single_process():
-            world.say("LoCo: one process, so there is nothing to compress; training runs as usual.")
+            world.print_once("LoCo: one process, so there is nothing to compress; training runs as usual.")
             self._undo = ExitStack()
             return self
 
@@ -86,15 +86,15 @@ class LoCoPlugin:
             if wrapper is None:
                 adapter.attach(optimizer, undo)
                 adapter.self_check.begin_pass()
-                adapter.watch_rejoins(self._catch_up, undo)
-                adapter.watch_steps(optimizer, guard.before_step, lambda: self._count_step(guard), undo)
+                adapter.hook_rejoin(self._catch_up, undo)
+                adapter.hook_steps(optimizer, guard.before_step, lambda: self._count_step(guard), undo)
             else:
                 local = LocalSteps(adapter, wrapper, model, optimizer, undo)
                 local.attach(scaler, guard.before_step, guard.after_step, self._reach_step)
                 if accelerator is not None:
                     serve_accelerator(local, accelerator, undo)
             if accelerator is None:
-                adapter.watch_checkpoints(self.save, self.load, undo)
+                adapter.hook_checkpoints(self.save, self.load, undo)
             else:
                 undo.enter_context(
                     accelerator.register_save_state_pre_hook(lambda *args: self.save(args[-1]))
@@ -105,9 +105,9 @@ class LoCoPlugin:
             self._figures = Figures(exchange, adapter.self_check, local.meetings if local else None)
             self._adapter, self._local, self._undo = adapter, local, undo.pop_all()
         needs = needs_of(adapter)
-        announce(adapter, needs.always, 0 if exchange.no_room_to_hold else needs.sums)
+        announce(adapter, needs.always, 0 if exchange.no_room_for_sums else needs.sums)
         if remark:
-            world.say(remark)
+            world.print_once(remark)
         return self
 
     def remove(self) -> None:

@@ -16,7 +16,7 @@ import loco_hf.adapters.ddp.adapter
 import loco_hf.adapters.fsdp1.adapter
 import loco_hf.adapters.fsdp2.adapter
 import loco_hf.callback  # noqa: F401
-from loco_hf.codec import Format, Span, Spans, select_backend
+from loco_hf.codec import Format, Segment, Segments, select_backend
 
 for name in ("Trainer", "LlamaForCausalLM", "MixtralForCausalLM", "AutoModelForCausalLM", "AutoTokenizer"):
     getattr(transformers, name)
@@ -24,10 +24,14 @@ for name in ("Trainer", "LlamaForCausalLM", "MixtralForCausalLM", "AutoModelForC
 with contextlib.suppress(ModuleNotFoundError):
     importlib.import_module("transformers.conversion_mapping").get_checkpoint_conversion_mapping("llama")
 
-backend, wire, spans = select_backend("numba", torch.device("cpu")), Format(4, 64), Spans([Span(0, 64)], 64)
+backend, wire, segments = (
+    select_backend("numba", torch.device("cpu")),
+    Format(4, 64),
+    Segments([Segment(0, 64)], 64),
+)
 values, message = torch.zeros(64), wire.empty(1, 1, device=torch.device("cpu"))
-backend.encode(values, spans, wire, message[0])
-backend.decode(message, spans, wire, values)
+backend.encode(values, segments, wire, message[0])
+backend.decode(message, segments, wire, values)
 backend.fingerprint([values])
 # A collection in a worker would otherwise walk, and so copy, all of the above.
 gc.freeze()

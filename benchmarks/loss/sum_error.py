@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.loss import task
 from loco_hf import LoCoConfig
-from loco_hf.codec import Feedback, Format, Span, Spans, Tally, select_backend
+from loco_hf.codec import Feedback, Format, Segment, Segments, Tally, select_backend
 
 FIRST_STEP, STEPS = 100, 40
 
@@ -58,15 +58,15 @@ def receive(config, sizes, gradients):
     stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
     starts = itertools.accumulate(sizes, initial=0)
     error_blocks = itertools.accumulate(map(wire.blocks, sizes), initial=0)
-    spans = Spans(map(Span, starts, sizes, error_blocks), config.block_size)
-    errors = stored.empty(task.RANKS, spans.blocks, device=device).zero_()
-    messages = wire.empty(task.RANKS, spans.blocks, device=device)
+    segments = Segments(map(Segment, starts, sizes, error_blocks), config.block_size)
+    errors = stored.empty(task.RANKS, segments.blocks, device=device).zero_()
+    messages = wire.empty(task.RANKS, segments.blocks, device=device)
     means, tally = torch.empty_like(gradients[:, 0]), torch.zeros(len(Tally), dtype=torch.float64)
     for step, mean in zip(gradients, means, strict=True):
         for gradient, message, error in zip(step, messages, errors, strict=True):
             feedback = Feedback(error, stored, beta) if beta else None
-            backend.encode(gradient, spans, wire, message, feedback=feedback, tally=tally)
-        backend.decode(messages, spans, wire, mean, factor=1 / task.RANKS)
+            backend.encode(gradient, segments, wire, message, feedback=feedback, tally=tally)
+        backend.decode(messages, segments, wire, mean, factor=1 / task.RANKS)
     return means, tally[Tally.CLIPPED] / gradients.numel()
 
 

@@ -23,5 +23,5 @@ def adapters_for(model: Any) -> "Iterator[type[Adapter]]":
     for library, module, name in _ADAPTERS:
         if sys.modules.get(library) is not None:
             adapter = getattr(importlib.import_module(f"{__name__}.{module}"), name)
-            if adapter.serves(model):
+            if adapter.matches(model):
                 yield adapter

@@ -12,7 +12,7 @@ from loco_hf.adapters import optimizers, versions
 from loco_hf.adapters.private import require
 from loco_hf.adapters.refusals import refuse_reference
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.weights.feed import WeightFeed
+from loco_hf.comm.weights.prefetch import WeightPrefetcher
 from loco_hf.config import LoCoConfig
 from loco_hf.self_check.schedule import SelfCheck
 
@@ -32,8 +32,8 @@ class Adapter(ABC):
     name: str
     """The wrapper, as the opening line and checkpoints call it."""
     exchange: Exchange
-    weights: WeightFeed | None = None
-    holds_sums = False
+    weights: WeightPrefetcher | None = None
+    keeps_sums = False
     """Whether summing micro-batches inside the node takes memory of our own."""
 
     @abstractmethod
@@ -45,7 +45,7 @@ class Adapter(ABC):
 
     @staticmethod
     @abstractmethod
-    def serves(model: Any) -> bool: ...
+    def matches(model: Any) -> bool: ...
 
     @abstractmethod
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
@@ -55,15 +55,15 @@ class Adapter(ABC):
         """What the methods below take as `optimizer`. Here, the list of torch optimizers to follow."""
         return optimizers.find_optimizers(given)
 
-    def bytes_to_come(self, optimizer: Any) -> int:
+    def bytes_still_needed(self, optimizer: Any) -> int:
         """A low estimate of what training without LoCo has yet to allocate on the device, activations aside."""
-        return optimizers.bytes_to_come(optimizer, self.exchange.device, with_gradients=True)
+        return optimizers.bytes_still_needed(optimizer, self.exchange.device, with_gradients=True)
 
     def bytes_gathered_between_nodes(self) -> float:
         """By a step of one micro-batch, at their whole size. Only gathers that `weight_bits` could serve count."""
         return 0
 
-    def unserved(self, model: Any, optimizer: Any) -> list[str]:
+    def not_averaged(self, model: Any, optimizer: Any) -> list[str]:
         """The parameters that are trained although the wrapper does not average their gradients."""
         return []
 
@@ -72,7 +72,7 @@ class Adapter(ABC):
         if self.exchange.config.weight_bits == 8:
             raise refuse_reference()
 
-    def watch_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
+    def hook_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
         """Call `check` once a step's gradients are complete, and `after` once its weights are."""
 
         def before_step() -> None:
@@ -97,11 +97,11 @@ class Adapter(ABC):
             hooks = functools.partial(ready, index), functools.partial(after_step, index)
             optimizers.surround_step(each, before_step, *hooks, undo)
 
-    def watch_rejoins(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
+    def hook_rejoin(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
         """Call `catch_up` when ranks that sat steps out are back, with a function that gives a count's maximum."""
         return None
 
-    def watch_checkpoints(self, save: FolderHook, load: FolderHook, undo: ExitStack) -> None:
+    def hook_checkpoints(self, save: FolderHook, load: FolderHook, undo: ExitStack) -> None:
         """Call `save` and `load` with the folder, if the wrapper has checkpoint methods of its own."""
         return None
 
@@ -112,6 +112,6 @@ class Adapter(ABC):
         require(scaler, "_scale")
         return lambda: scaler._scale
 
-    def has_gradients_under_way(self) -> bool:
+    def has_pending_gradients(self) -> bool:
         """Whether part of a gradient has not reached `.grad` yet."""
         return False

@@ -42,7 +42,7 @@ class _Held:
 
     def take(self) -> Tensor:
         """For the current stream. One that was dropped is zeroed only now, when no stream is still adding to it."""
-        streams.keep_for_current(self.total)
+        streams.record_on_current(self.total)
         return self.total.zero_() if self.dropped else self.total
 
 
@@ -71,7 +71,7 @@ class Courier:
         """Reduce `source` into `out`, or zero `out` and serve `recipient` later. Without one, do it now."""
         holdings = self._holdings(unit)
         held = holdings.pop(job.layout).take() if job.layout in holdings else None
-        if recipient is not None and self._exchange.should_hold(reducer):
+        if recipient is not None and self._exchange.should_sum_in_node(reducer):
             self._pipeline.land()
             total = reducer.hold(job.layout, source, held)
             holdings[job.layout] = _Held(total, reducer, job, recipient, (len(out), len(source)), out.dtype)

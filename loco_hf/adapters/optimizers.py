@@ -54,7 +54,7 @@ def parameters_of(optimizer: Optimizer) -> Iterator[Any]:
     return (parameter for group in optimizer.param_groups for parameter in group["params"])
 
 
-def bytes_to_come(optimizers: list[Optimizer], device: torch.device, with_gradients: bool) -> int:
+def bytes_still_needed(optimizers: list[Optimizer], device: torch.device, with_gradients: bool) -> int:
     """Gradients, and the two moments of a plain Adam. Other optimizers may keep less, and count as none."""
     total = 0
     for optimizer in optimizers:

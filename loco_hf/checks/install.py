@@ -52,7 +52,7 @@ def agree_on_adapter(
     model: Any, optimizer: Any, config: LoCoConfig, accelerated: bool, reference: Any
 ) -> Agreed:
     """Its config has `weight_bits="auto"` resolved, alike on all ranks."""
-    shared = world.share((dataclasses.asdict(config), world.node_name(world.rank())))
+    shared = world.all_gather_object((dataclasses.asdict(config), world.node_name(world.rank())))
     _check_same_settings([settings for settings, _ in shared])
     agree = functools.partial(_agree, model, optimizer, [node for _, node in shared], accelerated, reference)
     if config.weight_bits in (4, 8):
@@ -96,7 +96,7 @@ def _agree(
         if config.local_steps is not None:
             refusals.check_optimizers(given, optimizer)
             wrapper = refusals.wrapper_for(adapter, model)
-        _check_all_served(adapter, adapter.unserved(model, optimizer))
+        _check_all_served(adapter, adapter.not_averaged(model, optimizer))
         if reference is not None:
             adapter.match_reference(reference)
         if will_run:
@@ -105,13 +105,13 @@ def _agree(
         gathered = adapter.bytes_gathered_between_nodes()
     except Exception as error:
         failure = error
-    reports = world.share((None if failure is None else str(failure), no_room, gathered))
+    reports = world.all_gather_object((None if failure is None else str(failure), no_room, gathered))
     if failure is not None:
         raise failure
     for rank, (message, _, _) in enumerate(reports):
         if message is not None:
             raise LoCoError(f"LoCo could not be installed on rank {rank}: {message}")
-    adapter.exchange.no_room_to_hold = next((notice for _, notice, _ in reports if notice), None)
+    adapter.exchange.no_room_for_sums = next((notice for _, notice, _ in reports if notice), None)
     return Agreed(adapter, optimizer, wrapper, any(size for _, _, size in reports))
 
 

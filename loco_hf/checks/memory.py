@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from loco_hf.adapters.base import Adapter
-from loco_hf.comm import routes, world
-from loco_hf.comm.weights import feed
+from loco_hf.comm import plans, world
+from loco_hf.comm.weights import prefetch
 from loco_hf.errors import LoCoError
 from loco_hf.rounds.shares import BUCKET_VALUES
 from loco_hf.status.sizes import format_bytes
@@ -39,7 +39,7 @@ def needs_of(adapter: Adapter) -> Needs:
     """Call it before the first step, while each parameter has been planned once."""
     exchange = adapter.exchange
     reducers = exchange.reducers.values()
-    values = sum(reducer.planned_values * len(reducer.link.node) for reducer in reducers)
+    values = sum(reducer.planned_values * len(reducer.link.node_ranks) for reducer in reducers)
     sums = sum(4 * reducer.planned_values for reducer in reducers if reducer.topology.hierarchical)
     config, kept, in_round = exchange.config, 0, 0
     if config.local_steps is not None:
@@ -51,14 +51,14 @@ def needs_of(adapter: Adapter) -> Needs:
             # A part stays whole on each rank while it is under way. Few are more than a quarter of the model.
             kept += values + 3 * share // 4
         sums *= bool(config.sync_start)
-    weights_under_way = min(feed.MAX_BYTES_UNDER_WAY, 2 * exchange.weight_bytes)
+    weights_under_way = min(prefetch.MAX_BYTES_IN_FLIGHT, 2 * exchange.weight_bytes)
     return Needs(
         error=exchange.compressor.errors.nbytes,
         weights=exchange.weight_bytes,
         # Weights are under way in forward, and gradients in backward.
-        temporaries=max(routes.BYTES_PER_SLICE_VALUE * min(values, routes.SLICE_VALUES), weights_under_way)
+        temporaries=max(plans.BYTES_PER_CHUNK_VALUE * min(values, plans.CHUNK_VALUES), weights_under_way)
         + in_round,
-        sums=sums if adapter.holds_sums and exchange.config.accumulate_in_node else 0,
+        sums=sums if adapter.keeps_sums and exchange.config.accumulate_in_node else 0,
         rounds=kept,
     )
 
@@ -69,7 +69,7 @@ def check_fit(adapter: Adapter, optimizer: Any, with_room_to_spare: bool = False
     free = free_bytes(exchange.device, exchange.node_names.count(exchange.node_names[world.rank()]))
     if free is None:
         return None
-    to_come = adapter.bytes_to_come(optimizer)
+    to_come = adapter.bytes_still_needed(optimizer)
     # If stock alone seems not to fit, the estimate is wrong, as for an optimizer that offloads.
     room = free - to_come if to_come < free else free
     if needs.always > room:

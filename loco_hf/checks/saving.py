@@ -9,7 +9,9 @@ from loco_hf.status.sizes import format_bytes
 def unused_saving(plain: Adapter, with_copy: Adapter) -> str:
     """Both adapters are for one model. The figures are this rank's, for a step of one micro-batch."""
     exchange, config = plain.exchange, plain.exchange.config
-    trained = sum(reducer.planned_values * len(reducer.link.node) for reducer in exchange.reducers.values())
+    trained = sum(
+        reducer.planned_values * len(reducer.link.node_ranks) for reducer in exchange.reducers.values()
+    )
 
     def in_bits(bits: int) -> float:
         return trained * (

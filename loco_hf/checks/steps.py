@@ -17,7 +17,7 @@ class StepGuard:
         self._adapter.self_check.raise_if_failed()
         if not has_gradients:
             return
-        if self._adapter.has_gradients_under_way():
+        if self._adapter.has_pending_gradients():
             raise LoCoError(
                 "The optimizer is stepping while LoCo still holds part of the gradient, because the last backward "
                 "pass was marked as not the last of its step. Run it outside `accumulating()` and with "

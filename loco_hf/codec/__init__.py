@@ -10,10 +10,10 @@ from typing import Protocol, cast
 import torch
 from torch import Tensor
 
-from loco_hf.codec.format import DTYPES, Feedback, Format, Span, Spans, Tally
+from loco_hf.codec.format import DTYPES, Feedback, Format, Segment, Segments, Tally
 from loco_hf.errors import LoCoError
 
-__all__ = ["DTYPES", "Backend", "Feedback", "Format", "Span", "Spans", "Tally", "select_backend"]
+__all__ = ["DTYPES", "Backend", "Feedback", "Format", "Segment", "Segments", "Tally", "select_backend"]
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Backend(Protocol):
     def encode(
         self,
         source: Tensor,
-        spans: Spans,
+        segments: Segments,
         wire: Format,
         message: Tensor,
         *,
@@ -40,12 +40,12 @@ class Backend(Protocol):
         clip: float | None = None,
         tally: Tensor | None = None,
     ) -> None:
-        """Compress the spans of `(source - base) / loss_scale`, clipped and compensated, into `message`."""
+        """Compress the segments of `(source - base) / loss_scale`, clipped and compensated, into `message`."""
 
     def decode(
         self,
         messages: Tensor,
-        spans: Spans,
+        segments: Segments,
         wire: Format,
         out: Tensor,
         *,
@@ -53,7 +53,7 @@ class Backend(Protocol):
         loss_scale: Tensor | None = None,
         accumulate: bool = False,
     ) -> None:
-        """Write or add to the spans of `out` the fp32 sum of `messages`, times `factor` and `loss_scale`.
+        """Write or add to the segments of `out` the fp32 sum of `messages`, times `factor` and `loss_scale`.
 
         `messages` is `[senders, blocks, record_bytes]`.
         """

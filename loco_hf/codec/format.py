@@ -70,8 +70,8 @@ class Format:
         return torch.empty((*shape, self.record_bytes), dtype=torch.uint8, device=device)
 
 
-class Span(NamedTuple):
-    """A run of values in a flat tensor. It starts a new block, so no block holds values of two spans."""
+class Segment(NamedTuple):
+    """A run of values in a flat tensor. It starts a new block, so no block holds values of two segments."""
 
     start: int
     size: int
@@ -79,27 +79,27 @@ class Span(NamedTuple):
     """Where its blocks start in the stored error."""
 
 
-class Spans:
-    """The spans of one message, in order. Build it once and keep it: it caches its table."""
+class Segments:
+    """The segments of one message, in order. Build it once and keep it: it caches its table."""
 
-    def __init__(self, spans: Iterable[Span], block_size: int) -> None:
-        self._set(np.array(list(spans), dtype=np.int64).reshape(-1, 3), block_size)
+    def __init__(self, segments: Iterable[Segment], block_size: int) -> None:
+        self._set(np.array(list(segments), dtype=np.int64).reshape(-1, 3), block_size)
 
     @classmethod
-    def of(cls, starts: Any, sizes: Any, block_size: int, error_blocks: Any = 0) -> "Spans":
-        """From arrays of the fields of `Span`, for when there are too many to make one by one."""
-        spans = cls.__new__(cls)
-        spans._set(
+    def of(cls, starts: Any, sizes: Any, block_size: int, error_blocks: Any = 0) -> "Segments":
+        """From arrays of the fields of `Segment`, for when there are too many to make one by one."""
+        segments = cls.__new__(cls)
+        segments._set(
             np.stack(np.broadcast_arrays(starts, sizes, error_blocks), axis=-1).reshape(-1, 3), block_size
         )
-        return spans
+        return segments
 
-    def _set(self, spans: Any, block_size: int) -> None:
-        starts, sizes, error_blocks = spans[spans[:, 1] > 0].T
+    def _set(self, segments: Any, block_size: int) -> None:
+        starts, sizes, error_blocks = segments[segments[:, 1] > 0].T
         blocks = -(-sizes // block_size)
         self.block_size = block_size
         self.array = np.stack([starts, sizes, np.cumsum(blocks) - blocks, error_blocks], axis=1)
-        """For each span that is not empty: its start, size, first block in the message and in the error."""
+        """For each segment that is not empty: its start, size, first block in the message and in the error."""
         self.blocks, self.values = int(blocks.sum()), int(sizes.sum())
         self.extent = int((starts + sizes).max(initial=0))
         self.error_extent = int((error_blocks + blocks).max(initial=0))
@@ -153,7 +153,7 @@ def words_of(tensor: Tensor) -> Tensor:
 
 
 def check_buffers(
-    spans: Spans,
+    segments: Segments,
     wire: Format,
     message: Tensor,
     *flat: Tensor | None,
@@ -169,12 +169,12 @@ def check_buffers(
     if message.dim() != 2 + stacked or (stacked and not len(message)):
         expected = "[senders, blocks, bytes]" if stacked else "[blocks, bytes]"
         raise ValueError(f"Expected records as {expected}, got {tuple(message.shape)}.")
-    records = [(message, wire, spans.blocks)]
+    records = [(message, wire, segments.blocks)]
     if feedback is not None:
-        records.append((feedback.records, feedback.format, spans.error_extent))
+        records.append((feedback.records, feedback.format, segments.error_extent))
     for buffer, form, blocks in records:
         fits = buffer.shape[-1] == form.record_bytes and buffer.shape[-2] >= blocks
-        if not (fits and form.block_size == spans.block_size and buffer.dtype == torch.uint8):
+        if not (fits and form.block_size == segments.block_size and buffer.dtype == torch.uint8):
             raise ValueError(
                 f"Expected {blocks} records of {form}, got {buffer.dtype} {tuple(buffer.shape)}."
             )
@@ -183,9 +183,9 @@ def check_buffers(
     for tensor in flat:
         if tensor is None:
             continue
-        if tensor.dtype not in DTYPES or tensor.dim() != 1 or tensor.numel() < spans.extent:
+        if tensor.dtype not in DTYPES or tensor.dim() != 1 or tensor.numel() < segments.extent:
             raise ValueError(
-                f"Expected a flat fp32, bf16 or fp16 tensor of at least {spans.extent} values, "
+                f"Expected a flat fp32, bf16 or fp16 tensor of at least {segments.extent} values, "
                 f"got {tensor.dtype} {tuple(tensor.shape)}."
             )
         if not tensor.is_contiguous() or tensor.device != message.device:

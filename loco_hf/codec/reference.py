@@ -15,7 +15,7 @@ from loco_hf.codec.format import (
     MIN_SCALE,
     Feedback,
     Format,
-    Spans,
+    Segments,
     check_buffers,
     words_of,
 )
@@ -27,7 +27,7 @@ CHUNK = 1 << 18
 
 def encode(
     source: Tensor,
-    spans: Spans,
+    segments: Segments,
     wire: Format,
     message: Tensor,
     *,
@@ -38,8 +38,8 @@ def encode(
     tally: Tensor | None = None,
 ) -> None:
     """Steps 1 and 2 of the paper's Algorithm 1."""
-    check_buffers(spans, wire, message, source, base, feedback=feedback)
-    for values, blocks, error_blocks in _chunks(spans):
+    check_buffers(segments, wire, message, source, base, feedback=feedback)
+    for values, blocks, error_blocks in _chunks(segments):
         raw = source[values].float()
         if base is not None:
             raw = raw - base[values].float()
@@ -75,7 +75,7 @@ def encode(
 
 def decode(
     messages: Tensor,
-    spans: Spans,
+    segments: Segments,
     wire: Format,
     out: Tensor,
     *,
@@ -84,8 +84,8 @@ def decode(
     accumulate: bool = False,
 ) -> None:
     """Step 3 of the paper's Algorithm 1, with `factor` as its `1 / N`."""
-    check_buffers(spans, wire, messages, out, stacked=True)
-    for values, blocks, _ in _chunks(spans):
+    check_buffers(segments, wire, messages, out, stacked=True)
+    for values, blocks, _ in _chunks(segments):
         total = decompress(messages[0, blocks], wire)
         for message in messages[1:]:
             total = total + decompress(message[blocks], wire)
@@ -119,7 +119,7 @@ def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def compress(x: Tensor, form: Format, present: Tensor) -> Tensor:
-    """Turn rows of fp32 values into records. `present` is False on the padding of a span's last block."""
+    """Turn rows of fp32 values into records. `present` is False on the padding of a segment's last block."""
     if form.bits == 32:
         return x.contiguous().view(torch.uint8)
     header = _block_scale(x, form.bits, present) if form.scale is None else torch.ones_like(x[:, :1])
@@ -214,15 +214,15 @@ def _as_blocks(values: Tensor, form: Format) -> Tensor:
     return F.pad(values, (0, -len(values) % form.block_size)).view(-1, form.block_size)
 
 
-def _chunks(spans: Spans) -> Iterator[tuple[slice, slice, slice]]:
+def _chunks(segments: Segments) -> Iterator[tuple[slice, slice, slice]]:
     """Yield matching slices of the values, the message and the stored error."""
-    step = max(1, CHUNK // spans.block_size)
-    for start, size, block, error_block in spans.rows:
-        blocks = -(-size // spans.block_size)
+    step = max(1, CHUNK // segments.block_size)
+    for start, size, block, error_block in segments.rows:
+        blocks = -(-size // segments.block_size)
         for first in range(0, blocks, step):
             last = min(first + step, blocks)
             yield (
-                slice(start + first * spans.block_size, start + min(last * spans.block_size, size)),
+                slice(start + first * segments.block_size, start + min(last * segments.block_size, size)),
                 slice(block + first, block + last),
                 slice(error_block + first, error_block + last),
             )

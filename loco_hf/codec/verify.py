@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from loco_hf.codec import DTYPES, Backend, Feedback, Format, Span, Spans, Tally, reference
+from loco_hf.codec import DTYPES, Backend, Feedback, Format, Segment, Segments, Tally, reference
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 
@@ -45,40 +45,42 @@ def check_kernels(backend: Backend, config: LoCoConfig, device: torch.device) ->
 
 def _results(backend: Backend, config: LoCoConfig, device: torch.device) -> Iterator[tuple[str, Tensor]]:
     size = config.block_size
-    # Whole blocks and a part of one, in two spans.
+    # Whole blocks and a part of one, in two segments.
     first = max(1, 1024 // size) * size + size // 2 + 1
-    spans = Spans([Span(0, first), Span(first, 3, -(-first // size))], size)
+    segments = Segments([Segment(0, first), Segment(first, 3, -(-first // size))], size)
     generator = torch.Generator().manual_seed(0)
-    inputs = torch.randn(2, spans.extent, generator=generator, device="cpu", dtype=torch.float32)
+    inputs = torch.randn(2, segments.extent, generator=generator, device="cpu", dtype=torch.float32)
     inputs[:, ::97] = 0
     for dtype in DTYPES:
         steps = inputs.to(device, dtype)
         if config.bits < 16:
-            yield from _gradients(backend, config, spans, steps)
+            yield from _gradients(backend, config, segments, steps)
         if config.fixed_weight_bits:
             wire, base = Format(config.fixed_weight_bits, size), steps[1].clone()
-            message, is_difference = wire.empty(1, spans.blocks, device=device), config.weight_bits == 4
-            backend.encode(steps[0], spans, wire, message[0], base=base if is_difference else None)
-            backend.decode(message, spans, wire, base, accumulate=is_difference)
+            message, is_difference = wire.empty(1, segments.blocks, device=device), config.weight_bits == 4
+            backend.encode(steps[0], segments, wire, message[0], base=base if is_difference else None)
+            backend.decode(message, segments, wire, base, accumulate=is_difference)
             yield f"{dtype} weights", base
             yield f"the hash of {dtype} weights", backend.fingerprint([steps])
 
 
 def _gradients(
-    backend: Backend, config: LoCoConfig, spans: Spans, steps: Tensor
+    backend: Backend, config: LoCoConfig, segments: Segments, steps: Tensor
 ) -> Iterator[tuple[str, Tensor]]:
     device, beta = steps.device, config.effective_beta
     wire = Format(config.bits, config.block_size, config.scale)
     stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
     error, messages = (
-        stored.empty(spans.blocks, device=device).zero_(),
-        wire.empty(2, spans.blocks, device=device),
+        stored.empty(segments.blocks, device=device).zero_(),
+        wire.empty(2, segments.blocks, device=device),
     )
     tally = torch.zeros(len(Tally), dtype=torch.float64, device=device)
     for values, message in zip(steps, messages, strict=True):
         feedback = Feedback(error, stored, beta) if beta else None
-        backend.encode(values, spans, wire, message, feedback=feedback, clip=config.clip_value, tally=tally)
+        backend.encode(
+            values, segments, wire, message, feedback=feedback, clip=config.clip_value, tally=tally
+        )
     mean = torch.empty_like(steps[0])
-    backend.decode(messages, spans, wire, mean, factor=0.5)
+    backend.decode(messages, segments, wire, mean, factor=0.5)
     yield f"{steps.dtype} gradients", mean
     yield "the error's norm", backend.squared_norm(error, stored)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from loco_hf.codec import Feedback, Format, Spans, Tally, select_backend
+from loco_hf.codec import Feedback, Format, Segments, Tally, select_backend
 from loco_hf.comm import streams
 from loco_hf.comm.error_store import ErrorStore
 from loco_hf.config import LoCoConfig
@@ -28,7 +28,7 @@ class Compressor:
         self.errors = ErrorStore(stored, device)
         self.read_loss_scale: Callable[[], Tensor | None] = lambda: None
         # Units may reduce on different streams, so the tensors here are never replaced, and are used in turn.
-        self._turns = streams.Turns(device)
+        self._turns = streams.StreamOrder(device)
         # On CPU, backward encodes while a thread encodes the means of earlier all-reduces.
         self._encoding = threading.Lock()
         self._scale_value = torch.ones((), dtype=torch.float32, device=device)
@@ -56,7 +56,7 @@ class Compressor:
         self._tally[Tally.OVERFLOWS].zero_()
         scale = self.read_loss_scale()
         if scale is not None:
-            streams.keep_for_current(scale)
+            streams.record_on_current(scale)
             scale = scale.to(self.device, torch.float32).reshape(())
             if self._loss_scale is not None:
                 spoiled |= scale < self._loss_scale
@@ -71,14 +71,14 @@ class Compressor:
         self._loss_scale = None
         self.errors.clear()
 
-    def encode(self, source: Tensor, spans: Spans, message: Tensor, unit: float, clip: bool) -> None:
+    def encode(self, source: Tensor, segments: Segments, message: Tensor, unit: float, clip: bool) -> None:
         """`source` is the gradient times the loss scale and times `unit`."""
         self._turns.take()
         beta = self.config.effective_beta
         with self._encoding:
             self.backend.encode(
                 source,
-                spans,
+                segments,
                 self.wire,
                 message,
                 feedback=Feedback(self.errors.records, self.errors.format, beta) if beta else None,
@@ -86,13 +86,18 @@ class Compressor:
                 clip=self.config.clip_value if clip else None,
                 tally=self._tally,
             )
-            self._values += spans.values
+            self._values += segments.values
 
-    def decode(self, messages: Tensor, spans: Spans, out: Tensor, unit: float, factor: float) -> None:
+    def decode(self, messages: Tensor, segments: Segments, out: Tensor, unit: float, factor: float) -> None:
         """Write the mean of `messages`, in the units that `encode` was given, times `factor`."""
         self._turns.take()
         self.backend.decode(
-            messages, spans, self.wire, out, factor=unit * factor / len(messages), loss_scale=self._loss_scale
+            messages,
+            segments,
+            self.wire,
+            out,
+            factor=unit * factor / len(messages),
+            loss_scale=self._loss_scale,
         )
 
     def _scale(self, unit: float) -> Tensor | None:

@@ -49,7 +49,7 @@ class ErrorStore:
             with torch.inference_mode(False):
                 self._records = self.format.empty(self._blocks, device=old.device).zero_()
                 self._records[: len(old)] = old
-            streams.keep_for_current(old)
+            streams.record_on_current(old)
         return self._records
 
     def clear(self) -> None:

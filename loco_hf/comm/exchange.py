@@ -28,7 +28,7 @@ class Exchange:
         """Whether more micro-batches follow this one before the optimizer steps."""
         self.weight_bytes = 0
         """What `weight_bits` keeps on this rank."""
-        self.no_room_to_hold: str | None = None
+        self.no_room_for_sums: str | None = None
         """Set, on all ranks alike, to what to tell the user if micro-batches cannot be summed in the node."""
         self._connected = self._warned_of_no_room = False
         self._topologies: dict[tuple[int, ...], Topology] = {}
@@ -65,14 +65,14 @@ class Exchange:
             undo.callback(link.disconnect)
         self._connected = True
 
-    def should_hold(self, reducer: Reducer) -> bool:
+    def should_sum_in_node(self, reducer: Reducer) -> bool:
         """Whether this micro-batch should stay inside the node."""
         if not (self.config.accumulate_in_node and reducer.topology.hierarchical and self.accumulating()):
             return False
-        if self.no_room_to_hold is not None and not self._warned_of_no_room:
-            world.warn(self.no_room_to_hold)
+        if self.no_room_for_sums is not None and not self._warned_of_no_room:
+            world.warn(self.no_room_for_sums)
             self._warned_of_no_room = True
-        return self.no_room_to_hold is None
+        return self.no_room_for_sums is None
 
     @property
     def calls(self) -> int:

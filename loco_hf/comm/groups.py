@@ -40,7 +40,7 @@ def timeout_of(group: dist.ProcessGroup, device: torch.device) -> timedelta | No
 def make(requests: Iterable[Request], undo: ExitStack) -> dict[Request, dist.ProcessGroup]:
     """All ranks of the world must call it, since torch has each of them make every group, in one order."""
     rank = world.rank()
-    shared = world.share([request for request in set(requests) if request.ranks[0] == rank])
+    shared = world.all_gather_object([request for request in set(requests) if request.ranks[0] == rank])
     groups = {}
     for request in sorted((request for each in shared for request in each), key=lambda request: request[:3]):
         with _patient_threads() if request.spans_nodes and request.backend == "gloo" else nullcontext():

@@ -63,7 +63,7 @@ class Layout:
         return cls(names, int(sizes.sum()), cut, width)
 
     @classmethod
-    def chunked(cls, parameters: Iterable[tuple[str, int, int]], shard_size: int) -> "Layout":
+    def flat(cls, parameters: Iterable[tuple[str, int, int]], shard_size: int) -> "Layout":
         """For `(name, start, size)` in a buffer that is cut into consecutive shards wherever they fall."""
         names, starts, sizes = _columns(parameters)
 
@@ -76,7 +76,7 @@ class Layout:
         return cls(names, int(sizes.sum()), cut, shard_size)
 
     @classmethod
-    def dealt(
+    def for_all_reduce(
         cls, parameters: Iterable[tuple[str, int, int]], owners: Sequence[int], block_size: int
     ) -> "Layout":
         """For an all-reduce: deal each `(name, start, size)` out to `owners` in whole blocks.

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from loco_hf.comm.groups import Request, backend_of, timeout_of
 from loco_hf.comm.topology import Topology
-from loco_hf.comm.transfers import GATHER, SCATTER, Arrival, all_to_all, swap
+from loco_hf.comm.transfers import GATHER, SCATTER, Transfer, all_to_all, swap
 
 # The most that a step inside the node copies at a time.
-SLICE_BYTES = 1 << 29
+CHUNK_BYTES = 1 << 29
 # With more nodes, one copy costs less than a collective for each node's rows.
 MAX_NODES_IN_PLACE = 16
 # gloo sends only once the receiver has said that it is ready. Its all-to-all says so after it has queued its
@@ -53,22 +53,24 @@ class Link:
     ) -> None:
         self.topology, self._device, self._traffic = topology, device, traffic
         in_world = dist.get_process_group_ranks(parent).__getitem__
-        self.node = sorted(topology.node, key=in_world)
-        self.columns = [sorted(topology.columns[member], key=in_world) for member in self.node]
+        self.node_ranks = sorted(topology.node, key=in_world)
+        self.inter_node_groups = [
+            sorted(topology.columns[member], key=in_world) for member in self.node_ranks
+        ]
         """The column of each rank of the node."""
-        self.place = self.node.index(topology.rank)
-        self.peers = self.columns[self.place]
-        self.index = self.peers.index(topology.rank)
-        self._in_rank_order = [rank for row in zip(*self.columns, strict=True) for rank in row] == list(
-            range(topology.size)
-        )
+        self.local_index = self.node_ranks.index(topology.rank)
+        self.peers = self.inter_node_groups[self.local_index]
+        self.node_index = self.peers.index(topology.rank)
+        self._in_rank_order = [
+            rank for row in zip(*self.inter_node_groups, strict=True) for rank in row
+        ] == list(range(topology.size))
 
         backend, timeout = backend_of(parent, device), timeout_of(parent, device)
         self.by_peer = backend in BACKENDS_BY_PEER
         self.requests = {
             kind: Request(f"{name}_{kind}", tuple(map(in_world, ranks)), backend, timeout, spans_nodes)
             for kind, name, ranks, spans_nodes in (
-                ("node", purpose_in_node or purpose, self.node, False),
+                ("node", purpose_in_node or purpose, self.node_ranks, False),
                 ("column", purpose, self.peers, topology.hierarchical),
             )
             if len(ranks) > 1
@@ -87,74 +89,76 @@ class Link:
     def connect(self, groups: Mapping[Request, dist.ProcessGroup]) -> None:
         """Each collective runs once, since NCCL connects and allocates at first use."""
         self._groups = {kind: groups[request] for kind, request in self.requests.items()}
-        self._rows = torch.tensor(self.columns, device=self._device)
+        self._rows = torch.tensor(self.inter_node_groups, device=self._device)
         lanes = [group for kind, group in self._groups.items() if kind != "node"]
         self._lanes = itertools.cycle(lanes or [None])
         for lane in lanes:
             ones = torch.ones(len(self.peers), device=self._device)
             dist.all_to_all_single(torch.empty_like(ones), ones, group=lane)
         if "node" in self._groups:
-            ones = torch.ones(len(self.node), 1, device=self._device)
+            ones = torch.ones(len(self.node_ranks), 1, device=self._device)
             self._reduce_scatter(ones)
-            self.spread(ones)
+            self.all_gather_in_node(ones)
 
     def disconnect(self) -> None:
         """A group keeps its sockets and threads for as long as anything refers to it."""
         self._groups, self._lanes = {}, iter(())
 
-    def post_scatter(self, message: Tensor, sizes: list[int], values: int) -> Arrival:
+    def start_scatter(self, message: Tensor, sizes: list[int], values: int) -> Transfer:
         """Send each peer its `sizes` rows, counted as `values`. What each sends this rank arrives stacked."""
-        own, peers, lane = sizes[self.index], len(self.peers), next(self._lanes)
+        own, peers, lane = sizes[self.node_index], len(self.peers), next(self._lanes)
         self._traffic.add((len(message) - own) * _row_bytes(message), values)
         inbox = message.new_empty(peers * own, *message.shape[1:])
         if self._goes_by_peer(sizes):
             sends, receives = message.split(sizes), inbox.split([own] * peers)
-            works = swap(lane, self.index, sends, receives, SCATTER)
-            receives[self.index].copy_(sends[self.index])
+            works = swap(lane, self.node_index, sends, receives, SCATTER)
+            receives[self.node_index].copy_(sends[self.node_index])
         else:
             works = all_to_all(lane, inbox, [own] * peers, message, sizes)
-        return Arrival(inbox.view(peers, own, *message.shape[1:]), works)
+        return Transfer(inbox.view(peers, own, *message.shape[1:]), works)
 
-    def post_gather(self, buffer: Tensor, sizes: list[int], values: int) -> Arrival:
+    def start_gather(self, buffer: Tensor, sizes: list[int], values: int) -> Transfer:
         """Fill in the peers' `sizes` rows of `buffer`. This rank's are there, and count as `values` for each peer."""
         own, peers, lane = self.own_part(buffer, sizes), len(self.peers), next(self._lanes)
         self._traffic.add(own.nbytes * (peers - 1), values * (peers - 1))
         if self._goes_by_peer(sizes):
-            return Arrival(buffer, swap(lane, self.index, [own] * peers, buffer.split(sizes), GATHER))
+            return Transfer(buffer, swap(lane, self.node_index, [own] * peers, buffer.split(sizes), GATHER))
         repeated = own.expand(peers, *own.shape).flatten(0, 1).contiguous()
-        return Arrival(buffer, all_to_all(lane, buffer, sizes, repeated, [len(own)] * peers))
+        return Transfer(buffer, all_to_all(lane, buffer, sizes, repeated, [len(own)] * peers))
 
     def gather(self, buffer: Tensor, sizes: list[int], values: int) -> None:
-        self.post_gather(buffer, sizes, values).wait()
+        self.start_gather(buffer, sizes, values).wait()
 
     def own_part(self, buffer: Tensor, sizes: Sequence[int]) -> Tensor:
-        return buffer.narrow(0, sum(sizes[: self.index]), sizes[self.index])
+        return buffer.narrow(0, sum(sizes[: self.node_index]), sizes[self.node_index])
 
     def average(self, parts: list[Tensor]) -> None:
         """Leave the node's mean in this rank's part. There is one for each rank of the node, of any size."""
-        own = parts[self.place]
+        own = parts[self.local_index]
         if not self.by_peer:
             dist.reduce_scatter(own, parts, dist.ReduceOp.AVG, self._groups["node"])
             return
-        inbox = [own if member == self.place else torch.empty_like(own) for member in range(len(parts))]
-        Arrival(own, swap(self._groups["node"], self.place, parts, inbox, SCATTER)).wait()
+        inbox = [own if member == self.local_index else torch.empty_like(own) for member in range(len(parts))]
+        Transfer(own, swap(self._groups["node"], self.local_index, parts, inbox, SCATTER)).wait()
         total = own.float()
-        for part in inbox[: self.place] + inbox[self.place + 1 :]:
+        for part in inbox[: self.local_index] + inbox[self.local_index + 1 :]:
             total += part
         own.copy_(total.div_(len(parts)))
 
-    def spread(self, parts: Tensor) -> None:
+    def all_gather_in_node(self, parts: Tensor) -> None:
         """Fill in the node's other ranks' rows of `parts`."""
         if "node" not in self._groups or not parts.numel():
             return
         if self.by_peer:
-            sends = [parts[self.place]] * len(parts)
-            Arrival(parts, swap(self._groups["node"], self.place, sends, parts.unbind(), GATHER)).wait()
+            sends = [parts[self.local_index]] * len(parts)
+            Transfer(
+                parts, swap(self._groups["node"], self.local_index, sends, parts.unbind(), GATHER)
+            ).wait()
         else:
             all_gather = _named("all_gather_single", "all_gather_into_tensor")
-            all_gather(parts.view(-1), parts[self.place].view(-1), self._groups["node"])
+            all_gather(parts.view(-1), parts[self.local_index].view(-1), self._groups["node"])
 
-    def highest(self, flags: Tensor) -> Tensor:
+    def all_reduce_max(self, flags: Tensor) -> Tensor:
         """The greatest of each of the ranks' `flags`, which it may overwrite."""
         if "node" in self._groups:
             dist.all_reduce(flags, dist.ReduceOp.MAX, self._groups["node"])
@@ -165,37 +169,39 @@ class Link:
     # These take a buffer with a row for each rank.
 
     def column_of(self, rows: Tensor) -> Tensor:
-        return rows.index_select(0, self._rows[self.place])
+        return rows.index_select(0, self._rows[self.local_index])
 
     def set_column(self, rows: Tensor, column: Tensor) -> None:
         if self._in_rank_order:
-            rows[self.place :: len(self.node)] = column
+            rows[self.local_index :: len(self.node_ranks)] = column
         else:
-            rows.index_copy_(0, self._rows[self.place], column.to(rows.dtype))
+            rows.index_copy_(0, self._rows[self.local_index], column.to(rows.dtype))
 
     def average_rows(self, rows: Tensor) -> None:
         """Leave the node's mean in this column's rows."""
         if self._works_in_place(rows):
-            for block in rows.split(len(self.node)):
+            for block in rows.split(len(self.node_ranks)):
                 self._reduce_scatter(block)
             return
         for part in _slices(rows):
-            by_column = part.index_select(0, self._rows.view(-1)).view(len(self.node), len(self.peers), -1)
+            by_column = part.index_select(0, self._rows.view(-1)).view(
+                len(self.node_ranks), len(self.peers), -1
+            )
             self._reduce_scatter(by_column)
-            self.set_column(part, by_column[self.place])
+            self.set_column(part, by_column[self.local_index])
 
     def spread_rows(self, rows: Tensor) -> None:
         """Fill in the other columns' rows."""
-        if len(self.node) == 1:
+        if len(self.node_ranks) == 1:
             return
         if self._works_in_place(rows):
-            for block in rows.split(len(self.node)):
-                self.spread(block)
+            for block in rows.split(len(self.node_ranks)):
+                self.all_gather_in_node(block)
             return
         for part in _slices(rows):
-            by_column = part.new_empty(len(self.node), len(self.peers), part.shape[1])
-            torch.index_select(part, 0, self._rows[self.place], out=by_column[self.place])
-            self.spread(by_column)
+            by_column = part.new_empty(len(self.node_ranks), len(self.peers), part.shape[1])
+            torch.index_select(part, 0, self._rows[self.local_index], out=by_column[self.local_index])
+            self.all_gather_in_node(by_column)
             part.index_copy_(0, self._rows.view(-1), by_column.flatten(0, 1))
 
     def spread_column(self, column: Tensor, out: Tensor) -> None:
@@ -209,7 +215,7 @@ class Link:
         rows = out.view(self.topology.size, len(shard))
         rows[self.topology.rank].copy_(shard)
         sends, receives = [shard] * len(self.peers), [rows[peer] for peer in self.peers]
-        Arrival(rows, swap(next(self._lanes), self.index, sends, receives, GATHER)).wait()
+        Transfer(rows, swap(next(self._lanes), self.node_index, sends, receives, GATHER)).wait()
         self.spread_rows(rows)
 
     def _goes_by_peer(self, sizes: list[int]) -> bool:
@@ -217,7 +223,7 @@ class Link:
 
     def _works_in_place(self, rows: Tensor) -> bool:
         # On gloo even this takes an inbox, so it is held to a slice.
-        fits = len(self.node) * _row_bytes(rows) <= SLICE_BYTES
+        fits = len(self.node_ranks) * _row_bytes(rows) <= CHUNK_BYTES
         return fits and self._in_rank_order and len(self.peers) <= MAX_NODES_IN_PLACE
 
     def _reduce_scatter(self, parts: Tensor) -> None:
@@ -225,7 +231,7 @@ class Link:
             self.average(list(parts))
             return
         _named("reduce_scatter_single", "reduce_scatter_tensor")(
-            parts[self.place].view(-1), parts.view(-1), dist.ReduceOp.AVG, self._groups["node"]
+            parts[self.local_index].view(-1), parts.view(-1), dist.ReduceOp.AVG, self._groups["node"]
         )
 
 
@@ -238,4 +244,4 @@ def _row_bytes(tensor: Tensor) -> int:
 
 
 def _slices(rows: Tensor) -> Iterator[Tensor]:
-    yield from rows.split(max(1, SLICE_BYTES // (len(rows) * rows.element_size())), dim=1)
+    yield from rows.split(max(1, CHUNK_BYTES // (len(rows) * rows.element_size())), dim=1)

@@ -16,7 +16,7 @@ from loco_hf.comm.reducer import Reducer, Reduction
 from loco_hf.comm.stages import Finish
 
 # What the exchanges under way may hold on a rank. One that is larger travels alone.
-MAX_BYTES_UNDER_WAY = 1 << 28
+MAX_BYTES_IN_FLIGHT = 1 << 28
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Pipeline:
             self._on_threads(reducer, job, source, out, held, None)
         else:
             size = _size(reducer, job, source, out)
-            self.land(keep=MAX_BYTES_UNDER_WAY - size)
+            self.land(keep=MAX_BYTES_IN_FLIGHT - size)
             finish = reducer.begin(job, source, out, held)()
             self._flights.append(_Flight(size, streams.current(self._device), finish))
         self._flights[-1].then = then
@@ -101,7 +101,7 @@ class Pipeline:
         # Slices take turns, and only a link with tags can be used by several threads at once.
         alone = len(reducer.prepare(job.layout, replicate=True).slices) > 1 or not reducer.link.by_peer
         size = math.inf if alone else _size(reducer, job, source, out)
-        self.land(keep=MAX_BYTES_UNDER_WAY - size)
+        self.land(keep=MAX_BYTES_IN_FLIGHT - size)
         stages: list[Any] = [
             (lambda: reducer.begin(job, source, out, held)())
             if alone
@@ -126,4 +126,6 @@ def _size(reducer: Reducer, job: Reduction, source: Tensor, out: Tensor) -> floa
     if reducer.compressor.config.bits == 16:
         return 3 * source.nbytes
     messages = 2 * values * wire.record_bytes / wire.block_size
-    return messages * (1 + job.replicate * len(reducer.link.node)) + (0 if out is source else out.nbytes)
+    return messages * (1 + job.replicate * len(reducer.link.node_ranks)) + (
+        0 if out is source else out.nbytes
+    )

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from loco_hf.comm import streams
-from loco_hf.comm.column import RowColumn, RunColumn, column_for
+from loco_hf.comm.coalescing import CoalescingBuffer
 from loco_hf.comm.compressor import Compressor
+from loco_hf.comm.intra_node import RowColumn, RunColumn, column_for
 from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
-from loco_hf.comm.outbox import Outbox
-from loco_hf.comm.routes import Routes, Slice, runs_of
+from loco_hf.comm.plans import Chunk, ExchangePlan, runs_of
 from loco_hf.comm.stages import Finish, Relay, gather_records
 
 
@@ -30,7 +30,7 @@ class Reduction:
     """Multiplies the mean."""
     unit: float = 1.0
     """What the wrapper has already multiplied the gradient by; `scale` and `clip_value` apply without it."""
-    outbox: Outbox | None = None
+    outbox: CoalescingBuffer | None = None
     """Takes a compressed reduce-scatter's message. The mean then comes from there, and no output is written."""
 
 
@@ -47,20 +47,20 @@ class Reducer:
         self.planned_values = 0
         """Of all layouts so far, the values that this rank's column owns."""
         self._exact = compressor.config.bits == 16
-        self._routes: WeakKeyDictionary[Layout, Routes] = WeakKeyDictionary()
+        self._routes: WeakKeyDictionary[Layout, ExchangePlan] = WeakKeyDictionary()
         self._columns: WeakKeyDictionary[Layout, RowColumn | RunColumn] = WeakKeyDictionary()
 
-    def deal(self, parameters: Iterable[tuple[str, int, int]]) -> Layout:
+    def all_reduce_layout(self, parameters: Iterable[tuple[str, int, int]]) -> Layout:
         """The layout for an all-reduce of each `(name, start, size)`."""
-        return Layout.dealt(parameters, self.topology.by_column, self.compressor.config.block_size)
+        return Layout.for_all_reduce(parameters, self.topology.by_column, self.compressor.config.block_size)
 
-    def prepare(self, layout: Layout, replicate: bool = False) -> Routes:
+    def prepare(self, layout: Layout, replicate: bool = False) -> ExchangePlan:
         """Work out a layout. Call it for all parameters at install, so that their error can be loaded."""
         if layout not in self._routes:
             config = self.compressor.config
             errors = self.compressor.errors if config.effective_beta else None
             # A copy, since the routes would keep their own key alive.
-            self._routes[layout] = Routes(
+            self._routes[layout] = ExchangePlan(
                 copy.copy(layout),
                 self.link,
                 config.block_size,
@@ -113,10 +113,10 @@ class Reducer:
             begin(job, part, source, out)()()
         return begin(job, last, source, out)
 
-    def _begin_exact(self, job: Reduction, part: Slice, source: Tensor, out: Tensor) -> Relay:
+    def _begin_exact(self, job: Reduction, part: Chunk, source: Tensor, out: Tensor) -> Relay:
         link = self.link
-        streams.keep_for_current(source)
-        scattered = link.post_scatter(take(source, runs_of(part.outgoing)), part.values, part.values_sent)
+        streams.record_on_current(source)
+        scattered = link.start_scatter(take(source, runs_of(part.outgoing)), part.values, part.values_sent)
 
         def mean() -> Tensor:
             inbox = scattered.wait()
@@ -126,29 +126,29 @@ class Reducer:
             return lambda: lambda: put(out, runs_of(part.shard), mean())
 
         def relay() -> Finish:
-            columns = out.new_empty(len(link.node), max(spans.values for spans in part.columns))
-            own = columns[link.place, : sum(part.values)]
+            columns = out.new_empty(len(link.node_ranks), max(segments.values for segments in part.columns))
+            own = columns[link.local_index, : sum(part.values)]
             link.own_part(own, part.values).copy_(mean())
-            gathered = link.post_gather(own, part.values, part.own_values)
+            gathered = link.start_gather(own, part.values, part.own_values)
 
             def finish() -> None:
                 gathered.wait()
-                link.spread(columns)
-                for spans, values in zip(part.columns, columns, strict=True):
-                    put(out, runs_of(spans), values[: spans.values])
+                link.all_gather_in_node(columns)
+                for segments, values in zip(part.columns, columns, strict=True):
+                    put(out, runs_of(segments), values[: segments.values])
 
             return finish
 
         return relay
 
-    def _begin_compressed(self, job: Reduction, part: Slice, source: Tensor, out: Tensor) -> Relay:
+    def _begin_compressed(self, job: Reduction, part: Chunk, source: Tensor, out: Tensor) -> Relay:
         codec = self.compressor
         message = codec.wire.empty(part.outgoing.blocks, device=out.device)
         codec.encode(source, part.outgoing, message, job.unit, clip=True)
         if job.outbox is not None:
             job.outbox.put(message, part, job.unit, job.factor)
             return lambda: lambda: None
-        scattered = self.link.post_scatter(message, part.blocks, part.values_sent)
+        scattered = self.link.start_scatter(message, part.blocks, part.values_sent)
         if not job.replicate:
             return lambda: lambda: codec.decode(scattered.wait(), part.shard, out, job.unit, job.factor)
 
@@ -161,7 +161,7 @@ class Reducer:
                 part,
                 functools.partial(codec.wire.empty, device=out.device),
                 lambda records: codec.encode(mean, part.mean, records, job.unit, clip=False),
-                lambda records, spans: codec.decode(records, spans, out, job.unit, job.factor),
+                lambda records, segments: codec.decode(records, segments, out, job.unit, job.factor),
             )
 
         return relay

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from loco_hf.codec import Spans
+from loco_hf.codec import Segments
 from loco_hf.comm.link import Link
-from loco_hf.comm.routes import Slice
+from loco_hf.comm.plans import Chunk
 
 Finish = Callable[[], None]
 """What is left of an exchange once its last bytes are on their way. It waits for them."""
@@ -14,7 +14,7 @@ Relay = Callable[[], Finish]
 """What is left once its first bytes are. An all-reduce waits for those, and sends their mean on."""
 
 
-def in_turn(slices: Sequence[Slice], start: Callable[[Slice], Finish]) -> Finish:
+def in_turn(slices: Sequence[Chunk], start: Callable[[Chunk], Finish]) -> Finish:
     """Each slice is finished, and its temporaries freed, before the next starts."""
     for part in slices[:-1]:
         start(part)()
@@ -23,21 +23,21 @@ def in_turn(slices: Sequence[Slice], start: Callable[[Slice], Finish]) -> Finish
 
 def gather_records(
     link: Link,
-    part: Slice,
+    part: Chunk,
     empty: Callable[[int, int], Tensor],
     encode: Callable[[Tensor], None],
-    decode: Callable[[Tensor, Spans], None],
+    decode: Callable[[Tensor, Segments], None],
 ) -> Finish:
     """This rank's records cross to each other node once, and then spread inside it."""
-    columns = empty(len(link.node), max(spans.blocks for spans in part.columns))
-    own = columns[link.place, : sum(part.blocks)]
+    columns = empty(len(link.node_ranks), max(segments.blocks for segments in part.columns))
+    own = columns[link.local_index, : sum(part.blocks)]
     encode(link.own_part(own, part.blocks))
-    arrival = link.post_gather(own, part.blocks, part.own_values)
+    arrival = link.start_gather(own, part.blocks, part.own_values)
 
     def finish() -> None:
         arrival.wait()
-        link.spread(columns)
-        for spans, records in zip(part.columns, columns, strict=True):
-            decode(records[None], spans)
+        link.all_gather_in_node(columns)
+        for segments, records in zip(part.columns, columns, strict=True):
+            decode(records[None], segments)
 
     return finish

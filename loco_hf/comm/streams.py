@@ -24,7 +24,7 @@ def future(device: torch.device) -> Future[Tensor]:
     return Future(devices=[device])
 
 
-def keep_for_current(tensor: Tensor) -> None:
+def record_on_current(tensor: Tensor) -> None:
     """Keep the allocator from reusing another stream's tensor before this stream has finished with it."""
     if (stream := current(tensor.device)) is not None:
         tensor.record_stream(stream)
@@ -42,7 +42,7 @@ def back_on(stream: Any, device: torch.device) -> Iterator[None]:
     now.wait_stream(stream)
 
 
-class Turns:
+class StreamOrder:
     """Orders the users of some state, whichever streams they are on."""
 
     def __init__(self, device: torch.device) -> None:

@@ -12,7 +12,7 @@ SCATTER, GATHER = 0, 1
 
 
 @dataclass
-class Arrival:
+class Transfer:
     """Bytes on their way into `buffer`."""
 
     buffer: Tensor

@@ -22,7 +22,7 @@ def rank() -> int:
     return dist.get_rank() if dist.is_initialized() else 0
 
 
-def share(value: T) -> list[T]:
+def all_gather_object(value: T) -> list[T]:
     """Every rank's `value`, by rank. All ranks must call it."""
     values: list[Any] = [value] * size()
     if size() > 1:
@@ -35,7 +35,7 @@ def barrier() -> None:
         dist.barrier()
 
 
-def say(line: str) -> None:
+def print_once(line: str) -> None:
     """Print once for all ranks. It is not logged, since info-level logs are hidden by default."""
     if rank() == 0:
         print(line, flush=True)

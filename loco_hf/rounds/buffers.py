@@ -47,7 +47,7 @@ class Buffers:
         """Learn which buffers change on any rank. All ranks must call it."""
         if names := list(self._find()):
             flags = torch.tensor([name in self.changing for name in names], dtype=torch.uint8)
-            anywhere = self._node.link.highest(flags.to(self._node.device)).tolist()
+            anywhere = self._node.link.all_reduce_max(flags.to(self._node.device)).tolist()
             self.changing.update(name for name, flag in zip(names, anywhere, strict=True) if flag)
 
     def broadcast(self, source: int) -> None:

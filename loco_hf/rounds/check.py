@@ -65,7 +65,7 @@ class RoundCheck:
             return
         device, self._sample = self._node.device, None
         own = sum(fingerprint(self._compressor.backend, each.to(device)) for each in weights)
-        most, least = self._node.link.highest(torch.tensor([own, -own]).to(device)).tolist()
+        most, least = self._node.link.all_reduce_max(torch.tensor([own, -own]).to(device)).tolist()
         if self._node.anywhere(most != -least):
             raise self._failure("the ranks have come out of it with different weights")
 

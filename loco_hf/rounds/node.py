@@ -24,7 +24,7 @@ class Node:
         rank, names, in_world = world.rank(), exchange.node_names, dist.get_process_group_ranks(replicas)
         on_machine = [each for each, name in enumerate(names) if name == names[rank]]
         self.ranks = on_machine if link.topology.hierarchical else sorted(shards or [rank])
-        self.copy_ranks = [in_world[each] for each in link.node]
+        self.copy_ranks = [in_world[each] for each in link.node_ranks]
         self.column_ranks = [in_world[each] for each in link.peers]
 
     def connect(self, undo: ExitStack) -> None:

@@ -102,4 +102,8 @@ class OuterStep:
         length = squares.sqrt() * self._node.count / nodes
         length = own.sqrt().clamp(length, length * math.sqrt(nodes))
         factors = torch.stack([to_unit, length / reach])
-        return self._node.link.highest(factors.view(-1)).view(2, -1) if self._may_wait else factors.bfloat16()
+        return (
+            self._node.link.all_reduce_max(factors.view(-1)).view(2, -1)
+            if self._may_wait
+            else factors.bfloat16()
+        )

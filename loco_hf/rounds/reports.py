@@ -35,7 +35,7 @@ class Report:
         facts = torch.tensor([*once, start], dtype=torch.float64).to(node.device)
         own = node.total(torch.cat([facts, squares]))
         self.is_finite = bool(own.isfinite().all())
-        self._rows = node.link.post_gather(own.repeat(node.count, 1), [1] * node.count, values=0)
+        self._rows = node.link.start_gather(own.repeat(node.count, 1), [1] * node.count, values=0)
 
     def wait(self) -> Reports:
         rows = self._rows.wait()

@@ -21,26 +21,26 @@ class Bucket:
         self._link = link = reducer.link
         self.sizes = [size for _, size in sizes]
         starts = list(accumulate(self.sizes, initial=0))
-        self.layout = reducer.deal(
+        self.layout = reducer.all_reduce_layout(
             (name, start, size) for (name, size), start in zip(sizes, starts[:-1], strict=True)
         )
         # A column's owners are dealt neighbouring pieces, so it has one run of each parameter.
         columns = [
             (pieces.starts.min(axis=0), pieces.sizes.sum(axis=0))
-            for pieces in map(self.layout.of, link.columns)
+            for pieces in map(self.layout.of, link.inter_node_groups)
         ]
         self._runs = [merged(*column) for column in columns]
         self._counts = [int(counts.sum()) for _, counts in columns]
-        firsts, counts = (each.tolist() for each in columns[link.place])
+        firsts, counts = (each.tolist() for each in columns[link.local_index])
         self.own = [
             slice(first - start, first - start + count)
             for first, count, start in zip(firsts, counts, starts[:-1], strict=True)
         ]
         """This rank's run in each parameter."""
-        self.own_values = self._counts[link.place]
+        self.own_values = self._counts[link.local_index]
 
     def take_own(self, whole: Tensor, own: Tensor) -> None:
-        if runs := self._runs[self._link.place]:
+        if runs := self._runs[self._link.local_index]:
             torch.cat([whole[start : start + size] for start, size in runs], out=own)
 
     def spread(self, own: Tensor, out: Tensor) -> None:
@@ -49,8 +49,8 @@ class Bucket:
             out.copy_(own)
             return
         parts = out.new_empty(len(self._runs), max(self._counts))
-        parts[self._link.place, : len(own)] = own
-        self._link.spread(parts)
+        parts[self._link.local_index, : len(own)] = own
+        self._link.all_gather_in_node(parts)
         for runs, part, count in zip(self._runs, parts, self._counts, strict=True):
             put(out, runs, part[:count])
 
@@ -95,7 +95,7 @@ class Shares:
         remaining = iter(weights)
         for bucket, own in self._by_bucket(share):
             whole = own
-            if len(self._reducer.link.node) > 1:
+            if len(self._reducer.link.node_ranks) > 1:
                 bucket.spread(own, whole := own.new_empty(bucket.layout.values))
             for values, weight in zip(whole.split(bucket.sizes), remaining, strict=False):
                 weight.copy_(values.view(weight.shape))

@@ -108,7 +108,7 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
     momentum = meetings.whole.outer.momentum
     if momentum is not None and "momentum" in tensors and state["outer_step"] == local.config.outer_step:
         momentum.copy_(tensors["momentum"])
-    everyone = world.share((state["fingerprints"], state["settings"], state["is_one_model"]))
+    everyone = world.all_gather_object((state["fingerprints"], state["settings"], state["is_one_model"]))
     known = [each for rank in local.node.column_ranks for each in everyone[rank][0]]
     own, meetings.arrived = tensors.get("weights", tensors["start"]), None
     if arrived := state.get("arrived"):

@@ -33,7 +33,7 @@ def capture(optimizers: Sequence[Optimizer], node: Node) -> tuple[list[Any], dic
         key, keeper = f"optimizer/{count}", loads.index(min(loads))
         count += 1
         loads[keeper] += own.nbytes
-        if keeper == node.link.place:
+        if keeper == node.link.local_index:
             tensors[key] = own.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
         described = {
             "key": key,
@@ -55,7 +55,7 @@ def check(described: Sequence[Any], tensors: Mapping[str, Tensor], node: Node) -
     """Raise KeyError unless `restore` will find this rank's part."""
 
     def find(entry: Mapping[str, Any]) -> Any:
-        if entry["keeper"] == node.link.place and list(tensors[entry["key"]].shape) != entry["shape"]:
+        if entry["keeper"] == node.link.local_index and list(tensors[entry["key"]].shape) != entry["shape"]:
             raise KeyError(entry["key"])
 
     for state in described:
@@ -70,7 +70,7 @@ def restore(
 
     def build(parameter: Any, entry: Mapping[str, Any]) -> Tensor:
         values = torch.empty(entry["shape"], dtype=getattr(torch, entry["dtype"]), device=node.device)
-        if entry["keeper"] == node.link.place:
+        if entry["keeper"] == node.link.local_index:
             values.copy_(tensors[entry["key"]])
         if node.copies is not None and values.numel():
             dist.broadcast(values.view(-1).view(torch.uint8), node.copy_ranks[entry["keeper"]], node.copies)

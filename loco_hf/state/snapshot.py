@@ -68,7 +68,7 @@ def restore(
     except UnusableState as error:
         problem = str(error)
     passes, gradient_error = _self_check_state(state)
-    reports = world.share((newer, problem, state.get("steps"), passes))
+    reports = world.all_gather_object((newer, problem, state.get("steps"), passes))
     if version := max(report[0] or 0 for report in reports):
         raise LoCoError(
             f"This LoCo state has format version {version}, and this loco-hf reads up to {FORMAT_VERSION}. "

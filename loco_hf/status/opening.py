@@ -9,7 +9,7 @@ from loco_hf.status.sizes import format_bytes
 def announce(adapter: Adapter, extra_bytes: int, sum_bytes: int) -> None:
     exchange = adapter.exchange
     sums = f", and {format_bytes(sum_bytes)} while it sums micro-batches" if sum_bytes else ""
-    world.say(f"{_attached(adapter)} It takes up to {format_bytes(extra_bytes)} more on a rank{sums}.")
+    world.print_once(f"{_attached(adapter)} It takes up to {format_bytes(extra_bytes)} more on a rank{sums}.")
     if notice := untested_notice(exchange.config.self_check):
         world.warn(notice)
     if streams.current(exchange.device) is not None and len(set(exchange.node_names)) == 1:

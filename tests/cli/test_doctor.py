@@ -63,8 +63,8 @@ def spoil_the_modes(rank):
     install, backend = LoCoPlugin.install, select_backend("numba", device())
     decode = backend.decode
 
-    def negating(messages, spans, wire, out, *, factor=1.0, **options):
-        decode(messages, spans, wire, out, factor=-factor if wire.bits == 2 else factor, **options)
+    def negating(messages, segments, wire, out, *, factor=1.0, **options):
+        decode(messages, segments, wire, out, factor=-factor if wire.bits == 2 else factor, **options)
 
     def double_the_gradient(_module, _inputs, outputs):
         outputs.register_hook(lambda gradient: gradient * 2)
@@ -105,8 +105,8 @@ def break_a_kernel(rank):
     backend = select_backend("numba", device())
     decode = backend.decode
 
-    def halving(messages, spans, wire, out, *, factor=1.0, **options):
-        decode(messages, spans, wire, out, factor=factor / 2, **options)
+    def halving(messages, segments, wire, out, *, factor=1.0, **options):
+        decode(messages, segments, wire, out, factor=factor / 2, **options)
 
     if rank == 1:
         backend.decode = halving

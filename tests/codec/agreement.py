@@ -6,7 +6,7 @@ import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from loco_hf.codec import DTYPES, Feedback, Format, Span, Spans, Tally, reference
+from loco_hf.codec import DTYPES, Feedback, Format, Segment, Segments, Tally, reference
 
 INF, NAN = float("inf"), float("nan")
 
@@ -54,7 +54,7 @@ CORNERS = {
     "zero": Case(magnitude=0),
     "odd-packing": Case(block_size=13, bits=2, error_bits=4, specials=(-INF,)),
     "largest-block": Case(sizes=(70000, 5), block_size=65536, error_bits=4, steps=1),
-    "many-spans": Case(sizes=tuple(range(70)), block_size=16, steps=1),
+    "many-segments": Case(sizes=tuple(range(70)), block_size=16, steps=1),
     "nothing": Case(sizes=(0,)),
 }
 
@@ -108,10 +108,10 @@ def check(backend, device, case):
     generator = torch.Generator().manual_seed(case.seed)
     wire = Format(case.bits, case.block_size, case.scale)
     stored = Format(case.error_bits, case.block_size, case.error_scale)
-    spans = _scattered_spans(case.sizes, wire)
+    segments = _scattered_segments(case.sizes, wire)
 
     def draw(dtype, specials=(), size=1.0):
-        x = torch.randn(2, spans.extent + 3, generator=generator)
+        x = torch.randn(2, segments.extent + 3, generator=generator)
         x = x[0] * x[1].exp() * case.magnitude * size
         x[torch.rand(len(x), generator=generator) < case.zeros] = 0
         x[torch.randint(len(x), (len(specials),), generator=generator)] = torch.tensor(specials)
@@ -122,8 +122,8 @@ def check(backend, device, case):
 
     loss_scale = case.loss_scale and torch.tensor(case.loss_scale)
     # A spare record ends each buffer, to show a write past the end.
-    messages = torch.full((case.steps, spans.blocks + 1, wire.record_bytes), 0xA5, dtype=torch.uint8)
-    error = torch.zeros(spans.error_extent + 1, stored.record_bytes, dtype=torch.uint8)
+    messages = torch.full((case.steps, segments.blocks + 1, wire.record_bytes), 0xA5, dtype=torch.uint8)
+    error = torch.zeros(segments.error_extent + 1, stored.record_bytes, dtype=torch.uint8)
     for step, message in enumerate(messages):
         source = draw(case.dtype, case.specials if step == case.steps // 2 else (), case.growth**step)
         base = case.base_dtype and draw(case.base_dtype)
@@ -132,7 +132,7 @@ def check(backend, device, case):
         for each, move, (sent, kept, tally) in ((backend, there, actual), (reference, _as_is, expected)):
             each.encode(
                 move(source),
-                spans,
+                segments,
                 wire,
                 sent,
                 feedback=Feedback(kept, stored, case.beta) if case.beta else None,
@@ -157,7 +157,7 @@ def check(backend, device, case):
     actual = there(expected)
     for each, move, out in ((backend, there, actual), (reference, _as_is, expected)):
         options = {"factor": case.factor, "loss_scale": move(loss_scale), "accumulate": case.accumulate}
-        each.decode(move(messages), spans, wire, out, **options)
+        each.decode(move(messages), segments, wire, out, **options)
     torch.testing.assert_close(actual.cpu(), expected, rtol=0, atol=0, equal_nan=True)
 
 
@@ -176,14 +176,14 @@ def _as_is(tensor):
     return tensor
 
 
-def _scattered_spans(sizes, wire):
-    """Spans with gaps between them, whose stored error is in the opposite order."""
-    spans, start, error_block = [], 1, sum(wire.blocks(size) + 1 for size in sizes)
+def _scattered_segments(sizes, wire):
+    """Segments with gaps between them, whose stored error is in the opposite order."""
+    segments, start, error_block = [], 1, sum(wire.blocks(size) + 1 for size in sizes)
     for size in sizes:
         error_block -= wire.blocks(size) + 1
-        spans.append(Span(start, size, error_block))
+        segments.append(Segment(start, size, error_block))
         start += size + 3
-    return Spans(spans, wire.block_size)
+    return Segments(segments, wire.block_size)
 
 
 def _assert_same_records(actual, expected, form, case):

@@ -3,7 +3,7 @@
 import torch
 
 from loco_hf import LoCoConfig
-from loco_hf.codec import Feedback, Format, Span, Spans, Tally, reference
+from loco_hf.codec import Feedback, Format, Segment, Segments, Tally, reference
 
 CPU = torch.device("cpu")
 
@@ -15,20 +15,20 @@ class Sender:
         self.wire = Format(config.bits, config.block_size, config.scale)
         stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
         starts = [(sum(sizes[:i]), sum(map(self.wire.blocks, sizes[:i]))) for i in range(len(sizes))]
-        spans = (Span(start, size, block) for size, (start, block) in zip(sizes, starts, strict=True))
-        self.spans = Spans(spans, config.block_size)
+        segments = (Segment(start, size, block) for size, (start, block) in zip(sizes, starts, strict=True))
+        self.segments = Segments(segments, config.block_size)
         self.feedback = Feedback(
-            stored.empty(self.spans.blocks, device=CPU).zero_(), stored, config.effective_beta
+            stored.empty(self.segments.blocks, device=CPU).zero_(), stored, config.effective_beta
         )
-        self.message = self.wire.empty(self.spans.blocks, device=CPU)
+        self.message = self.wire.empty(self.segments.blocks, device=CPU)
         self.tally = torch.zeros(len(Tally), dtype=torch.float64)
 
     def send(self, gradient):
         """Return what the receiver decodes."""
         options = {"feedback": self.feedback if self.feedback.beta else None, "clip": self.config.clip_value}
-        self.backend.encode(gradient, self.spans, self.wire, self.message, tally=self.tally, **options)
+        self.backend.encode(gradient, self.segments, self.wire, self.message, tally=self.tally, **options)
         received = torch.empty(len(gradient))
-        self.backend.decode(self.message[None], self.spans, self.wire, received)
+        self.backend.decode(self.message[None], self.segments, self.wire, received)
         return received
 
     @property

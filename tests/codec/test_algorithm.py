@@ -46,7 +46,7 @@ def test_two_ranks_are_averaged_in_fp32(backend):
     senders[0].send(torch.tensor([1.75, -2.0]))
     senders[1].send(torch.tensor([1.5, -2.0]))
     mean, messages = torch.empty(2), torch.stack([sender.message for sender in senders])
-    backend.decode(messages, senders[0].spans, senders[0].wire, mean, factor=1 / 2)
+    backend.decode(messages, senders[0].segments, senders[0].wire, mean, factor=1 / 2)
     # The codes sum to 13 and -16, which 4 bits would not hold.
     assert mean.tolist() == [13 / 8, -2.0]
 

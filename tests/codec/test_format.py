@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from loco_hf.codec import Feedback, Format, Span, Spans
+from loco_hf.codec import Feedback, Format, Segment, Segments
 from tests.codec.sender import CPU, Sender
 
 
@@ -36,7 +36,7 @@ def test_default_sizes():
     ]
 
 
-WIRE, STORED, SPANS = Format(4, 64), Format(8, 64), Spans([Span(2, 100, 1)], 64)
+WIRE, STORED, SEGMENTS = Format(4, 64), Format(8, 64), Segments([Segment(2, 100, 1)], 64)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ WIRE, STORED, SPANS = Format(4, 64), Format(8, 64), Spans([Span(2, 100, 1)], 64)
 def test_encode_refuses_buffers_that_do_not_fit(backend, change):
     arguments = {
         "source": torch.zeros(102),
-        "spans": SPANS,
+        "segments": SEGMENTS,
         "wire": WIRE,
         "message": WIRE.empty(2, device=CPU),
     }
@@ -68,7 +68,7 @@ def test_encode_refuses_buffers_that_do_not_fit(backend, change):
 @pytest.mark.parametrize("shape", [(2,), (0, 2), (2, 1)])
 def test_decode_refuses_messages_that_do_not_fit(backend, shape):
     with pytest.raises(ValueError, match="Expected"):
-        backend.decode(WIRE.empty(*shape, device=CPU), SPANS, WIRE, torch.zeros(102))
+        backend.decode(WIRE.empty(*shape, device=CPU), SEGMENTS, WIRE, torch.zeros(102))
 
 
 def test_fingerprint_sees_one_bit_and_a_swap(backend):

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from loco_hf.codec import Feedback, Format, Span, Spans, reference, select_backend
+from loco_hf.codec import Feedback, Format, Segment, Segments, reference, select_backend
 from tests.codec import agreement
 from tests.codec.fresh import run_fresh
 
@@ -43,12 +43,12 @@ def check_far_offsets(backend, device):
     values = torch.linspace(-1, 2, 100).bfloat16()
     results = []
     for each, where, start, block in ((backend, device, far, far_block), (reference, CPU, 0, 0)):
-        spans = Spans([Span(start, 100, block)], 64)
+        segments = Segments([Segment(start, 100, block)], 64)
         flat = torch.empty(start + 100, dtype=torch.bfloat16, device=where)
         error, messages = stored.empty(block + 2, device=where), wire.empty(1, 2, device=where)
         flat[start:], error[block:] = values, 0
-        each.encode(flat, spans, wire, messages[0], feedback=Feedback(error, stored, 0.5))
-        each.decode(messages, spans, wire, flat)
+        each.encode(flat, segments, wire, messages[0], feedback=Feedback(error, stored, 0.5))
+        each.decode(messages, segments, wire, flat)
         results.append((flat[start:].cpu(), error[block:].cpu()))
     torch.testing.assert_close(*results, rtol=0, atol=0)
 
@@ -59,7 +59,7 @@ def interpret():
     compare_with_reference(CPU, examples=30)
     launches, launch = [], GridExecutor.__call__
     GridExecutor.__call__ = lambda *args, **kwargs: launches.append(launch(*args, **kwargs))
-    agreement.check(select_backend("triton", CPU), CPU, agreement.CORNERS["many-spans"])
+    agreement.check(select_backend("triton", CPU), CPU, agreement.CORNERS["many-segments"])
     select_backend("triton", CPU).fingerprint([torch.ones(3)] * 70)
     print("launches:", len(launches))
 
@@ -103,11 +103,11 @@ def compile_for_gpus(cases=COMPILED_CASES):
 def _call(backend, case):
     wire = Format(case.bits, case.block_size, case.scale)
     stored = Format(case.error_bits, case.block_size, case.error_scale)
-    spans, messages = Spans([Span(0, 1)], case.block_size), wire.empty(2, 1, device=CPU)
+    segments, messages = Segments([Segment(0, 1)], case.block_size), wire.empty(2, 1, device=CPU)
     loss_scale = case.loss_scale and torch.tensor(case.loss_scale)
     backend.encode(
         torch.zeros(1, dtype=case.dtype),
-        spans,
+        segments,
         wire,
         messages[0],
         feedback=Feedback(stored.empty(1, device=CPU), stored, case.beta) if case.beta else None,
@@ -118,7 +118,7 @@ def _call(backend, case):
     )
     backend.squared_norm(stored.empty(1, device=CPU), stored)
     out = torch.zeros(1, dtype=case.out_dtype)
-    backend.decode(messages, spans, wire, out, loss_scale=loss_scale, accumulate=case.accumulate)
+    backend.decode(messages, segments, wire, out, loss_scale=loss_scale, accumulate=case.accumulate)
 
 
 def test_compiles_for_nvidia_and_amd(tmp_path):
@@ -142,8 +142,8 @@ def test_gpu_agrees_with_reference():
 @needs_gpu
 def test_gpu_runs_on_side_streams_without_waiting():
     device, wire = torch.device("cuda", 0), Format(4, 64)
-    backend, spans = select_backend("triton", device), Spans([Span(0, 1 << 20)], 64)
-    messages = wire.empty(1, spans.blocks, device=device)
+    backend, segments = select_backend("triton", device), Segments([Segment(0, 1 << 20)], 64)
+    messages = wire.empty(1, segments.blocks, device=device)
     tally = torch.zeros(4, dtype=torch.float64, device=device)
     tables = set()
     for value in (1.0, 2.0):
@@ -153,12 +153,12 @@ def test_gpu_runs_on_side_streams_without_waiting():
             try:
                 # A kernel on another stream would run before these values exist.
                 torch.cuda._sleep(100_000_000)
-                values = torch.full((spans.extent,), value, device=device)
-                backend.encode(values, spans, wire, messages[0], tally=tally)
-                backend.decode(messages, spans, wire, values, factor=3)
+                values = torch.full((segments.extent,), value, device=device)
+                backend.encode(values, segments, wire, messages[0], tally=tally)
+                backend.decode(messages, segments, wire, values, factor=3)
                 backend.fingerprint([values])
             finally:
                 torch.cuda.set_sync_debug_mode("default")
             assert (values == 3 * value).all()
-            tables.add(spans.table(device).data_ptr())
+            tables.add(segments.table(device).data_ptr())
     assert len(tables) == 2

@@ -31,8 +31,8 @@ def test_sound_kernels_pass_and_ones_that_are_off_by_one_do_not(settings, block_
     config, sound = LoCoConfig(block_size=block_size, **settings), numba_with()
     check_kernels(sound, config, CPU)
 
-    def decode(messages, spans, wire, out, **options):
-        sound.decode(messages, spans, wire, out, **options)
+    def decode(messages, segments, wire, out, **options):
+        sound.decode(messages, segments, wire, out, **options)
         out.copy_(out.roll(1))
 
     with pytest.raises(LoCoError, match=r"disagree with the reference on cpu, in torch\.float32"):

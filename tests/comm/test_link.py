@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from loco_hf import LoCoConfig
-from loco_hf.comm import link, routes
+from loco_hf.comm import link, plans
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
@@ -26,7 +26,7 @@ WAYS = {
     "as on gloo": {},
     "as on NCCL": {(link, "BACKENDS_BY_PEER"): ()},
     "as on many nodes": {(link, "MAX_NODES_IN_PLACE"): 1},
-    "in slices": {(link, "BACKENDS_BY_PEER"): (), (link, "SLICE_BYTES"): 900, (routes, "SLICE_VALUES"): 250},
+    "in slices": {(link, "BACKENDS_BY_PEER"): (), (link, "CHUNK_BYTES"): 900, (plans, "CHUNK_VALUES"): 250},
 }
 
 
@@ -43,9 +43,9 @@ def exchange_everything(bits, nodes):
     with ExitStack() as undo:
         reducer, weight_link = connected({"bits": bits}, nodes, undo)
         layouts = {
-            "chunked": Layout.chunked(PARAMETERS, 300),
+            "chunked": Layout.flat(PARAMETERS, 300),
             "interleaved": Layout.interleaved([("d", 200, 799), ("e", 1, 1), ("f", 99, 200)]),
-            "dealt": reducer.deal([("g", 0, 1000), ("h", 1000, 200)]),
+            "dealt": reducer.all_reduce_layout([("g", 0, 1000), ("h", 1000, 200)]),
             "listed": Layout.listed({"i": {2: (0, 900), 3: (900, 100)}, "j": {3: (1000, 200)}}),
         }
         for name, layout in layouts.items():
@@ -109,7 +109,7 @@ def calls_as_on_nccl():
     link.BACKENDS_BY_PEER = ()
     reducer, _ = connected({}, "aaaa", ExitStack())
     calls, source = [], noise((1200,), 0)
-    for layout in (Layout.chunked(PARAMETERS, 300), Layout.listed({"i": {2: (0, 1200)}})):
+    for layout in (Layout.flat(PARAMETERS, 300), Layout.listed({"i": {2: (0, 1200)}})):
         with (
             mock.patch.object(dist, "all_to_all_single", wraps=dist.all_to_all_single) as together,
             mock.patch.object(dist, "P2POp", wraps=dist.P2POp) as by_peer,
@@ -126,12 +126,12 @@ def test_a_column_takes_one_all_to_all_and_no_peer_is_named_for_nothing():
 
 
 def largest_temporary(size):
-    link.SLICE_BYTES, routes.SLICE_VALUES = 1 << 16, 1 << 14
+    link.CHUNK_BYTES, plans.CHUNK_VALUES = 1 << 16, 1 << 14
     reducer, _ = connected({}, "aabb", ExitStack())
     source, largest = noise((size,), 0), []
     layouts = (
-        Layout.chunked([("a", 0, size)], size // 4),
-        reducer.deal([("b", 0, size)]),
+        Layout.flat([("a", 0, size)], size // 4),
+        reducer.all_reduce_layout([("b", 0, size)]),
         Layout.listed({"c": {1: (0, size)}}),
     )
     for layout in layouts:

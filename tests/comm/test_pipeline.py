@@ -9,12 +9,12 @@ import torch
 
 from loco_hf.comm import link, pipeline
 from loco_hf.comm.link import Link
-from loco_hf.comm.transfers import Arrival
-from loco_hf.comm.weights import feed
+from loco_hf.comm.transfers import Transfer
+from loco_hf.comm.weights import prefetch
 from tests.training import plain, tiny_llama, train_steps, weights
 from tests.workers import run_ranks
 
-ONE_AT_A_TIME = {(pipeline, "MAX_BYTES_UNDER_WAY"): 0, (feed, "MAX_BYTES_UNDER_WAY"): 0}
+ONE_AT_A_TIME = {(pipeline, "MAX_BYTES_IN_FLIGHT"): 0, (prefetch, "MAX_BYTES_IN_FLIGHT"): 0}
 AS_ON_NCCL = {(link, "BACKENDS_BY_PEER"): ()}
 SETUPS = {"fsdp2": ({"weight_bits": 4}, {}), "ddp": ({}, {"bucket_cap_mb": 0.05})}
 
@@ -25,9 +25,9 @@ class Clock:
     def __init__(self, undo):
         self.latest, self.under_way, self.most_under_way = 0, {}, 0
         self._threads = {}
-        for name in ("post_scatter", "post_gather"):
+        for name in ("start_scatter", "start_gather"):
             undo.enter_context(mock.patch.object(Link, name, self._posting(getattr(Link, name))))
-        undo.enter_context(mock.patch.object(Arrival, "wait", self._waiting(Arrival.wait)))
+        undo.enter_context(mock.patch.object(Transfer, "wait", self._waiting(Transfer.wait)))
         undo.enter_context(
             mock.patch.object(pipeline.Pipeline, "land", self._landing(pipeline.Pipeline.land))
         )

@@ -152,7 +152,7 @@ def largest_allocation_in_an_exchange():
     exchange = Exchange(LoCoConfig(), ["node"] * 2, device())
     reducer, size = exchange.reducer(dist.group.WORLD), 1 << 20
     exchange.connect(ExitStack())
-    job = Reduction(Layout.chunked([("weight", 0, size)], size // 2))
+    job = Reduction(Layout.flat([("weight", 0, size)], size // 2))
     source, out = noise((size,), 0).bfloat16(), torch.empty(size // 2, dtype=torch.bfloat16, device=device())
     reducer.reduce(job, source, out)
     with torch.profiler.profile(profile_memory=True) as profile:
@@ -172,7 +172,9 @@ def on_subgroups(node_names):
     reducer = exchange.reducer(group)
     exchange.connect(ExitStack())
     actual, expected = noise((1000,), 0), noise((1000,), 0)
-    reducer.reduce(Reduction(reducer.deal([("a", 0, 300), ("b", 300, 700)]), replicate=True), actual, actual)
+    reducer.reduce(
+        Reduction(reducer.all_reduce_layout([("a", 0, 300), ("b", 300, 700)]), replicate=True), actual, actual
+    )
     dist.all_reduce(expected, group=group)
     return reducer.topology.nodes, distance(actual, expected / 4)
 

@@ -60,8 +60,8 @@ def test_layouts_cover_each_value_once(sizes, ranks, block):
     parameters = [(f"p{index}", sum(sizes[:index]), size) for index, size in enumerate(sizes)]
     expected = [(name, at) for name, start, size in parameters for at in range(start, start + size)]
     shard = max(1, -(-sum(sizes) // ranks))
-    dealt = pieces_of(Layout.dealt(parameters, range(ranks), block), ranks)
-    chunked = pieces_of(Layout.chunked(parameters, shard), ranks)
+    dealt = pieces_of(Layout.for_all_reduce(parameters, range(ranks), block), ranks)
+    chunked = pieces_of(Layout.flat(parameters, shard), ranks)
     for pieces in (dealt, chunked):
         assert [
             (name, at) for name, _, start, size, _ in pieces for at in range(start, start + size)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from loco_hf.adapters.deepspeed.weights import gathers
-from loco_hf.comm import outbox, streams
+from loco_hf.comm import coalescing, streams
 from tests.frameworks import stream_scenarios
 from tests.frameworks.deepspeed.engines import BF16, FP16
 from tests.frameworks.megatron import runs
@@ -53,7 +53,7 @@ def all_of_megatron():
 
 def without_turns(module):
     return lambda patch: patch.setattr(
-        module, "streams", SimpleNamespace(**{**vars(streams), "Turns": Mock()})
+        module, "streams", SimpleNamespace(**{**vars(streams), "StreamOrder": Mock()})
     )
 
 
@@ -121,7 +121,7 @@ def test_deepspeeds_weights_have_no_race_and_wait_only_where_they_must(deepspeed
         if bits == 4:
             expected["step" if name == "ZeRO-1" else "forward"][AGREE_ON_WEIGHTS] = STEPS
         if bits == 4 and name != "ZeRO-1":
-            expected["state_dict"]["comm/weights/watch.py:make_exact"] = 1
+            expected["state_dict"]["comm/weights/changes.py:make_exact"] = 1
         if name == "ZeRO-1":
             expected["state_dict"][MAKE_EXACT] = expected["remove"][MAKE_EXACT] = 1
         assert_waits(outcome, expected)
@@ -136,10 +136,10 @@ def joined_buckets():
     """The outbox is emptied during backward too, where ZeRO's stream has filled it."""
 
     def little_room(patch):
-        patch.setattr(outbox, "MAX_BYTES", 400)
+        patch.setattr(coalescing, "MAX_BYTES", 400)
 
     offload = {"offload_optimizer": {"device": "cpu"}}
-    cases = ({}, little_room), (offload, little_room), ({}, without_turns(outbox))
+    cases = ({}, little_room), (offload, little_room), ({}, without_turns(coalescing))
     return [stream_scenarios.deepspeed(2, {}, zero, BF16, change) for zero, change in cases]
 
 

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from loco_hf import LoCoError
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.reducer import Reducer
-from loco_hf.comm.weights.watch import WeightWatch
+from loco_hf.comm.weights.changes import ChangeTracker
 from loco_hf.self_check import schedule
 from tests.comm.layouts import pieces_of
 
@@ -75,17 +75,17 @@ def share_lost():
 def decoder_off_by_one():
     stock = Compressor.decode
 
-    def decode(self, messages, spans, out, unit, factor):
-        stock(self, messages, spans, out, unit, factor)
-        for start, size, *_ in spans.rows:
+    def decode(self, messages, segments, out, unit, factor):
+        stock(self, messages, segments, out, unit, factor)
+        for start, size, *_ in segments.rows:
             out[start : start + size] = torch.roll(out[start : start + size], 1)
 
     return mock.patch.object(Compressor, "decode", decode)
 
 
 def stale_copy():
-    stock = WeightWatch.take
-    return mock.patch.object(WeightWatch, "take", lambda self, names: (stock(self, names)[0], set()))
+    stock = ChangeTracker.take
+    return mock.patch.object(ChangeTracker, "take", lambda self, names: (stock(self, names)[0], set()))
 
 
 GRADIENT_FAULTS = (swapped, wrong_divisor, share_lost, decoder_off_by_one)

@@ -3,12 +3,12 @@
 from tests.streams.scenarios import CHECKED_STEPS
 
 VERDICT = "self_check/verdict.py:read"
-AGREE_ON_WEIGHTS = "comm/weights/watch.py:agree"
+AGREE_ON_WEIGHTS = "comm/weights/changes.py:agree"
 FIGURES = {"comm/compressor.py:last_pass": 1, "comm/error_store.py:norm": 1}
 # In these the ranks talk through the host, so only the places are fixed.
 PLACES_AT_REST = {
     "setup": ("comm/world.py", "comm/link.py:connect", "codec/verify.py", "codec/reference.py"),
-    "load_state_dict": ("comm/world.py", "state/snapshot.py:restore", "comm/weights/watch.py:make_exact"),
+    "load_state_dict": ("comm/world.py", "state/snapshot.py:restore", "comm/weights/changes.py:make_exact"),
 }
 
 

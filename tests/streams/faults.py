@@ -24,11 +24,11 @@ def result_is_not_waited_for(patch):
 
 
 def no_record_stream(patch):
-    patch.setattr(streams, "keep_for_current", lambda _: None)
+    patch.setattr(streams, "record_on_current", lambda _: None)
 
 
 def no_turns(patch):
-    patch.setattr(streams.Turns, "take", lambda _: None)
+    patch.setattr(streams.StreamOrder, "take", lambda _: None)
 
 
 def new_loss_scale_each_pass(patch):
@@ -42,5 +42,5 @@ def new_loss_scale_each_pass(patch):
 
 
 def overflow_is_read_on_the_host(patch):
-    as_on_cpu = SimpleNamespace(current=lambda _: None, keep_for_current=streams.keep_for_current)
+    as_on_cpu = SimpleNamespace(current=lambda _: None, record_on_current=streams.record_on_current)
     patch.setattr(error_store, "streams", as_on_cpu)

@@ -12,7 +12,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from loco_hf import LoCoConfig, LoCoPlugin
-from loco_hf.comm import link, routes
+from loco_hf.comm import link, plans
 from loco_hf.self_check.schedule import FIRST_PASSES
 from tests.streams.simulator.simulation import Report, simulated_gpu
 from tests.training import wrap
@@ -89,8 +89,8 @@ def run(case, fault=None):
     """`fault` takes a `MonkeyPatch`."""
     with simulated_gpu() as report, pytest.MonkeyPatch.context() as patch:
         if "slices" in case.quirks:
-            patch.setattr(routes, "SLICE_VALUES", 300)
-            patch.setattr(link, "SLICE_BYTES", 1000)
+            patch.setattr(plans, "CHUNK_VALUES", 300)
+            patch.setattr(link, "CHUNK_BYTES", 1000)
         if fault:
             fault(patch)
         return _Run(case, report).train()

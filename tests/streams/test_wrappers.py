@@ -42,7 +42,7 @@ def test_the_host_waits_only_where_it_must(name, outcomes):
         if case.settings.get("weight_bits") == 4:
             by_hand = STEPS // 2 if "unshard by hand" in case.quirks else 0
             expected["forward"][AGREE_ON_WEIGHTS] = STEPS * case.micro_batches + by_hand
-            expected["state_dict"]["comm/weights/watch.py:make_exact"] = 1
+            expected["state_dict"]["comm/weights/changes.py:make_exact"] = 1
         if "join" in case.quirks:
             own = STEPS_BEFORE_JOINING if rank else CHECKED_STEPS
             expected["step"][VERDICT] = own

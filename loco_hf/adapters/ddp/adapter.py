@@ -13,9 +13,9 @@ from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
 from loco_hf.adapters.base import Adapter
+from loco_hf.adapters.ddp.hook import PermanentHook
 from loco_hf.adapters.ddp.refusals import check_hook_is_free, check_plain
 from loco_hf.adapters.ddp.samples import GradientSamples
-from loco_hf.adapters.ddp.switch import Switch
 from loco_hf.adapters.models import plain_name, submodules, trained_outside
 from loco_hf.adapters.private import override, require, surround
 from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook, refuse_weight_bits
@@ -31,7 +31,7 @@ class DDPAdapter(Adapter):
     name = "DDP"
 
     @staticmethod
-    def serves(model: Any) -> bool:
+    def matches(model: Any) -> bool:
         return bool(submodules(model, DistributedDataParallel))
 
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
@@ -39,7 +39,7 @@ class DDPAdapter(Adapter):
         (_, ddp), *others = submodules(model, DistributedDataParallel)
         if others:
             raise LoCoError("The model holds several DDP wrappers. Install one LoCoPlugin on each.")
-        self._ddp, self._switch = ddp, Switch.on(ddp)
+        self._ddp, self._switch = ddp, PermanentHook.on(ddp)
         if self._switch is not None and self._switch.reduce is not None:
             raise refuse_second_hook("DDP", self._switch)
         check_hook_is_free(ddp, has_ours=self._switch is not None)
@@ -72,7 +72,7 @@ class DDPAdapter(Adapter):
         """The wrapper, and the name of each parameter that it averages."""
         return self._ddp, self._names
 
-    def unserved(self, model: Any, optimizer: Any) -> list[str]:
+    def not_averaged(self, model: Any, optimizer: Any) -> list[str]:
         # What DDP was told to ignore is the user's to average.
         ignored = [
             each
@@ -82,12 +82,12 @@ class DDPAdapter(Adapter):
         return trained_outside(model, optimizer, [*self._names, *ignored])
 
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
-        self._switch = self._switch or Switch(self._ddp)
+        self._switch = self._switch or PermanentHook(self._ddp)
         undo.callback(self._pipeline.close)
         override(undo, self._switch, "reduce", self._reduce)
         self._samples.attach(undo)
 
-    def watch_rejoins(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
+    def hook_rejoin(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
         def furthest(count: int) -> int:
             counts = torch.full((1,), count, device=self.exchange.device)
             dist.all_reduce(counts, dist.ReduceOp.MAX, group=self._ddp.process_group)
@@ -95,7 +95,7 @@ class DDPAdapter(Adapter):
 
         surround(undo, self._ddp, "_sync_final_model", after=lambda: catch_up(furthest))
 
-    def has_gradients_under_way(self) -> bool:
+    def has_pending_gradients(self) -> bool:
         return bool(self._unsent)
 
     def _reduce(self, bucket: dist.GradBucket) -> Future[Tensor]:
@@ -109,7 +109,7 @@ class DDPAdapter(Adapter):
         may_join = ddp._join_config.enable
         # `.grad` keeps the sum until the last micro-batch, unless DDP may leave a parameter out of that one.
         may_skip = ddp.find_unused_parameters or ddp.static_graph
-        if not may_join and not may_skip and self.exchange.should_hold(self._reducer):
+        if not may_join and not may_skip and self.exchange.should_sum_in_node(self._reducer):
             self._unsent.update(map(id, parameters))
             return self._pipeline.pass_through(buffer)
         self._unsent.difference_update(map(id, parameters))
@@ -127,6 +127,6 @@ class DDPAdapter(Adapter):
 
     def _make_layout(self, sizes: tuple[tuple[str, int], ...]) -> Layout:
         starts = accumulate((size for _, size in sizes), initial=0)
-        return self._reducer.deal(
+        return self._reducer.all_reduce_layout(
             (name, start, size) for (name, size), start in zip(sizes, starts, strict=False)
         )

@@ -30,7 +30,7 @@ class DeepSpeedAdapter(Adapter):
     weights: Any = None
 
     @staticmethod
-    def serves(model: Any) -> bool:
+    def matches(model: Any) -> bool:
         return isinstance(model, DeepSpeedEngine)
 
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
@@ -46,7 +46,7 @@ class DeepSpeedAdapter(Adapter):
         self.exchange = Exchange(config, node_names, torch.device(model.device))
         # ZeRO-1 keeps whole gradients until a step's last micro-batch.
         reduces_each = stage > 1 or self._zero.overlap_comm
-        self.holds_sums = reduces_each and model.managed_gradient_accumulation()
+        self.keeps_sums = reduces_each and model.managed_gradient_accumulation()
         self._samples = GradientSamples(model, self.self_check)
         self._stage = (Stage3 if stage == 3 else Stage1And2)(model, self.exchange, self._samples)
         if config.weight_bits:
@@ -56,9 +56,9 @@ class DeepSpeedAdapter(Adapter):
     def find_optimizer(self, given: Any) -> Any:
         return self._zero
 
-    def bytes_to_come(self, optimizer: Any) -> int:
+    def bytes_still_needed(self, optimizer: Any) -> int:
         inner = [optimizer.optimizer] if isinstance(optimizer.optimizer, torch.optim.Optimizer) else []
-        return optimizers.bytes_to_come(inner, self.exchange.device, with_gradients=False)
+        return optimizers.bytes_still_needed(inner, self.exchange.device, with_gradients=False)
 
     def bytes_gathered_between_nodes(self) -> float:
         zero, spans = self._zero, functools.cache(self.exchange.spans_nodes)
@@ -87,7 +87,7 @@ class DeepSpeedAdapter(Adapter):
         if self.weights:
             self.weights.attach(undo)
 
-    def watch_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
+    def hook_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
         stock = optimizer.step
 
         def step(*args: Any, **kwargs: Any) -> Any:
@@ -101,7 +101,7 @@ class DeepSpeedAdapter(Adapter):
 
         override(undo, optimizer, "step", step)
 
-    def watch_checkpoints(self, save: FolderHook, load: FolderHook, undo: ExitStack) -> None:
+    def hook_checkpoints(self, save: FolderHook, load: FolderHook, undo: ExitStack) -> None:
         engine = self._engine
         stock_save, stock_load = engine.save_checkpoint, engine.load_checkpoint
 
@@ -127,5 +127,5 @@ class DeepSpeedAdapter(Adapter):
             return super().loss_scale_reader(zero.torch_autocast_gradscaler)
         return lambda: None if zero.loss_scale == 1 else torch.full((), float(zero.loss_scale), device=device)
 
-    def has_gradients_under_way(self) -> bool:
+    def has_pending_gradients(self) -> bool:
         return bool(self._stage.held) and not self._stage.dropped

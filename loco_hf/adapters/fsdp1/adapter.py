@@ -19,10 +19,10 @@ from loco_hf.errors import LoCoError
 
 
 class FSDP1Adapter(Adapter):
-    holds_sums = True
+    keeps_sums = True
 
     @staticmethod
-    def serves(model: Any) -> bool:
+    def matches(model: Any) -> bool:
         return bool(submodules(model, FullyShardedDataParallel))
 
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
@@ -49,7 +49,7 @@ class FSDP1Adapter(Adapter):
         self._wrappers = [wrapper for _, wrapper in wrappers]
         self._samples = GradientSamples(wrappers, self.self_check, self.exchange, self._courier)
 
-    def unserved(self, model: Any, optimizer: Any) -> list[str]:
+    def not_averaged(self, model: Any, optimizer: Any) -> list[str]:
         flats = [wrapper._handle.flat_param for wrapper in self._wrappers if wrapper._handle]
         served = [*flats, *(param for flat in flats for param in flat._params or ())]
         # What FSDP1 was told to ignore is the user's to average.
@@ -73,5 +73,5 @@ class FSDP1Adapter(Adapter):
 
         override(undo, order, "next_iter", finish_backward)
 
-    def has_gradients_under_way(self) -> bool:
+    def has_pending_gradients(self) -> bool:
         return self._courier.is_busy()

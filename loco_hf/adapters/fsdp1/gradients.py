@@ -41,12 +41,12 @@ class Unit:
         self._reducer = exchange.reducer(self._replicas or wrapper.process_group)
 
         parameters = list(self._parameters())
-        self._layout = Layout.chunked(parameters, flat._sharded_size.numel())
+        self._layout = Layout.flat(parameters, flat._sharded_size.numel())
         if self._replicas:
             own = self._layout.owned_by(wrapper.rank)
-            self._layout = self._reducer.deal((name, *run) for name, run in own.items())
+            self._layout = self._reducer.all_reduce_layout((name, *run) for name, run in own.items())
         elif not self._sharded:
-            self._layout = self._reducer.deal(parameters)
+            self._layout = self._reducer.all_reduce_layout(parameters)
         self._replicate = bool(self._replicas) or not self._sharded
         self._reducer.prepare(self._layout, self._replicate)
         if not self._replicate:

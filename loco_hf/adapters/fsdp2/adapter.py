@@ -20,10 +20,10 @@ from loco_hf.config import LoCoConfig
 
 
 class FSDP2Adapter(Adapter):
-    holds_sums = True
+    keeps_sums = True
 
     @staticmethod
-    def serves(model: Any) -> bool:
+    def matches(model: Any) -> bool:
         return bool(submodules(model, FSDPModule))
 
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
@@ -42,7 +42,7 @@ class FSDP2Adapter(Adapter):
         self._plain_gathers = [] if self._gathers else plain_gathers(units, self.exchange)
         self.weights = self._gathers.feed if self._gathers else None
 
-    def unserved(self, model: Any, optimizer: Any) -> list[str]:
+    def not_averaged(self, model: Any, optimizer: Any) -> list[str]:
         served = [each for unit in self._units for each in unit.parameters_in_modules()]
         # A DTensor over all the ranks, as experts may be, gets its whole gradient without FSDP2.
         ranks = {rank for group in self.exchange.reducers for rank in dist.get_process_group_ranks(group)}
@@ -71,5 +71,5 @@ class FSDP2Adapter(Adapter):
         for gather in self._plain_gathers:
             gather.attach(self.self_check, undo)
 
-    def has_gradients_under_way(self) -> bool:
+    def has_pending_gradients(self) -> bool:
         return self._courier.is_busy()

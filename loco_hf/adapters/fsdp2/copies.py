@@ -12,8 +12,8 @@ from loco_hf.adapters.fsdp2.units import Unit
 from loco_hf.adapters.private import require
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
-from loco_hf.comm.weights.feed import WeightFeed
 from loco_hf.comm.weights.node_copy import NodeCopy
+from loco_hf.comm.weights.prefetch import WeightPrefetcher
 from loco_hf.errors import LoCoError
 
 
@@ -60,7 +60,7 @@ def _inner(param: Any, place: int) -> Tensor:
 class UnitCopy:
     """A `NodeCopy` for each of the unit's dtypes."""
 
-    def __init__(self, unit: Unit, pieces: list[Piece], exchange: Exchange, feed: WeightFeed) -> None:
+    def __init__(self, unit: Unit, pieces: list[Piece], exchange: Exchange, feed: WeightPrefetcher) -> None:
         assert unit.shards is not None
         self._pieces, self._feed, self._device = pieces, feed, exchange.device
         self._link = exchange.weight_link(unit.shards)

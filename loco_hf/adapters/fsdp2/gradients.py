@@ -92,7 +92,7 @@ class GradientHook(Allocating):
     def _is_read_at_once(self) -> bool:
         """One rank alone may have a hook, for logging, yet all must hold a micro-batch or none. They agree once."""
         hooked = self.unit.has_gradient_hooks()
-        if not self._exchange.should_hold(self._reducer):
+        if not self._exchange.should_sum_in_node(self._reducer):
             return hooked or self.unit.copies_gradients_to_host()
         if self._hooked_anywhere is None:
             flag = torch.full((1,), int(hooked), device=self._exchange.device)
@@ -106,7 +106,7 @@ class GradientHook(Allocating):
         if not unit.replicas:
             return unit.sharded_layout(present), offsets
         sizes = map(unit.own_size, present)
-        return self._reducer.deal(
+        return self._reducer.all_reduce_layout(
             zip((unit.names[i] for i in present), offsets, sizes, strict=False)
         ), offsets
 

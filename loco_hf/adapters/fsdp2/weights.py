@@ -19,9 +19,9 @@ from loco_hf.adapters.private import in_backward
 from loco_hf.adapters.refusals import refuse_reference, refuse_weight_bits
 from loco_hf.comm import streams
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.weights.feed import WeightFeed
-from loco_hf.comm.weights.looks import Looks
+from loco_hf.comm.weights.dirty_checks import DirtyChecks
 from loco_hf.comm.weights.node_copy import NodeCopy
+from loco_hf.comm.weights.prefetch import WeightPrefetcher
 from loco_hf.comm.weights.quantized import QuantizedGather
 from loco_hf.self_check.schedule import SelfCheck
 
@@ -35,7 +35,7 @@ class WeightGathers:
         for unit in self._units:
             check_gather(unit, config)
         self._exchange, self._check = exchange, check
-        self.feed: WeightFeed | None = None
+        self.feed: WeightPrefetcher | None = None
         self._copies: dict[Unit, UnitCopy] = {}
         if config.weight_bits == 4:
             groups = {tuple(dist.get_process_group_ranks(u.shards)): u.shards for u in units if u.shards}
@@ -44,12 +44,12 @@ class WeightGathers:
             by_unit = {unit: pieces_of(unit) for unit in self._units}
             pieces = [piece for each in by_unit.values() for piece in each]
             names = [piece.name for piece in pieces]
-            self.feed = WeightFeed(
+            self.feed = WeightPrefetcher(
                 exchange, groups.popitem()[1], names, lambda: [piece.master() for piece in pieces]
             )
             self._copies = {unit: UnitCopy(unit, own, exchange, self.feed) for unit, own in by_unit.items()}
             self._unit_of = {copy: unit for unit, own in self._copies.items() for copy in own.copies}
-            self._looks = Looks(self.feed)
+            self._looks = DirtyChecks(self.feed)
         self._changed: set[Unit] = set()
         self._gathers = [AllGather(unit, self._gather_for(unit), config.self_check) for unit in self._units]
 

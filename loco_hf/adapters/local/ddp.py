@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.futures import Future
 
 from loco_hf.adapters.ddp.adapter import DDPAdapter
-from loco_hf.adapters.ddp.switch import Switch
+from loco_hf.adapters.ddp.hook import PermanentHook
 from loco_hf.adapters.local.wrapper import Wrapper
 from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, require
@@ -52,7 +52,12 @@ class LocalDDP(Wrapper):
         ddp = self._ddp
         background = Background(self.node.device)
         undo.callback(background.close)
-        override(undo, Switch.on(ddp) or Switch(ddp), "reduce", functools.partial(self._reduce, background))
+        override(
+            undo,
+            PermanentHook.on(ddp) or PermanentHook(ddp),
+            "reduce",
+            functools.partial(self._reduce, background),
+        )
         # Each node has ordered its buckets for itself. This has the next forward pass agree on one order again.
         undo.callback(ddp.reducer._push_all_rebuilt_params)
         undo.callback(ddp._update_process_group, ddp.process_group)

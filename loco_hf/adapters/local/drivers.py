@@ -54,7 +54,7 @@ def serve_trainer(local: LocalSteps, trainer: Any, undo: ExitStack) -> None:
     surround(undo, trainer, "evaluate", before=seen.report)
     every, interval = trainer.state.logging_steps, local.meetings.interval
     if trainer.args.logging_strategy == "steps" and every % interval:
-        world.say(
+        world.print_once(
             f"LoCo: each log waits for all nodes to average the loss. With logging_steps a multiple of {interval}, "
             "that falls on a round."
         )

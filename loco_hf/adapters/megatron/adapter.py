@@ -28,7 +28,7 @@ class MegatronAdapter(Adapter):
     weights: Any = None
 
     @staticmethod
-    def serves(model: Any) -> bool:
+    def matches(model: Any) -> bool:
         chunks = _chunks(model)
         return bool(chunks) and all(isinstance(chunk, DistributedDataParallel) for chunk in chunks)
 
@@ -80,13 +80,13 @@ class MegatronAdapter(Adapter):
         self._optimizer = given
         return given
 
-    def bytes_to_come(self, optimizer: Any) -> int:
+    def bytes_still_needed(self, optimizer: Any) -> int:
         parts = getattr(
             optimizer, "chained_optimizers", optimizer if isinstance(optimizer, list) else [optimizer]
         )
         inner = (getattr(part, "optimizer", part) for part in parts)
         found = [each for each in inner if isinstance(each, torch.optim.Optimizer)]
-        return optimizers.bytes_to_come(found, self.exchange.device, with_gradients=False)
+        return optimizers.bytes_still_needed(found, self.exchange.device, with_gradients=False)
 
     def bytes_gathered_between_nodes(self) -> float:
         buckets = [bucket for group in self._groups for bucket in group.buckets]
@@ -102,9 +102,9 @@ class MegatronAdapter(Adapter):
         if self.weights:
             self.weights.attach(undo)
 
-    def watch_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
+    def hook_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
         if not isinstance(optimizer, MegatronOptimizer):
-            super().watch_steps(optimizer, check, after, undo)
+            super().hook_steps(optimizer, check, after, undo)
             return
         stock = optimizer.prepare_grads
 

@@ -29,7 +29,9 @@ class Bucket:
         ]
         self.width = len(stock.grad_data) // self.group.size()
         self._replicate = not buffer.ddp_config.use_distributed_optimizer
-        self.layout = self.reducer.deal(places) if self._replicate else Layout.chunked(places, self.width)
+        self.layout = (
+            self.reducer.all_reduce_layout(places) if self._replicate else Layout.flat(places, self.width)
+        )
         self.reducer.prepare(self.layout, self._replicate)
 
     def own(self, flat: Tensor) -> Tensor:

@@ -16,9 +16,9 @@ from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_weight_bits
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.stages import Finish
+from loco_hf.comm.weights.changes import ChangeTracker
 from loco_hf.comm.weights.node_copy import NodeCopy
 from loco_hf.comm.weights.quantized import QuantizedGather
-from loco_hf.comm.weights.watch import WeightWatch
 from loco_hf.errors import LoCoError
 from loco_hf.self_check.schedule import SelfCheck
 
@@ -137,7 +137,7 @@ class _Changes:
         )
         # The second sees only edits between a step and its overlapped gather. After one of those the model and
         # the masters may disagree, so that the next step is a jump too.
-        self._any, self._late = WeightWatch(*parts), WeightWatch(*parts)
+        self._any, self._late = ChangeTracker(*parts), ChangeTracker(*parts)
         self._late.take(names)
         self._full_again: set[str] = set()
         self._stepping = self._unchecked = False

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from loco_hf.codec.format import DTYPES, Feedback, Format, Span, Spans, check_buffers, words_of
+from loco_hf.codec.format import DTYPES, Feedback, Format, Segment, Segments, check_buffers, words_of
 from loco_hf.codec.numba import kernels
 from loco_hf.codec.numba.records import Form
 
@@ -27,7 +27,7 @@ if hasattr(os, "register_at_fork"):
 
 def encode(
     source: Tensor,
-    spans: Spans,
+    segments: Segments,
     wire: Format,
     message: Tensor,
     *,
@@ -37,12 +37,12 @@ def encode(
     clip: float | None = None,
     tally: Tensor | None = None,
 ) -> None:
-    check_buffers(spans, wire, message, source, base, feedback=feedback)
+    check_buffers(segments, wire, message, source, base, feedback=feedback)
     beta = feedback.beta if feedback else 0.0
     unscale = 1.0 if loss_scale is None else 1 / loss_scale.item()
     sums = _run(
         kernels.encode,
-        spans,
+        segments,
         (*_values(source), *_values(base), np.float32(unscale), np.float32(clip or 0)),
         message.data_ptr(),
         _form(wire),
@@ -56,7 +56,7 @@ def encode(
 
 def decode(
     messages: Tensor,
-    spans: Spans,
+    segments: Segments,
     wire: Format,
     out: Tensor,
     *,
@@ -64,10 +64,10 @@ def decode(
     loss_scale: Tensor | None = None,
     accumulate: bool = False,
 ) -> None:
-    check_buffers(spans, wire, messages, out, stacked=True)
+    check_buffers(segments, wire, messages, out, stacked=True)
     _run(
         kernels.decode,
-        spans,
+        segments,
         messages.data_ptr(),
         len(messages),
         messages.stride(0),
@@ -79,8 +79,8 @@ def decode(
 
 
 def squared_norm(records: Tensor, form: Format) -> Tensor:
-    spans = Spans([Span(0, len(records) * form.block_size)], form.block_size)
-    sums = _run(kernels.squared_norm, spans, records.data_ptr(), _form(form))
+    segments = Segments([Segment(0, len(records) * form.block_size)], form.block_size)
+    sums = _run(kernels.squared_norm, segments, records.data_ptr(), _form(form))
     return torch.tensor(sum(sums), dtype=torch.float64, device="cpu")
 
 
@@ -98,14 +98,16 @@ def _form(form: Format) -> Form:
     return form.bits, form.code_bytes, form.record_bytes, np.float32(scale), np.float32(step)
 
 
-def _run(kernel: Callable[..., Any], spans: Spans, *arguments: Any) -> list[Any]:
-    table = spans.table(torch.device("cpu")).numpy()
-    threads = max(1, min(torch.get_num_threads(), spans.values // MIN_VALUES_PER_THREAD))
+def _run(kernel: Callable[..., Any], segments: Segments, *arguments: Any) -> list[Any]:
+    table = segments.table(torch.device("cpu")).numpy()
+    threads = max(1, min(torch.get_num_threads(), segments.values // MIN_VALUES_PER_THREAD))
 
     def run_share(thread: int) -> Any:
-        scratch = torch.zeros(4, kernels.row_length(spans.block_size), dtype=torch.float32, device="cpu")
-        first, last = (spans.blocks * edge // threads for edge in (thread, thread + 1))
-        return kernel(table, first, last, spans.block_size, scratch.data_ptr(), scratch[0].nbytes, *arguments)
+        scratch = torch.zeros(4, kernels.row_length(segments.block_size), dtype=torch.float32, device="cpu")
+        first, last = (segments.blocks * edge // threads for edge in (thread, thread + 1))
+        return kernel(
+            table, first, last, segments.block_size, scratch.data_ptr(), scratch[0].nbytes, *arguments
+        )
 
     others = [_pool().submit(run_share, thread) for thread in range(1, threads)]
     return [run_share(0), *(other.result() for other in others)]

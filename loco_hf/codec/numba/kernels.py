@@ -194,8 +194,13 @@ def encode(
     )
     squared_error = squared_value = 0.0
     clipped = overflows = 0
-    for span in range(len(table)):
-        start, length, block, error_block = table[span, 0], table[span, 1], table[span, 2], table[span, 3]
+    for segment in range(len(table)):
+        start, length, block, error_block = (
+            table[segment, 0],
+            table[segment, 1],
+            table[segment, 2],
+            table[segment, 3],
+        )
         index, stop = max(0, first - block), min(-(-length // size), last - block)
         whole = min(length // size, stop) if usual else 0
         singly_until = 0
@@ -231,8 +236,8 @@ def decode(
     message_bytes: int, wire: Form, out: int, dtype: int, factor: Any, accumulate: bool,
 ) -> None:  # fmt: skip
     total, previous = floats_at(scratch), floats_at(scratch + stride)
-    for span in range(len(table)):
-        start, length, block = table[span, 0], table[span, 1], table[span, 2]
+    for segment in range(len(table)):
+        start, length, block = table[segment, 0], table[segment, 1], table[segment, 2]
         for index in range(max(0, first - block), min(-(-length // size), last - block)):
             offset, n = start + index * size, min(size, length - index * size)
             record = messages + (block + index) * wire[2]

@@ -8,7 +8,7 @@ import torch
 import triton
 from torch import Tensor
 
-from loco_hf.codec.format import Feedback, Format, Span, Spans, Tally, check_buffers, words_of
+from loco_hf.codec.format import Feedback, Format, Segment, Segments, Tally, check_buffers, words_of
 from loco_hf.codec.triton import kernels
 
 NAME = "triton"
@@ -18,7 +18,7 @@ FINGERPRINT_WORDS = 8192
 
 def encode(
     source: Tensor,
-    spans: Spans,
+    segments: Segments,
     wire: Format,
     message: Tensor,
     *,
@@ -28,17 +28,17 @@ def encode(
     clip: float | None = None,
     tally: Tensor | None = None,
 ) -> None:
-    check_buffers(spans, wire, message, source, base, feedback=feedback)
+    check_buffers(segments, wire, message, source, base, feedback=feedback)
     stored, beta = (feedback.format, float(feedback.beta)) if feedback else (wire, 0.0)
-    programs, tiling = _tiling(spans, wire)
+    programs, tiling = _tiling(segments, wire)
     # A row for each program: atomic additions to one address would queue up, and sum in no fixed order.
     tallies = None if tally is None else message.new_empty(programs, len(Tally), dtype=torch.float32)
     _launch(
         kernels.encode,
         programs,
-        spans,
+        segments,
         message.device,
-        blocks=spans.blocks,
+        blocks=segments.blocks,
         source=source,
         base=base,
         loss_scale=loss_scale,
@@ -65,7 +65,7 @@ def encode(
 
 def decode(
     messages: Tensor,
-    spans: Spans,
+    segments: Segments,
     wire: Format,
     out: Tensor,
     *,
@@ -73,14 +73,14 @@ def decode(
     loss_scale: Tensor | None = None,
     accumulate: bool = False,
 ) -> None:
-    check_buffers(spans, wire, messages, out, stacked=True)
-    programs, tiling = _tiling(spans, wire)
+    check_buffers(segments, wire, messages, out, stacked=True)
+    programs, tiling = _tiling(segments, wire)
     _launch(
         kernels.decode,
         programs,
-        spans,
+        segments,
         out.device,
-        blocks=spans.blocks,
+        blocks=segments.blocks,
         messages=messages,
         senders=len(messages),
         message_bytes=messages.stride(0),
@@ -94,11 +94,11 @@ def decode(
 
 
 def squared_norm(records: Tensor, form: Format) -> Tensor:
-    spans = Spans([Span(0, len(records) * form.block_size)], form.block_size)
-    programs, tiling = _tiling(spans, form)
+    segments = Segments([Segment(0, len(records) * form.block_size)], form.block_size)
+    programs, tiling = _tiling(segments, form)
     sums = records.new_empty(programs, dtype=torch.float32)
     arguments = {"blocks": len(records), "stored": records, "step": 1 / _scale(form), "sums": sums}
-    _launch(kernels.squared_norm, programs, spans, records.device, **arguments, **tiling)
+    _launch(kernels.squared_norm, programs, segments, records.device, **arguments, **tiling)
     return sums.sum(dtype=torch.float64)
 
 
@@ -107,9 +107,11 @@ def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
     if any(tensor.device != device for tensor in tensors):
         raise ValueError(f"Tensors that are fingerprinted together must all be on {device}.")
     words = list(enumerate(map(words_of, tensors)))
-    spans = Spans((Span(each.data_ptr(), len(each), index) for index, each in words), FINGERPRINT_WORDS)
+    segments = Segments(
+        (Segment(each.data_ptr(), len(each), index) for index, each in words), FINGERPRINT_WORDS
+    )
     sums = torch.zeros(len(tensors), dtype=torch.int64, device=device)
-    _launch(kernels.fingerprint, spans.blocks, spans, device, sums=sums, SIZE=FINGERPRINT_WORDS)
+    _launch(kernels.fingerprint, segments.blocks, segments, device, sums=sums, SIZE=FINGERPRINT_WORDS)
     return sums
 
 
@@ -117,12 +119,12 @@ def _scale(form: Format) -> float:
     return float(form.scale or 1)
 
 
-def _tiling(spans: Spans, wire: Format) -> tuple[int, dict[str, Any]]:
+def _tiling(segments: Segments, wire: Format) -> tuple[int, dict[str, Any]]:
     """How many programs there are, and the constants that `encode` and `decode` share."""
     # At least the 8 values that one byte can hold.
     width = max(8, triton.next_power_of_2(wire.block_size))
     rows = max(1, TILE_VALUES // width)
-    return triton.cdiv(spans.blocks, rows), {
+    return triton.cdiv(segments.blocks, rows), {
         "SIZE": wire.block_size,
         "WIDTH": width,
         "ROWS": rows,
@@ -134,15 +136,15 @@ def _tiling(spans: Spans, wire: Format) -> tuple[int, dict[str, Any]]:
     }
 
 
-def _launch(kernel: Any, programs: int, spans: Spans, device: torch.device, **arguments: Any) -> None:
+def _launch(kernel: Any, programs: int, segments: Segments, device: torch.device, **arguments: Any) -> None:
     if not programs:
         return
     # Triton launches on the current device, wherever the tensors are.
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         kernel[(programs,)](
-            table=spans.table(device),
-            spans=len(spans.array),
-            first_stride=triton.next_power_of_2(len(spans.array)) // 2,
+            table=segments.table(device),
+            segments=len(segments.array),
+            first_stride=triton.next_power_of_2(len(segments.array)) // 2,
             # A fused multiply-add rounds once where the reference rounds twice.
             enable_fp_fusion=False,
             **arguments,

@@ -1,6 +1,6 @@
-"""The fused GPU kernels. A program takes `ROWS` blocks in a row of the message, whichever spans they are from.
+"""The fused GPU kernels. A program takes `ROWS` blocks in a row of the message, whichever segments they are from.
 
-Every offset comes from the int64 table of `Spans`, so tensors may hold more than 2**31 values.
+Every offset comes from the int64 table of `Segments`, so tensors may hold more than 2**31 values.
 """
 
 import triton
@@ -14,22 +14,22 @@ HASH_MULTIPLIER = tl.constexpr(wire_format.HASH_MULTIPLIER)
 TALLY_LENGTH = tl.constexpr(len(wire_format.Tally))
 
 # These change from unit to unit, and must not cause a compilation each.
-_COUNTS = ["spans", "first_stride", "blocks", "senders", "message_bytes"]
+_COUNTS = ["segments", "first_stride", "blocks", "senders", "message_bytes"]
 
 
 @triton.jit
 def _locate(
-    table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, block: tl.tensor
+    table: tl.tensor, segments: tl.tensor, first_stride: tl.tensor, block: tl.tensor
 ) -> "tuple[tl.tensor, tl.tensor]":
-    """Find each block's row of the table by bisection, and its index in that span."""
-    span = tl.zeros_like(block)
+    """Find each block's row of the table by bisection, and its index in that segment."""
+    segment = tl.zeros_like(block)
     stride = first_stride
     while stride > 0:
-        probe = span + stride
-        inside = probe < spans
-        span = tl.where(inside & (tl.load(table + 4 * probe + 2, inside, 0) <= block), probe, span)
+        probe = segment + stride
+        inside = probe < segments
+        segment = tl.where(inside & (tl.load(table + 4 * probe + 2, inside, 0) <= block), probe, segment)
         stride = stride // 2
-    row = table + 4 * span
+    row = table + 4 * segment
     return row, block - tl.load(row + 2)
 
 
@@ -45,7 +45,7 @@ def _tile(
 
 @triton.jit(do_not_specialize=_COUNTS)
 def encode(
-    table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, blocks: tl.tensor,
+    table: tl.tensor, segments: tl.tensor, first_stride: tl.tensor, blocks: tl.tensor,
     source: tl.tensor, base: tl.tensor, loss_scale: tl.tensor, clip: tl.tensor,
     message: tl.tensor, scale: tl.tensor, step: tl.tensor,
     error: tl.tensor, error_scale: tl.tensor, error_step: tl.tensor, keep: tl.tensor, beta: tl.tensor,
@@ -59,7 +59,7 @@ def encode(
     program = tl.program_id(0).to(tl.int64)
     block = program * ROWS + tl.arange(0, ROWS)[:, None]
     live = block < blocks
-    row, index = _locate(table, spans, first_stride, block)
+    row, index = _locate(table, segments, first_stride, block)
     offsets, present, count = _tile(row, index, SIZE, WIDTH)
 
     g = records.read(source + offsets, present)
@@ -125,7 +125,7 @@ def encode(
 
 @triton.jit(do_not_specialize=_COUNTS)
 def decode(
-    table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, blocks: tl.tensor,
+    table: tl.tensor, segments: tl.tensor, first_stride: tl.tensor, blocks: tl.tensor,
     messages: tl.tensor, senders: tl.tensor, message_bytes: tl.tensor, step: tl.tensor,
     out: tl.tensor, factor: tl.tensor, loss_scale: tl.tensor,
     SIZE: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
@@ -133,7 +133,7 @@ def decode(
 ) -> None:  # fmt: skip
     block = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     live = block < blocks
-    row, index = _locate(table, spans, first_stride, block)
+    row, index = _locate(table, segments, first_stride, block)
     offsets, present, _ = _tile(row, index, SIZE, WIDTH)
 
     record = messages + block * RECORD_BYTES
@@ -149,7 +149,7 @@ def decode(
 
 @triton.jit(do_not_specialize=_COUNTS)
 def squared_norm(
-    table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, blocks: tl.tensor,
+    table: tl.tensor, segments: tl.tensor, first_stride: tl.tensor, blocks: tl.tensor,
     stored: tl.tensor, step: tl.tensor, sums: tl.tensor,
     SIZE: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
     BITS: tl.constexpr, RECORD_BYTES: tl.constexpr, FIXED: tl.constexpr,
@@ -157,7 +157,7 @@ def squared_norm(
     """Each program writes the sum over its own blocks."""
     program = tl.program_id(0).to(tl.int64)
     block = program * ROWS + tl.arange(0, ROWS)[:, None]
-    row, index = _locate(table, spans, first_stride, block)
+    row, index = _locate(table, segments, first_stride, block)
     _, present, _ = _tile(row, index, SIZE, WIDTH)
     x = records.load(stored + block * RECORD_BYTES, block < blocks, present, step, BITS, SIZE, FIXED)
     tl.store(sums + program, tl.sum(tl.where(present, x * x, 0.0)))
@@ -165,10 +165,10 @@ def squared_norm(
 
 @triton.jit(do_not_specialize=_COUNTS)
 def fingerprint(
-    table: tl.tensor, spans: tl.tensor, first_stride: tl.tensor, sums: tl.tensor, SIZE: tl.constexpr
+    table: tl.tensor, segments: tl.tensor, first_stride: tl.tensor, sums: tl.tensor, SIZE: tl.constexpr
 ) -> None:
-    """A span is one tensor: its address, its count of words, its first program, and its place in `sums`."""
-    row, index = _locate(table, spans, first_stride, tl.program_id(0).to(tl.int64))
+    """A segment is one tensor: its address, its count of words, its first program, and its place in `sums`."""
+    row, index = _locate(table, segments, first_stride, tl.program_id(0).to(tl.int64))
     positions = index * SIZE + tl.arange(0, SIZE)
     present = positions < tl.load(row + 1)
     words = tl.load(tl.load(row).to(tl.pointer_type(tl.uint16)) + positions, present, 0)

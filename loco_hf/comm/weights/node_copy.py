@@ -11,9 +11,9 @@ from loco_hf.codec import DTYPES, Backend, Format
 from loco_hf.comm import streams
 from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
-from loco_hf.comm.routes import Routes, Slice, runs_of
+from loco_hf.comm.plans import Chunk, ExchangePlan, runs_of
 from loco_hf.comm.stages import Finish, in_turn
-from loco_hf.comm.transfers import Arrival
+from loco_hf.comm.transfers import Transfer
 
 
 @dataclass
@@ -21,7 +21,7 @@ class Difference:
     """The change of some parameters, on its way."""
 
     names: frozenset[str]
-    _slices: list[tuple[Slice, Arrival]]
+    _slices: list[tuple[Chunk, Transfer]]
     _backend: Backend
     _wire: Format
     _copy: Tensor
@@ -31,7 +31,7 @@ class Difference:
         unwanted = self.names.difference(names)
         for part, arrival in self._slices:
             message = arrival.wait()
-            streams.keep_for_current(message)
+            streams.record_on_current(message)
             if names:
                 for first, count in part.records_of(unwanted) if unwanted else ():
                     message[first : first + count].zero_()
@@ -62,10 +62,10 @@ class NodeCopy:
     def column(self) -> Tensor:
         """A row for each of the link's peers."""
         assert self._copy is not None
-        streams.keep_for_current(self._copy)
+        streams.record_on_current(self._copy)
         return self._copy
 
-    def bytes_under_way(self, exact: Collection[str], moved: Collection[str]) -> int:
+    def bytes_in_flight(self, exact: Collection[str], moved: Collection[str]) -> int:
         """The most that `send` holds until it is finished. It is the same on every rank."""
         per_change = self._wire.record_bytes / self._wire.block_size
         own = 4 * self._widest(frozenset(exact)) + per_change * self._widest(frozenset(moved))
@@ -107,21 +107,21 @@ class NodeCopy:
         for part in self._moved_routes(names).slices:
             message = wire.empty(part.stacked.blocks, device=shard.device)
             own = link.own_part(message, part.blocks)
-            self._backend.encode(shard, part.shard, wire, own, base=copy[link.index])
-            posted.append((part, link.post_gather(message, part.blocks, part.own_values)))
+            self._backend.encode(shard, part.shard, wire, own, base=copy[link.node_index])
+            posted.append((part, link.start_gather(message, part.blocks, part.own_values)))
         return Difference(names, posted, self._backend, wire, copy)
 
     def fill(self, out: Tensor) -> None:
         """`out` is all ranks' shards end to end. Nothing leaves the node."""
         self._link.spread_column(self.column, out)
 
-    def _start_exact(self, shard: Tensor, part: Slice) -> Finish:
+    def _start_exact(self, shard: Tensor, part: Chunk) -> Finish:
         column = shard.new_empty(sum(part.values))
         self._link.own_part(column, part.values).copy_(take(shard, runs_of(part.shard)))
-        arrival = self._link.post_gather(column, part.values, part.own_values)
+        arrival = self._link.start_gather(column, part.values, part.own_values)
 
         def finish() -> None:
-            streams.keep_for_current(column)
+            streams.record_on_current(column)
             put(self.column.view(-1), runs_of(part.stacked), arrival.wait())
 
         return finish
@@ -130,5 +130,7 @@ class NodeCopy:
         chosen = [name in names for name in self.names]
         return int(self._layout.of(range(self._link.topology.size)).sizes[:, chosen].sum(axis=1).max())
 
-    def _routes(self, names: Collection[str], uncompressed: bool = False) -> Routes:
-        return Routes(self._layout, self._link, self._wire.block_size, uncompressed=uncompressed, only=names)
+    def _routes(self, names: Collection[str], uncompressed: bool = False) -> ExchangePlan:
+        return ExchangePlan(
+            self._layout, self._link, self._wire.block_size, uncompressed=uncompressed, only=names
+        )

@@ -7,7 +7,7 @@ from torch import Tensor
 from loco_hf.codec import Backend, Format
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.link import Link
-from loco_hf.comm.routes import Routes, Slice
+from loco_hf.comm.plans import Chunk, ExchangePlan
 from loco_hf.comm.stages import Finish, gather_records, in_turn
 
 
@@ -16,19 +16,19 @@ class QuantizedGather:
 
     def __init__(self, link: Link, layout: Layout, backend: Backend, block_size: int) -> None:
         self._link, self._backend, self._wire = link, backend, Format(8, block_size)
-        self._routes = Routes(layout, link, block_size, to_all=True)
+        self._routes = ExchangePlan(layout, link, block_size, to_all=True)
 
     def start(self, shard: Tensor, out: Tensor) -> Finish:
         """Fill `out`, which is all ranks' shards end to end. `shard` may be a view of it."""
         backend, wire = self._backend, self._wire
 
-        def start(part: Slice) -> Finish:
+        def start(part: Chunk) -> Finish:
             return gather_records(
                 self._link,
                 part,
                 functools.partial(wire.empty, device=out.device),
                 lambda records: backend.encode(shard, part.shard, wire, records),
-                lambda records, spans: backend.decode(records, spans, wire, out),
+                lambda records, segments: backend.decode(records, segments, wire, out),
             )
 
         return in_turn(self._routes.slices, start)

@@ -66,7 +66,7 @@ class Examination:
         self.report.advice, self.report.unfinished = settings(self.report), None
         self._show(last=True)
         with deadline(self._timeout, lambda: None):
-            world.share(None)  # The report is written.
+            world.all_gather_object(None)  # The report is written.
             dist.destroy_process_group()
         return self.report
 
@@ -89,13 +89,15 @@ class Examination:
             runtime["nccl"] = ".".join(map(str, torch.cuda.nccl.version()))
             versions = node.versions | {name: version for name, version in runtime.items() if version}
             node = dataclasses.replace(node, versions=versions, nccl=nccl_log.read(self._log))
-        places = world.share((world.node_name(self._rank), gpu and gpu.name, gpu and gpu.total_memory))
+        places = world.all_gather_object(
+            (world.node_name(self._rank), gpu and gpu.name, gpu and gpu.total_memory)
+        )
         members: dict[str, list[int]] = {}
         for rank, (name, _, _) in enumerate(places):
             members.setdefault(name, []).append(rank)
         leads = any(each[0] == self._rank for each in members.values())
         # A node's first rank speaks for it, but may not have made every kind of connection itself.
-        told, logs = zip(*world.share((node if leads else None, node.nccl)), strict=True)
+        told, logs = zip(*world.all_gather_object((node if leads else None, node.nccl)), strict=True)
         self.report.gpu_memory = min((memory for _, _, memory in places if memory), default=None)
         self.report.nodes = [
             dataclasses.replace(
@@ -129,13 +131,13 @@ class Examination:
             # A node's first rank goes ahead, so that the others find the kernels compiled.
             leads = any(node.ranks[0] == self._rank for node in self.report.nodes)
             if not leads:
-                world.share(None)
+                world.all_gather_object(None)
             own = examine_kernels("auto" if spare else self._config.backend, self._device, self._effort)
             gpu = examine_kernels("auto", torch.device("cuda", 0), self._effort) if spare and leads else None
             if leads:
-                world.share(None)
+                world.all_gather_object(None)
             *by_device, flops = zip(
-                *world.share((own, gpu, matmul_flops(self._device, self._effort))), strict=True
+                *world.all_gather_object((own, gpu, matmul_flops(self._device, self._effort))), strict=True
             )
             self.report.matmul_flops = min(flops)
             self.report.kernels = [worst for results in by_device if (worst := _worst(results))]

@@ -4,7 +4,7 @@ import dataclasses
 
 import torch
 
-from loco_hf.codec import Backend, Feedback, Format, Span, Spans, select_backend
+from loco_hf.codec import Backend, Feedback, Format, Segment, Segments, select_backend
 from loco_hf.codec.verify import check_kernels
 from loco_hf.config import LoCoConfig
 from loco_hf.runs.cost.modes import MODES
@@ -43,13 +43,13 @@ def matmul_flops(device: torch.device, effort: Effort) -> float:
 def _codec_speed(backend: Backend, device: torch.device, effort: Effort) -> float:
     config, count = LoCoConfig(), TIMED_VALUES[device.type]
     wire, stored = (Format(bits, config.block_size) for bits in (config.bits, config.error_bits))
-    spans = Spans([Span(0, count)], config.block_size)
+    segments = Segments([Segment(0, count)], config.block_size)
     values = torch.randn(count, device=device, dtype=torch.bfloat16)
-    message, out = wire.empty(1, spans.blocks, device=device), torch.empty_like(values)
-    feedback = Feedback(stored.empty(spans.blocks, device=device).zero_(), stored, config.effective_beta)
+    message, out = wire.empty(1, segments.blocks, device=device), torch.empty_like(values)
+    feedback = Feedback(stored.empty(segments.blocks, device=device).zero_(), stored, config.effective_beta)
 
     def round_trip() -> None:
-        backend.encode(values, spans, wire, message[0], feedback=feedback)
-        backend.decode(message, spans, wire, out)
+        backend.encode(values, segments, wire, message[0], feedback=feedback)
+        backend.decode(message, segments, wire, out)
 
     return count / best_seconds(round_trip, device, effort.samples)

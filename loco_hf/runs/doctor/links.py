@@ -100,7 +100,7 @@ class Probe:
             for pair in pairs:
                 if self._rank in pair:
                     seconds = self._ping(*pair, count)
-            by_rank = world.share(seconds)
+            by_rank = world.all_gather_object(seconds)
             return [by_rank[first] for first, _ in pairs]
 
         rough = ping(2)
@@ -129,10 +129,10 @@ class Probe:
         """A size that takes the slowest of `timed` about `seconds` to `move`, and each one's best time for it."""
 
         def spans(size: int) -> list[float]:
-            world.share(None)
+            world.all_gather_object(None)
             start = now(self._device)
             move(size)
-            times = world.share((start, now(self._device)))
+            times = world.all_gather_object((start, now(self._device)))
             return [max(times[r][1] for r in ranks) - min(times[r][0] for r in ranks) for ranks in timed]
 
         size = FIRST_BYTES

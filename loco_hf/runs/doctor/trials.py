@@ -71,13 +71,15 @@ class Bench:
             stats = plugin.stats()
         except LoCoError as error:  # Refusals and the self-check stop all ranks together.
             refusal = str(error)
-        if refusal := next(filter(None, world.share(refusal)), None):
+        if refusal := next(filter(None, world.all_gather_object(refusal)), None):
             plugin.remove()
             return Trial(self._wrapper, name, refusal)
         plugin.remove()
 
         errors = _error(_summed(run), _summed(self._stock)), _error(run.outputs, self._stock.outputs)
-        gradients, outputs, sent = zip(*world.share((*errors, stats["loco/bytes_sent"])), strict=True)
+        gradients, outputs, sent = zip(
+            *world.all_gather_object((*errors, stats["loco/bytes_sent"])), strict=True
+        )
         limit = GRADIENT_LIMITS[config.bits][self._wrapper != "FSDP2"]
         limit += BF16_ROUNDING * math.sqrt(world.size())  # Stock rounds its sum at each rank.
         output_limit = ROUNDED_OUTPUT_LIMIT if config.weight_bits else EXACT_OUTPUT_LIMIT
@@ -97,7 +99,7 @@ class Bench:
         for step in range(CHECKED_STEPS + self._shape.timed_steps):
             rows, targets = torch.randn(2, ROWS, self._shape.width, generator=generator, device=device)
             if step >= CHECKED_STEPS:
-                world.share(None)
+                world.all_gather_object(None)
             start = now(device)
             outputs = model(rows)
             (outputs - targets).square().sum(dim=1).mean().backward()
@@ -144,4 +146,4 @@ def _beyond(what: str, by_rank: Sequence[float], limit: float) -> str | None:
 
 def _best_step(run: Run) -> float:
     """A step lasts until its slowest rank is done."""
-    return min(map(max, zip(*world.share(run.step_seconds), strict=True)))
+    return min(map(max, zip(*world.all_gather_object(run.step_seconds), strict=True)))

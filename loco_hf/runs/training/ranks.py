@@ -26,7 +26,7 @@ def once_per_disk(work: Callable[[], T], is_here: Callable[[T], bool]) -> T:
 
     `is_here` is given rank 0's result, and says whether its files are visible.
     """
-    nodes = world.share(world.node_name(world.rank()))
+    nodes = world.all_gather_object(world.node_name(world.rank()))
     leader = nodes.index(nodes[world.rank()])
     first = on_first_rank(work)
     again = _results(work, leader == world.rank() != 0 and not is_here(first))
@@ -61,7 +61,7 @@ def _results(work: Callable[[], T], mine: bool) -> dict[int, T]:
             )
         elif mine:
             report = ("done", future.result())
-        reports = world.share(report)
+        reports = world.all_gather_object(report)
         if report[0] == "failed":
             future.result()
         if failures := [value for state, value in reports if state == "failed"]:

@@ -186,7 +186,7 @@ def _checkpoint_to_resume(recipe: Recipe, resolved: dict[str, Any], say: Say) ->
     if isinstance(recipe.resume_from_checkpoint, str):
         checkpoint = Path(recipe.resume_from_checkpoint).expanduser()
     else:
-        seen = world.share(output.complete_checkpoints(recipe.output_dir))
+        seen = world.all_gather_object(output.complete_checkpoints(recipe.output_dir))
         # Nodes with disks of their own may have been stopped at different points of a save.
         common = set.intersection(*map(set, seen))
         if not common and any(seen):

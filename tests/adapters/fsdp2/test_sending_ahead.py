@@ -7,9 +7,9 @@ import torch
 import torch.distributed as dist
 
 from loco_hf import LoCoConfig, LoCoPlugin
-from loco_hf.comm import link, routes
-from loco_hf.comm.weights import feed
-from loco_hf.comm.weights.feed import WeightFeed
+from loco_hf.comm import link, plans
+from loco_hf.comm.weights import prefetch
+from loco_hf.comm.weights.prefetch import WeightPrefetcher
 from tests.adapters.fsdp2.test_weights import used_and_true
 from tests.streams.scenarios import Model, inputs
 from tests.training import batch, distance, layers_of, local, plain, tiny_llama, train_steps, wrap
@@ -71,9 +71,9 @@ def odd_loop():
 
 def with_and_without(tight):
     if tight:
-        link.BACKENDS_BY_PEER, routes.SLICE_VALUES, feed.MAX_BYTES_UNDER_WAY = (), 5000, 30_000
+        link.BACKENDS_BY_PEER, plans.CHUNK_VALUES, prefetch.MAX_BYTES_IN_FLIGHT = (), 5000, 30_000
     ahead = odd_loop()
-    with mock.patch.object(WeightFeed, "send_ahead", lambda _: None):
+    with mock.patch.object(WeightPrefetcher, "send_ahead", lambda _: None):
         return ahead, odd_loop()
 
 

@@ -18,9 +18,9 @@ from torch.utils.checkpoint import checkpoint
 from transformers import Trainer, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoError, LoCoPlugin
-from loco_hf.comm import outbox, pipeline, routes
+from loco_hf.comm import coalescing, pipeline, plans
+from loco_hf.comm.coalescing import CoalescingBuffer
 from loco_hf.comm.link import Link
-from loco_hf.comm.outbox import Outbox
 from tests.frameworks.deepspeed.engines import (
     BF16,
     FP16,
@@ -192,7 +192,7 @@ class Looping(Branches):
 
 
 def looping(most_under_way):
-    pipeline.MAX_BYTES_UNDER_WAY = most_under_way
+    pipeline.MAX_BYTES_IN_FLIGHT = most_under_way
     return updates(3, THREE_WAYS, 2, lambda: {"model": Looping()}, zero={"reduce_bucket_size": 100})
 
 
@@ -206,11 +206,13 @@ def joined_and_in_place(stage, cases):
 
     def train(room, slice_values, changes):
         with (
-            mock.patch.object(outbox, "MAX_BYTES", room),
-            mock.patch.object(routes, "SLICE_VALUES", slice_values),
+            mock.patch.object(coalescing, "MAX_BYTES", room),
+            mock.patch.object(plans, "CHUNK_VALUES", slice_values),
         ):
             engine, loco = engine_for(stage, {}, Branches(), **TWO_MICRO_BATCHES, **changes)
-            with mock.patch.object(Outbox, "put", autospec=True, side_effect=Outbox.put) as put:
+            with mock.patch.object(
+                CoalescingBuffer, "put", autospec=True, side_effect=CoalescingBuffer.put
+            ) as put:
                 engine_steps(engine, range(4))
         return put.call_count, masters(engine), loco.stats()["loco/bytes_sent"]
 
@@ -235,9 +237,9 @@ def test_buckets_that_travel_together_give_the_same_bits(stage, layout, cases):
 
 def load_of_the_busiest_owner(room):
     """What arrives at the busiest node in each exchange, over what arrives at the average one."""
-    outbox.MAX_BYTES = room
+    coalescing.MAX_BYTES = room
     engine, _ = engine_for(2, {})
-    with mock.patch.object(Link, "post_scatter", autospec=True, side_effect=Link.post_scatter) as post:
+    with mock.patch.object(Link, "start_scatter", autospec=True, side_effect=Link.start_scatter) as post:
         engine_steps(engine, [0])
     sizes = torch.tensor([call.args[2] for call in post.call_args_list]).float()
     return (sizes.amax(dim=1).sum() / sizes.mean(dim=1).sum()).item()

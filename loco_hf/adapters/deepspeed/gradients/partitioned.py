@@ -69,7 +69,7 @@ class Stage3(Stage):
         gradients = [param.grad.reshape(-1).to(dtype) for param in params]
         rows = torch._chunk_cat(gradients, 0, dist.get_world_size(group))
         reducer, rank = parameters[0].reducer, dist.get_rank(group)
-        if reducer and not self._exchange.should_hold(reducer):
+        if reducer and not self._exchange.should_sum_in_node(reducer):
             job = Reduction(self._layout(parameters), factor=parameters[0].factor)
             if self._pipeline.gains_from_delay(reducer, job):
                 self._send(list(params), reducer, job, rows)
@@ -88,7 +88,7 @@ class Stage3(Stage):
                 if each in self.held:
                     part.copy_(self.held.pop(each))
         for param in params:
-            streams.keep_for_current(param.grad)
+            streams.record_on_current(param.grad)
             param.grad = None
         out = torch.empty_like(rows[0])
 

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from loco_hf.adapters.deepspeed.gradients.joined import JoinedBuckets
+from loco_hf.adapters.deepspeed.gradients.coalesced import CoalescedBuckets
 from loco_hf.adapters.deepspeed.gradients.stage import Parameter, Stage
 from loco_hf.adapters.deepspeed.refusals import require_names
 from loco_hf.adapters.deepspeed.samples import GradientSamples
@@ -44,7 +44,7 @@ class Stage1And2(Stage):
                 pieces = {owner: (start, end - start) for owner, (start, end) in runs}
                 self._add(param, param.numel(), pieces, zero.real_dp_process_group[index], divisor)
                 self._group_index[param] = index
-        self._joined = JoinedBuckets(zero, exchange, self._group_index)
+        self._joined = CoalescedBuckets(zero, exchange, self._group_index)
 
     def attach(self, undo: ExitStack) -> None:
         super().attach(undo)
@@ -80,7 +80,7 @@ class Stage1And2(Stage):
         for (reducer, _), starts in parts.items():
             runs = merged(list(starts.values()), [each.size for each in starts])
             values, outbox = take(flat, runs), None
-            if reducer and not self._exchange.should_hold(reducer):
+            if reducer and not self._exchange.should_sum_in_node(reducer):
                 outbox = self._joined.expect({each: by_parameter[each] for each in starts}, flat.dtype)
             self._reduce(tuple(starts), values, values, outbox)
             if outbox is not None:

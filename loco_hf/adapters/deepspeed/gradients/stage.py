@@ -15,9 +15,9 @@ from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_second_hook
+from loco_hf.comm.coalescing import CoalescingBuffer
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout, Run
-from loco_hf.comm.outbox import Outbox
 from loco_hf.comm.reducer import Reducer, Reduction
 
 # Buckets fill in the order of backward, so a model with unused parameters keeps making new ones.
@@ -109,7 +109,11 @@ class Stage(ABC):
             self._samples.add(param, name, size, group)
 
     def _reduce(
-        self, parameters: tuple[Parameter, ...], flat: Tensor, out: Tensor, outbox: Outbox | None = None
+        self,
+        parameters: tuple[Parameter, ...],
+        flat: Tensor,
+        out: Tensor,
+        outbox: CoalescingBuffer | None = None,
     ) -> None:
         """For parameters with one group and factor."""
         reducer, factor = parameters[0].reducer, parameters[0].factor
@@ -117,7 +121,7 @@ class Stage(ABC):
             out.mul_(factor)
             return
         job = Reduction(self._layout(parameters), factor=factor, outbox=outbox)
-        holding = self._exchange.should_hold(reducer)
+        holding = self._exchange.should_sum_in_node(reducer)
         if not holding and self.held.keys().isdisjoint(parameters):
             reducer.reduce(job, flat, out)
             return

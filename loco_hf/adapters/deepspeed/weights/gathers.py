@@ -40,7 +40,7 @@ class Gathers:
         self._last_rounded: set[Any] = set()
         self._outermost = Outermost(self._follow)
         # ZeRO gathers on a stream that does not wait for the one that writes the weights.
-        self._turns = streams.Turns(device)
+        self._turns = streams.StreamOrder(device)
         self.before_forward: Callable[[], None] = lambda: None
 
     def attach(self, undo: ExitStack) -> None:
@@ -96,7 +96,7 @@ class Gathers:
     def _finish(self, params: list[Any], wait: Rows) -> None:
         """ZeRO's order of waiting differs by rank, so nothing here may involve another."""
         rows = wait()
-        streams.keep_for_current(rows)
+        streams.record_on_current(rows)
         with torch.inference_mode(False), torch.no_grad():
             chunks = rows.split([param.partition_numel() for param in params], dim=1)
             for param, chunk in zip(params, chunks, strict=True):
@@ -118,7 +118,7 @@ class Gathers:
             return None
         for each in [param] if param_list is None else param_list:
             if self.holds_rounded(each):
-                streams.keep_for_current(each.data)
+                streams.record_on_current(each.data)
                 each.ds_status = ZeroParamStatus.NOT_AVAILABLE
             self._last_rounded.discard(each)
         return stock(param_list, *args, **kwargs)

@@ -8,8 +8,8 @@ from torch import nn
 
 from loco_hf.adapters.deepspeed.refusals import require_names, why_weights_stay
 from loco_hf.adapters.deepspeed.samples import WeightSamples
+from loco_hf.adapters.deepspeed.weights.barrier import StoreBarrier
 from loco_hf.adapters.deepspeed.weights.gathers import Gathers, is_held_by_user
-from loco_hf.adapters.deepspeed.weights.meeting import Meeting
 from loco_hf.adapters.deepspeed.weights.sources import CopiedSource, RoundedSource
 from loco_hf.adapters.models import is_packed, plain_name
 from loco_hf.adapters.private import override, surround
@@ -49,7 +49,7 @@ class PartitionedWeights:
             offload, self._served, roundable, self._source, exchange.device, self._samples.arrived
         )
         self._references: list[Gathers] = []
-        self._meeting = Meeting(exchange.device)
+        self._meeting = StoreBarrier(exchange.device)
         self._masters_were_set = self._kept_exact = self._expects_gaps = False
 
     def round_alike(self, reference: Any) -> None:

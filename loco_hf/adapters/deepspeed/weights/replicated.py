@@ -9,7 +9,7 @@ from deepspeed.runtime.zero import stage_1_and_2
 from torch import Tensor
 
 from loco_hf.adapters.deepspeed.refusals import require_names
-from loco_hf.adapters.deepspeed.weights.meeting import Meeting
+from loco_hf.adapters.deepspeed.weights.barrier import StoreBarrier
 from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_reference, refuse_weight_bits
@@ -17,9 +17,9 @@ from loco_hf.codec import DTYPES
 from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
+from loco_hf.comm.weights.changes import ChangeTracker
 from loco_hf.comm.weights.node_copy import NodeCopy
 from loco_hf.comm.weights.quantized import QuantizedGather
-from loco_hf.comm.weights.watch import WeightWatch
 from loco_hf.errors import LoCoError
 from loco_hf.self_check.schedule import SelfCheck
 from loco_hf.self_check.windows import Subject
@@ -48,7 +48,7 @@ class ReplicatedWeights:
             if dist.get_world_size(zero.real_dp_process_group[index]) > 1
         ]
         self._params = [param for params in zero.bit16_groups for param in params]
-        self._meeting = Meeting(exchange.device)
+        self._meeting = StoreBarrier(exchange.device)
         # The hashes of the model's weights as they were decoded; None while they are exact.
         self._decoded: Tensor | None = None
 
@@ -136,7 +136,7 @@ class _Group:
             name = names.get(param, f"unnamed.{index}.{start}")
             self.params[name], self._starts[name] = param, start
             check.gathered[name] = Subject(param.numel(), (group,))
-        layout = Layout.chunked(
+        layout = Layout.flat(
             ((name, self._starts[name], param.numel()) for name, param in self.params.items()), width
         )
         runs = layout.owned_by(group.rank())
@@ -145,12 +145,14 @@ class _Group:
         link = exchange.weight_link(group)
         parts = link, layout, exchange.compressor.backend, config.block_size
         self._route = NodeCopy(*parts) if config.weight_bits == 4 else QuantizedGather(*parts)
-        self._watch: WeightWatch | None = None
+        self._watch: ChangeTracker | None = None
         if isinstance(self._route, NodeCopy):
             # The whole group's change travels at once.
-            under_way = self._route.bytes_under_way((), self.params)
+            under_way = self._route.bytes_in_flight((), self.params)
             exchange.weight_bytes += NodeCopy.size(link, layout) * flat.element_size() + under_way
-            self._watch = WeightWatch(link, list(self.params), self._masters, exchange.device, config.backend)
+            self._watch = ChangeTracker(
+                link, list(self.params), self._masters, exchange.device, config.backend
+            )
 
     def before_step(self) -> None:
         if self._watch:

@@ -14,9 +14,9 @@ from loco_hf.comm import streams
 from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
-from loco_hf.comm.weights.feed import WeightFeed
-from loco_hf.comm.weights.looks import Looks
+from loco_hf.comm.weights.dirty_checks import DirtyChecks
 from loco_hf.comm.weights.node_copy import NodeCopy
+from loco_hf.comm.weights.prefetch import WeightPrefetcher
 from loco_hf.comm.weights.quantized import QuantizedGather
 from loco_hf.errors import LoCoError
 from loco_hf.self_check.windows import upload
@@ -55,7 +55,7 @@ class RoundedSource:
         rows = shard.new_empty(self._link.topology.size, len(shard))
 
         def gather() -> None:
-            streams.keep_for_current(shard)
+            streams.record_on_current(shard)
             route.start(shard, rows.view(-1))()
 
         return self._background.submit(gather, rows).wait
@@ -78,7 +78,7 @@ class CopiedSource:
         self._link, self._device, self._on_change = exchange.weight_link(group), exchange.device, on_change
         units = list(_in_units(names))
         ordered = [param for params in units for param in params]
-        self.feed = WeightFeed(
+        self.feed = WeightPrefetcher(
             exchange, group, [names[param] for param in ordered], lambda: [each.ds_tensor for each in ordered]
         )
         self._places: dict[Any, tuple[NodeCopy, slice]] = {}
@@ -95,7 +95,7 @@ class CopiedSource:
             for param in params:
                 self._places[param] = copy, slice(start, start := start + param.partition_numel())
         self._copies_in = functools.cache(lambda module: self._copies_of(module.parameters()))
-        self._looks = Looks(self.feed)
+        self._looks = DirtyChecks(self.feed)
 
     def attach(self, undo: ExitStack) -> None:
         undo.callback(self.feed.close)

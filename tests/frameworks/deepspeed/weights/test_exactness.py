@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 from transformers import Trainer, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoError
-from loco_hf.adapters.deepspeed.weights import meeting
+from loco_hf.adapters.deepspeed.weights import barrier
 from tests.frameworks.deepspeed.engines import (
     BF16,
     config_for,
@@ -150,7 +150,7 @@ def with_a_whole_model():
     rounded()
     if dist.get_rank() == 0:
         with pytest.MonkeyPatch.context() as patch, pytest.raises(LoCoError, match="on all ranks"):
-            patch.setattr(meeting, "SECONDS_BEFORE_WARNING", 0)
+            patch.setattr(barrier, "SECONDS_BEFORE_WARNING", 0)
             patch.setattr(loco._adapter.weights._meeting, "_patience", 0.2)
             model.state_dict()
     dist.barrier()

@@ -9,7 +9,7 @@ import torch
 from peft import LoraConfig, get_peft_model
 
 from loco_hf.adapters.deepspeed.weights import sources
-from loco_hf.comm import outbox, pipeline
+from loco_hf.comm import coalescing, pipeline
 from tests.comm.test_pipeline import Clock
 from tests.frameworks.deepspeed.engines import BF16, engine_for, engine_steps, masters
 from tests.links import bits_per_value, bytes_across, run_on_two_hosts
@@ -84,7 +84,10 @@ def round_trips(stage, layers):
 def at_two_depths(stage):
     with mock.patch.object(sources, "FEWEST_VALUES", 1):
         together = round_trips(stage, 1), round_trips(stage, 3)
-        with mock.patch.object(pipeline, "MAX_BYTES_UNDER_WAY", 0), mock.patch.object(outbox, "MAX_BYTES", 0):
+        with (
+            mock.patch.object(pipeline, "MAX_BYTES_IN_FLIGHT", 0),
+            mock.patch.object(coalescing, "MAX_BYTES", 0),
+        ):
             return *together, round_trips(stage, 3)
 
 

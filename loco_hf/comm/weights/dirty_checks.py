@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Iterable
 
-from loco_hf.comm.weights.feed import WeightFeed
 from loco_hf.comm.weights.node_copy import NodeCopy
+from loco_hf.comm.weights.prefetch import WeightPrefetcher
 
 
-class Looks:
-    def __init__(self, feed: WeightFeed) -> None:
+class DirtyChecks:
+    def __init__(self, feed: WeightPrefetcher) -> None:
         self._feed = feed
         self._in_pass: Collection[NodeCopy] = ()
         # Looked at in this forward pass, and at all since they were last doubted.

@@ -16,7 +16,7 @@ class RowColumn:
         self._link, self._shape = link, (link.topology.size, width)
 
     def average(self, source: Tensor) -> None:
-        if len(self._link.node) > 1:
+        if len(self._link.node_ranks) > 1:
             self._link.average_rows(source.view(self._shape))
 
     def take(self, source: Tensor) -> Tensor:
@@ -31,30 +31,30 @@ class RunColumn:
 
     def __init__(self, link: Link, layout: Layout) -> None:
         self._link, self._runs = link, []
-        for column in link.columns:
+        for column in link.inter_node_groups:
             starts, sizes, _ = (each.ravel() for each in layout.of(column))
             order = np.argsort(starts, kind="stable")
             self._runs.append(merged(starts[order], sizes[order]))
         self._values = layout.values
 
     def average(self, source: Tensor) -> None:
-        if len(self._link.node) == 1:
+        if len(self._link.node_ranks) == 1:
             return
-        count = -(-self._values * source.element_size() // links.SLICE_BYTES)
+        count = -(-self._values * source.element_size() // links.CHUNK_BYTES)
         for index in range(count):
             runs = [_share(each, index, count) for each in self._runs]
             parts = [take(source, each) for each in runs]
             self._link.average(parts)
-            if len(own := runs[self._link.place]) > 1:
-                put(source, own, parts[self._link.place])
+            if len(own := runs[self._link.local_index]) > 1:
+                put(source, own, parts[self._link.local_index])
 
     def take(self, source: Tensor) -> Tensor:
-        runs = self._runs[self._link.place]
+        runs = self._runs[self._link.local_index]
         # A single run is a view, and the result outlives the buffer.
         return take(source, runs).to(torch.float32, copy=len(runs) <= 1)
 
     def put(self, source: Tensor, column: Tensor) -> None:
-        put(source, self._runs[self._link.place], column)
+        put(source, self._runs[self._link.local_index], column)
 
 
 def column_for(link: Link, layout: Layout) -> RowColumn | RunColumn:

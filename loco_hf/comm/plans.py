@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loco_hf.codec import Spans
+from loco_hf.codec import Segments
 from loco_hf.comm.error_store import ErrorStore
 from loco_hf.comm.layout import Array, Layout, Run, merged
 from loco_hf.comm.link import Link
@@ -14,7 +14,7 @@ from loco_hf.comm.link import Link
 # Prefix of the error that an all-reduce keeps for the mean, which it compresses again.
 MEAN = "mean/"
 # A slice's temporaries take up to 8 bytes for each of these values.
-SLICE_VALUES, BYTES_PER_SLICE_VALUE = 1 << 27, 8
+CHUNK_VALUES, BYTES_PER_CHUNK_VALUE = 1 << 27, 8
 
 
 class _Shares(NamedTuple):
@@ -37,7 +37,7 @@ class _Shares(NamedTuple):
         return _Shares(self.starts + skipped, sizes, self.targets + skipped, self.errors + first)
 
 
-class Routes:
+class ExchangePlan:
     """Made once for each layout, so that a step does no work for each parameter."""
 
     def __init__(
@@ -61,8 +61,8 @@ class Routes:
             self._place(errors, to_all)
         # All ranks that take part must come to one count. The inbox has the largest share once for each peer.
         most = layout.values if to_all else len(link.peers) * int(self.column.sizes.sum(axis=1).max())
-        count = max(1, -(-most * (2 if uncompressed else 1) // SLICE_VALUES))
-        self.slices = [Slice(self, index, count) for index in range(count)]
+        count = max(1, -(-most * (2 if uncompressed else 1) // CHUNK_VALUES))
+        self.slices = [Chunk(self, index, count) for index in range(count)]
 
     def shares(self, owners: list[int]) -> _Shares:
         starts, sizes, targets = self.layout.of(owners)
@@ -78,17 +78,17 @@ class Routes:
         for index, name in enumerate(self.layout.names):
             firsts[rows, index] = errors.place(name, owners, sizes[rows, index])
             if with_mean:
-                own = np.array([link.topology.rank]), sizes[link.index, index : index + 1]
+                own = np.array([link.topology.rank]), sizes[link.node_index, index : index + 1]
                 self.mean_errors[index] = errors.place(MEAN + name, *own)[0]
         self.column = self.column._replace(errors=firsts)
 
 
-class Slice:
+class Chunk:
     """A part of each owner's pieces. Lists with an entry for each peer are in the link's order."""
 
-    def __init__(self, routes: Routes, index: int, count: int) -> None:
+    def __init__(self, routes: ExchangePlan, index: int, count: int) -> None:
         self._routes, self._part, self._size = routes, (index, count, routes.block_size), routes.block_size
-        self._row = routes.link.index
+        self._row = routes.link.node_index
         sizes = self._column.sizes
         self.values: list[int] = sizes.sum(axis=1).tolist()
         self.blocks: list[int] = (-(-sizes // self._size)).sum(axis=1).tolist()
@@ -96,37 +96,39 @@ class Slice:
         self.values_sent = sum(self.values) - self.own_values
 
     @cached_property
-    def outgoing(self) -> Spans:
+    def outgoing(self) -> Segments:
         """The column's pieces in the full buffer."""
         column = self._column
-        return Spans.of(column.starts, column.sizes, self._size, column.errors)
+        return Segments.of(column.starts, column.sizes, self._size, column.errors)
 
     @cached_property
-    def shard(self) -> Spans:
+    def shard(self) -> Segments:
         """This rank's pieces in its shard."""
         column = self._column
-        return Spans.of(column.targets[self._row], column.sizes[self._row], self._size)
+        return Segments.of(column.targets[self._row], column.sizes[self._row], self._size)
 
     @cached_property
-    def stacked(self) -> Spans:
+    def stacked(self) -> Segments:
         """The column's pieces in its shards, end to end."""
         column, width = self._column, self._routes.layout.width or 0
-        return Spans.of(
+        return Segments.of(
             column.targets + width * np.arange(len(column.sizes))[:, None], column.sizes, self._size
         )
 
     @cached_property
-    def mean(self) -> Spans:
+    def mean(self) -> Segments:
         """This rank's pieces end to end, for the second half of an all-reduce."""
         column, routes = self._column, self._routes
         sizes, skipped = column.sizes[self._row], (column.errors - routes.column.errors)[self._row]
-        return Spans.of(np.cumsum(sizes) - sizes, sizes, self._size, routes.mean_errors + skipped)
+        return Segments.of(np.cumsum(sizes) - sizes, sizes, self._size, routes.mean_errors + skipped)
 
     @cached_property
-    def columns(self) -> list[Spans]:
+    def columns(self) -> list[Segments]:
         """The pieces of each of the node's columns, in the full buffer."""
-        shares = (self._routes.shares(owners).part(*self._part) for owners in self._routes.link.columns)
-        return [Spans.of(each.starts, each.sizes, self._size) for each in shares]
+        shares = (
+            self._routes.shares(owners).part(*self._part) for owners in self._routes.link.inter_node_groups
+        )
+        return [Segments.of(each.starts, each.sizes, self._size) for each in shares]
 
     def records_of(self, names: Collection[str]) -> list[Run]:
         """Where some parameters' blocks lie among those of `stacked`."""
@@ -139,6 +141,6 @@ class Slice:
         return self._routes.column.part(*self._part)
 
 
-def runs_of(spans: Spans) -> list[Run]:
+def runs_of(segments: Segments) -> list[Run]:
     """For values that travel uncompressed."""
-    return merged(spans.array[:, 0], spans.array[:, 1])
+    return merged(segments.array[:, 0], segments.array[:, 1])

@@ -17,7 +17,7 @@ ALL = slice(None)
 EDIT_STREAK = 8
 
 
-class WeightWatch:
+class ChangeTracker:
     """Tells a change by the optimizer, which goes as a difference, from any other, which goes in full.
 
     It compares hashes of the master shards, because an edit through `.data` leaves no other trace.
@@ -74,7 +74,7 @@ class WeightWatch:
         self._note(EDITED, part)
         names, seen = self._names[part], self._seen[part]
         told = seen if flag is None else torch.cat([seen, seen.new_full((1,), flag)])
-        changes = self._link.highest(told).tolist()
+        changes = self._link.all_reduce_max(told).tolist()
         raised = flag is not None and bool(changes.pop())
         seen.zero_()
         self._edited = bool(self._edited) or EDITED in changes

@@ -11,10 +11,10 @@ from torch.futures import Future
 
 from loco_hf.adapters.private import in_backward
 
-_switches: weakref.WeakKeyDictionary[Any, weakref.ref["Switch"]] = weakref.WeakKeyDictionary()
+_switches: weakref.WeakKeyDictionary[Any, weakref.ref["PermanentHook"]] = weakref.WeakKeyDictionary()
 
 
-class Switch:
+class PermanentHook:
     reduce: Callable[[dist.GradBucket], Future[Tensor]] | None = None
     """LoCo's exchange, while it is installed."""
 
@@ -28,7 +28,7 @@ class Switch:
         _switches[ddp] = weakref.ref(self)
 
     @staticmethod
-    def on(ddp: Any) -> "Switch | None":
+    def on(ddp: Any) -> "PermanentHook | None":
         return _switches[ddp]() if ddp in _switches else None
 
     def __call__(self, bucket: dist.GradBucket) -> Future[Tensor]:
@@ -47,5 +47,5 @@ class Switch:
         return future
 
 
-def _loco_hook(state: Switch, bucket: dist.GradBucket) -> Future[Tensor]:
+def _loco_hook(state: PermanentHook, bucket: dist.GradBucket) -> Future[Tensor]:
     return state(bucket)

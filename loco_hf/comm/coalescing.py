@@ -10,31 +10,31 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from loco_hf.codec import Spans
-from loco_hf.comm import routes, streams
+from loco_hf.codec import Segments
+from loco_hf.comm import plans, streams
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.link import Link
-from loco_hf.comm.transfers import Arrival
+from loco_hf.comm.transfers import Transfer
 
 # What an outbox may hold before it is emptied: the records of a billion values at 4 bits.
 MAX_BYTES = 1 << 29
 
 
-class Outbox:
+class CoalescingBuffer:
     """For means of one dtype and factor. All ranks of a column must make the same calls."""
 
     def __init__(self, link: Link, compressor: Compressor, dtype: torch.dtype) -> None:
         self._link, self._compressor, self._dtype = link, compressor, dtype
         self._block_size = size = compressor.wire.block_size
         self._queues: list[deque[Tensor]] = [deque() for _ in link.peers]
-        self._arrivals: deque[Arrival] = deque()
+        self._arrivals: deque[Transfer] = deque()
         self._unit = self._factor = 1.0
         self._values_to_count = 0
-        self._turns = streams.Turns(compressor.device)
-        self._run = functools.lru_cache(lambda blocks: Spans.of([0], [blocks * size], size))
+        self._turns = streams.StreamOrder(compressor.device)
+        self._run = functools.lru_cache(lambda blocks: Segments.of([0], [blocks * size], size))
         self.bytes = 0
 
-    def put(self, message: Tensor, part: routes.Slice, unit: float, factor: float) -> None:
+    def put(self, message: Tensor, part: plans.Chunk, unit: float, factor: float) -> None:
         self._turns.take()
         self._unit, self._factor = unit, factor
         self._values_to_count += part.values_sent
@@ -64,13 +64,13 @@ class Outbox:
 
     def _post_slice(self) -> None:
         """As much for each peer as for any other, while each has some left."""
-        most = max(1, routes.SLICE_VALUES // self._block_size // len(self._queues))
+        most = max(1, plans.CHUNK_VALUES // self._block_size // len(self._queues))
         by_peer = [_first(queue, most) for queue in self._queues]
         parts = [records for each in by_peer for records in each]
         for records in parts:
-            streams.keep_for_current(records)
+            streams.record_on_current(records)
         sizes = [sum(map(len, each)) for each in by_peer]
-        self._arrivals.append(self._link.post_scatter(torch.cat(parts), sizes, self._values_to_count))
+        self._arrivals.append(self._link.start_scatter(torch.cat(parts), sizes, self._values_to_count))
         self._values_to_count = 0
 
     def _receive(self) -> Tensor:
@@ -78,7 +78,7 @@ class Outbox:
         while len(self._arrivals) < 2 and any(self._queues):
             self._post_slice()
         inbox = self._arrivals.popleft().wait()
-        streams.keep_for_current(inbox)
+        streams.record_on_current(inbox)
         means = inbox.new_empty(inbox.shape[1], self._block_size, dtype=self._dtype)
         self._compressor.decode(inbox, self._run(len(means)), means.view(-1), self._unit, self._factor)
         return means

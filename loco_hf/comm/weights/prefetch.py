@@ -10,11 +10,11 @@ from torch import Tensor
 from loco_hf.comm import streams
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.stages import Finish
+from loco_hf.comm.weights.changes import EDITED, FRESH, SENT, ChangeTracker
 from loco_hf.comm.weights.node_copy import Difference, NodeCopy
-from loco_hf.comm.weights.watch import EDITED, FRESH, SENT, WeightWatch
 
 # What the weights under way may hold on a rank. The rest leave as these arrive.
-MAX_BYTES_UNDER_WAY = 1 << 29
+MAX_BYTES_IN_FLIGHT = 1 << 29
 # Steps in a row that must move a parameter that once stood still, before its change is sent unasked again.
 STEPS_TO_TRUST = 3
 
@@ -32,7 +32,7 @@ class _Fed:
     changed: bool = False
 
 
-class WeightFeed:
+class WeightPrefetcher:
     """The ranks cannot ask each other what a step has changed without waiting a round trip. So they send ahead
     what the last step moved, and `look` then says which of that to apply, and what else is due. The copies come
     out the same to the bit as if nothing had been sent ahead.
@@ -49,7 +49,7 @@ class WeightFeed:
     ) -> None:
         """`masters` gives this rank's shard of each of `names`."""
         exchange.keep_several_under_way(exchange.weight_link(group))
-        self._watch = WeightWatch(
+        self._watch = ChangeTracker(
             exchange.notes_link(group), names, masters, exchange.device, exchange.config.backend
         )
         self._rows = {name: row for row, name in enumerate(names)}
@@ -58,7 +58,7 @@ class WeightFeed:
         self._due: dict[_Fed, tuple[set[str], set[str]]] = {}
         self._doubts = dict.fromkeys(names, 1)
         self._has_sent_ahead = False
-        self._turns = streams.Turns(exchange.device)
+        self._turns = streams.StreamOrder(exchange.device)
 
     def add(self, copy: NodeCopy, read_shard: Callable[[], Tensor]) -> None:
         """`read_shard` gives this rank's masters as the copy lays them out, and in its dtype."""
@@ -142,15 +142,15 @@ class WeightFeed:
         total = 0
         for fed in self._in_forward_order():
             if names := frozenset(name for name in fed.copy.names if not self._doubts[name]):
-                size = fed.copy.bytes_under_way((), names)
-                if total and total + size > MAX_BYTES_UNDER_WAY:
+                size = fed.copy.bytes_in_flight((), names)
+                if total and total + size > MAX_BYTES_IN_FLIGHT:
                     return
                 fed.ahead, total = fed.copy.send_difference(fed.read_shard(), names), total + size
 
     def _settle(self, fed: _Fed, changes: dict[str, int]) -> None:
         if ahead := fed.ahead:
             _, right = self._watch.take(name for name in ahead.names if changes[name] == SENT)
-            fed.ahead, fed.size = None, fed.copy.bytes_under_way((), ahead.names)
+            fed.ahead, fed.size = None, fed.copy.bytes_in_flight((), ahead.names)
             fed.arriving.append(lambda: ahead.apply(right))
         exact, moved = self._watch.take(fed.copy.names)
         if exact or moved:
@@ -163,15 +163,15 @@ class WeightFeed:
         total = sum(fed.size for fed in self._fed.values())
         for fed in self._in_forward_order():
             if fed in self._due:
-                size = fed.copy.bytes_under_way(*self._due[fed])
-                if total and total + size > MAX_BYTES_UNDER_WAY:
+                size = fed.copy.bytes_in_flight(*self._due[fed])
+                if total and total + size > MAX_BYTES_IN_FLIGHT:
                     return
                 self._send(fed)
                 total += size
 
     def _send(self, fed: _Fed) -> None:
         exact, moved = self._due.pop(fed)
-        fed.size += fed.copy.bytes_under_way(exact, moved)
+        fed.size += fed.copy.bytes_in_flight(exact, moved)
         fed.arriving.append(fed.copy.send(fed.read_shard(), exact, moved))
 
     def _finish(self, fed: _Fed) -> None:

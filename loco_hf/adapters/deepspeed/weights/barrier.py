@@ -16,7 +16,7 @@ SECONDS_BEFORE_WARNING, LONGEST_PAUSE = 20.0, 0.2
 DEFAULT_TIMEOUT = timedelta(minutes=10)
 
 
-class Meeting:
+class StoreBarrier:
     """Counts arrivals in torch's key-value store, which leaves the process groups alone."""
 
     def __init__(self, device: torch.device) -> None:
@@ -27,7 +27,7 @@ class Meeting:
 
     def open(self) -> None:
         """All ranks must call it. The store may outlive a run that was killed in mid-count."""
-        self._key = f"loco/meeting/{world.share(uuid.uuid4().hex)[0]}"
+        self._key = f"loco/meeting/{world.all_gather_object(uuid.uuid4().hex)[0]}"
         # A whole run may be inside an `except`, as after a resume that failed.
         self._earlier_error = id(sys.exc_info()[1])
 

@@ -11,23 +11,23 @@ from torch import Tensor
 from loco_hf.adapters.deepspeed.gradients.stage import Parameter
 from loco_hf.adapters.deepspeed.refusals import require_names
 from loco_hf.adapters.private import override, surround
-from loco_hf.comm import outbox
+from loco_hf.comm import coalescing
+from loco_hf.comm.coalescing import CoalescingBuffer
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.outbox import Outbox
 
 # Between two nodes a bucket by itself loses only half of the link, so `overlap_comm` sends in this many parts.
 PARTS_WITH_OVERLAP = 8
 
 
-class JoinedBuckets:
+class CoalescedBuckets:
     def __init__(self, zero: Any, exchange: Exchange, groups: Mapping[Tensor, int]) -> None:
         """`groups` has the index of each parameter's group."""
         require_names(zero, "reduce_ipg_grads", "copy_grads_in_partition", "clear_grad_attribute")
         require_names(zero, "_get_compact_grad_partition_slice", "use_grad_accum_attribute")
         self._zero, self._compressor, self._groups = zero, exchange.compressor, groups
-        self._outboxes: dict[tuple[Any, ...], Outbox] = {}
+        self._outboxes: dict[tuple[Any, ...], CoalescingBuffer] = {}
         # For each outbox, the parameters of which this rank owns a piece, and where that lies in them.
-        self._pieces: dict[Outbox, list[tuple[Tensor, slice]]] = {}
+        self._pieces: dict[CoalescingBuffer, list[tuple[Tensor, slice]]] = {}
         self._dtypes: dict[Tensor, torch.dtype] = {}
         self._unposted, self._values = 0, sum(param.numel() for param in groups)
 
@@ -46,17 +46,17 @@ class JoinedBuckets:
         for each in (self._outboxes, self._pieces, self._dtypes):
             undo.callback(each.clear)
 
-    def expect(self, parameters: Mapping[Parameter, Tensor], dtype: torch.dtype) -> Outbox | None:
+    def expect(self, parameters: Mapping[Parameter, Tensor], dtype: torch.dtype) -> CoalescingBuffer | None:
         """The outbox into which these must now be reduced, or None if they are too large for one."""
         first, wire = next(iter(parameters)), self._compressor.wire
         values = sum(each.size for each in parameters)
         if first.reducer is None or self._compressor.config.bits == 16:
             return None
-        if values * wire.record_bytes / wire.block_size > outbox.MAX_BYTES:
+        if values * wire.record_bytes / wire.block_size > coalescing.MAX_BYTES:
             return None
         key = first.reducer, first.factor, dtype
         if key not in self._outboxes:
-            self._outboxes[key] = Outbox(first.reducer.link, self._compressor, dtype)
+            self._outboxes[key] = CoalescingBuffer(first.reducer.link, self._compressor, dtype)
         pieces = self._pieces.setdefault(self._outboxes[key], [])
         for each, param in parameters.items():
             start, size = each.pieces.get(first.reducer.topology.rank, (0, 0))
@@ -81,11 +81,11 @@ class JoinedBuckets:
     def _land_if_full(self) -> None:
         # Each by its own size, since its peers' other outboxes may differ from this rank's.
         for each in list(self._pieces):
-            if each.bytes > outbox.MAX_BYTES:
+            if each.bytes > coalescing.MAX_BYTES:
                 self._empty(each)
 
     @torch.no_grad()
-    def _empty(self, box: Outbox) -> None:
+    def _empty(self, box: CoalescingBuffer) -> None:
         pieces = self._pieces.pop(box)
         for index, mean in enumerate(box.means([place.stop - place.start for _, place in pieces])):
             self._deliver(*pieces[index], mean)
