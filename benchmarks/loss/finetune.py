@@ -29,6 +29,7 @@ SETTINGS = {
     "max_steps": 48,
     "global_batch_size": 4,
     "data.eval_size": 48,
+    "data.prompt_template": "Question: {prompt}\nAnswer: ",  # The recipe's, which --data would drop.
     "save_strategy": "no",
 }
 DDP = {"accelerate_config": "loco_ddp"}

@@ -6,6 +6,7 @@ Each subcommand is a module or a package with a function `add_parser`, which reg
 import argparse
 import io
 import os
+import shlex
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -20,7 +21,11 @@ from loco_hf.spelling import did_you_mean
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the subcommand that `argv` names, and return its exit status."""
-    parser = argparse.ArgumentParser(prog="loco", description="Train with low-bit gradient communication.")
+    parser = argparse.ArgumentParser(
+        prog="loco",
+        description="Train with low-bit gradient communication.",
+        epilog="`loco run --help` says how to turn LoCo on in a script of your own.",
+    )
     parser.add_argument("--version", action="version", version=f"loco-hf {_version()}")
     subparsers = parser.add_subparsers(title="commands", dest="command", required=True)
     for command in (train, evaluate, report, plan, doctor):
@@ -33,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = train.parse_arguments(subparsers.choices[name], rest)
         elif name in subparsers.choices:
             args = parse_options(subparsers.choices[name], rest)
+        elif name == "run":
+            return _explain_run(rest)
         elif hint := "" if name.startswith("-") else did_you_mean(name, subparsers.choices):
             parser.error(f"there is no command `{name}`.{hint}")
         else:
@@ -40,6 +47,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         return args.run(args)
 
     return exit_status(run)
+
+
+def _explain_run(arguments: list[str]) -> int:
+    """Say how to run the user's own script with LoCo, which a launcher must start and `loco` cannot."""
+    asks_for_help = arguments[:1] in (["-h"], ["--help"])
+    program = shlex.join(arguments) if arguments and not asks_for_help else "SCRIPT [ARGS]"
+    text = (
+        "To run your own Trainer script with LoCo on, put `-m loco_hf.run` before it in your launch command:\n"
+        f"  torchrun --nproc-per-node 2 -m loco_hf.run {program}\n"
+        f"  accelerate launch -m loco_hf.run {program}\n"
+        "To train without a script, use `loco train --model MODEL --data FILE`."
+    )
+    if not asks_for_help:
+        raise LoCoError(f"`loco run` starts nothing. {text}")
+    print(text)
+    return 0
 
 
 def exit_status(run: Callable[[], int | None]) -> int:

@@ -57,6 +57,9 @@ def split_overrides(argv: Sequence[str], options: Sequence[str]) -> tuple[list[s
     if set(own) <= set(options) and not {"-h", "--help"} & set(own):
         # The recipe was taken for the value of a switch, as in `--overwrite_output_dir quickstart`.
         ranked = {place: could_stand_alone(overrides[place - 1], overrides[place]) for place in values}
-        if any(ranked.values()):
+        # With a model and data there may be no recipe, so only the name of a real one counts.
+        flags = {argument.partition("=")[0].replace("-", "_").lstrip("_") for argument in overrides}
+        complete = flags & {"data", "data.path"} and any(flag.startswith("model") for flag in flags)
+        if max(ranked.values(), default=0) >= (3 if complete else 1):
             own.append(overrides.pop(max(ranked, key=ranked.__getitem__)))
     return own, overrides

@@ -1,5 +1,5 @@
-# SmolLM2-135M learns to answer GSM8K's word problems. For local copies:
-#   loco train smollm2/gsm8k --model FOLDER --data FOLDER_OR_FILE
+# SmolLM2-135M learns to answer GSM8K's word problems. Other data does not inherit the prompt, so for local copies:
+#   loco train smollm2/gsm8k --model FOLDER --data FOLDER --data.prompt_template $'Question: {prompt}\nAnswer: '
 # Fewest GPUs of 80 GB, as an estimate: 1, though LoCo has work only on 2 or more.
 model_name_or_path: HuggingFaceTB/SmolLM2-135M-Instruct
 

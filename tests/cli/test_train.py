@@ -1,6 +1,7 @@
 """The real commands. Each launch costs three imports of torch, so there are few."""
 
 import contextlib
+import io
 import signal
 import socket
 import subprocess
@@ -41,6 +42,7 @@ def started(*command):
                 each.kill()
 
 
+@pytest.mark.slow
 def test_the_accelerate_launch_line_trains_one_model_together(tmp_path):
     line = [
         "launch",
@@ -57,6 +59,7 @@ def test_the_accelerate_launch_line_trains_one_model_together(tmp_path):
     assert read_record(tmp_path / "out").tokens == 4 * 4 * 96
 
 
+@pytest.mark.slow
 def test_two_machines_train_one_model(tmp_path):
     options = ["--num_machines=2", "--main_process_ip=127.0.0.1", f"--main_process_port={free_port()}"]
     command = [BIN / "loco", "train", "quickstart", *shrunk.overrides("quickstart", tmp_path), *options]
@@ -66,6 +69,7 @@ def test_two_machines_train_one_model(tmp_path):
     assert "on 2 nodes" in printed and read_record(tmp_path / "out").world_size == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda stop: stop.name)
 def test_a_signal_leaves_no_workers(stop, tmp_path):
     options = [*shrunk.overrides("quickstart", tmp_path), "--max_steps=1000000", "--save_strategy=no"]
@@ -152,6 +156,24 @@ def test_dry_run_shows_the_first_example_with_the_part_in_the_loss(
     assert yaml.safe_load(printed.out)["data"]["path"] == data
 
 
+@pytest.mark.parametrize("terminal", [False, True])
+def test_dry_run_shows_the_example_first_and_keeps_it_on_the_screen(terminal, no_workers, monkeypatch):
+    screen = io.StringIO()
+    monkeypatch.setattr(screen, "isatty", lambda: terminal, raising=False)
+    with contextlib.redirect_stdout(screen), contextlib.redirect_stderr(screen):
+        assert main(["train", "quickstart", "--dry-run"]) == 0
+    before, after = screen.getvalue().split("The first example")
+    assert before.count("\n") < 6 and "max_steps: 100" in after
+    assert (after.count("\n") < 36) == terminal
+
+
+def test_loco_run_says_how_to_start_a_script(capsys):
+    assert main(["run", "my train.py", "--lr", "1"]) == 1
+    assert "torchrun --nproc-per-node 2 -m loco_hf.run 'my train.py' --lr 1" in capsys.readouterr().err
+    assert main(["run", "--help"]) == 0
+    assert "accelerate launch -m loco_hf.run SCRIPT" in capsys.readouterr().out
+
+
 def test_dry_run_prints_the_resolved_recipe_and_writes_nothing(no_workers, tmp_path, capsys):
     assert main(["train", "llama2-70b/redpajama", "--dry-run", "--num_processes", "128", "--baseline"]) == 0
     printed = capsys.readouterr()
@@ -177,6 +199,7 @@ def test_processes_and_devices_follow_the_gpus(name, gpus, processes, cpu):
     assert launcher.uses_cpu(gpus, processes) == cpu
 
 
+@pytest.mark.slow
 def test_a_multi_cpu_config_that_accelerate_ran_on_one_process_is_explained(tmp_path):
     config = {"compute_environment": "LOCAL_MACHINE", "distributed_type": "MULTI_CPU", "num_processes": 2}
     (tmp_path / "cpu.yaml").write_text(yaml.safe_dump(config))

@@ -44,3 +44,17 @@ def in_effect(resolved: dict[str, Any]) -> dict[str, Any]:
         unread += [] if fsdp["auto_wrap_policy"] == "SIZE_BASED_WRAP" else ["min_num_params"]
         settings["fsdp_config"] = {key: value for key, value in fsdp.items() if key not in unread}
     return settings
+
+
+def without_defaults(resolved: dict[str, Any]) -> dict[str, Any]:
+    """Return a resolved recipe without the settings that have their default values."""
+    sections = {name: {} for name, value in resolved.items() if isinstance(value, dict)}
+    return _differing(resolved, in_effect(sections))
+
+
+def _differing(settings: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: _differing(value, defaults.get(key) or {}) if isinstance(value, dict) else value
+        for key, value in settings.items()
+        if isinstance(value, dict) or key not in defaults or value != defaults[key]
+    }

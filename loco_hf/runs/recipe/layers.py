@@ -1,6 +1,7 @@
 """The layers of a recipe: the files it extends, its own, the environment and the command line."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -37,7 +38,16 @@ _COLUMNS = ("messages_column", "prompt_column", "completion_column", "text_colum
 _REPLACES = {
     "model_name_or_path": ("model_revision", "model_config", "tokenizer_name_or_path"),
     "model_config": ("model_name_or_path", "model_revision"),
-    "path": ("name", "revision", "split", "eval_split", "eval_path", "encoding", *_COLUMNS),
+    "path": (
+        "name",
+        "revision",
+        "split",
+        "eval_split",
+        "eval_path",
+        "encoding",
+        "prompt_template",
+        *_COLUMNS,
+    ),
     "num_train_epochs": ("max_steps",),
     "global_batch_size": ("gradient_accumulation_steps",),
     "gradient_accumulation_steps": ("global_batch_size",),
@@ -89,6 +99,24 @@ def file_layers(path: Path, depth: int = 0) -> dict[str, Any]:
     return merge(inherited, layer)
 
 
+def earlier_run_layer(path: Path) -> dict[str, Any]:
+    """Read a run's resolved recipe, so that it can go on in another folder or on other processes."""
+    layer = _nested(read_settings(path).items())
+    for key in ("format_version", "output_dir", "trust_remote_code"):
+        layer.pop(key, None)
+    factors = [layer.pop(key, None) for key in ("num_processes", "gradient_accumulation_steps")]
+    factors.append(layer.get("per_device_train_batch_size"))
+    if all(str(factor).isdecimal() for factor in factors):
+        layer[Text("global_batch_size", str(path))] = Text(str(math.prod(map(int, factors))), str(path))
+    return layer
+
+
+def names_in(layer: dict[str, Any]) -> set[str]:
+    """Return a layer's keys and the keys of its sections, such as `data` and `data.path`."""
+    sections = {name: section for name, section in layer.items() if isinstance(section, dict)}
+    return {*map(str, layer), *(f"{name}.{key}" for name, section in sections.items() for key in section)}
+
+
 def environment_layer(environ: Mapping[str, str]) -> dict[str, Any]:
     """Return the settings that the `LOCO_*` environment variables give."""
     variables = {field.name: ENV_PREFIX + field.name.upper() for field in dataclasses.fields(LoCoConfig)}
@@ -126,12 +154,18 @@ def merge(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
 
     A key in `above` also drops the inherited keys that would contradict it.
     """
-    dropped = {name for key, value in above.items() if not is_off(value) for name in _REPLACES.get(key, ())}
+    dropped = {name for key in above if _replaces(key, below, above) for name in _REPLACES.get(key, ())}
     merged = {key: value for key, value in below.items() if key not in dropped}
     for key, value in above.items():
         both = isinstance(value, dict) and isinstance(below.get(key), dict)
         merged[key] = merge(below[key], value) if both else value
     return merged
+
+
+def _replaces(key: str, below: dict[str, Any], above: dict[str, Any]) -> bool:
+    if key == "path":  # Settings that stand without a path are meant for whichever data is given.
+        return above[key] != below.get(key, above[key])
+    return not is_off(above[key])
 
 
 def is_off(value: Any) -> bool:

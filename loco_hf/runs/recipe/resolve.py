@@ -5,8 +5,9 @@ This module does not import torch.
 
 import dataclasses
 import os
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +25,13 @@ from loco_hf.runs.recipe.layers import (
     FORMAT_VERSION,
     SHORTHANDS,
     command_line_layer,
+    earlier_run_layer,
     environment_layer,
     file_layers,
     find_recipe,
     is_off,
     merge,
+    names_in,
 )
 from loco_hf.runs.recipe.resumed import keep_prompt_format
 from loco_hf.runs.recipe.schema import (
@@ -51,6 +54,7 @@ from loco_hf.runs.recipe.settings import (
 from loco_hf.spelling import did_you_mean
 
 MAX_BATCH = 10_000_000
+RESOLVED_NAME = "resolved_recipe.yaml"
 # What other tools call our keys. No spelling leads from the one to the other.
 _ELSEWHERE = {
     **dict.fromkeys(("torch_dtype", "dtype", "mixed_precision", "precision"), "bf16"),
@@ -94,6 +98,8 @@ class Recipe:
     """A training run, fully specified except for the number of processes.
 
     `training` holds the keyword arguments of TrainingArguments. `notes` are lines to show to the user.
+    `given` names the settings that the command line or the launcher gave. A run without a recipe file
+    `needs_picks` until it is loaded again with the options that were `picked` for it.
     """
 
     name: str
@@ -109,6 +115,9 @@ class Recipe:
     baseline: bool
     paper: str | None
     notes: tuple[str, ...] = ()
+    given: frozenset[str] = field(default=frozenset(), compare=False)
+    needs_picks: bool = False
+    picked: tuple[str, ...] = ()
 
     @property
     def output_dir(self) -> Path:
@@ -146,6 +155,7 @@ class Recipe:
     def resolved(self, world_size: int) -> dict[str, Any]:
         """Return all settings as plain values which, saved as YAML, are a recipe for the same run."""
         model = {key: value for key, value in dataclasses.asdict(self.model).items() if value}
+        model.pop("trust_remote_code", None)  # Only the command line may allow code to run.
         training = {key: value for key, value in self.training_for(world_size).items() if key != "hub_token"}
         return {
             "format_version": FORMAT_VERSION,
@@ -159,9 +169,10 @@ class Recipe:
 
 
 def load_recipe(
-    recipe: str,
+    recipe: str | None,
     overrides: Sequence[str] = (),
     *,
+    picked: Sequence[str] | None = None,
     baseline: bool = False,
     stock: bool = False,
     environ: Mapping[str, str] | None = None,
@@ -170,23 +181,39 @@ def load_recipe(
 
     `LOCO_*` variables override the file, and the command-line arguments in `overrides` override both.
     `baseline` gives the same run with 16-bit communication, and `stock` the same run without LoCo.
+
+    With no `recipe`, the options in `picked` take the file's place. If the run is being resumed, the settings
+    that it began with do, since another machine might pick others.
     """
     environ = os.environ if environ is None else environ
-    path = find_recipe(recipe)
+    path = None if recipe is None else find_recipe(recipe)
     asked = command_line_layer(overrides)
-    settings = file_layers(path)
+    _refuse_unknown(asked)
+    given = names_in(asked)
+    name = _name(path) if path else _name_without_recipe(asked)
+    suffix = "-baseline" if baseline else "-stock" if stock else ""
+    earlier = None if path else _earlier_recipe(asked, f"outputs/{name}{suffix}")
+    notes = [f"The settings are those of the run that is resumed, from {earlier}."] if earlier else []
+    if path:
+        settings = file_layers(path)
+    else:
+        settings = earlier_run_layer(earlier) if earlier else command_line_layer(picked or ())
     if not is_off(settings.get("loco")):
         settings = merge(settings, environment_layer(environ))
-    settings = merge(settings, asked)
+    inherited, settings = settings, merge(settings, asked)
+    if _prompt_template(inherited) and not _prompt_template(settings) and "data.prompt_template" not in given:
+        notes.append(
+            f"Note: the recipe's prompt, {str(_prompt_template(inherited))!r}, belongs to its own data and is "
+            "not used for yours. --data.prompt_template sets one."
+        )
     _refuse_unknown(settings)
 
     sections = {name: settings.pop(name, None) for name in SECTIONS}
     values = _with_launch_settings(settings, asked, environ)
     loco = None if stock else _loco_config(sections["loco"], baseline)
-    name = _name(path)
     output_dir = values.get("output_dir") or f"outputs/{name}"
-    if "output_dir" not in asked and (baseline or stock):
-        output_dir = output_dir.rstrip("/") + ("-baseline" if baseline else "-stock")
+    if "output_dir" not in asked and suffix:
+        output_dir = output_dir.rstrip("/") + suffix
     values["output_dir"] = os.path.expanduser(output_dir)
     values["report_to"] = [to for to in values.get("report_to", []) if str(to).lower() != "none"]
     data = keep_prompt_format(_data_spec(sections["data"]), values)
@@ -205,7 +232,10 @@ def load_recipe(
         overwrite_output_dir=values.pop("overwrite_output_dir", False),
         baseline=baseline,
         paper=values.pop("paper", None),
-        notes=tuple(values.pop("notes", ())),
+        notes=(*notes, *values.pop("notes", ())),
+        given=frozenset(given | _given_by_launcher(values, environ)),
+        needs_picks=not (path or earlier) and picked is None,
+        picked=tuple(picked or ()),
         training=values,
     )
 
@@ -240,6 +270,46 @@ def _with_launch_settings(
 def _name(path: Path) -> str:
     root, path = shipped_dir("recipes").resolve(), path.resolve()
     return path.relative_to(root).with_suffix("").as_posix() if path.is_relative_to(root) else path.stem
+
+
+def _name_without_recipe(asked: dict[str, Any]) -> str:
+    """Name a run after its model and its data, as in "SmolLM2-135M-Instruct-chats"."""
+    model = asked.get("model_name_or_path") or asked.get("model_config")
+    data = asked["data"].get("path") if isinstance(asked.get("data"), dict) else None
+    if not (model and data):
+        raise LoCoError(
+            "Give a model and data, as in `loco train --model HuggingFaceTB/SmolLM2-135M-Instruct --data "
+            "chats.jsonl`, or a recipe, as in `loco train quickstart`."
+        )
+    model = model.get("model_type", "") if isinstance(model, dict) else model
+    model, data = (os.path.basename(os.path.abspath(str(each))) for each in (model, data))
+    return re.sub(r"[^\w.]+", "-", f"{model}-{data.partition('.')[0]}").strip("-.")[:96] or "run"
+
+
+def _earlier_recipe(asked: dict[str, Any], default_output_dir: str) -> Path | None:
+    """Return the resolved recipe of the run that is being resumed, if there is one."""
+    resume = _typed_option(asked, "resume_from_checkpoint")
+    if isinstance(resume, str):
+        folder = Path(resume).expanduser().absolute().parent
+    else:
+        folder = Path(_typed_option(asked, "output_dir") or default_output_dir).expanduser()
+    return folder / RESOLVED_NAME if resume and os.path.isfile(folder / RESOLVED_NAME) else None
+
+
+def _prompt_template(settings: dict[str, Any]) -> str | None:
+    """Return the settings' `data.prompt_template`, if it adds anything to the prompt."""
+    template = settings["data"].get("prompt_template") if isinstance(settings.get("data"), dict) else None
+    return template if isinstance(template, str) and "{prompt}" in template != "{prompt}" else None
+
+
+def _typed_option(asked: dict[str, Any], key: str) -> Any:
+    return typed(key, asked[key], top_level_kinds()[key]) if key in asked else None
+
+
+def _given_by_launcher(values: dict[str, Any], environ: Mapping[str, str]) -> set[str]:
+    """Return which of the precision and the wrapper an Accelerate or DeepSpeed config has settled."""
+    deepspeed = values.get("deepspeed") or environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() == "true"
+    return {"bf16", "fp16"}.intersection(values) | ({"fsdp"} if values["fsdp"] or deepspeed else set())
 
 
 def _refuse_unknown(settings: dict[str, Any]) -> None:

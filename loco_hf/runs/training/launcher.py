@@ -15,6 +15,7 @@ from loco_hf.runs.recipe.resolve import Machines, Recipe
 
 _LAUNCHER_PID = "LOCO_HF_LAUNCHER_PID"
 _PREPARED_DATA = "LOCO_HF_PREPARED_DATA"
+_PICKED_OPTIONS = "LOCO_HF_PICKED_OPTIONS"
 # As `-m MODULE`, but a file in the working folder, such as datasets.py, cannot shadow a package.
 _WORKER = "import sys; sys.path[:] = filter(None, sys.path); from {} import main; sys.exit(main())"
 
@@ -63,12 +64,19 @@ def world_size(recipe: Recipe, gpus: int) -> int:
     return count
 
 
+def machine_count(recipe: Recipe, processes: int) -> int:
+    """Return how many machines share the `processes`, by the launcher's variables or else by the recipe."""
+    here = os.environ.get("LOCAL_WORLD_SIZE")
+    return max(1, processes // int(here)) if here else recipe.machines.num_machines
+
+
 def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str], folders: list[str | None]) -> int:
     """Run this machine's workers of `python -m loco_hf.train ARGUMENTS`, and return an exit status.
 
     `folders` hold the tokenized data, if it has been prepared.
     """
     os.environ[_PREPARED_DATA] = json.dumps(folders)
+    os.environ[_PICKED_OPTIONS] = json.dumps(recipe.picked)
     if status := start_workers("loco_hf.train", arguments, recipe.machines, count):
         print("\nStopped. --resume_from_checkpoint true continues from the last checkpoint.", file=sys.stderr)
     return status
@@ -114,6 +122,11 @@ def start_workers(module: str, arguments: Sequence[str], machines: Machines, cou
 def prepared_folders() -> list[str | None]:
     """Return the folders of tokenized data that `loco train` prepared for this worker."""
     return json.loads(os.environ.get(_PREPARED_DATA, "[]"))
+
+
+def picked_options() -> list[str] | None:
+    """Return the options that `loco train` picked for this worker, or None under another launcher."""
+    return json.loads(os.environ.get(_PICKED_OPTIONS, "null"))
 
 
 def started_by_loco() -> bool:

@@ -59,7 +59,7 @@ def byte_tokenizer() -> Any:
     return PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="</s>")
 
 
-def load_config(spec: ModelSpec, tokenizer: Any, max_length: int) -> Any:
+def load_config(spec: ModelSpec, tokenizer: Any, max_length: int = 0) -> Any:
     """Load the model's config, and check it against the tokenizer and the length of the sequences."""
     config = (
         _pretrained_config(spec) if spec.model_config is None else _new_config(spec.model_config, tokenizer)
@@ -71,10 +71,18 @@ def load_config(spec: ModelSpec, tokenizer: Any, max_length: int) -> Any:
         raise LoCoError(
             f"The tokenizer has {len(tokenizer):,} tokens, but the model only {text.vocab_size:,}."
         )
-    positions = getattr(text, "max_position_embeddings", None) or max_length
+    positions = context_length(config) or max_length
     if max_length > positions:
         raise LoCoError(f"The model has {positions} positions. Use --data.max_length {positions} or less.")
     return config
+
+
+def context_length(config: Any) -> int | None:
+    """Return how many tokens the model can attend to, or None if its config sets no limit."""
+    lengths = (
+        getattr(config.get_text_config(), key, None) for key in ("max_position_embeddings", "max_seq_len")
+    )
+    return next((length for length in lengths if length and length > 0), None)
 
 
 def _pretrained_config(spec: ModelSpec) -> Any:

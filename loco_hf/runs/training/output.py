@@ -14,10 +14,9 @@ import yaml
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.defaults import in_effect
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.resolve import RESOLVED_NAME, Recipe
 from loco_hf.runs.training.record import RECORD_NAME, dotted
 
-RESOLVED_NAME = "resolved_recipe.yaml"
 STATE_NAME = "trainer_state.json"
 
 _SCRATCH = ".loco-scratch-"
@@ -143,9 +142,12 @@ def start_output(recipe: Recipe, resolved: dict[str, Any]) -> None:
     (folder / RESOLVED_NAME).write_text(as_yaml(resolved), encoding="utf-8")
 
 
-def as_yaml(resolved: dict[str, Any]) -> str:
-    """Return a resolved recipe as YAML, with its keys in their order."""
-    return yaml.safe_dump(resolved, sort_keys=False)
+def as_yaml(resolved: dict[str, Any], compact: bool = False) -> str:
+    """Return a resolved recipe as YAML, with its keys in their order.
+
+    If it is to be `compact`, each section is written on one line.
+    """
+    return yaml.safe_dump(resolved, sort_keys=False, default_flow_style=None if compact else False, width=110)
 
 
 def _our_files(folder: Path) -> list[Path]:

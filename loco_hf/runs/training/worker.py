@@ -45,6 +45,7 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
     output.check_output(recipe)
     with pause("Waiting for the other processes", tell):
         arguments = _join(recipe, world_size, launched, say)
+    _check_same_picks(recipe)
     if rank or not on_terminal():
         hide_library_bars()
 
@@ -141,6 +142,16 @@ def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> Training
     return arguments
 
 
+def _check_same_picks(recipe: Recipe) -> None:
+    """Refuse a run without a recipe for which the machines picked different settings."""
+    picks = [set(zip(each[::2], each[1::2], strict=True)) for each in world.share(recipe.picked)]
+    if different := sorted({flag for flag, _ in set.union(*picks) - set.intersection(*picks)}):
+        raise LoCoError(
+            f"The machines differ in their memory or their data, and picked different values for "
+            f"{', '.join(different)}. Give these options on every machine."
+        )
+
+
 def _replica_groups(recipe: Recipe, world_size: int) -> int:
     """Return how many replica groups train apart under local steps, or 0 without them.
 
@@ -148,7 +159,7 @@ def _replica_groups(recipe: Recipe, world_size: int) -> int:
     """
     if not (recipe.loco and recipe.loco.local_steps):
         return 0
-    machines = world_size // int(os.environ.get("LOCAL_WORLD_SIZE", world_size))
+    machines = launcher.machine_count(recipe, world_size)
     mesh = recipe.training_for(world_size).get("parallelism_config") or {}
     return machines if machines > 1 else mesh.get("dp_replicate_size", world_size)
 

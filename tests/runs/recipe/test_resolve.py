@@ -9,7 +9,7 @@ from loco_hf.cli import main
 from loco_hf.errors import LoCoError
 from loco_hf.runs.files.shipped import recipe_names, shipped_dir
 from loco_hf.runs.recipe.resolve import load_recipe
-from loco_hf.runs.recipe.schema import top_level_kinds
+from loco_hf.runs.recipe.schema import DataSpec, top_level_kinds
 from loco_hf.runs.training.output import as_yaml
 
 CLEAN = """\
@@ -175,6 +175,19 @@ def test_a_setting_drops_the_inherited_ones_that_would_defeat_it():
     assert changed("--fp16=false").training["bf16"]
     assert not changed("--bf16=false").training["bf16"]
     assert load_recipe("quickstart", ["--model=org/m"]).model.tokenizer_name_or_path is None
+
+
+def test_new_data_inherits_nothing_that_describes_the_old_data(load):
+    described = (
+        "name: a, revision: b, split: c, eval_split: d, text_column: e, prompt_template: 'Q: {prompt}'"
+    )
+    own, pathless = (f"model: org/m\ndata: {{{path}{described}}}" for path in ("path: org/d, ", ""))
+    new = load(own, "--data=pairs.csv")
+    assert new.data == DataSpec("pairs.csv") and "'Q: {prompt}', belongs to its own data" in new.notes[0]
+    assert load(own, "--data=org/d").data == load(own).data == load(pathless, "--data=org/d").data
+    assert load("extends: smollm2/gsm8k\ndata: pairs.csv").data.prompt_template is None
+    kept = load(own, "--data=pairs.csv", "--data.prompt_template=Ask: {prompt}")
+    assert kept.data.prompt_template == "Ask: {prompt}" and not kept.notes
 
 
 def test_a_variant_finds_files_beside_itself_and_is_not_the_papers_run(load, tmp_path):

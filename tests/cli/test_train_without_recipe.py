@@ -1,0 +1,96 @@
+"""`loco train --model M --data F`."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import datasets
+import pytest
+import yaml
+from transformers import AutoModelForCausalLM
+
+from loco_hf.cli import main
+from loco_hf.runs.recipe import automatic
+from loco_hf.runs.training import survey
+from loco_hf.runs.training.record import read_record
+from tests.hub import require_model
+from tests.runs import shrunk
+from tests.workers import run_ranks
+
+LOCO = Path(sys.executable).with_name("loco")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HF_DATASETS_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+    shrunk.save_model(tmp_path / "tiny", max_position_embeddings=256)
+    Path("chats.jsonl").write_text(
+        "".join(json.dumps({"messages": shrunk.chat(i)}) + "\n" for i in range(20))
+    )
+    Path("pairs.csv").write_text("prompt,completion\n" + "Why?,So.\n" * 400)
+    Path("book.txt").write_text("It was a long night. " * 300)
+    return tmp_path
+
+
+def loco(folder, *arguments):
+    os.chdir(folder)
+    datasets.config.HF_DATASETS_CACHE = folder / "cache"
+    return main(list(arguments))
+
+
+def test_a_model_and_a_file_are_enough(folder):
+    results = run_ranks(loco, folder, "train", "--model", "tiny", "--data", "chats.jsonl", join=False)
+    assert results == [0, 0], results.output
+    record = read_record(folder / "outputs/tiny-chats")
+    assert record.steps == 25 and record.eval_loss < record.initial_eval_loss
+    assert "--num_train_epochs 5" in results.output[0] and "25 steps" in results.output[0]
+    assert "--num_train_epochs" not in results.output[1]
+    AutoModelForCausalLM.from_pretrained(folder / "outputs/tiny-chats")
+
+
+def loco_on_unequal_machines(folder, *arguments):
+    if os.environ["RANK"] == "1":
+        survey._ram = lambda: automatic._RUNTIME_BYTES
+    return loco(folder, *arguments)
+
+
+def test_machines_that_pick_differently_do_not_train(folder):
+    arguments = ["train", "--model", "tiny", "--data", "chats.jsonl"]
+    results = run_ranks(loco_on_unequal_machines, folder, *arguments, join=False, per_node=1)
+    assert results == [1, 1] and "picked different values for --" in results.output[0]
+
+
+@pytest.mark.parametrize(
+    ("data", "found", "length", "epochs"),
+    [
+        ("chats.jsonl", "chats in a plain chat template", 256, 5),
+        ("pairs.csv", "prompts and answers as plain text", 256, 3),
+        ("book.txt", "plain text, with the loss on every token", 128, 3),
+    ],
+)
+def test_a_dry_run_says_what_it_found_and_prints_a_recipe(data, found, length, epochs, folder, capsys):
+    assert main(["train", "--model", "tiny", "--overwrite_output_dir", "--data", data, "--dry-run"]) == 0
+    printed = capsys.readouterr()
+    assert printed.err.index("The first example") < printed.err.index(found)
+    recipe = yaml.safe_load(printed.out)
+    assert (recipe["data"]["max_length"], recipe["num_train_epochs"]) == (length, epochs)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_three_commands_take_a_hub_chat_model_to_a_report(folder):
+    model, run = require_model("HuggingFaceTB/SmolLM2-135M-Instruct"), "outputs/SmolLM2-135M-Instruct-chats"
+    for command in (
+        f"train --model {model} --data chats.jsonl --max_steps 5 --save_strategy no",
+        f"eval {run} --data chats.jsonl",
+        f"report {run}",
+    ):
+        result = subprocess.run([LOCO, *command.split()], capture_output=True, text=True, timeout=600)
+        assert result.returncode == 0, result.stdout + result.stderr
+    record = read_record(run)
+    assert record.eval_loss < record.initial_eval_loss / 2
+    assert "SmolLM2-135M-Instruct" in Path("report/report.md").read_text()
