@@ -12,7 +12,7 @@ import sys
 from collections.abc import Callable, Sequence
 from importlib import metadata
 
-from loco_hf.cli import doctor, evaluate, plan, report, train
+from loco_hf.cli import doctor, evaluate, export, plan, report, train
 from loco_hf.cli.arguments import parse_options
 from loco_hf.cli.tables import printable
 from loco_hf.errors import LoCoError
@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"loco-hf {_version()}")
     subparsers = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in (train, evaluate, report, plan, doctor):
+    for command in (train, export, evaluate, report, plan, doctor):
         command.add_parser(subparsers)
     argv = list(sys.argv[1:] if argv is None else argv)
 

@@ -10,7 +10,7 @@ from loco_hf.cli.tables import show, text_table
 from loco_hf.errors import LoCoError
 
 if TYPE_CHECKING:
-    from loco_hf.runs.evaluation.model import ModelSource
+    from loco_hf.runs.export.source import ModelSource
 
 
 def add_parser(subparsers: Any) -> None:
@@ -66,9 +66,10 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from loco_hf.runs.evaluation.compare import format_score, metric_label
-    from loco_hf.runs.evaluation.harness import Evaluation, evaluate
-    from loco_hf.runs.evaluation.model import find_model
+    from loco_hf.runs.evaluation.harness import evaluate
+    from loco_hf.runs.evaluation.job import Evaluation
     from loco_hf.runs.evaluation.results import scores_in
+    from loco_hf.runs.export.source import find_model
 
     if args.list:
         print(_listing())
@@ -107,15 +108,9 @@ def _shots(args: argparse.Namespace, source: "ModelSource") -> dict[str, int | N
 
 def _default_suite(source: "ModelSource") -> str:
     from loco_hf.runs.evaluation.paper import paper_run
-    from loco_hf.runs.training.record import RECORD_NAME, read_record
 
-    for folder in source.homes:
-        if (
-            (folder / RECORD_NAME).is_file()
-            and (paper := paper_run(read_record(folder).paper))
-            and paper.suite
-        ):
-            return paper.suite
+    if source.origin and (paper := paper_run(source.origin.paper)) and paper.suite:
+        return paper.suite
     raise LoCoError(f"Say what to score {source.name} on, with --suite or --tasks; --list shows them.")
 
 

@@ -10,7 +10,7 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM
 
 from loco_hf.cli import main
-from loco_hf.runs.evaluation.harness import default_dtype
+from loco_hf.runs.evaluation.job import default_dtype
 from loco_hf.runs.evaluation.results import read_scores
 from loco_hf.runs.files.shipped import shipped_dir
 from loco_hf.runs.training.record import RunRecord, write_record

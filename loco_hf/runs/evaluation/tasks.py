@@ -1,4 +1,4 @@
-"""Build lm-eval's tasks, each with its own number of shots."""
+"""Building of lm-eval's tasks, each with its own number of shots."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +13,7 @@ from loco_hf.spelling import did_you_mean
 
 
 def task_manager(names: Sequence[str], include_path: Sequence[Path], metadata: dict[str, Any]) -> TaskManager:
-    """A manager that knows all of `names`."""
+    """Return an lm-eval task manager that knows all of `names`, and passes `metadata` to each task."""
     paths: list[str | Path] = [shipped_dir("evaluation") / "tasks", *include_path]
     manager = TaskManager(include_path=paths, include_defaults=False, metadata=metadata)
     # Indexing lm-eval's own thousands of tasks takes many seconds, so local tasks go without.
@@ -26,12 +26,15 @@ def task_manager(names: Sequence[str], include_path: Sequence[Path], metadata: d
 
 
 def runs_generated_code(manager: TaskManager, name: str) -> bool:
-    """Read from the index, since merely building such a task fetches and runs its metric."""
+    """Return whether a task or group runs code that the model writes.
+
+    This reads only the index, since merely building such a task fetches and runs its metric.
+    """
     return any(config.get("unsafe_code") for config in _configs(manager, name, set()))
 
 
 def _configs(manager: TaskManager, item: Any, seen: set[str]) -> Iterator[Mapping[str, Any]]:
-    """The settings of a task, group or tag, and of all that it contains."""
+    """Yield the settings of a task, group or tag, and of all that it contains."""
     if isinstance(item, list):
         for member in item:
             yield from _configs(manager, member, seen)
@@ -44,8 +47,13 @@ def _configs(manager: TaskManager, item: Any, seen: set[str]) -> Iterator[Mappin
         yield from _configs(manager, entry.cfg or sorted(entry.tags), seen)
 
 
-def build_tasks(manager: TaskManager, shots: Mapping[str, int | None], *, allow_code: bool) -> list[Any]:
-    """The tasks and groups, with their data loaded, so that a fault in it shows before the model loads."""
+def build_tasks(
+    manager: TaskManager, shots: Mapping[str, int | None], *, allow_code: bool, own_length: bool = True
+) -> list[Any]:
+    """Return the tasks and groups with their data loaded, so that a fault in it shows before the model loads.
+
+    Without `own_length`, a task's `max_length` is dropped, since it would win over the user's limit.
+    """
     if allow_code:
         os.environ["HF_ALLOW_CODE_EVAL"] = "1"  # the metric's own consent switch
     built: list[Any] = []
@@ -67,6 +75,8 @@ def build_tasks(manager: TaskManager, shots: Mapping[str, int | None], *, allow_
             # As in lm-eval, a task that fixes its shots at 0 has no examples to show.
             if count is not None and task.get_config("num_fewshot") != 0:
                 task.set_config("num_fewshot", count)
+            if not own_length:
+                (task.get_config("generation_kwargs") or {}).pop("max_length", None)
         groups = loaded.get("groups", {})
         built += [groups[name]] if name in groups else loaded["tasks"].values()
     return built

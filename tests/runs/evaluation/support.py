@@ -1,12 +1,11 @@
-"""Tiny models for the evaluation tests. Run under torchrun, it saves real sharded checkpoints of them."""
+"""Tiny models for the tests of export and evaluation."""
 
 import json
-import sys
-from pathlib import Path
 
 import torch
+from peft import LoraConfig, get_peft_model
 from tokenizers import Tokenizer, models, pre_tokenizers
-from transformers import AutoModelForCausalLM, LlamaConfig, MixtralConfig, PreTrainedTokenizerFast
+from transformers import AutoConfig, AutoModelForCausalLM, LlamaConfig, PreTrainedTokenizerFast
 
 WORDS = ["</s>", "?", "Question:", "Answer:", "####", "1,200", "7", "red", "blue"]
 SIZES = {
@@ -18,7 +17,6 @@ SIZES = {
     "num_key_value_heads": 2,
     "eos_token_id": 0,
 }
-SHARDED = ("tied", "moe", "lora", "fsdp1")
 PROBE = torch.tensor([[2, 7, 1, 3, 4, 5]])
 
 
@@ -51,45 +49,41 @@ def write_rows(path, rows):
     return path
 
 
-def train_sharded(root, kind):
-    from accelerate.state import AcceleratorState
-    from peft import LoraConfig, get_peft_model
-    from transformers import Trainer, TrainingArguments
-
+def random_model(model_type="llama", **settings):
     torch.manual_seed(0)
-    config = MixtralConfig(num_local_experts=2, **SIZES) if kind == "moe" else LlamaConfig(**SIZES)
-    config.tie_word_embeddings = kind == "tied"
-    AcceleratorState._reset_state()
-    args = TrainingArguments(
-        root / kind,
-        use_cpu=True,
-        max_steps=1,
-        learning_rate=0.1,
-        fsdp=True,
-        fsdp_config={"version": 1 if kind == "fsdp1" else 2, "state_dict_type": "SHARDED_STATE_DICT"},
-        disable_tqdm=True,
-        report_to=[],
-    )
-    model = AutoModelForCausalLM.from_config(config)
-    if args.process_index == 0:
-        save(model, root / f"{kind}-base")
-    if kind == "lora":
-        model.name_or_path = str(root / "lora-base")
-        model = get_peft_model(model, LoraConfig(r=2, target_modules=["v_proj", "up_proj"]))
-        if args.process_index == 0:
-            model.peft_config["default"].save_pretrained(root / kind)
-    trainer = Trainer(model, args, train_dataset=[{"input_ids": PROBE[0], "labels": PROBE[0]}] * 16)
-    trainer.train()
+    config = AutoConfig.for_model(model_type, **SIZES | settings)
+    return AutoModelForCausalLM.from_config(config).eval()
+
+
+def save_adapter(base, folder, change=lambda model: None, **settings):
+    """Save an adapter on the model in `base` as if it had been trained, and return it with that model."""
+    torch.manual_seed(1)
+    model = AutoModelForCausalLM.from_pretrained(base)
+    change(model)
+    settings = {"r": 2, "target_modules": ["v_proj"], "task_type": "CAUSAL_LM", **settings}
+    adapter = get_peft_model(model, LoraConfig(**settings))
     with torch.no_grad():
-        logits = trainer.model_wrapped(PROBE).logits
-    if args.process_index == 0:
-        torch.save(logits, root / f"{kind}-logits.pt")
+        for parameter in adapter.parameters():
+            if parameter.requires_grad:
+                parameter.add_(torch.randn_like(parameter) / 4)
+    adapter.save_pretrained(folder)
+    return adapter.eval()
 
 
-if __name__ == "__main__":
-    from loco_hf import enable_cpu_fsdp
+def logits_of(folder):
+    """Load a folder with plain Transformers, which must find every weight, and run it on the probe."""
+    model, report = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
+    assert not any(report.values()), report
+    return model(PROBE).logits
 
-    enable_cpu_fsdp()
-    for kind in SHARDED:
-        train_sharded(Path(sys.argv[1]), kind)
-    torch.distributed.destroy_process_group()
+
+def cached_revisions(folder, monkeypatch, **models):
+    """Put each model into a Hub cache as that revision of `org/tiny`, and return their folders."""
+    repository = folder / "hub" / "models--org--tiny"
+    (repository / "refs").mkdir(parents=True)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(folder / "hub"))
+    snapshots = {}
+    for index, (revision, model) in enumerate(models.items()):
+        (repository / "refs" / revision).write_text(str(index) * 40)
+        snapshots[revision] = save(model, repository / "snapshots" / (str(index) * 40))
+    return snapshots
