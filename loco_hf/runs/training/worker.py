@@ -144,7 +144,7 @@ def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> Training
 
 def _check_same_picks(recipe: Recipe) -> None:
     """Refuse a run without a recipe for which the machines picked different settings."""
-    picks = [set(zip(each[::2], each[1::2], strict=True)) for each in world.share(recipe.picked)]
+    picks = [set(zip(each[::2], each[1::2], strict=True)) for each in world.all_gather_object(recipe.picked)]
     if different := sorted({flag for flag, _ in set.union(*picks) - set.intersection(*picks)}):
         raise LoCoError(
             f"The machines differ in their memory or their data, and picked different values for "
