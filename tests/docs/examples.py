@@ -47,6 +47,11 @@ EXAMPLES = {
         "loco plan": Runs(),
         "loco_hf.run": Runs("'loco/compression_ratio'"),
     },
+    "docs/guides/planning.md": {
+        "--gpus-per-node": Runs(),
+        "--accumulation 1": Runs(),
+        "--script": Runs(),
+    },
     "docs/guides/usage.md": {
         "torchrun": Runs(ATTACHED),
         "accelerate launch": Runs(ATTACHED),

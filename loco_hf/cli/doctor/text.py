@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from typing import TextIO
 
 from loco_hf.cli.tables import printable, text_table
-from loco_hf.runs.cost.modes import MODES
+from loco_hf.runs.cost.advice import WRAPPER_NAMES
+from loco_hf.runs.cost.modes import WITHOUT_LOCO
 from loco_hf.runs.doctor.results import Finding, Links, Report, Setting, Trial, format_rate
 
 WIDTH, INDENT = 100, 10
@@ -133,10 +134,11 @@ def _verdict(report: Report) -> Iterator[str]:
 
 
 def _setting(setting: Setting) -> str:
-    wrapper = "DDP" if setting.sharding == "ddp" else "FSDP2"
-    if setting.mode is None or MODES[setting.mode].config is None:
-        return f"under {wrapper}, leave LoCo off"
-    return f"under {wrapper}, LoCoConfig({'' if setting.mode == 'default' else setting.mode})"
+    action = "leave LoCo off"
+    if setting.mode not in (None, WITHOUT_LOCO):
+        action = f"LoCoConfig({'' if setting.mode == 'default' else setting.mode})"
+    faster = f" (but {setting.faster_setup}, is faster)" if setting.faster_setup else ""
+    return f"under {WRAPPER_NAMES[setting.sharding]}, {action}{faster}"
 
 
 def _entry(label: str, text: str) -> str:

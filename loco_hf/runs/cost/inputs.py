@@ -1,4 +1,7 @@
-"""The cost model's inputs as people give them: `7B`, `100Gbit`, `250ms`, `80GB`, a model's folder or Hub id."""
+"""Parsers for the cost model's inputs as people type them, such as `7B`, `100Gbit`, `250ms` or a Hub id.
+
+Each raises ValueError with an example of what it takes.
+"""
 
 import math
 import re
@@ -21,25 +24,30 @@ _LARGEST = 1e18
 
 @dataclass(frozen=True)
 class ModelSize:
+    """The parameter counts and the depth of a model."""
+
     parameters: float
     active: float  # those that one token passes through: fewer in a mixture of experts
     layers: int | None = None
 
 
 def parse_count(text: str) -> float:
-    """`7B`, `135M`, `6.7e9` or `4096`."""
+    """Parse a count such as `7B`, `135M`, `6.7e9` or `4096`."""
     number, unit = _split(text)
     return _positive(number * _COUNTS.get(unit.lower(), math.nan), text, "a count such as 7B, 135M or 4096")
 
 
 def parse_seconds(text: str) -> float:
-    """`1.5`, `1.5s` or `250ms`."""
+    """Parse a time such as `1.5`, `1.5s` or `250ms` into seconds."""
     number, unit = _split(text)
     return _positive(number * _SECONDS.get(unit.lower(), math.nan), text, "a time such as 1.5s or 250ms")
 
 
 def parse_latency(text: str) -> float:
-    """`40ms`, `200us` or `0`. A bare `40` could be seconds, or the milliseconds that `ping` prints."""
+    """Parse a round trip such as `40ms`, `200us` or `0` into seconds.
+
+    A bare `40` is refused, since it could be seconds or the milliseconds that `ping` prints.
+    """
     number, unit = _split(text)
     if number == 0:
         return 0.0
@@ -48,7 +56,10 @@ def parse_latency(text: str) -> float:
 
 
 def parse_bandwidth(text: str) -> float:
-    """Bytes a second from `100Gbit`, `100 Gb/s`, `25Gbps`, `25GbE` or `12.5GB/s`. The unit is never guessed."""
+    """Parse a rate such as `100Gbit`, `100 Gb/s`, `25Gbps`, `25GbE` or `12.5GB/s` into bytes a second.
+
+    A unit that could mean either bits or bytes is refused.
+    """
     number, unit = _split(text)
     expected = "a rate with its unit, such as 100Gbit or 12.5GB/s"
     match = _RATE.fullmatch("Gbit" if _ETHERNET.fullmatch(unit) else unit)
@@ -62,7 +73,10 @@ def parse_bandwidth(text: str) -> float:
 
 
 def parse_bytes(text: str) -> float:
-    """`80GB`, `80G` or `81920MiB`. Memory is never given in bits, so case does not matter."""
+    """Parse a size such as `80GB`, `80G` or `81920MiB` into bytes.
+
+    Memory is never given in bits, so case does not matter.
+    """
     number, unit = _split(text)
     size = math.nan
     if match := re.fullmatch(r"([mgt])(i?)b?", unit.lower()):
@@ -71,21 +85,38 @@ def parse_bytes(text: str) -> float:
 
 
 def parse_tflops(text: str) -> float:
-    """`150`, `150T`, `150 TFLOPS` or `1.2P`, in TFLOPS: a prefix replaces the option's own."""
+    """Parse a speed such as `150`, `150T`, `150 TFLOPS` or `1.2P` into TFLOPS."""
     number, unit = _split(text)
     tflops = number * _TERA.get(re.sub(r"f(lops?(/s)?)?$", "", unit.lower()), math.nan)
     return _positive(tflops if tflops < _MOST_TFLOPS else math.nan, text, "a speed in TFLOPS, such as 150")
 
 
 def parse_speed(text: str) -> float:
-    """Values a second, as `100G`. No codec is so slow that a bare `100` could be meant."""
+    """Parse a codec's speed such as `100G` into values a second.
+
+    A bare `100` is refused, since no codec is that slow.
+    """
     if (speed := parse_count(text)) < 1e4:
         raise ValueError(f"{text} values a second? Add the unit, as in 100G.")
     return speed
 
 
+def parse_percent(text: str) -> float:
+    """Parse a percentage such as `2%` or `0` into its number.
+
+    A bare `0.5` is refused, since it could be half or half a percent.
+    """
+    number, unit = _split(text.strip().removesuffix("%"))
+    if unit or not (number == 0 or (text.strip().endswith("%") and number < _LARGEST)):
+        raise ValueError(f"{text!r} is not a percentage with its sign, such as 2%.")
+    return number
+
+
 def model_size(model: str) -> ModelSize:
-    """The size of a model given as a count, a folder, a config.json or a Hub id. No weights are read."""
+    """Find the size of a model that is given as a count, a folder, a config.json or a Hub id.
+
+    No weights are read or downloaded.
+    """
     if not Path(model).exists() and _EXPERTS.fullmatch(model):
         raise ValueError(
             f"{model} is not a size, since experts share their attention layers. Give the model's folder, "
@@ -119,12 +150,13 @@ def model_size(model: str) -> ModelSize:
 
 
 def compute_seconds(size: ModelSize, trainable: float | None, tokens: float, flops: float) -> float:
-    """Estimate a rank's compute: 2 operations a parameter and token in forward and 4 in backward.
+    """Estimate the time that one rank computes on `tokens`, at `flops` operations a second.
 
-    A frozen parameter needs no gradient of its own, which saves half of its backward.
+    Each parameter and token takes 2 operations in forward and 4 in backward. A frozen parameter needs no
+    gradient of its own, which saves half of its backward.
     """
-    trained_share = 1.0 if trainable is None else trainable / size.parameters
-    return (4 + 2 * trained_share) * size.active * tokens / flops
+    trained_fraction = 1.0 if trainable is None else trainable / size.parameters
+    return (4 + 2 * trained_fraction) * size.active * tokens / flops
 
 
 def _split(text: str) -> tuple[float, str]:

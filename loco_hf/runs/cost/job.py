@@ -1,4 +1,7 @@
-"""What the cost model is asked about. Sizes are bytes, times seconds, rates bytes a second."""
+"""The inputs of the cost model: the job, the cluster, and how the devices behave.
+
+Sizes are in bytes, times in seconds, and rates in bytes a second.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +22,7 @@ OPTIMIZERS = {"adamw": 8.0, "adamw-8bit": 2.0, "adafactor": 0.0}
 
 @dataclass(frozen=True)
 class Job:
-    """What is trained, and how."""
+    """A training job: the size of the model, how it is sharded, and the work in one optimizer step."""
 
     parameters: float
     compute_seconds: float  # one optimizer step, all its micro-batches, without any communication
@@ -27,30 +30,36 @@ class Job:
     trainable: float | None = None  # None: every parameter
     accumulation: int = 1
     sync_each_batch: bool = False
-    gradient_bits: int = 16  # as stock sends them
+    gradient_bits: int = 16  # as they are sent without LoCo
     parameter_bits: int = 16
     optimizer_bytes: float = OPTIMIZERS["adamw"]
     activation_bytes: float = 12e9  # one rank's allowance, which covers CUDA's and NCCL's own memory too
     layers: int | None = None  # None: as many as is usual for the size
+    tokens: float | None = None  # in one rank's micro-batch; None: unknown
 
     @property
     def trained(self) -> float:
+        """Return the number of parameters that get a gradient."""
         return self.parameters if self.trainable is None else self.trainable
 
     @property
     def depth(self) -> int:
+        """Return the number of layers, estimated from the model's size if it was not given."""
         # A transformer's width is usually near 128 times its depth, and a layer has 12 times its square.
         return self.layers or max(1, round(math.pow(self.parameters / (12 * 128**2), 1 / 3)))
 
     @property
     def replicated(self) -> bool:
-        """Whether gradients are all-reduced across the slow link, and no weights cross it."""
+        """Return whether each node has the whole model, so that gradients cross between nodes and weights do not."""
         return self.sharding in ("ddp", "hsdp")
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """The machines. Bandwidths are for one direction."""
+    """A cluster of identical nodes, and the links between and inside them.
+
+    Bandwidths are for one direction.
+    """
 
     nodes: int
     ranks_per_node: int
@@ -61,34 +70,39 @@ class Cluster:
 
     @property
     def size(self) -> int:
+        """Return the world size, which is the number of ranks on all nodes together."""
         return self.nodes * self.ranks_per_node
 
     @property
     def peers(self) -> int:
-        """Those that the slow link joins: the nodes, or on a single node its ranks."""
+        """Return how many ends the slowest link has: the nodes, or on a single node its ranks."""
         return self.nodes if self.nodes > 1 else self.ranks_per_node
 
     def sharers(self, config: LoCoConfig | None) -> int:
-        """The ranks that divide LoCo's work and state among them."""
+        """Return how many ranks divide one copy of LoCo's state, and its encoding work, among them."""
         return 1 if config is not None and config.topology == "flat" else self.size // self.peers
 
 
 @dataclass(frozen=True)
 class Runtime:
-    """How the devices and their collectives behave. An overlap is the share that hides behind compute."""
+    """The assumptions about how one kind of device and its collectives behave.
+
+    An overlap is the fraction of a transfer that can hide behind compute. Fields named `stock_` describe
+    training without LoCo. A swap is one transfer in which every peer sends to every other.
+    """
 
     codec_speed: float  # values a second on one rank, each encoded once and decoded once
-    gradient_overlap: float  # LoCo's exchange, and stock DDP's all-reduce
+    gradient_overlap: float  # of LoCo's gradient exchange, and of DDP's own all-reduce
     weight_overlap: float
     stock_scatter_overlap: float
-    stock_scatter_factor: float = 1.0  # bytes that stock's reduce-scatter sends over those it needs to
+    stock_scatter_factor: float = 1.0  # bytes that the backend's reduce-scatter sends, over those needed
     link_efficiency: float = 1.0  # payload over the nominal rate of the link between nodes
-    stock_gather_slowdown: float = 1.0  # time that stock's all-gather takes over that which its bytes need
+    stock_gather_slowdown: float = 1.0  # time that the backend's all-gather takes, over that of its bytes
     send_speed: float = math.inf  # bytes that a rank sends, and as many received, for a second of its compute
-    round_trips_a_swap: float = 0.5  # until all peers have each other's bytes
-    swaps_at_once: float = 4  # that LoCo keeps under way, of FSDP's gradients or of weight changes
+    round_trips_a_swap: float = 0.5
+    swaps_at_once: float = 4  # that LoCo keeps in flight, of FSDP's gradients or of weight deltas
     all_reduces_at_once: float = 1
-    change_overlap: float | None = None  # of the changes of `weight_bits=4`; None: as other weights
+    change_overlap: float | None = None  # of the deltas of `weight_bits=4`; None: as other weights
 
 
 RUNTIMES = {
@@ -114,5 +128,5 @@ RUNTIMES = {
 
 
 def wire_bits(bits: int, config: LoCoConfig) -> float:
-    """Bits that a value takes on the wire, with its share of its block's scale."""
+    """Return the bits that one value takes on the wire, including its part of the block's scale."""
     return bits + SCALE_BITS / config.block_size

@@ -1,4 +1,7 @@
-"""An estimate of what one rank holds, with and without LoCo. docs/reference/planning.md has the terms."""
+"""An estimate of the memory that one rank needs, with and without LoCo.
+
+docs/reference/planning.md lists the terms.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,9 +11,9 @@ from loco_hf.config import LoCoConfig
 from loco_hf.runs.cost.job import Cluster, Job, wire_bits
 
 FP32 = 4
-MAX_TEMPORARIES, MAX_WEIGHTS_UNDER_WAY = 1e9, 0.5e9
-# The share of the memory that lasting state leaves, up to which LoCo sums micro-batches in the node.
-MAX_SUM_SHARE = 0.5
+MAX_TEMPORARIES, MAX_WEIGHTS_IN_FLIGHT = 1e9, 0.5e9
+# LoCo sums micro-batches in the node only if the sum takes at most this fraction of the memory that is left.
+MAX_SUM_FRACTION = 0.5
 # FSDP's working set: the layer in use, the next one, a gradient and the buffer that reduces it.
 LAYERS_IN_FLIGHT = 4
 MAX_NODES = 1024
@@ -18,17 +21,20 @@ MAX_NODES = 1024
 
 @dataclass(frozen=True)
 class Memory:
+    """The bytes that one rank holds, and whether they fit on its GPU."""
+
     total: float
-    extra: float  # LoCo's lasting state, with the sum of micro-batches if it holds one
+    extra: float  # the state that LoCo keeps, with the sum of micro-batches if it holds one
     fits: bool
     sums_in_node: bool
-    sum_left_out: bool
+    sum_left_out: bool  # LoCo would sum micro-batches in the node, but has no room
 
 
 def estimate(job: Job, cluster: Cluster, config: LoCoConfig | None) -> Memory:
+    """Estimate one rank's peak memory under `config`, or without LoCo if that is None."""
     capacity = cluster.gpu_memory or float("inf")
-    lasting = _stock_state(job, cluster)
-    total = lasting + _stock_buffers(job, cluster) + job.activation_bytes
+    persistent = _training_state(job, cluster)
+    total = persistent + _wrapper_buffers(job, cluster) + job.activation_bytes
     if config is None or cluster.size == 1:
         return Memory(total, 0.0, total <= capacity, sums_in_node=False, sum_left_out=False)
 
@@ -36,21 +42,22 @@ def estimate(job: Job, cluster: Cluster, config: LoCoConfig | None) -> Memory:
     extra = _loco_state(job, cluster, config) / sharers
     temporaries = min(MAX_TEMPORARIES, job.trained * FP32)
     if config.weight_bits == 4:
-        temporaries = max(temporaries, min(MAX_WEIGHTS_UNDER_WAY, job.parameters * FP32 / sharers))
+        temporaries = max(temporaries, min(MAX_WEIGHTS_IN_FLIGHT, job.parameters * FP32 / sharers))
     if config.local_steps is not None:
         temporaries += 2 * FP32 * job.trained / sharers
     wants_sum = job.sync_each_batch and job.accumulation > 1 and config.accumulate_in_node and sharers > 1
     # Under DDP, `.grad` holds the sum.
     summed = 0.0 if job.sharding == "ddp" else job.trained * FP32 / sharers
-    sums = wants_sum and summed <= MAX_SUM_SHARE * max(capacity - lasting - extra - temporaries, 0)
+    sums = wants_sum and summed <= MAX_SUM_FRACTION * max(capacity - persistent - extra - temporaries, 0)
     extra += summed if sums else 0
     total += extra + temporaries
     return Memory(total, extra, total <= capacity, sums, sum_left_out=wants_sum and not sums)
 
 
 def fewest_gpus(job_on: Callable[[int], Job | None], node: Cluster, config: LoCoConfig | None) -> int | None:
-    """The smallest count that fits, of 1, 2, 4, ... GPUs in one `node` and then of whole nodes like it.
+    """Return the fewest GPUs that the job fits, or None if no number is enough.
 
+    It tries 1, 2, 4, ... GPUs in one `node`, and then whole nodes like it.
     `job_on` gives the job for a count of GPUs, or None if it cannot run on that many.
     """
     parts = [(1, 2**power) for power in range((node.ranks_per_node - 1).bit_length())]
@@ -61,8 +68,8 @@ def fewest_gpus(job_on: Callable[[int], Job | None], node: Cluster, config: LoCo
     return None
 
 
-def _stock_state(job: Job, cluster: Cluster) -> float:
-    """Weights, gradients and optimizer state. What is trained has fp32 master weights."""
+def _training_state(job: Job, cluster: Cluster) -> float:
+    """Return one rank's bytes of weights, gradients and optimizer state. Trained weights have fp32 masters."""
     if job.sharding == "optimizer":
         whole = job.parameters * job.parameter_bits / 8 + job.trained * job.gradient_bits / 8
         return whole + job.trained * (2 * FP32 + job.optimizer_bytes) / cluster.size
@@ -71,8 +78,8 @@ def _stock_state(job: Job, cluster: Cluster) -> float:
     return (frozen + job.trained * (2 * FP32 + job.optimizer_bytes)) / shards
 
 
-def _stock_buffers(job: Job, cluster: Cluster) -> float:
-    """What the wrapper holds for part of a step."""
+def _wrapper_buffers(job: Job, cluster: Cluster) -> float:
+    """Return the bytes that the wrapper holds on one rank for only part of a step."""
     weight, gradient = job.parameter_bits / 8, job.gradient_bits / 8
     if job.sharding == "optimizer":
         return 0.0
@@ -84,7 +91,7 @@ def _stock_buffers(job: Job, cluster: Cluster) -> float:
 
 
 def _loco_state(job: Job, cluster: Cluster, config: LoCoConfig) -> float:
-    """Of one node, or with the flat exchange of one rank."""
+    """Return the bytes of state that LoCo keeps on one node, or with the flat exchange on one rank."""
     state = 0.0
     if config.effective_beta > 0:
         errors = 1 + 1 / cluster.peers if job.replicated else 1

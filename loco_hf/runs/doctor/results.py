@@ -68,10 +68,13 @@ class Trial:
 
 @dataclass(frozen=True)
 class Setting:
+    """The advice for a typical job under one sharding."""
+
     sharding: str
-    mode: str | None
+    mode: str | None  # the best with this sharding on all the nodes; None if the job does not fit
     text: str
     plan: str  # the `loco plan` command that gives this projection
+    faster_setup: str | None = None  # the recommended setup, where it is clearly faster than `mode`
 
 
 @dataclass

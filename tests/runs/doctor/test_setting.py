@@ -26,7 +26,7 @@ def gpus(nodes, between, inside=1.6e12, memory=85_899_345_920):
         (gpus(1, None), ["stock", "stock"]),
         (gpus(4, 1.5e12), ["stock", "stock"]),
         (gpus(4, 93.1e9), ["weight_bits=4", "default"]),
-        (gpus(2, 0.94e9, inside=1e11, memory=16.9e9), ["weight_bits=4", "bits=1"]),
+        (gpus(2, 0.94e9, inside=1e11, memory=16.9e9), ["weight_bits=4", "default"]),
     ],
 )
 def test_the_setting_is_what_the_printed_command_advises(report, modes, capsys):
@@ -35,6 +35,13 @@ def test_the_setting_is_what_the_printed_command_advises(report, modes, capsys):
     for setting in found:
         assert main([*setting.plan.split()[1:], "--json"]) == 0
         assert setting.text.endswith(json.loads(capsys.readouterr().out)["verdict"])
+
+
+def test_it_says_when_fewer_nodes_without_loco_are_faster():
+    slow, fast = (settings(gpus(4, rate))[0] for rate in (5e9, 93.1e9))
+    assert slow.faster_setup.endswith("on 1 node with accumulation 4, without LoCo")
+    assert "Leave LoCo off. Train on only 1 of the 4 nodes." in slow.text
+    assert "Leave LoCo off" not in fast.text
 
 
 def test_nothing_is_advised_after_a_failure():

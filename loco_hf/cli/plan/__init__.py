@@ -1,38 +1,40 @@
-"""`loco plan`: will LoCo help on this cluster?"""
+"""`loco plan`, which finds the fastest way to train a model on a cluster, with LoCo or without.
+
+This module reads the options. `text.py` and `as_json.py` write the result.
+"""
 
 import argparse
 import dataclasses
-import json
-import math
 import sys
-import textwrap
 from typing import Any
 
 from loco_hf.cli.arguments import typed
-from loco_hf.cli.tables import text_table
+from loco_hf.cli.plan.as_json import plan_as_json
+from loco_hf.cli.plan.text import plan_as_text
 from loco_hf.errors import LoCoError
-from loco_hf.runs.cost import RUNTIMES, SHARDINGS, Cluster, Cost, Job, Runtime, inputs
-from loco_hf.runs.cost.advice import advise, project, speedups
+from loco_hf.runs.cost import RUNTIMES, SHARDINGS, Cluster, Job, Runtime, inputs
 from loco_hf.runs.cost.job import OPTIMIZERS
-from loco_hf.runs.cost.modes import MODES
-from loco_hf.runs.cost.trade import weigh
+from loco_hf.runs.cost.launch import launch_for
+from loco_hf.runs.cost.plan import Plan
+from loco_hf.runs.cost.search import Limits
 from loco_hf.runs.training.pauses import pause
-from loco_hf.status.sizes import format_bytes
 
-JSON_VERSION = 1
 DEFAULT_TFLOPS = {"gpu": 150.0, "cpu": 0.05}
 DEFAULT_MEMORY = {"gpu": 80e9, "cpu": None}
 
 
 def add_parser(subparsers: Any) -> None:
+    """Register `loco plan` and its options."""
     parser = subparsers.add_parser(
         "plan",
-        help="project traffic, memory and speed-up for a cluster",
-        description="Project the traffic, memory and speed-up of each LoCo mode on a cluster.",
+        help="find the fastest setup for a cluster, with LoCo or without",
+        description="Project the speed of each way to train a model on a cluster, with LoCo and without, and print "
+        "the config and the command for the best. It tries every sharding, and fewer nodes with more "
+        "accumulation, but never a larger global batch than nodes x GPUs x accumulation x tokens.",
         epilog="example: loco plan 7B --nodes 4 --gpus-per-node 8 --bandwidth 25Gbit --tokens 4096",
     )
     count, rate = typed(inputs.parse_count), typed(inputs.parse_bandwidth)
-    whole, share, size = typed(_parse_whole), typed(_parse_share), typed(inputs.parse_bytes)
+    whole, fraction, size = typed(_parse_whole), typed(_parse_fraction), typed(inputs.parse_bytes)
     add = parser.add_argument_group("the job").add_argument
     add("model", help="a size such as 7B, or a model's folder, config.json or Hub id")
     add("--trainable", type=count, metavar="COUNT", help="trainable parameters, as under LoRA (default: all)")
@@ -40,22 +42,43 @@ def add_parser(subparsers: Any) -> None:
         "--sharding",
         choices=SHARDINGS,
         default="full",
-        help="; ".join(f"{name}: {meaning}" for name, meaning in SHARDINGS.items()) + " (default: full)",
+        help="the one that you use now, which is shown in detail. "
+        + "; ".join(f"{name}: {meaning}" for name, meaning in SHARDINGS.items())
+        + " (default: full)",
     )
-    add("--accumulation", type=whole, default=1, metavar="N", help="micro-batches a step (default: 1)")
+    add(
+        "--accumulation",
+        type=whole,
+        default=1,
+        metavar="N",
+        help="micro-batches a step on all the nodes, which sets the global batch (default: 1)",
+    )
     add("--sync-each-batch", action="store_true", help="gradients are reduced after every micro-batch")
-    add("--gradient-bits", type=int, choices=(16, 32), default=16, help="as stock sends them (default: 16)")
+    add(
+        "--gradient-bits",
+        type=int,
+        choices=(16, 32),
+        default=16,
+        help="as they are sent without LoCo (default: 16)",
+    )
     add("--optimizer", choices=OPTIMIZERS, default="adamw", help="for the size of its state (default: adamw)")
-    work = parser.add_argument_group("compute per step, one of").add_mutually_exclusive_group(required=True)
-    work.add_argument(
+    add(
+        "--script",
+        type=typed(_parse_script),
+        default="train.py",
+        metavar="FILE",
+        help="your training script, for the printed command (default: train.py)",
+    )
+    add = parser.add_argument_group("the work in a step; give one or both").add_argument
+    add("--tokens", type=count, metavar="COUNT", help="in one GPU's micro-batch")
+    add(
         "--compute",
         type=typed(inputs.parse_seconds),
         metavar="TIME",
-        help="of one optimizer step without communication, such as 1.5s",
+        help="of one optimizer step without communication, such as 1.5s (default: estimated from --tokens)",
     )
-    work.add_argument("--tokens", type=count, metavar="COUNT", help="per GPU and micro-batch")
     add = parser.add_argument_group("the cluster").add_argument
-    add("--nodes", type=whole, default=1, metavar="N", help="(default: 1)")
+    add("--nodes", type=whole, default=1, metavar="N", help="the most that may be used (default: 1)")
     add("--gpus-per-node", type=whole, default=8, metavar="N", help="or CPU processes (default: 8)")
     add("--gpu-memory", type=size, metavar="SIZE", help="of one GPU (default: 80GB)")
     add("--bandwidth", type=rate, metavar="RATE", help="between nodes, per node: 100Gbit, 12.5GB/s")
@@ -74,6 +97,22 @@ def add_parser(subparsers: Any) -> None:
         metavar="RATE",
         help="between a node's GPUs, per GPU (default: 200GB/s, NVLink; PCIe 4 gives about 20GB/s)",
     )
+    add = parser.add_argument_group("what may be recommended").add_argument
+    percent = typed(inputs.parse_percent)
+    add(
+        "--max-loss",
+        type=percent,
+        default=Limits.max_loss_percent,
+        metavar="PERCENT",
+        help="the largest measured rise in held-out loss that you accept (default: 0.5%%)",
+    )
+    add(
+        "--min-gain",
+        type=percent,
+        default=Limits.min_gain_percent,
+        metavar="PERCENT",
+        help="the least gain in speed for which LoCo or DeepSpeed is worth adding (default: 5%%)",
+    )
     add = parser.add_argument_group("assumptions").add_argument
     add("--device", choices=RUNTIMES, default="gpu", help="gpu: NCCL (default); cpu: gloo")
     tflops, speed = typed(inputs.parse_tflops), typed(inputs.parse_speed)
@@ -85,23 +124,35 @@ def add_parser(subparsers: Any) -> None:
         metavar="SIZE",
         help="of each GPU's memory, for activations and CUDA itself (default: 12GB)",
     )
-    add("--overlap", type=share, metavar="SHARE", help="of communication that hides behind compute, 0 to 1")
+    add(
+        "--overlap",
+        type=fraction,
+        metavar="FRACTION",
+        help="of communication that hides behind compute, 0 to 1",
+    )
     add("--codec-speed", type=speed, metavar="COUNT", help="values encoded and decoded a second on one GPU")
-    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the text")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
+    """Search for the best setup, and print the plan as text or as JSON."""
     try:
         cluster, runtime, job = _cluster(args), _runtime(args), _job(args)
-        costs = project(job, cluster, runtime)
+        plan = Plan(job, cluster, runtime, Limits(args.max_loss, args.min_gain))
+        plan.as_given  # noqa: B018 - It refuses a job that contradicts itself, before the search begins.
     except ValueError as error:
         raise LoCoError(str(error)) from error
-    print((_as_json if args.json else _as_text)(job, cluster, runtime, costs))
+    launch = plan.recommended and launch_for(plan.recommended, args.script, on_cpu=args.device == "cpu")
+    print((plan_as_json if args.json else plan_as_text)(plan, launch))
     return 0
 
 
 def _job(args: argparse.Namespace) -> Job:
+    if args.tokens is None and args.compute is None:
+        raise ValueError(
+            "Give --tokens, such as 4096 in one GPU's micro-batch, or a step's --compute, such as 1.5s."
+        )
     with pause(
         "Loading Transformers to count the model's parameters", lambda line: print(line, file=sys.stderr)
     ):
@@ -121,6 +172,7 @@ def _job(args: argparse.Namespace) -> Job:
         optimizer_bytes=OPTIMIZERS[args.optimizer],
         activation_bytes=args.reserve,
         layers=size.layers,
+        tokens=args.tokens,
     )
 
 
@@ -150,74 +202,20 @@ def _runtime(args: argparse.Namespace) -> Runtime:
     return dataclasses.replace(runtime, **changes)
 
 
-def _as_text(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost]) -> str:
-    several = cluster.nodes > 1
-    latency = f" and {cluster.round_trip_seconds * 1e3:g} ms" if cluster.round_trip_seconds else ""
-    link = f"{cluster.bandwidth * 8 / 1e9:g} Gbit/s{latency} between nodes, " if several else ""
-    trained = f" ({job.trained / 1e6:,.1f}M trainable)" if job.trainable else ""
-    sent = "sent per node" if several else "sent per GPU"
-    memory = f" of {format_bytes(cluster.gpu_memory)}" if cluster.gpu_memory else ""
-    rows = [["mode", sent, "extra memory per GPU", "all memory", "projected step", "speed-up"]]
-    for name, gain in speedups(costs).items():
-        cost = costs[name]
-        sizes = map(format_bytes, (cost.bytes_sent, cost.extra_memory, cost.total_memory))
-        rows.append([name, *sizes, f"{cost.step_seconds:,.3f} s", f"{gain:.2f}x" if cost.fits else "no room"])
-    notes = (
-        f"Figures are per optimizer step. They assume that {runtime.gradient_overlap:.0%} of the exchange "
-        f"can hide behind compute, and a codec of {runtime.codec_speed / 1e9:g}G values a second. "
-        f"All memory is an estimate, with {format_bytes(job.activation_bytes)} reserved for activations."
-    )
-    if not job.replicated:
-        notes += " weight_bits needs FSDP2, DeepSpeed or Megatron."
-    trade = weigh(job, cluster, runtime)
-    lines = [
-        "A projection from a cost model, not a measurement.",
-        "",
-        f"Model    {job.parameters / 1e6:,.1f}M parameters{trained}; {SHARDINGS[job.sharding]}",
-        f"Step     {job.compute_seconds:.3g} s of compute; accumulation {job.accumulation}",
-        f"Cluster  {cluster.nodes} x {cluster.ranks_per_node} ranks{memory}; "
-        f"{link}{cluster.in_node_bandwidth / 1e9:g} GB/s inside a node",
-        "",
-        text_table(rows),
-        "",
-        textwrap.fill(advise(job, cluster, costs).text, 88, break_on_hyphens=False),
-        "",
-        *([textwrap.fill(trade.text, 88, break_on_hyphens=False), ""] if trade else []),
-        textwrap.fill(notes, 88),
-    ]
-    return "\n".join(lines)
-
-
-def _as_json(job: Job, cluster: Cluster, runtime: Runtime, costs: dict[str, Cost]) -> str:
-    modes = {
-        name: {
-            **dataclasses.asdict(cost),
-            "bytes_sent": cost.bytes_sent,
-            "step_seconds": cost.step_seconds,
-            "speedup": speedups(costs)[name],
-            "loss": MODES[name].loss,
-        }
-        for name, cost in costs.items()
-    }
-    # JSON has no infinity.
-    assumed = {
-        name: None if value == math.inf else value for name, value in dataclasses.asdict(runtime).items()
-    }
-    plan = {"job": job, "cluster": cluster, "runtime": assumed, "projected": modes}
-    plan["local_steps"] = weigh(job, cluster, runtime)
-    advice = advise(job, cluster, costs)
-    plan = {"version": JSON_VERSION, **plan, "advised": advice.mode, "verdict": advice.text}
-    return json.dumps(plan, indent=2, default=dataclasses.asdict)
-
-
 def _parse_whole(text: str) -> int:
     if not text.isdecimal() or not 1 <= int(text) <= 100_000:
         raise ValueError(f"{text!r} is not a whole number from 1 to 100000.")
     return int(text)
 
 
-def _parse_share(text: str) -> float:
-    share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
-    if not 0 <= share <= 1:
-        raise ValueError(f"{text!r} is not a share from 0 to 1.")
-    return share
+def _parse_fraction(text: str) -> float:
+    fraction = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    if not 0 <= fraction <= 1:
+        raise ValueError(f"{text!r} is not a fraction from 0 to 1.")
+    return fraction
+
+
+def _parse_script(text: str) -> str:
+    if not text or not text.isprintable():
+        raise ValueError(f"{text!r} is not a file name that can be printed in a command.")
+    return text
