@@ -1,18 +1,22 @@
-"""`LoCoCallback`: LoCo for the Trainer."""
+"""`LoCoCallback`, which turns LoCo on in the Transformers Trainer."""
 
 from contextlib import ExitStack
 from typing import Any
 
-from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from loco_hf.adapters.trainer import RunningTrainer
+from loco_hf.adapters.trainer import RunningTrainer, protect_trainers
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.plugin import LoCoPlugin
 
 
 class LoCoCallback(TrainerCallback):
-    """Installs LoCo for the length of each `train()`, logs its figures and keeps its state in checkpoints.
+    """A Trainer callback that compresses the traffic between ranks during each `train()`.
+
+    It adds LoCo's figures to the logs and its state to the checkpoints. It also guards the Trainer's own
+    checkpoints, even on one process: every trainable weight is loaded or the run stops, no secret is written, and
+    it warns if `save_model()` would write no model.
 
     Args:
         config: The settings. Without one, they are read from `LOCO_BITS` and the like.
@@ -21,13 +25,16 @@ class LoCoCallback(TrainerCallback):
     def __init__(self, config: LoCoConfig | None = None) -> None:
         self.plugin = LoCoPlugin(config)
         self._undo = ExitStack()
+        protect_trainers(_has_callback)
 
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
     ) -> None:
+        """Install LoCo on the wrapped model, and restore its state if the run resumes."""
         # An earlier `train()` may have ended in an exception.
         self._undo.close()
         trainer = RunningTrainer()
+        trainer.ensure_protected()
         self.plugin.install(
             trainer.model, trainer.optimizer, trainer.accelerator, reference=trainer.reference
         )
@@ -42,6 +49,7 @@ class LoCoCallback(TrainerCallback):
     def on_step_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
     ) -> None:
+        """Under local steps, return to this replica group's own weights after an evaluation or a save."""
         # A step may begin without gradients, by generating or by scoring with adapters off.
         if (local := self.plugin._local) is not None:
             local.go_on()
@@ -49,6 +57,7 @@ class LoCoCallback(TrainerCallback):
     def on_log(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
     ) -> None:
+        """Add LoCo's figures to each log of the training loss."""
         logs = kwargs["logs"]
         if world.size() > 1 and ("loss" in logs or "train_loss" in logs):
             stats = self.plugin.stats()
@@ -58,6 +67,7 @@ class LoCoCallback(TrainerCallback):
     def on_train_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
     ) -> None:
+        """Leave all ranks with one model, and remove LoCo from it."""
         self.plugin.synchronize()
         self._undo.close()
 
@@ -65,3 +75,7 @@ class LoCoCallback(TrainerCallback):
         self.plugin.save(folder)
         # Only after this does the first rank write trainer_state.json and delete older checkpoints.
         world.barrier()
+
+
+def _has_callback(trainer: Trainer) -> bool:
+    return any(isinstance(each, LoCoCallback) for each in trainer.callback_handler.callbacks)

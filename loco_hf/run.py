@@ -115,8 +115,11 @@ def _allow_cpus(module: ModuleType) -> None:
     @functools.wraps(post_init)
     def on_cpus_too(arguments: Any) -> None:
         from loco_hf.adapters.cpu_fsdp import enable_without_accelerator
+        from loco_hf.adapters.trainer import protect_trainers
 
         enable_without_accelerator()
+        # The callback is added only after a Trainer has loaded its checkpoint.
+        protect_trainers(lambda trainer: True)
         post_init(arguments)
 
     module.TrainingArguments.__post_init__ = on_cpus_too

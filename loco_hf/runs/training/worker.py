@@ -12,6 +12,7 @@ import torch.distributed as dist
 from transformers import PrinterCallback, ProgressCallback, Trainer, TrainingArguments, set_seed
 
 from loco_hf.adapters.cpu_fsdp import enable_cpu_fsdp
+from loco_hf.adapters.trainer import protect_checkpoints
 from loco_hf.callback import LoCoCallback
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
@@ -82,6 +83,7 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
         optimizer_cls_and_kwargs=_optimizer(arguments),
         callbacks=[progress, WholeCheckpoints(model, tokenizer), *([loco] if loco else [])],
     )
+    protect_checkpoints(trainer, gathers_final_model=True)
     display = Display(progress)
     for original in (PrinterCallback, ProgressCallback):
         trainer.remove_callback(original)

@@ -10,11 +10,20 @@ from transformers import Trainer
 from loco_hf.adapters.local.drivers import serve_trainer
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.adapters.private import missing, override, require
+from loco_hf.adapters.trainer.safeguards import protect_checkpoints
 from loco_hf.errors import LoCoError
 
 
 class RunningTrainer:
-    """The Trainer whose `train()` is calling us, found on the call stack."""
+    """The Trainer whose `train()` is calling us, found on the call stack.
+
+    Attributes:
+        model: The wrapped model.
+        optimizer: The Trainer's optimizer.
+        accelerator: The Trainer's Accelerator.
+        reference: The frozen model that the loss compares with, as in DPO, or None.
+        resumed_from: The checkpoint's folder, or None.
+    """
 
     def __init__(self) -> None:
         frame, trainer = inspect.currentframe(), None
@@ -42,13 +51,24 @@ class RunningTrainer:
         self.reference = object() if precomputed else getattr(trainer, "ref_model", None)
         self.resumed_from: str | None = frame.f_locals["resume_from_checkpoint"]
 
+    def ensure_protected(self) -> None:
+        """Add the checkpoint safeguards now, if the start of `train()` did not.
+
+        That happens where a subclass replaces `train()`, or the callback is added during it.
+        """
+        trainer = self._trainer
+        is_sharded = trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled
+        if protect_checkpoints(trainer) and self.resumed_from and not is_sharded:
+            trainer._load_from_checkpoint(self.resumed_from)
+
     def run_first(self, callback: Any) -> None:
-        """The loggers are callbacks too, and see only what those before them have added."""
+        """Move `callback` before all others, so that the loggers among them see what it adds to the logs."""
         handler = self._trainer.callback_handler
         # A new list, since the Trainer is iterating over the old one.
         handler.callbacks = sorted(handler.callbacks, key=lambda each: each is not callback)
 
     def serve_local_steps(self, local: LocalSteps, undo: ExitStack) -> None:
+        """Make the Trainer evaluate and save one common model, and not communicate inside a local step."""
         serve_trainer(local, self._trainer, undo)
 
     def on_checkpoint(self, save: Callable[[str], None], undo: ExitStack) -> None:
