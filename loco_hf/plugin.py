@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from loco_hf.adapters.accelerator import hook_save_and_load_state
 from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.local.drivers import serve_accelerator
 from loco_hf.adapters.local.training import LocalSteps
@@ -96,12 +97,7 @@ class LoCoPlugin:
             if accelerator is None:
                 adapter.hook_checkpoints(self.save, self.load, undo)
             else:
-                undo.enter_context(
-                    accelerator.register_save_state_pre_hook(lambda *args: self.save(args[-1]))
-                )
-                undo.enter_context(
-                    accelerator.register_load_state_pre_hook(lambda *args: self.load(args[-1]))
-                )
+                hook_save_and_load_state(accelerator, model, self.save, self.load, undo)
             self._figures = Figures(exchange, adapter.self_check, local.meetings if local else None)
             self._adapter, self._local, self._undo = adapter, local, undo.pop_all()
         needs = needs_of(adapter)
