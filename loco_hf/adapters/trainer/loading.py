@@ -13,7 +13,7 @@ from transformers.trainer import SCHEDULER_NAME
 from transformers.utils import ADAPTER_SAFE_WEIGHTS_NAME, ADAPTER_WEIGHTS_NAME
 
 from loco_hf.adapters.private import override, require
-from loco_hf.adapters.trainer.renamed import converting_weights, restore_adapter_prefix, saved_names
+from loco_hf.adapters.trainer.renamed import converting_weights, fix_adapter_names_under_fsdp1, saved_names
 from loco_hf.adapters.trainer.unloaded import finding_unloaded, refuse_unloaded
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
@@ -100,7 +100,7 @@ class _LoadGuard:
     def _loading_sharded(self, folder: Path) -> Iterator[None]:
         with ExitStack() as stack:
             _use_saved_fsdp_format(self._trainer, folder, stack)
-            restore_adapter_prefix(self._trainer.model, stack)
+            fix_adapter_names_under_fsdp1(self._trainer.model, stack)
             with finding_unloaded(self._trainer) as unloaded:
                 yield
         # A rank sees only the weights of which it holds a shard.

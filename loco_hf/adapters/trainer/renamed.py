@@ -18,6 +18,7 @@ from transformers import PreTrainedModel
 from transformers.utils import SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME, WEIGHTS_INDEX_NAME, WEIGHTS_NAME
 
 from loco_hf.adapters.private import override
+from loco_hf.comm import world
 
 _PEFT_PREFIX = "base_model.model."
 
@@ -43,23 +44,28 @@ def converting_weights(trainer: Any, folder: Path) -> Iterator[None]:
     model.load_state_dict(_converted_weights(model, folder), strict=False)
 
 
-def restore_adapter_prefix(model: Any, undo: ExitStack) -> None:
+def fix_adapter_names_under_fsdp1(model: Any, undo: ExitStack) -> None:
     """Let PEFT load an adapter into a model under FSDP1, until `undo` is closed.
 
-    FSDP1 puts a prefix of its own before each parameter's name. PEFT then takes the model for one without PEFT's
-    prefix, strips that from the saved names, and loads nothing.
+    PEFT gets the names wrong in two ways, and then loads nothing. It matches them with the model's state dict,
+    which only the first rank is given. And it strips its own prefix, since the parameters begin with FSDP1's.
     """
     if not any(
         name.startswith(f"_fsdp_wrapped_module.{_PEFT_PREFIX}") for name, _ in model.named_parameters()
     ):
         return
-    load = model.load_state_dict
+    get, load = model.state_dict, model.load_state_dict
+
+    def get_with_all_names(*args: Any, **kwargs: Any) -> dict[str, Any]:
+        state_dict = get(*args, **kwargs)
+        return dict.fromkeys(world.all_gather_object(list(state_dict))[0]) | state_dict
 
     def load_with_prefix(state_dict: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
         if not any(name.startswith(_PEFT_PREFIX) for name in state_dict):
             state_dict = {_PEFT_PREFIX + name: value for name, value in state_dict.items()}
         return load(state_dict, *args, **kwargs)
 
+    override(undo, model, "state_dict", get_with_all_names)
     override(undo, model, "load_state_dict", load_with_prefix)
 
 
