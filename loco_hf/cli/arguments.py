@@ -11,7 +11,7 @@ from loco_hf.spelling import did_you_mean
 
 def parse_options(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
     """Parse `argv` with `parser`, reading `--a_b` as `--a-b` and suggesting a name for an unknown option."""
-    known = re.findall(r"(?<![\w-])--\w[\w-]*", parser.format_help())
+    known = re.findall(r"(?<![\w-])--\w[\w-]*(?:\.\w[\w-]*)?", parser.format_help())
     spelt = []
     for argument in argv:
         flag, equals, value = argument.partition("=")

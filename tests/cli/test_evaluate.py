@@ -7,6 +7,7 @@ import sys
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
+from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM
 
 from loco_hf.cli import main
@@ -14,7 +15,14 @@ from loco_hf.runs.evaluation.job import default_dtype
 from loco_hf.runs.evaluation.results import read_scores
 from loco_hf.runs.files.shipped import shipped_dir
 from loco_hf.runs.training.record import RunRecord, write_record
-from tests.runs.evaluation.support import reciting_model, save, write_rows
+from tests.runs.evaluation.support import (
+    cached_revisions,
+    random_model,
+    reciting_model,
+    save,
+    save_adapter,
+    write_rows,
+)
 
 SUMS = [
     {"question": f"red {index}", "answer": f"7 #### {n}"}
@@ -101,6 +109,125 @@ def test_an_adapter_is_applied_and_plain_lm_eval_agrees(folder, monkeypatch):
     monkeypatch.setattr(sys, "argv", [*command.split(), str(shipped_dir("evaluation"))])
     cli_evaluate()
     assert values(folder / "plain") == pytest.approx(values(folder / "adapter"))
+
+
+def responses(folder, task):
+    lines = max(folder.glob(f"eval/samples_{task}_*.jsonl")).read_text().splitlines()
+    return [json.loads(line)["resps"][0][0].strip() for line in lines]
+
+
+def own_task(folder, text):
+    (folder / "tasks").mkdir(exist_ok=True)
+    base = json.dumps(str(shipped_dir("evaluation") / "tasks" / "qa_local.yaml"))
+    (folder / "tasks" / "own.yaml").write_text(f"include: {base}\ntask: own\n{text}")
+
+
+def test_chats_and_other_pairs_are_rows_of_a_local_task(folder):
+    turns = [
+        ("system", "?"),
+        ("user", "red"),
+        ("assistant", "7"),
+        ("user", "blue"),
+        ("assistant", "#### 1,200"),
+    ]
+    chat = {"messages": [{"role": role, "content": text} for role, text in turns]}
+    write_rows(folder / "rows.jsonl", [chat, {"prompt": "7", "completion": "#### 1,200"}])
+    assert loco("eval model --tasks qa_local --data rows.jsonl") == 0
+    assert list(values(folder / "model").values()) == [pytest.approx(2 / 3)]
+    assert prompts(folder / "model", "qa_local") == [
+        "Question: ?\n\nred\nAnswer:",
+        "Question: ?\n\nred\nAnswer: 7\n\nQuestion: blue\nAnswer:",
+        "Question: 7\nAnswer:",
+    ]
+
+
+def test_a_mixture_of_experts_saved_with_its_router_loss_on_generates(folder):
+    save(random_model("mixtral", num_local_experts=2, output_router_logits=True), folder / "experts")
+    assert loco("eval experts --tasks qa_local --data sums.jsonl --max-new-tokens 4") == 0
+    assert max(len(text.split()) for text in responses(folder / "experts", "qa_local")) > 1
+
+
+@pytest.mark.parametrize(
+    ("limits", "task", "option", "written"),
+    [
+        ({"max_new_tokens": 300}, "{}", "--max-new-tokens 1", "red"),
+        ({"max_new_tokens": 300}, "{max_gen_toks: 2}", "", "red blue"),
+        ({"max_new_tokens": 1, "max_time": 1e-9}, "{}", "", "red blue 7"),
+        ({"min_new_tokens": 9, "min_length": 20}, "{}", "", "red blue 7"),
+        ({}, "{max_length: 300}", "--max-new-tokens 1", "red"),
+    ],
+)
+def test_the_users_limit_wins_over_the_tasks_and_that_over_the_models(folder, limits, task, option, written):
+    model = reciting_model("red", "blue", "7")
+    model.generation_config.update(**limits)
+    save(model, folder / "limited")
+    own_task(folder, f"generation_kwargs: {task.replace('{', '{until: [never], ')}")
+    assert loco(f"eval limited --tasks own --include-path tasks --data sums.jsonl --limit 1 {option}") == 0
+    assert responses(folder / "limited", "own") == [written]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:peft")
+@pytest.mark.parametrize("tied", [False, True])
+def test_an_adapter_with_its_own_head_on_a_padded_vocabulary_scores_as_its_merge(folder, tied):
+    save(random_model(vocab_size=16, tie_word_embeddings=tied), folder / "padded")
+    save_adapter("padded", "adapter", modules_to_save=["lm_head"])
+    write_rows(folder / "text.jsonl", [{"text": "red blue 7"}])
+    assert loco("export adapter merged") == 0
+    for model in ("padded", "adapter", "merged"):
+        assert loco(f"eval {model} --tasks text_local --data text.jsonl") == 0
+    assert values(folder / "adapter") == pytest.approx(values(folder / "merged"), rel=1e-4)
+    assert values(folder / "adapter") != pytest.approx(values(folder / "padded"), rel=1e-2)
+
+
+@pytest.mark.parametrize("name", ["run", "run/checkpoint-1"])
+def test_an_adapter_is_scored_on_the_revision_that_only_its_run_records(folder, monkeypatch, name):
+    """Release 0.1.0 left `revision` in adapter_config.json empty."""
+    snapshots = cached_revisions(folder, monkeypatch, main=reciting_model("red"), v1=reciting_model("7"))
+    save_adapter(snapshots["v1"], name, change=lambda model: setattr(model, "name_or_path", "org/tiny"))
+    recipe = {"model_name_or_path": "org/tiny", "model_revision": "v1"}
+    if name == "run":
+        write_record(RunRecord("mine", recipe, True, 2, 1, 1, 1.0), "run")
+    else:
+        (folder / "run" / "resolved_recipe.yaml").write_text(json.dumps(recipe))
+    assert loco(f"eval {name} --tasks qa_local --data sums.jsonl --limit 1") == 0
+    assert responses(folder / name, "qa_local") == ["7"]
+
+
+def test_a_model_or_adapter_that_lacks_a_weight_is_not_scored(folder, capsys):
+    save_adapter("model", "adapter")
+    for name, file in (("adapter", "adapter_model.safetensors"), ("model", "model.safetensors")):
+        tensors = load_file(folder / name / file)
+        save_file({key: tensors[key].clone() for key in sorted(tensors)[:-1]}, folder / name / file)
+        assert loco(f"eval {name} --tasks qa_local --data sums.jsonl") == 1
+        assert "is missing" in capsys.readouterr().err
+
+
+RULER_LIKE = """
+import datasets
+from lm_eval.tasks.ruler.common_utils import get_tokenizer, resolve_tokenizer_name
+
+def rows(max_seq_lengths, **arguments):
+    size = len(get_tokenizer(resolve_tokenizer_name(arguments)))
+    question = f"{size} {max_seq_lengths} {arguments['max_length']}"
+    return {"test": datasets.Dataset.from_list([{"question": question, "answer": "7"}])}
+"""
+
+
+def test_a_task_is_told_the_models_arguments_but_no_secret(folder, capsys):
+    own_task(folder, "custom_dataset: !function helper.rows\nfewshot_split: test")
+    (folder / "tasks" / "helper.py").write_text(RULER_LIKE)
+    command = 'eval model --tasks own --include-path tasks --metadata {"max_seq_lengths":[8]}'
+    command += " --model-args max_length=99,token=hf_secret"
+    assert loco(command) == 0
+    assert prompts(folder / "model", "own") == ["Question: 9 [8] 99\nAnswer:"]
+    assert not any("hf_secret" in path.read_text() for path in (folder / "model" / "eval").iterdir())
+
+    config = json.loads((folder / "model" / "config.json").read_text())
+    (folder / "model" / "config.json").write_text(
+        json.dumps(config | {"auto_map": {"AutoConfig": "own.Config"}})
+    )
+    assert loco(command) == 1  # RULER would run that code unasked.
+    assert "--trust-remote-code" in capsys.readouterr().err
 
 
 def test_generated_code_runs_only_when_allowed(folder, capsys):

@@ -1,8 +1,12 @@
 import json
 import math
+import warnings
 
 import pytest
+from fontTools.fontBuilder import FontBuilder
+from fontTools.pens.ttGlyphPen import TTGlyphPen
 from markdown_it import MarkdownIt
+from matplotlib import font_manager
 from matplotlib.figure import Figure
 
 from loco_hf.cli import main
@@ -55,7 +59,7 @@ def test_loss_traffic_speed_and_the_paper(folder, capsys):
     add_scores(folder / "loco", {"gsm8k": 8, "mmlu": 0}, 0.25)
     text = report(capsys, "base", "loco")
     for line in (
-        "communication 16-bit, stock LoCo weight_bits=4",
+        "communication 16-bit, without LoCo LoCo weight_bits=4",
         "held-out loss against 16-bit - +0.50%",
         "traffic counted - gradients, weights",
         "sent by a rank per step - 5 MB the same in bf16 - 18.8 MB",
@@ -116,6 +120,85 @@ def test_a_run_that_logged_once_is_drawn_as_labelled_values(folder, monkeypatch)
         "5.5000",
     ]
     assert held_out.get_xlim() == pytest.approx((-0.4, 10.4))
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The figures that were saved. A character that no font has is an error."""
+    saved, savefig = [], Figure.savefig
+
+    def save(figure, *args, **kwargs):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "Glyph")
+            savefig(figure, *args, **kwargs)
+        saved.append(figure)
+
+    monkeypatch.setattr(Figure, "savefig", save)
+    return saved
+
+
+def legend(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+@pytest.mark.parametrize("steps", [(5, 6), (1, 2, 3, 4, 5, 6)])
+def test_a_short_run_is_drawn_as_a_curve(folder, figures, steps):
+    draw_losses([Run("a", None, {s: 1 / s for s in steps}, {0: 2.0, 6: 1.0}, [], [])], folder / "loss.png")
+    assert [line.get_linestyle() for axes in figures[0].axes for line in axes.lines] == ["-", "-"]
+
+
+def test_the_model_the_data_and_lora_are_named(folder, capsys):
+    lora = {"r": 16, "lora_alpha": 32.0, "target_modules": ["all-linear"]}
+    pinned = {"model_name_or_path": "org/chat", "model_revision": "v1"}
+    make_run(folder / "a", data={"path": "chats.jsonl"}, lora=lora, **pinned)
+    make_run(
+        folder / "b", data={"path": "org/web", "name": "en"}, lora=None, model_config={"model_type": "gpt2"}
+    )
+    assert (
+        "model org/chat at v1 gpt2, from scratch data chats.jsonl org/web, en "
+        "LoRA rank 16, alpha 32, on all-linear no, all weights trained"
+    ) in report(capsys, "a", "b")
+
+
+@pytest.mark.parametrize("state", ["checkpoint-3/trainer_state.json", "trainer_state.json"])
+def test_a_stopped_run_is_marked(folder, capsys, figures, state):
+    (folder / "run" / state).parent.mkdir(parents=True)
+    (folder / "run" / "resolved_recipe.yaml").write_text("model_name_or_path: org/chat")
+    history = [{"step": step, "loss": 1 / step} for step in (1, 2, 3)]
+    (folder / "run" / state).write_text(
+        json.dumps({"log_history": history, "global_step": 3, "max_steps": 6})
+    )
+    add_scores(folder / "run", {"old": 0}, 0.9, configs={"old": {"metadata": {"loco_run": "an earlier one"}}})
+    add_scores((folder / "run" / state).parent, {"piqa": 0}, 0.5, stamp="2")
+    text = report(capsys, "run")
+    assert "model org/chat" in text and "steps stopped at 3 of 6" in text and "run was stopped" in text
+    assert "piqa: acc" in text and "old: acc" not in text
+    assert legend(figures[0]) == ["run (stopped)"]
+
+
+@pytest.mark.parametrize("has_font", [False, True])
+def test_a_chinese_name_is_never_drawn_as_boxes(folder, capsys, figures, monkeypatch, has_font):
+    builder = FontBuilder(1000, isTTF=True)
+    builder.setupGlyphOrder([".notdef", "sign"])
+    builder.setupCharacterMap(dict.fromkeys(map(ord, "实验"), "sign"))
+    builder.setupGlyf({name: TTGlyphPen(None).glyph() for name in (".notdef", "sign")})
+    builder.setupHorizontalMetrics(dict.fromkeys((".notdef", "sign"), (1000, 0)))
+    builder.setupHorizontalHeader(ascent=800, descent=-200)
+    builder.setupNameTable({"familyName": "Two Signs", "styleName": "Regular"})
+    builder.setupOS2()
+    builder.setupPost()
+    builder.save(folder / "signs.ttf")
+    bundled = [font for font in font_manager.fontManager.ttflist if "mpl-data" in font.fname]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", bundled)
+    monkeypatch.setattr(font_manager, "findSystemFonts", lambda: [str(folder / "signs.ttf")] * has_font)
+    make_run(folder / "base")
+    make_run(folder / "实验-1", {})
+    assert main(["report", "base", "实验-1"]) == 0
+    assert legend(figures[0]) == ["base", "实验-1" if has_font else "run 2"]
+    page = (folder / "report" / "report.md").read_text(encoding="utf-8")
+    assert ("run 2 is 实验-1" in page) != has_font
+    header, rule = capsys.readouterr().out.splitlines()[2:4]
+    assert len(header) + 2 == len(rule)  # Each of the two takes two columns.
 
 
 def test_a_shorter_generation_limit_is_flagged(folder, capsys):

@@ -1,16 +1,11 @@
-"""`loco report`: runs side by side, on the terminal and as a Markdown page with a picture."""
+"""The command `loco report`, which shows runs side by side, on the terminal and as a page with a picture."""
 
 import argparse
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from loco_hf.cli.tables import markdown_table, markdown_text, printable, show, text_table
 from loco_hf.errors import LoCoError
-from loco_hf.status.sizes import format_bytes
-
-if TYPE_CHECKING:
-    from loco_hf.runs.evaluation.folders import Run
 
 PAGE, PICTURE = "report.md", "loss.png"
 MARK = "<!-- Written by `loco report`, format 1. -->"
@@ -23,9 +18,10 @@ Section = tuple[str, list[list[str]], str]  # title, table, note
 
 
 def add_parser(subparsers: Any) -> None:
+    """Register the command and its options."""
     parser = subparsers.add_parser(
         "report",
-        help="set runs side by side",
+        help="show the losses and scores of one run, or of several side by side",
         description="Set runs side by side: loss curves, scores, traffic, speed and the paper's figures.",
     )
     add = parser.add_argument
@@ -36,13 +32,15 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Write the page and the picture, and print the page's tables."""
     from loco_hf.cli.report.plot import draw_losses
+    from loco_hf.cli.report.training import training_table
     from loco_hf.runs.evaluation import compare
     from loco_hf.runs.evaluation.folders import load_runs
 
     runs = load_runs(args.runs, args.labels)
     sections: list[Section] = [
-        ("Training", _training_table(runs), ""),
+        ("Training", training_table(runs), ""),
         ("Scores", compare.score_table(runs), "± is one standard error."),
         *(
             (f"The paper: {paper.title}", compare.paper_table(paper, ours), PAPER_NOTE)
@@ -60,8 +58,9 @@ def run(args: argparse.Namespace) -> int:
             )
         args.output.mkdir(parents=True, exist_ok=True)
         picture.unlink(missing_ok=True)
-        drawn = draw_losses(runs, picture)
-        page.write_text(_page(sections, cautions, drawn), encoding="utf-8", errors="replace")
+        caption = draw_losses(runs, picture)
+        title = f"Report on {runs[0].label}" if len(runs) == 1 else "Runs side by side"
+        page.write_text(_page(title, sections, cautions, caption), encoding="utf-8", errors="replace")
     except OSError as error:
         raise LoCoError(
             f"Cannot write to {args.output}: {error.strerror}. Choose another --output."
@@ -72,74 +71,19 @@ def run(args: argparse.Namespace) -> int:
     for caution in cautions:
         show(f"Caution: {printable(caution)}")
     if not any(run.scores for run in runs):
-        show("No scores yet: `loco eval RUN` adds them.")
-    show(f"Wrote {page}" + (f" and {picture}" if drawn else ""))
+        show("No scores yet: `loco eval RUN --data FILE` adds them.")
+    if caption:
+        show(printable(caption))
+    show(f"Wrote {page}" + ("" if caption is None else f" and {picture}"))
     return 0
 
 
-def _training_table(runs: Sequence["Run"]) -> list[list[str]]:
-    from loco_hf.runs.evaluation.compare import ABSENT, reference_for
-
-    shown = [run for run in runs if run.record or run.train_curve or run.eval_curve]
-    columns = [_training_column(run, reference_for(run, runs)) for run in shown]
-    names = [name for name in (columns[0] if columns else ()) if any(column[name] for column in columns)]
-    rows = [[name, *(column[name] or ABSENT for column in columns)] for name in names]
-    return [["", *(run.label for run in shown)], *rows] if rows else []
-
-
-def _training_column(run: "Run", reference: "Run | None") -> dict[str, str | None]:
-    from loco_hf.runs.evaluation.compare import describe
-
-    record, curve = run.record, run.train_curve
-    stats = record.loco if record else {}
-    steps = record.steps if record else max(curve, default=None)
-    sent = _ratio(stats.get("loco/bytes_sent"), steps)
-    gain = stats.get("loco/compression_ratio")
-    # LoCo counts what it sends itself, and the weights pass through it only with `weight_bits`.
-    settings = describe(record) if record else ""
-    kinds = {
-        "local_steps": "changes",
-        "auto": "gradients, any compressed weights",
-        "weight_bits": "gradients, weights",
-    }
-    counted = next((kind for word, kind in kinds.items() if word in settings), "gradients")
-    loss_ratio = _ratio(run.eval_loss, reference.eval_loss) if reference else None
-    return {
-        "recipe": record.name if record else None,
-        "communication": describe(record) if record else None,
-        "processes": _shown(record and record.world_size, "{}"),
-        "steps": _shown(steps, "{:,}"),
-        "last training loss": _shown(curve[max(curve)] if curve else record and record.train_loss, "{:.4f}"),
-        "held-out loss before": _shown(record and record.initial_eval_loss, "{:.4f}"),
-        "held-out loss": _shown(run.eval_loss, "{:.4f}"),
-        "held-out loss against 16-bit": _shown(loss_ratio and loss_ratio - 1, "{:+.2%}"),
-        "traffic counted": counted if sent else None,
-        "sent by a rank per step": format_bytes(sent) if sent else None,
-        "the same in bf16": format_bytes(sent * gain) if sent and gain else None,
-        "compression": _shown(gain if sent else None, "{:.2f}x"),
-        "seconds per step": _shown(_ratio(record.seconds, steps) if record else None, "{:.3f}"),
-        "tokens per second": _shown(_speed(run), "{:,.0f}"),
-        "speed against 16-bit": _shown(_ratio(_speed(run), _speed(reference)), "{:.2f}x"),
-    }
-
-
-def _speed(run: "Run | None") -> float | None:
-    return _ratio(run.record.tokens, run.record.seconds) if run and run.record else None
-
-
-def _ratio(numerator: float | None, denominator: float | None) -> float | None:
-    return numerator / denominator if numerator is not None and denominator else None
-
-
-def _shown(value: Any, form: str) -> str | None:
-    return None if value is None else form.format(value)
-
-
-def _page(sections: list[Section], cautions: list[str], drawn: bool) -> str:
-    parts = [MARK, "# Runs side by side"]
+def _page(heading: str, sections: list[Section], cautions: list[str], caption: str | None) -> str:
+    """Return the Markdown page. `caption` is None if there is no picture."""
+    parts = [MARK, f"# {markdown_text(heading)}"]
     parts += [f"**Caution:** {markdown_text(caution)}" for caution in cautions]
-    if drawn:
-        parts.append(f"![Loss curves]({PICTURE})")
+    if caption is not None:
+        parts += [f"![Loss curves]({PICTURE})", markdown_text(caption)]
     for title, table, note in sections:
         parts += [f"## {title}", markdown_table(table), note]
     return "\n\n".join(filter(None, parts)) + "\n"

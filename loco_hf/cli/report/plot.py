@@ -1,4 +1,4 @@
-"""The picture of `loco report`: loss curves, and their distance from the 16-bit run's."""
+"""The picture of `loco report`: the loss curves, and their distance from the baseline's."""
 
 import math
 from collections.abc import Sequence
@@ -14,64 +14,76 @@ from loco_hf.runs.evaluation.folders import Curve, Run
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "oxs+^d"
 _LONGEST_LABEL = 48
+_GAP = "Training loss minus the 16-bit run's"
 
 
-def draw_losses(runs: Sequence[Run], path: Path) -> bool:
-    """Draw into `path`, unless no run has a curve."""
+def draw_losses(runs: Sequence[Run], path: Path) -> str | None:
+    """Draw the runs' losses into `path`, and return the picture's caption, which may be empty.
+
+    If no run has logged a loss, nothing is drawn and None is returned.
+    """
     panels = {
         "Training loss": [run.train_curve for run in runs],
-        "Training loss minus the 16-bit run's": [_gap(run, runs) for run in runs],
+        _GAP: [_gap(run, runs) for run in runs],
         "Held-out loss": [run.eval_curve for run in runs],
     }
     panels = {title: curves for title, curves in panels.items() if any(curves)}
     if not panels:
-        return False
+        return None
     try:
         from matplotlib.figure import Figure
-        from matplotlib.ticker import MaxNLocator
     except ImportError:
         raise LoCoError('The picture needs matplotlib: pip install ".[recipes]" in a clone.') from None
 
     legend_rows = (len(runs) + 2) // 3
     figure = Figure(figsize=(max(4.4 * len(panels), 8), 3.6 + 0.25 * legend_rows), layout="constrained")
-    handles: dict[int, Any] = {}
     last_step = max(step for curves in panels.values() for curve in curves for step in curve)
-    for axes, (title, curves) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
-        steps = {step for curve in curves for step in curve}
-        if len(steps) == 1:
-            drawn = _draw_bars(axes, curves)
-            axes.set(title=title, xlabel=f"logged once, at step {min(steps)}", xticks=[])
+    handles: dict[int, Any] = {}  # The line or bar that stands for each run in the legend.
+    for axes, title in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        axes.set_title(title)
+        if len({step for curve in panels[title] for step in curve}) == 1:
+            handles = _draw_bars(axes, panels[title]) | handles
         else:
-            drawn = _draw_curves(axes, curves)
-            axes.set(title=title, xlabel="optimizer step", xlim=(-0.04 * last_step, 1.04 * last_step))
-            axes.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, steps=[1, 2, 5, 10]))
-            axes.grid(alpha=0.3)
-        handles = drawn | handles if len(steps) < 2 else handles | drawn
-        if "minus" in title:
+            handles |= _draw_curves(axes, panels[title], last_step)
+        if title == _GAP:
             axes.axhline(0, color="0.4", linewidth=0.8, zorder=1)
         axes.ticklabel_format(axis="y", useOffset=False)
-    order = sorted(handles)
+    caption = _draw_legend(figure, runs, dict(sorted(handles.items())))
+    figure.savefig(path, dpi=130)
+    return caption
+
+
+def _draw_legend(figure: Any, runs: Sequence[Run], handles: dict[int, Any]) -> str:
+    """Name the runs. One whose name no installed font can draw gets a number, which the caption explains."""
+    from loco_hf.cli.report.fonts import families_for
+
     legend = figure.legend(
-        [handles[index] for index in order],
-        [str(index) for index in order],
+        list(handles.values()),
+        list(map(str, handles)),
         loc="outside lower center",
-        ncols=min(len(order), 3),
+        ncols=min(len(handles), 3),
         frameon=False,
         handlelength=3,
     )
+    numbered = []
     # Set afterwards, as plain text: matplotlib reads `$` as mathematics and hides a label starting in `_`.
-    for text, index in zip(legend.get_texts(), order, strict=True):
+    for text, index in zip(legend.get_texts(), handles, strict=True):
         label = printable(runs[index].label)
-        text.set(
-            text=label if len(label) <= _LONGEST_LABEL else "…" + label[-_LONGEST_LABEL:], parse_math=False
-        )
-    figure.savefig(path, dpi=130)
-    return True
+        label = label if len(label) <= _LONGEST_LABEL else "…" + label[-_LONGEST_LABEL:]
+        if families := families_for(label):
+            text.set_fontfamily(families)
+        else:
+            label = f"run {index + 1}"
+            numbered.append(f"{label} is {runs[index].label}")
+        text.set(text=label + (" (stopped)" if runs[index].stopped_at else ""), parse_math=False)
+    return (
+        f"In the picture, {'; '.join(numbered)}. No installed font has those characters." if numbered else ""
+    )
 
 
-def _draw_curves(axes: Any, curves: list[Curve]) -> dict[int, Any]:
+def _draw_curves(axes: Any, curves: list[Curve], last_step: int) -> dict[int, Any]:
+    from matplotlib.ticker import MaxNLocator
+
     lines = {}
     for index, curve in enumerate(curves):
         if curve:
@@ -80,46 +92,53 @@ def _draw_curves(axes: Any, curves: list[Curve]) -> dict[int, Any]:
                 steps,
                 losses,
                 color=f"C{index % 10}",
-                # A line from "before" to "after" would show a curve that nobody measured.
-                linestyle=_DASHES[index % len(_DASHES)] if len(curve) > 2 else "none",
+                linestyle=_DASHES[index % len(_DASHES)],
                 linewidth=1.4,
                 marker=_MARKERS[index % len(_MARKERS)] if len(curve) <= 20 else None,
                 fillstyle="none",
             )
-    if all(
-        len(curve) <= 2 for curve in curves
-    ):  # Dots that agree hide each other, so their values are listed.
-        middle = sum(axes.get_ylim()) / 2
-        for step in {step for curve in curves for step in curve}:
-            values = {index: curve[step] for index, curve in enumerate(curves) if step in curve}
-            high, early = max(values.values()) > middle, step < max(map(max, filter(None, curves))) / 2
-            for place, (index, loss) in enumerate(values.items()):
-                axes.annotate(
-                    f"{loss:.4f}",
-                    (step, max(values.values())),
-                    xytext=(8 if early else -8, -11 * (place if high else place + 1 - len(values))),
-                    textcoords="offset points",
-                    ha="left" if early else "right",
-                    va="center",
-                    color=f"C{index % 10}",
-                    fontsize=9,
-                )
+    axes.set(xlabel="optimizer step", xlim=(-0.04 * last_step, 1.04 * last_step))
+    axes.xaxis.set_major_locator(MaxNLocator(nbins=7, integer=True, steps=[1, 2, 5, 10]))
+    axes.grid(alpha=0.3)
+    if all(len(curve) <= 2 for curve in curves):
+        _write_values(axes, curves, last_step)
     return lines
 
 
+def _write_values(axes: Any, curves: list[Curve], last_step: int) -> None:
+    """Write the values above their points, since points that agree hide each other."""
+    axes.margins(y=0.08 + 0.07 * len(curves))
+    for step in {step for curve in curves for step in curve}:
+        values = {index: curve[step] for index, curve in enumerate(curves) if step in curve}
+        for place, (index, loss) in enumerate(values.items()):
+            axes.annotate(
+                f"{loss:.4f}",
+                (step, max(values.values())),
+                xytext=(0, 11 * (len(values) - place)),
+                textcoords="offset points",
+                ha="left" if step < last_step / 2 else "right",
+                va="center",
+                color=f"C{index % 10}",
+                fontsize=9,
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
+            )
+
+
 def _draw_bars(axes: Any, curves: list[Curve]) -> dict[int, Any]:
-    """One value a run is no curve, as in a run that is shorter than its `logging_steps`."""
+    """Draw a bar for each run, where all have only one value, as when they are shorter than `logging_steps`."""
     bars = {}
     for index, curve in enumerate(curves):
-        for loss in curve.values():
+        for step, loss in curve.items():
             bars[index] = axes.bar(index, loss if math.isfinite(loss) else 0, 0.6, color=f"C{index % 10}")
             axes.bar_label(bars[index], [f"{loss:.4f}"], padding=2)
-    axes.set_xlim(-0.7, len(curves) - 0.3)
+            axes.set_xlabel(f"logged once, at step {step}")
+    axes.set(xlim=(-0.7, len(curves) - 0.3), xticks=[])
     axes.margins(y=0.15)
     return bars
 
 
 def _gap(run: Run, runs: Sequence[Run]) -> Curve:
+    """Return a run's training loss minus its baseline's."""
     reference = reference_for(run, runs)
     # A logged loss is a mean since the last log, so only curves logged at the same steps compare.
     pairs = zip(

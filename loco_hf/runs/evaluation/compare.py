@@ -1,9 +1,10 @@
-"""Set runs side by side: what `loco report` shows, before it is laid out."""
+"""Comparison of runs: their baselines, their tables of scores, and what would make these mislead."""
 
 import math
 import statistics
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from loco_hf.config import LoCoConfig
 from loco_hf.runs.evaluation.folders import Run
@@ -11,31 +12,32 @@ from loco_hf.runs.evaluation.paper import PaperRun, paper_run
 from loco_hf.runs.evaluation.results import Score
 from loco_hf.runs.evaluation.suites import load_suite
 from loco_hf.runs.recipe.defaults import in_effect
-from loco_hf.runs.training.record import RunRecord, dotted
+from loco_hf.runs.training.record import dotted
 
 ABSENT = "-"
 # What a suite's mean takes from a task that has several metrics; from any other, its first.
 _MAIN_METRICS = ("acc_norm,none", "exact_match,strict-match")
-# How the names of settings begin that change nothing but LoCo or the bookkeeping.
+# Settings whose names begin like this change nothing but LoCo or the bookkeeping.
 _NO_DIFFERENCE = (
     *("loco", "output_dir", "run_name", "logging_", "save_", "report_to", "resume_", "paper", "desc"),
     *("disable_tqdm", "format_version", "state_dict_type", "cpu_ram_efficient_loading"),
 )
 
 
-def is_16_bit(record: RunRecord) -> bool:
-    settings = record.recipe.get("loco")
+def is_16_bit(recipe: dict[str, Any]) -> bool:
+    """Return whether a recipe sends everything uncompressed at every step, as a baseline does."""
+    settings = recipe.get("loco")
     return not isinstance(settings, dict) or (
         settings.get("bits") == 16 and not settings.get("weight_bits") and not settings.get("local_steps")
     )
 
 
-def describe(record: RunRecord) -> str:
-    """How a run communicated: in 16 bits, or by LoCo with the settings that are not the defaults."""
-    settings = record.recipe.get("loco")
+def describe(recipe: dict[str, Any]) -> str:
+    """Say how a recipe communicates: in 16 bits, or through LoCo with the settings that are not the defaults."""
+    settings = recipe.get("loco")
     if not isinstance(settings, dict):
-        return "16-bit, stock"
-    if is_16_bit(record):
+        return "16-bit, without LoCo"
+    if is_16_bit(recipe):
         return "16-bit"
     defaults = LoCoConfig()
     changed = [f"{key}={value}" for key, value in settings.items() if value != getattr(defaults, key, None)]
@@ -43,15 +45,15 @@ def describe(record: RunRecord) -> str:
 
 
 def reference_for(run: Run, runs: Sequence[Run]) -> Run | None:
-    """The 16-bit run to measure `run` against: the one whose recipe is most like its own."""
-    if run.record is None or is_16_bit(run.record):
+    """Return the baseline to measure `run` against, which is the 16-bit run with the most similar recipe."""
+    if run.record is None or is_16_bit(run.record.recipe):
         return None
-    baselines = [other for other in runs if other.record and is_16_bit(other.record)]
+    baselines = [other for other in runs if other.record and is_16_bit(other.record.recipe)]
     return min(baselines, key=lambda other: len(_differences(run, other)), default=None)
 
 
 def _differences(run: Run, other: Run) -> list[str]:
-    """The settings, LoCo's and those of bookkeeping aside, in which two runs differ."""
+    """List the settings in which two runs differ, other than LoCo's and those of the bookkeeping."""
     ours, theirs = (
         {
             **dotted(in_effect(each.record.recipe)),
@@ -70,30 +72,42 @@ def _differences(run: Run, other: Run) -> list[str]:
 
 
 def metric_label(metric: str) -> str:
+    """Return a metric's name for a table, with its filter if it has one."""
     return metric.removesuffix(",none").replace(",", ", ")
 
 
 def format_score(score: Score) -> str:
+    """Write a score with its standard error, as a percentage if it is a fraction of right answers."""
     numbers = [score.value] if score.stderr is None else [score.value, score.stderr]
-    if score.is_share:
+    if score.is_fraction:
         return " ± ".join(f"{100 * number:.1f}" for number in numbers) + " %"
-    return " ± ".join(f"{number:.4g}" for number in numbers)
+    form = ".4f" if score.metric.startswith("loss,") else ".4g"
+    return " ± ".join(format(number, form) for number in numbers)
 
 
 def score_table(runs: Sequence[Run]) -> list[list[str]]:
-    """Only scores on the same number of rows, with the same shots, share a line."""
+    """Return a table with a column for each run, and one more where it was scored before training too.
+
+    Only scores on the same number of rows, with the same shots, are on one line.
+    """
+    columns: list[tuple[str, list[Score]]] = []
+    for run in runs:
+        name = f"{run.label}, " if len(runs) > 1 else ""
+        if before := [score.before for score in run.scores if score.before]:
+            columns.append((f"{name}before training", before))
+        columns.append((f"{name}after training" if before else run.label, run.scores))
     lines: dict[tuple[str, ...], list[str]] = {}
-    for column, run in enumerate(runs):
-        for score in run.scores:
+    for column, (_, scores) in enumerate(columns):
+        for score in scores:
             shots = ABSENT if score.shots is None else str(score.shots)
-            key = (f"{score.task}: {metric_label(score.metric)}", shots, str(score.rows or ABSENT))
-            lines.setdefault(key, [ABSENT] * len(runs))[column] = format_score(score)
-    header = ["task", "shots", "rows", *(run.label for run in runs)]
-    return [header, *([*key, *cells] for key, cells in sorted(lines.items()))] if lines else []
+            key = (score.task, metric_label(score.metric), shots, str(score.rows or ABSENT))
+            lines.setdefault(key, [ABSENT] * len(columns))[column] = format_score(score)
+    rows = [[f"{task}: {metric}", *rest, *cells] for (task, metric, *rest), cells in sorted(lines.items())]
+    return [["task", "shots", "rows", *(name for name, _ in columns)], *rows] if rows else []
 
 
 def papers_of(runs: Sequence[Run]) -> list[tuple[PaperRun, list[Run]]]:
-    """The paper's runs that these reproduce, each with ours."""
+    """Return each experiment of the paper that is reproduced here, with the runs that reproduce it."""
     names = dict.fromkeys(run.record.paper for run in runs if run.record)
     return [
         (paper, [run for run in runs if run.record and run.record.paper == name])
@@ -103,7 +117,7 @@ def papers_of(runs: Sequence[Run]) -> list[tuple[PaperRun, list[Run]]]:
 
 
 def paper_table(paper: PaperRun, runs: Sequence[Run]) -> list[list[str]]:
-    """The paper's figures, and beside them ours that have the paper's shots."""
+    """Return a table of the paper's figures, beside those of `runs` that were scored with the same shots."""
     columns = paper.columns.values()
     table = [["", *(f"paper: {label}" for label in paper.columns), *(run.label for run in runs)]]
     if any(column.eval_loss for column in columns):
@@ -126,7 +140,7 @@ def _main_score(run: Run, task: str, shots: int | None) -> Score | None:
 
 
 def _mean(scores: list[Score | None]) -> str:
-    """A mean over part of a suite would not be comparable with the paper's."""
+    """Write the mean of a suite's scores, unless one is missing and it would not compare with the paper's."""
     present = [score for score in scores if score]
     if len(present) < len(scores):
         return ABSENT
@@ -136,9 +150,12 @@ def _mean(scores: list[Score | None]) -> str:
 
 
 def cautions(runs: Sequence[Run]) -> list[str]:
-    """What would make the comparison mislead."""
+    """List whatever could make the tables mislead, one sentence each."""
     notes = [f"{run.label}: {note}" for run in runs for note in run.notes]
     for run in runs:
+        if run.stopped_at:
+            notes.append(f"{run.label} was stopped or is still running, so its figures are not final.")
+        notes += dict.fromkeys(f"{run.label}: {score.caution}" for score in run.scores if score.caution)
         if (reference := reference_for(run, runs)) and (keys := _differences(run, reference)):
             notes.append(f"{run.label} differs from {reference.label} in more than LoCo: {', '.join(keys)}.")
     prompts = {(s.task, s.shots, s.rows, s.prompts) for run in runs for s in run.scores if s.prompts}

@@ -80,12 +80,11 @@ def _model_arguments(job: Evaluation, source: ModelSource) -> dict[str, Any]:
     """Return lm-eval's `model_args` for the model without its adapter. The user's own come last, and win."""
     from lm_eval.utils import simple_parse_args_string
 
-    optional = {"revision": source.revision, "max_length": job.max_length}
     return {
         "pretrained": source.base,
         "tokenizer": source.tokenizer,
         "trust_remote_code": job.trust_remote_code,
-        **{name: value for name, value in optional.items() if value},
+        **({"revision": source.revision} if source.revision else {}),
         **simple_parse_args_string(job.model_args),
     }
 
@@ -131,6 +130,8 @@ def _is_for_our_users(record: logging.LogRecord) -> bool:
 
 def _check_files(job: Evaluation) -> None:
     """Refuse wrong files and folders, before the slow imports."""
+    if job.data_settings:
+        raise LoCoError(f"--data.{min(job.data_settings)} is for scoring a file without --tasks or --suite.")
     local = [name for name in job.shots if name in local_tasks()]
     if local and job.data is None:
         raise LoCoError(f"Task `{local[0]}` reads a local file. Give it with --data.")

@@ -26,6 +26,7 @@ class Evaluation:
         shots: The number of shots for each task or group, where None keeps the task's own. It is empty if the
             rows of `data` are scored without a task.
         skip_code_tasks: Whether tasks that run generated code are left out. Otherwise they are refused.
+        data_settings: The options `--data.KEY`, which change how the rows of `data` are read without a task.
     """
 
     source: ModelSource
@@ -34,6 +35,7 @@ class Evaluation:
     skip_code_tasks: bool = False
     allow_code_execution: bool = False
     data: Path | None = None
+    data_settings: dict[str, Any] = field(default_factory=dict)
     fewshot_data: Path | None = None
     include_path: list[Path] = field(default_factory=list)
     metadata: dict[str, Any] = field(default_factory=dict)
@@ -42,10 +44,10 @@ class Evaluation:
     device: str | None = None
     dtype: str | None = None
     max_new_tokens: int | None = None
-    max_length: int | None = None
     apply_chat_template: bool = False
     trust_remote_code: bool = False
     base: str | None = None
+    revision: str | None = None
     model_args: str = ""
     export: Path | None = None
 

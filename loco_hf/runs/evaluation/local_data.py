@@ -1,20 +1,27 @@
-"""The rows of a local task. The task files in evaluation/tasks name `load_splits`."""
+"""The rows of a local task, which lm-eval gets by calling `load_splits`."""
 
 import json
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from datasets import Dataset, DatasetDict
 
 from loco_hf.errors import LoCoError
+from loco_hf.runs.data.examples import Example, read_examples
 from loco_hf.runs.data.rows import read_rows
+from loco_hf.runs.data.tally import BadRow, Tally
+from loco_hf.runs.recipe.schema import DataSpec
 
 
 def load_splits(
     columns: list[str], data: str | None = None, fewshot_data: str | None = None, **metadata: Any
 ) -> DatasetDict:
-    """lm-eval calls this with the task's metadata."""
+    """Read a local task's rows from the file `data`, and its shots from `fewshot_data`.
+
+    lm-eval calls this with the task's metadata, in which `columns` names the fields that the task needs.
+    """
     if data is None:
         raise LoCoError("""This task reads a local file. Give lm_eval --metadata '{"data": "FILE"}'.""")
     test = _load(Path(data), columns, metadata.get("scorable"))
@@ -24,9 +31,9 @@ def load_splits(
 
 
 def _load(path: Path, columns: list[str], scorable: dict[str, str] | None = None) -> Dataset:
-    """`scorable` has the `pattern` and the `description` of the answers that a model could match."""
+    """Read one file. `scorable` has the `pattern` and the `description` of the answers that can be matched."""
     rows = []
-    for where, row in read_rows(path):
+    for where, row in _task_rows(path, columns):
         rows.append(_clean(row, columns, where))
         if scorable and not re.fullmatch(scorable["pattern"], rows[-1]["answer"]):
             raise LoCoError(
@@ -35,6 +42,40 @@ def _load(path: Path, columns: list[str], scorable: dict[str, str] | None = None
     if not rows:
         raise LoCoError(f"{path} has no rows.")
     return Dataset.from_list(rows)
+
+
+def _task_rows(path: Path, columns: list[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each row with its place. Chats and other pairs become rows of `question` and `answer`."""
+    for row in read_rows(path):
+        has_columns = set(columns) <= {str(name).strip().lower() for name in row.values}
+        if has_columns or sorted(columns) != ["answer", "question"]:
+            yield row
+            continue
+        try:
+            examples = list(read_examples([row], DataSpec(str(path)), Tally(), _refuse))
+        except BadRow:
+            raise
+        except LoCoError:  # Its advice is for training, so `_clean` names the missing column.
+            yield row
+            continue
+        for example in examples:
+            for pair in _questions(example) if example.messages else [row.values]:
+                yield row.origin, pair
+
+
+def _refuse(error: BadRow) -> None:
+    raise error
+
+
+def _questions(example: Example) -> Iterator[dict[str, Any]]:
+    """Yield a row for each answer of a chat. Its question is the chat so far, in the form of the tasks' shots."""
+    question, after_answer = "", False
+    for index, message in enumerate(example.messages):
+        if index in example.trained:
+            yield {"question": question, "answer": message["content"]}
+        is_answer = message["role"] == "assistant"
+        separator = "\nAnswer: " if is_answer else "\n\nQuestion: " if after_answer else "\n\n"
+        question, after_answer = (question + separator if index else "") + message["content"], is_answer
 
 
 def _clean(row: dict[str, Any], columns: list[str], where: str) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from loco_hf.runs.files.text import read_text
 
 @dataclass(frozen=True)
 class PaperColumn:
+    """The figures that the paper gives for one method."""
+
     eval_loss: float | None
     scores: dict[str, float]  # percentages by task
     mean: float | None
@@ -18,13 +20,15 @@ class PaperColumn:
 
 @dataclass(frozen=True)
 class PaperRun:
+    """One experiment of the paper, with a column for each method that it compares."""
+
     title: str
     suite: str | None
     columns: dict[str, PaperColumn]
 
 
 def paper_run(name: str | None) -> PaperRun | None:
-    """The paper's figures for a recipe's `paper` key, if it has any."""
+    """Return the paper's figures for a recipe's `paper` key, or None if it has none."""
     entry = yaml.safe_load(read_text(shipped_dir("evaluation") / "paper.yaml"))["runs"].get(name)
     if entry is None:
         return None

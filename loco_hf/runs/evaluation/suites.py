@@ -1,4 +1,4 @@
-"""What a model can be scored on: the suites, and the tasks that read a local file."""
+"""The suites of tasks that a model can be scored on, and the tasks that read a local file."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,23 +17,29 @@ MAX_SUITE_BYTES = 64 * 1024
 
 @dataclass(frozen=True)
 class Suite:
+    """A list of lm-eval tasks, each with its number of shots."""
+
     description: str
     shots: dict[str, int | None]  # by task or group; None keeps the task's own
 
 
 def suite_names() -> list[str]:
+    """List the suites that ship with the package."""
     return sorted(path.stem for path in (shipped_dir("evaluation") / "suites").glob("*.yaml"))
 
 
 def local_tasks() -> dict[str, dict[str, Any]]:
-    """The metadata of each task that reads a local file."""
+    """Return the metadata of each task that reads a local file."""
     paths = sorted((shipped_dir("evaluation") / "tasks").glob("*.yaml"))
     # BaseLoader reads a `!function` tag as plain text.
     return {path.stem: yaml.load(read_text(path), yaml.BaseLoader)["metadata"] for path in paths}
 
 
 def load_suite(name: str) -> Suite:
-    """A shipped suite, or a file of the same form: an lm-eval group that gives only names and shots."""
+    """Load a shipped suite by name, or a file of the same form.
+
+    That form is an lm-eval group that gives only names and shots.
+    """
     path = shipped_dir("evaluation") / "suites" / f"{name}.yaml" if name in suite_names() else Path(name)
     if not path.is_file():
         raise LoCoError(
@@ -62,7 +68,7 @@ def load_suite(name: str) -> Suite:
 
 
 class _SuiteLoader(yaml.BaseLoader):
-    """Reads every value as text, and refuses a repeated key, of which PyYAML would keep the last."""
+    """A YAML loader that reads every value as text, and refuses a repeated key where PyYAML keeps the last."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         mapping = super().construct_mapping(node, deep)
