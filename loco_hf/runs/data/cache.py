@@ -1,8 +1,9 @@
-"""Tokenized rows on disk, in the cache of `datasets`. Ranks map the same files, so they share the memory."""
+"""Tokenized rows on disk, in the cache folder of `datasets`. Ranks map the same file, so they share its memory."""
 
-import contextlib
+import array
 import dataclasses
 import hashlib
+import itertools
 import json
 import time
 from collections.abc import Callable, Iterator
@@ -10,105 +11,109 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.data.chat import PLAIN_CHAT_TEMPLATE
+from loco_hf.runs.data.chat.template import replacement_template
 from loco_hf.runs.data.sources import Source
 from loco_hf.runs.data.tally import Tally
-from loco_hf.runs.data.tokens import NO_ANSWER, encode, uses_plain_template
+from loco_hf.runs.data.tokens import Sequence, encode
 from loco_hf.runs.files import libraries, text
 
 _SECONDS_BETWEEN_LINES = 30
+_ROWS_PER_BATCH = 256
+_SEQUENCES_NAME, _TALLY_NAME = "sequences.arrow", "tally.json"
 
 
 class Table(NamedTuple):
+    """The sequences of one split, how each fits into `max_length`, and what became of its rows."""
+
     sequences: Any
     fits: list[int]
     tally: Tally
 
 
 def cached_folder(source: Source, tokenizer: Any, say: Callable[[str], None]) -> str | None:
-    """The folder for `open_table`. The rows are read only if it is not there yet.
+    """Return the folder of a source's tokens for `open_table`, after writing it if it is not there yet.
 
-    There is none for the built-in text, nor for local files without `datasets`: those are tokenized in memory.
+    There is none for the built-in text, nor for local files without `datasets`. Those are tokenized in memory.
     """
     if not source.on_hub and not (source.files and libraries.installed("datasets")):
         return None
     libraries.require(f"Reading {source.path}", "datasets")
     import datasets
+    import filelock
 
-    def sequences() -> Iterator[dict[str, Any]]:
-        say(f"Tokenizing {source.name}; later runs find it in the cache.")
-        if source.files:
-            source.check()
-        tally, said = Tally(), time.monotonic()
-        for count, sequence in enumerate(encode(source, tokenizer, tally)):
-            if time.monotonic() - said > _SECONDS_BETWEEN_LINES:
-                said = time.monotonic()
-                say(f"  {count:,} sequences so far")
-            yield sequence | {"tally": None}
-        # As the last row, so that the tokens are never cached without it.
-        yield {
-            "input_ids": [],
-            "labels": [],
-            "fit": NO_ANSWER,
-            "tally": json.dumps(dataclasses.asdict(tally)),
-        }
-
-    ids = datasets.List(datasets.Value("int32"))
-    columns = {
-        "input_ids": ids,
-        "labels": ids,
-        "fit": datasets.Value("int8"),
-        "tally": datasets.Value("string"),
-    }
-    fingerprint = _fingerprint(source, tokenizer)
+    root = Path(datasets.config.HF_DATASETS_CACHE).expanduser().absolute()
+    folder = root / "loco_hf" / _fingerprint(source, tokenizer)
     try:
-        with _without_bars(datasets):
-            table = datasets.Dataset.from_generator(
-                sequences, datasets.Features(columns), fingerprint=fingerprint
-            )
-    except (datasets.exceptions.DatasetGenerationError, OSError) as error:
-        cause = error.__cause__ or error
-        if isinstance(cause, LoCoError):
-            raise cause from None
-        if isinstance(cause, OSError):
-            raise LoCoError(
-                f"Cannot keep the tokens in {datasets.config.HF_DATASETS_CACHE} ({cause}). "
-                "Set HF_DATASETS_CACHE to a writable folder with room."
-            ) from None
-        raise
-    return str(Path(table.cache_files[0]["filename"]).absolute().parent)
+        if not (folder / _TALLY_NAME).exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            # Another run, or another node on the same disk, may be writing the same tokens.
+            with filelock.FileLock(folder / "lock"):
+                if not (folder / _TALLY_NAME).exists():
+                    _write_table(folder, source, tokenizer, say)
+    except OSError as error:
+        raise LoCoError(
+            f"Cannot keep the tokens in {root} ({error}). Set HF_DATASETS_CACHE to a writable folder with room."
+        ) from None
+    return str(folder)
 
 
 def open_table(folder: str | None, source: Source, tokenizer: Any) -> Table:
+    """Open the folder that `cached_folder` returned, or tokenize the source in memory if there is none."""
     if folder is None:
         tally = Tally()
-        sequences = list(encode(source, tokenizer, tally))
+        sequences = list(_with_digest(source, tokenizer, tally))
         return Table(sequences, [sequence["fit"] for sequence in sequences], tally)
 
     import datasets
 
-    files = sorted(map(str, Path(folder).glob("*.arrow")))
-    table = datasets.concatenate_datasets([datasets.Dataset.from_file(file) for file in files])
-    return Table(table, table.data.column("fit").to_pylist()[:-1], Tally(**json.loads(table[-1]["tally"])))
+    table = datasets.Dataset.from_file(str(Path(folder, _SEQUENCES_NAME)))
+    tally = Tally(**json.loads(Path(folder, _TALLY_NAME).read_bytes()))
+    return Table(table, table.data.column("fit").to_pylist(), tally)
 
 
-@contextlib.contextmanager
-def _without_bars(datasets: Any) -> Iterator[None]:
-    """Its bar calls every split `train`, and knows no total."""
-    shown = not datasets.are_progress_bars_disabled()
-    if shown:
-        datasets.disable_progress_bars()
+def _write_table(folder: Path, source: Source, tokenizer: Any, say: Callable[[str], None]) -> None:
+    """Write the sequences, and last of all the tally, which marks the folder as complete."""
+    import pyarrow as pa
+
+    say(f"Tokenizing {source.name}; later runs find it in the cache.")
+    if source.files:
+        source.check()
+    ids = pa.list_(pa.int32())
+    schema = pa.schema({"input_ids": ids, "labels": ids, "fit": pa.int8()})
+    tally, count, said = Tally(), 0, time.monotonic()
+    sequences = _with_digest(source, tokenizer, tally)
     try:
-        yield
-    finally:
-        if shown:
-            datasets.enable_progress_bars()
+        with open(folder / _SEQUENCES_NAME, "wb") as file, pa.ipc.new_stream(file, schema) as writer:
+            while batch := list(itertools.islice(sequences, _ROWS_PER_BATCH)):
+                writer.write_batch(pa.RecordBatch.from_pylist(batch, schema))
+                count += len(batch)
+                if time.monotonic() - said > _SECONDS_BETWEEN_LINES:
+                    said = time.monotonic()
+                    say(f"  {count:,} sequences so far")
+    except BaseException:
+        (folder / _SEQUENCES_NAME).unlink(missing_ok=True)
+        raise
+    partial = folder / f"{_TALLY_NAME}.partial"
+    partial.write_text(json.dumps(dataclasses.asdict(tally)), encoding="utf-8")
+    partial.replace(folder / _TALLY_NAME)
+
+
+def _with_digest(source: Source, tokenizer: Any, tally: Tally) -> Iterator[Sequence]:
+    """Yield the sequences of a source, and then store a hash of all their ids and labels in `tally`."""
+    digest = hashlib.sha256()
+    for sequence in encode(source, tokenizer, tally):
+        digest.update(array.array("i", [*sequence["input_ids"], -1, *sequence["labels"], -1]))
+        yield sequence
+    tally.digest = digest.hexdigest()
 
 
 def _fingerprint(source: Source, tokenizer: Any) -> str:
-    """Covers all that the tokens depend on, this code included."""
+    """Hash all that the tokens depend on. That includes this code, so new rules never get old tokens."""
+    import transformers
+
     spec = dataclasses.replace(source.spec, path="", eval_path=None, eval_split=None, eval_size=None)
     code = [path.read_bytes() for path in (*sorted(Path(__file__).parent.rglob("*.py")), Path(text.__file__))]
-    template = PLAIN_CHAT_TEMPLATE if uses_plain_template(source.spec, tokenizer) else tokenizer.chat_template
+    template = replacement_template(source.spec, tokenizer) or tokenizer.chat_template
     vocabulary = (tokenizer.backend_tokenizer.to_str(), tokenizer.special_tokens_map, template)
-    return hashlib.sha256(repr((source.content_id(), spec, code, vocabulary)).encode()).hexdigest()[:32]
+    described = (source.content_id(), spec, code, transformers.__version__, vocabulary)
+    return hashlib.sha256(repr(described).encode()).hexdigest()[:32]

@@ -34,6 +34,8 @@ class Tally:
     unused: dict[str, None] = field(default_factory=dict)
     events: dict[str, tuple[int, str]] = field(default_factory=dict)  # how often, and where first
     chats: bool = False
+    trl_template: bool = False
+    digest: str = ""
 
     def use(self, names: Iterable[str]) -> None:
         self.used.update(dict.fromkeys(names))
@@ -52,6 +54,7 @@ class Tally:
         self.use(other.used)
         self.leave(other.unused)
         self.chats |= other.chats
+        self.trl_template |= other.trl_template
         for what, (times, first) in other.events.items():
             before, first = self.events.get(what, (0, first))
             self.events[what] = (before + times, first)
@@ -61,6 +64,8 @@ class Tally:
         if self.unused:
             names = [f"{name} (on some rows)" if name in self.used else name for name in self.unused]
             notes.append(f"not used: {listed(names)}")
+        if self.trl_template:
+            notes.append("chat template: TRL's training version of the model's own")
         for what, (times, first) in self.events.items():
             notes.append(f"{what}: {times:,} ({'first ' * (times > 1)}at {first})")
         return notes

@@ -1,35 +1,35 @@
-"""Examples as token ids and labels, with the loss on the answers only."""
+"""The tokenizing of examples into sequences of ids and labels, with the loss on the answers only."""
 
+import bisect
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from loco_hf.runs.data.chat import PLAIN_CHAT_TEMPLATE, ChatWriter, Spans
+from loco_hf.runs.data import long_text
+from loco_hf.runs.data.chat import ChatWriter, Ranges, with_insertions
+from loco_hf.runs.data.chat.template import replacement_template, uses_plain_template
 from loco_hf.runs.data.examples import Example
 from loco_hf.runs.data.sources import Source
 from loco_hf.runs.data.tally import Tally
 from loco_hf.runs.recipe.schema import DataSpec
 
+# The label of a token that is not in the loss.
 IGNORED = -100
+# How a sequence fits into `max_length`: wholly, cut short, or cut before any answer begins.
 WHOLE, TRUNCATED, NO_ANSWER = range(3)
-# The tokenizer takes a hundred times the memory of its input, so a batch is limited by its text too.
+# The tokenizer takes many times the memory of its input, so a batch is limited by its text too.
 _BATCH_ROWS, _BATCH_CHARACTERS = 256, 1 << 20
 
 Sequence = dict[str, Any]
 
 
 class _Written(NamedTuple):
+    """An example as the text that the model sees, with the ranges of characters that are trained on."""
+
     kind: str
     text: str
-    answers: Spans
-
-
-def uses_plain_template(spec: DataSpec, tokenizer: Any) -> bool:
-    """Return whether chats are written with our plain template, and not with one of the model's own."""
-    return (
-        spec.chat_template == "plain"
-        or (tokenizer.chat_template or PLAIN_CHAT_TEMPLATE) == PLAIN_CHAT_TEMPLATE
-    )
+    answers: Ranges
 
 
 def is_written_as_chat(example: Example, spec: DataSpec, tokenizer: Any) -> bool:
@@ -43,88 +43,117 @@ def is_written_as_chat(example: Example, spec: DataSpec, tokenizer: Any) -> bool
 
 
 def encode(source: Source, tokenizer: Any, tally: Tally) -> Iterator[Sequence]:
-    """Sequences of `input_ids`, `labels` and `fit`. Packed text has no `labels`: all of it is learnt."""
-    max_length, end_token = source.spec.max_length, tokenizer.eos_token_id
-    chats = ChatWriter(tokenizer, uses_plain_template(source.spec, tokenizer), tally)
+    """Tokenize a source, and yield sequences with the keys `input_ids`, `labels` and `fit`.
 
-    def write(example: Example) -> _Written:
-        if not is_written_as_chat(example, source.spec, tokenizer):
-            return _Written(example.kind, *_with_end_tokens(example, tokenizer.eos_token))
-        tally.chats = True
-        return _Written("chat", *chats.write(example))
-
+    Documents are packed into sequences of `max_length`. Their `labels` are empty, as all is trained on.
+    """
+    max_length = source.spec.max_length
     packed: list[int] = []
-    for batch in _batches(source.converted(write, tally)):
-        kind = batch[0].kind
-        encoded = tokenizer(
-            [written.text for written in batch],
-            add_special_tokens=kind != "chat",
-            return_offsets_mapping=kind != "text",
-            verbose=False,
-        )
-        for index, ids in enumerate(encoded["input_ids"]):
-            if kind == "text":
-                packed += ids if ids[-1:] == [end_token] else [*ids, end_token]
-                continue
-            ends = [end for _, end in encoded["offset_mapping"][index]]
-            labels = [
-                token if any(start < end <= stop for start, stop in batch[index].answers) else IGNORED
-                for token, end in zip(ids, ends, strict=True)
-            ]
-            if kind == "completion":
-                already = ids[-1:] == [end_token]
-                ids, labels = ([*row[: len(row) - already], end_token] for row in (ids, labels))
-            yield _cut(ids, labels, max_length)
-        whole = len(packed) - len(packed) % max_length
-        for start in range(0, whole, max_length):
-            yield {"input_ids": packed[start : start + max_length], "labels": [], "fit": WHOLE}
-        del packed[:whole]
+    for batch in _batches(_written(source, tokenizer, tally)):
+        if batch[0].kind != "text":
+            yield from _labelled(batch, tokenizer, max_length)
+            continue
+        for ids in _document_ids([written.text for written in batch], tokenizer):
+            packed += ids
+            whole = len(packed) - len(packed) % max_length
+            for start in range(0, whole, max_length):
+                yield {"input_ids": packed[start : start + max_length], "labels": [], "fit": WHOLE}
+            del packed[:whole]
     if len(packed) > 1:
         yield {"input_ids": packed, "labels": [], "fit": WHOLE}
 
 
 def features(sequence: Sequence) -> dict[str, list[int]]:
-    """What the model is given."""
+    """Return the `input_ids` and `labels` that the model is given for a sequence from `encode`."""
     # Nothing predicts the first token, but for some models the Trainer would count its label in the mean.
     labels = [IGNORED, *(sequence["labels"] or sequence["input_ids"])[1:]]
     return {"input_ids": sequence["input_ids"], "labels": labels}
 
 
 def decode_parts(given: dict[str, list[int]], tokenizer: Any) -> list[tuple[str, bool]]:
-    """A sequence as text again, in parts that are learnt or not."""
+    """Decode the result of `features` into parts of text, each with whether it is trained on."""
     parts, before, count = [], "", 0
-    for learnt, labels in itertools.groupby(given["labels"], key=lambda label: label != IGNORED):
+    for trained, labels in itertools.groupby(given["labels"], key=lambda label: label != IGNORED):
         count += len(list(labels))
         # From the start each time: decoded alone, a part would lose its first space.
         text = tokenizer.decode(given["input_ids"][:count], clean_up_tokenization_spaces=False)
         text = text if count == len(given["labels"]) else text.rstrip("\ufffd")  # Half of a character.
-        parts.append((text[len(before) :], learnt))
+        parts.append((text[len(before) :], trained))
         before = text
     return parts
 
 
+def _written(source: Source, tokenizer: Any, tally: Tally) -> Iterator[_Written]:
+    @functools.cache
+    def chat_writer() -> ChatWriter:
+        replacement = replacement_template(source.spec, tokenizer)
+        tally.chats = True
+        tally.trl_template = replacement is not None and not uses_plain_template(source.spec, tokenizer)
+        return ChatWriter(tokenizer, replacement, tally)
+
+    def write(example: Example) -> _Written:
+        if is_written_as_chat(example, source.spec, tokenizer):
+            return _Written("chat", *chat_writer().write(example))
+        # The last answer gets its end token as an id, after any token that the tokenizer adds.
+        answers = [(start, stop, tokenizer.eos_token) for start, stop in example.earlier_answers]
+        answers.append((example.answer_start, len(example.text), ""))
+        return _Written(example.kind, *with_insertions(example.text, answers))
+
+    return source.converted(write, tally)
+
+
 def _batches(examples: Iterable[_Written]) -> Iterator[list[_Written]]:
-    for _, alike in itertools.groupby(examples, key=lambda written: written.kind):
+    """Group examples of one kind into batches. A long one gets a batch of its own."""
+    for (_, long), alike in itertools.groupby(examples, key=lambda each: (each.kind, _is_long(each.text))):
         batch, size = [], 0
         for written in alike:
             batch.append(written)
             size += len(written.text)
-            if len(batch) == _BATCH_ROWS or size >= _BATCH_CHARACTERS:
+            if long or len(batch) == _BATCH_ROWS or size >= _BATCH_CHARACTERS:
                 yield batch
                 batch, size = [], 0
         if batch:
             yield batch
 
 
-def _with_end_tokens(example: Example, end_token: str) -> tuple[str, Spans]:
-    text, spans, done = "", [], 0
-    for start, stop in example.earlier_answers:
-        text += example.text[done:stop] + end_token
-        spans.append((len(text) - len(end_token) - (stop - start), len(text)))
-        done = stop
-    start = len(text) + example.answer_start - done
-    text += example.text[done:]
-    return text, [*spans, (start, len(text))]
+def _is_long(text: str) -> bool:
+    return len(text) > long_text.PIECE_CHARACTERS
+
+
+def _document_ids(texts: list[str], tokenizer: Any) -> Iterator[list[int]]:
+    """Yield the ids of a batch of documents, with the end token after each document."""
+    if _is_long(texts[0]):
+        documents: Iterable[Iterable[list[int]]] = [long_text.tokenize_in_pieces(texts[0], tokenizer)]
+    else:
+        documents = ([ids] for ids in tokenizer(texts, verbose=False)["input_ids"])
+    for pieces in documents:
+        last = None
+        for ids in filter(None, pieces):
+            last = ids[-1]
+            yield ids
+        if last != tokenizer.eos_token_id:
+            yield [tokenizer.eos_token_id]
+
+
+def _labelled(batch: list[_Written], tokenizer: Any, max_length: int) -> Iterator[Sequence]:
+    """Tokenize pairs or chats. A token is trained on if it ends inside an answer."""
+    kind, end_token = batch[0].kind, tokenizer.eos_token_id
+    encoded = tokenizer(
+        [written.text for written in batch],
+        add_special_tokens=kind != "chat",  # A chat template writes them itself.
+        return_offsets_mapping=True,
+        verbose=False,
+    )
+    for written, ids, offsets in zip(batch, encoded["input_ids"], encoded["offset_mapping"], strict=True):
+        edges = [edge for answer in written.answers for edge in answer]
+        labels = [
+            token if bisect.bisect_left(edges, end) % 2 else IGNORED
+            for token, (_, end) in zip(ids, offsets, strict=True)
+        ]
+        if kind == "completion":
+            already = ids[-1:] == [end_token]
+            ids, labels = ([*row[: len(row) - already], end_token] for row in (ids, labels))
+        yield _cut(ids, labels, max_length)
 
 
 def _cut(ids: list[int], labels: list[int], max_length: int) -> Sequence:

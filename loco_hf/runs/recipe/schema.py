@@ -79,8 +79,8 @@ class DataSpec:
             )
         if self.prompt_template is not None and "{prompt}" not in self.prompt_template:
             raise LoCoError("`data.prompt_template` must contain {prompt}.")
-        if self.chat_template not in ("auto", "plain"):
-            raise LoCoError(f"`data.chat_template` must be auto or plain; got {self.chat_template!r}.")
+        if self.chat_template not in ("auto", "model", "plain"):
+            raise LoCoError(f"`data.chat_template` must be auto, model or plain; got {self.chat_template!r}.")
         try:
             "".encode(self.encoding or "utf-8")
         except (LookupError, ValueError):

@@ -5,6 +5,7 @@ import pytest
 from tokenizers.processors import TemplateProcessing
 
 from loco_hf.runs.data.loading import load_data
+from loco_hf.runs.data.tokens import decode_parts
 from loco_hf.runs.recipe.schema import DataSpec
 from loco_hf.runs.training.model import byte_tokenizer
 
@@ -31,3 +32,14 @@ def load(tmp_path, tokenizer, monkeypatch):
         )
 
     return load
+
+
+@pytest.fixture
+def seen(tokenizer):
+    """Decodes a sequence of the training data, with what is trained on in brackets."""
+
+    def seen(data, index=0):
+        pieces = decode_parts(data.train[index], tokenizer)
+        return "".join(f"[{text}]" if trained else text for text, trained in pieces)
+
+    return seen

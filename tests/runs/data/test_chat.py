@@ -1,4 +1,4 @@
-"""What the model sees of each form of chat, with what it learns in brackets."""
+"""What the model sees of each form of chat, with what is trained on in brackets."""
 
 import json
 
@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.data.tokens import decode_parts
 
 BARE = (
     "{% for m in messages %}<{{ m.role }}>{{ m.content }}</s>{% endfor %}"
@@ -30,15 +29,6 @@ def parts(*texts):
     return [{"type": "text", "text": text} for text in texts]
 
 
-@pytest.fixture
-def seen(tokenizer):
-    def seen(data, index=0):
-        pieces = decode_parts(data.train[index], tokenizer)
-        return "".join(f"[{text}]" if learnt else text for text, learnt in pieces)
-
-    return seen
-
-
 FORMS = {
     "sharegpt": {"conversations": [{"from": "human", "value": "Hi"}, {"from": "gpt", "value": "Hello"}]},
     "parts": {"messages": [user(parts("Hi")), assistant(parts("Hel", "lo"))]},
@@ -46,6 +36,15 @@ FORMS = {
     "trl": {"prompt": [user()], "completion": [assistant()]},
     "trl-half": {"prompt": [user()], "completion": "Hello"},
     "trl-in-cells": {"prompt": json.dumps([user()]), "completion": json.dumps([assistant()])},
+    "parts-with-value": {
+        "messages": [user([{"type": "text", "value": "Hi"}]), assistant([{"value": "Hello"}])]
+    },
+    "exchanges": {"conversation": [{"human": "Hi", "assistant": "Hello"}]},
+    "xtuner": {"conversation": [{"system": "", "input": "Hi", "output": "Hello"}]},
+    "two-item-lists": {"conversation": [["Hi", "Hello"]]},
+    "rated-as-good": {"messages": [user(), assistant(loss=True)], "label": True},
+    "chosen": {"prompt": "Hi", "chosen": [user(), assistant()]},
+    "chosen-apart": {"conversations": [user()], "chosen": {"from": "gpt", "value": "Hello"}},
     "pandas-cell": {"messages": repr([user(), assistant()])},
 }
 
@@ -56,7 +55,7 @@ def test_each_form_is_the_same_chat(form, load, seen):
     assert seen(data) == HELLO and "not used" not in data.summary
 
 
-def test_context_is_seen_and_not_learnt(load, seen, tokenizer):
+def test_context_is_seen_and_not_trained_on(load, seen, tokenizer):
     tokenizer.chat_template = BARE
     rows = [
         {"messages": [user(), assistant("Lyon.", weight=0), user("No."), assistant("Paris.", weight=1)]},
@@ -106,6 +105,15 @@ TOOL_FORMS = {
         ],
         "tools": json.dumps([TOOL]),
     },
+    "swift": {
+        "messages": [
+            user(),
+            {"role": "tool_call", "content": json.dumps({"name": "w", "arguments": {"days": 3}})},
+            {"role": "tool_response", "content": "Sun"},
+            assistant(),
+        ],
+        "tools": json.dumps([{"type": "function", "function": TOOL}]),
+    },
 }
 
 
@@ -140,15 +148,6 @@ def test_what_the_template_omits_is_named(load, seen, tokenizer):
         assert f"rows with {what} not used by the chat template: 1 (at " in summary
 
 
-def test_a_later_turn_is_never_taken_for_part_of_an_answer(load, tokenizer):
-    # Only the last turn has the end token, as in gpt-oss.
-    tokenizer.chat_template = BARE.replace(
-        "</s>", "{{ '</s>' if loop.last and m.role != 'user' else '<end>' }}"
-    )
-    with pytest.raises(LoCoError, match="hides where the answer is"):
-        load([{"messages": [user(), assistant(), user("More?"), assistant()]}])
-
-
 def test_alpacas_system_and_history_are_used_on_any_row(load, seen):
     first = {"instruction": "Name a fruit.", "input": "", "output": "Plum."}
     later = {
@@ -169,10 +168,14 @@ def test_alpacas_system_and_history_are_used_on_any_row(load, seen):
         (assistant([{"type": "image_url", "image_url": "a.png"}]), "only text"),
         (assistant(weight=0.5), "`weight` must be 0 or 1"),
         (assistant(tool_calls=[{"arguments": "{}"}]), "function's `name`"),
+        (assistant(loss_weight=0.5), "`loss_weight` must be 0 or 1"),
+        (assistant([{"text": "a", "train": False}, {"text": "b"}]), "only a part of the answer"),
+        (assistant(train_detail=[{"end_offset": 1, "train": False}]), "only a part of the answer"),
+        (assistant([{"type": "text", "body": "Hello"}]), "a part has no `text`, only body"),
         ({"role": "assistant", "text": "Hello"}, "`content` is missing"),
     ],
 )
-def test_a_message_that_cannot_be_learnt_as_meant_is_refused(message, problem, load):
+def test_a_message_that_cannot_be_trained_on_as_meant_is_refused(message, problem, load):
     with pytest.raises(LoCoError, match=f"line 1, message 2: .*{problem}"):
         load([{"messages": [user(), message]}])
 
@@ -191,3 +194,80 @@ def test_a_pair_gets_the_models_chat_template_unless_a_prompt_template_is_set(
     tokenizer.chat_template = BARE
     assert seen(load([row])) == "<user>Hi</s><assistant>[Hello</s>]"
     assert seen(load([row], prompt_template="{prompt}")) == seen(load([row], chat_template="plain")) == plain
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        *(assistant("Six.", **{name: False}) for name in ("loss", "train", "training", "label")),
+        assistant("Six.", loss_weight=0.0),
+        assistant("Six.", Loss="FALSE"),
+        assistant("Six.", masked=True),
+        assistant([{"type": "text", "text": "Six.", "weight": 0}]),
+    ],
+)
+def test_an_answer_that_is_marked_not_to_be_trained_on_is_only_context(wrong, load, seen, tokenizer):
+    tokenizer.chat_template = BARE
+    data = load([{"messages": [user(), wrong, user("No."), assistant("Four.")]}])
+    assert seen(data) == "<user>Hi</s><assistant>Six.</s><user>No.</s><assistant>[Four.</s>]"
+    assert "not used" not in data.summary
+
+
+@pytest.mark.parametrize(
+    "mark", [{"label": False}, {"label": 0}, {"label": "Bad"}, {"kto_tag": "False"}, {"weight": 0}]
+)
+def test_a_row_that_is_marked_as_bad_is_dropped_and_counted(mark, load, seen):
+    bad = [{"messages": [user(), assistant("Six.")]}, {"prompt": "Hi", "completion": "Six."}]
+    data = load([*(row | mark for row in bad), {"messages": [user(), assistant()]}])
+    assert [seen(data, index) for index in range(len(data.train))] == [HELLO]
+    assert (
+        f"rows that `{next(iter(mark))}` marks as not to be trained on, dropped: 2 (first at" in data.summary
+    )
+
+
+def test_a_label_that_names_a_class_drops_no_row(load):
+    assert len(load([{"text": "a", "label": 0}]).train) == 1
+    assert len(load([{"prompt": "a", "completion": "b", "label": "no"}]).train) == 1
+    assert len(load([{"q": "a", "label": 0}], prompt_column="q", completion_column="label").train) == 1
+    with pytest.raises(LoCoError, match="line 2: `label` holds 0, 2, so it is unclear"):
+        load([{"prompt": "a", "completion": "b", "label": label} for label in (0, 2)])
+
+
+def test_calls_in_messages_of_their_own_join_the_answer_before_them(load, seen):
+    call = {"role": "tool_call", "content": json.dumps({"name": "w", "arguments": {"days": 3}})}
+    data = load([{"messages": [user(), assistant("Wait."), call, call]}])
+    assert f"[Wait.{CALLED.removesuffix('</s>')}{CALLED}]" in seen(data)
+
+
+@pytest.mark.parametrize(
+    ("row", "options", "plain", "chat"),
+    [
+        (
+            {"system": "S", "query": "C?", "response": "D.", "history": [["A?", "B."]]},
+            options,
+            "<s>S\n\nA?\n[B.</s>]\n\nC?\n[D.</s>]",
+            "<system>S</s><user>A?</s><assistant>[B.</s>]<user>C?</s><assistant>[D.</s>]",
+        )
+        for options in ({}, {"prompt_column": "query", "completion_column": "response"})
+    ]
+    + [
+        (
+            {"instruction": "When?", "context": "At six.", "response": "Six."},
+            {},
+            "<s>### Instruction:\nWhen?\n\n### Input:\nAt six.\n\n### Response:\n[Six.</s>]",
+            "<user>When?\n\nAt six.</s><assistant>[Six.</s>]",
+        ),
+        (
+            {"system": "S", "prompt": "A?", "completion": "B."},
+            {},
+            "<s>S\n\nA?\n[B.</s>]",
+            "<system>S</s><user>A?</s><assistant>[B.</s>]",
+        ),
+        ({"input": "A?", "output": "B."}, {}, "<s>A?\n[B.</s>]", "<user>A?</s><assistant>[B.</s>]"),
+    ],
+)
+def test_every_field_of_a_pair_is_used(row, options, plain, chat, load, seen, tokenizer):
+    data = load([row], **options)
+    assert seen(data) == plain and "not used" not in data.summary
+    tokenizer.chat_template = BARE
+    assert seen(load([row], **options)) == chat

@@ -1,4 +1,5 @@
 import itertools
+from pathlib import Path
 
 import datasets
 import pytest
@@ -22,7 +23,7 @@ THINKING = (
 )
 
 
-def learnt(tokenizer, sequence):
+def trained_on(tokenizer, sequence):
     assert all(label in (-100, token) for token, label in zip(*sequence.values(), strict=True))
     return tokenizer.decode([label for label in sequence["labels"] if label != -100])
 
@@ -30,7 +31,7 @@ def learnt(tokenizer, sequence):
 def test_loss_falls_on_the_answer_and_its_end_token(load, tokenizer):
     [sequence] = load([{"prompt": "Hé?", "completion": "Oui."}]).train
     assert tokenizer.decode(sequence["input_ids"]) == "<s>Hé?\nOui.</s>"
-    assert learnt(tokenizer, sequence) == "Oui.</s>"
+    assert trained_on(tokenizer, sequence) == "Oui.</s>"
 
 
 def test_a_base_tokenizer_is_given_a_chat_template(load, tokenizer):
@@ -38,13 +39,13 @@ def test_a_base_tokenizer_is_given_a_chat_template(load, tokenizer):
     assert tokenizer.decode(sequence["input_ids"]).startswith(
         "<s>### System:\nBe brief.\n\n### User:\nHé?\n\n"
     )
-    assert learnt(tokenizer, sequence) == "Oui, é.</s>No.</s>"
+    assert trained_on(tokenizer, sequence) == "Oui, é.</s>No.</s>"
 
 
 def test_a_models_own_template_is_kept(load, tokenizer):
     tokenizer.chat_template = THINKING
     [sequence] = load([{"messages": CHAT}]).train
-    assert learnt(tokenizer, sequence) == "Oui, é.</s>[t]No.</s>"
+    assert trained_on(tokenizer, sequence) == "Oui, é.</s>[t]No.</s>"
 
     tokenizer.chat_template = "{{ raise_exception('No system role') }}"
     with pytest.raises(LoCoError, match=r"rows\.jsonl, line 1: .*No system role.*chat_template plain"):
@@ -52,7 +53,7 @@ def test_a_models_own_template_is_kept(load, tokenizer):
     assert len(load([{"messages": CHAT}], chat_template="plain").train) == 1
 
 
-def test_padding_is_neither_seen_nor_learnt(load, tokenizer):
+def test_padding_is_neither_seen_nor_trained_on(load, tokenizer):
     data = load([{"prompt": "a", "completion": "b"}, {"prompt": "a", "completion": "bcd"}])
     batch = Collator(tokenizer.eos_token_id)(list(data.train))
     assert batch["attention_mask"][0].tolist() == [1, 1, 1, 1, 1, 0, 0]
@@ -71,7 +72,7 @@ def test_long_rows_are_cut_or_dropped_and_counted(load):
 def test_packing_keeps_every_token(load, tokenizer):
     data = load([{"text": "abcde"}, {"text": "fghi"}], max_length=5)
     assert [tokenizer.decode(row["input_ids"]) for row in data.train] == ["<s>abcd", "e</s><s>fg", "hi</s>"]
-    assert [learnt(tokenizer, row) for row in data.train] == ["abcd", "</s><s>fg", "i</s>"]
+    assert [trained_on(tokenizer, row) for row in data.train] == ["abcd", "</s><s>fg", "i</s>"]
 
 
 @pytest.mark.parametrize("streaming", [False, True])
@@ -87,7 +88,18 @@ def test_held_out_rows_are_never_trained_on_and_do_not_depend_on_the_seed(stream
 
 
 def test_an_edited_file_is_not_served_from_the_cache(load, tokenizer):
-    assert [learnt(tokenizer, load([{"text": text}]).train[0]) for text in "ab"] == ["a</s>", "b</s>"]
+    assert [trained_on(tokenizer, load([{"text": text}]).train[0]) for text in "ab"] == ["a</s>", "b</s>"]
+
+
+def test_tokens_made_by_other_code_are_not_served_from_the_cache(load, tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "STAMP_SECONDS", 0)
+    load([{"messages": CHAT}])
+    load(None)
+    assert len(list(tmp_path.rglob("*.arrow"))) == 1
+    read = Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * (path.name == "answers.py"))
+    load(None)
+    assert len(list(tmp_path.rglob("*.arrow"))) == 2
 
 
 def test_a_warm_cache_reads_no_file_and_says_the_same(load, tmp_path, monkeypatch):
