@@ -10,7 +10,7 @@ from typing import Any
 from loco_hf.errors import LoCoError
 from loco_hf.runs.data.columns import CONTEXT_NAMES, SYSTEM_NAMES, Columns, known_columns, named_columns
 from loco_hf.runs.data.fields import Fields, parsed
-from loco_hf.runs.data.marks import excluding_mark
+from loco_hf.runs.data.marks import RowMarks
 from loco_hf.runs.data.messages import Message, Turn, is_chat, read_messages, read_tools
 from loco_hf.runs.data.tally import BadRow, Row, Tally
 from loco_hf.runs.recipe.schema import DataSpec
@@ -54,7 +54,7 @@ def read_examples(
     `refuse` is given the error of a bad row. It raises the error, or returns to have the row dropped.
     """
     named, columns = named_columns(spec), None
-    labels: set[str] = set()
+    row_marks = RowMarks()
     for row in rows:
         try:
             fields = Fields(row.values, row.origin)
@@ -66,8 +66,9 @@ def read_examples(
             columns = named or known_columns(fields.filled) or known_columns(fields.spelling) or columns
             if columns is None:
                 raise _no_columns(fields)
-            if columns.kind != "text" and (mark := _excluding_mark(fields, columns, labels)):
+            if columns.kind != "text" and (mark := row_marks.excluding(fields, columns.names)):
                 tally.count(f"rows that `{mark}` marks as not to be trained on, dropped", row.origin)
+                tally.use([fields.spelling[mark]])
                 continue
             example = _example(fields, columns, spec, tally)
         except BadRow as error:
@@ -84,20 +85,6 @@ def read_examples(
             yield example
         else:
             tally.count("rows with nothing to train on, dropped", row.origin)
-
-
-def _excluding_mark(fields: Fields, columns: Columns, labels: set[str]) -> str | None:
-    """Return the column that marks the row's answer as bad, if any. `labels` collects the digits in `label`."""
-    fields.taken.update(columns.names)
-    label = str(fields.filled.get("label"))
-    if "label" not in columns.names and len(label) == 1 and label.isdigit():
-        labels.add(label)
-        if "0" in labels and labels - {"0", "1"}:
-            raise LoCoError(
-                f"{fields.origin}: `label` holds {', '.join(sorted(labels))}, so it is unclear whether 0 marks "
-                "a bad answer. If it does, write true and false. If not, rename the column."
-            )
-    return excluding_mark(fields)
 
 
 def _found(fields: Fields) -> str:
@@ -117,7 +104,7 @@ def _no_columns(fields: Fields) -> LoCoError:
         f"{fields.origin}: cannot tell what to train on from the columns {_found(fields)}. Name them "
         "`messages`, `instruction` and `output`, `prompt` and `completion`, or `text`; or pass "
         "--data.prompt_column and --data.completion_column, --data.messages_column or --data.text_column. "
-        "In a CSV file, the names must be on the first line."
+        "A CSV file needs a line with these names above its rows."
     )
 
 
@@ -148,7 +135,10 @@ def _pair(fields: Fields, columns: Columns, spec: DataSpec, tally: Tally) -> Exa
         Turn({"role": "user", "content": asked}, False),
         Turn({"role": "assistant", "content": answer}, True),
     ]
-    chat = _chat(fields, history + exchange)
+    tools = parsed(fields.filled.get(fields.first_of("tools", "functions")))
+    chat = _chat(
+        fields, history + exchange, with_tools=is_chat(tools)
+    )  # Else the column means something else.
     roles = [message["role"] for message in chat.messages if message["role"] != "system"]
     if chat.tools or roles != ["user", "assistant"] * (len(roles) // 2):  # Only a template can write these.
         return chat
@@ -232,7 +222,7 @@ def _answered_chat(fields: Fields, columns: Columns, tally: Tally) -> Example:
     return _chat(fields, [Turn(turn.message, False) for turn in prompt] + completion)
 
 
-def _chat(fields: Fields, turns: list[Turn]) -> Example:
+def _chat(fields: Fields, turns: list[Turn], with_tools: bool = True) -> Example:
     if not any(turn.message["role"] == "assistant" for turn in turns[1:]):
         raise BadRow(fields.origin, "no assistant message answers another, so there is nothing to train on")
     turns[0] = Turn(turns[0].message, False)
@@ -245,5 +235,5 @@ def _chat(fields: Fields, turns: list[Turn]) -> Example:
         "chat",
         messages=tuple(turn.message for turn in turns),
         trained=tuple(index for index, turn in enumerate(turns) if turn.trained),
-        tools=read_tools(fields),
+        tools=read_tools(fields) if with_tools else (),
     )

@@ -1,4 +1,4 @@
-"""The fields of a row or a message, with a record of those that were taken."""
+"""Access to the fields of a row or a message, which records the fields that were never read."""
 
 import ast
 import math
@@ -11,7 +11,14 @@ from loco_hf.runs.data.tally import BadRow
 
 
 class Fields:
-    """Case and outer spaces in a name do not matter."""
+    """The fields of one row or message, looked up without regard to case or outer spaces in their names.
+
+    Attributes:
+        origin: The file and line, for messages to the user.
+        spelling: Each name as the file spells it.
+        filled: The values that are not empty.
+        taken: The names that have been read.
+    """
 
     def __init__(self, values: dict[Any, Any], origin: str) -> None:
         self.origin = origin
@@ -23,11 +30,12 @@ class Fields:
         self.taken: set[str] = set()
 
     def take(self, name: str) -> Any:
-        """The value, or None for an empty one."""
+        """Return a field's value, or None if it is empty, and record that it was read."""
         self.taken.add(name)
         return self.filled.get(name)
 
     def text(self, name: str, required: bool = False) -> str:
+        """Read a field as text. If it is `required`, an empty or missing one makes the row bad."""
         value = as_text(self.take(name), name, self.origin)
         if required and not value.strip():
             state = "empty" if name in self.spelling else "missing"
@@ -35,23 +43,26 @@ class Fields:
         return value
 
     def nested(self, name: str) -> Any:
-        """A list or an object, which a CSV cell holds as text."""
+        """Read a field that holds a list or an object, which a CSV cell spells out as text."""
         return parsed(self.take(name))
 
     def first_of(self, *names: str) -> str:
-        """Of several names for one thing, the one in use."""
+        """Return whichever of several names for one thing this row uses, or else the first of them."""
         return next(
             (name for among in (self.filled, self.spelling) for name in names if name in among), names[0]
         )
 
     def used(self) -> list[str]:
+        """List the filled fields that were read, as the file spells them."""
         return [self.spelling[name] for name in self.filled if name in self.taken]
 
     def unused(self) -> list[str]:
+        """List the filled fields that were never read, as the file spells them."""
         return [self.spelling[name] for name in self.filled if name not in self.taken]
 
 
 def as_text(value: Any, name: str, origin: str) -> str:
+    """Return a value as text. A number is spelled out, and a list or an object makes the row bad."""
     if _is_empty(value):
         return ""
     if type(value) in (int, float):  # From Parquet or the Hub.
@@ -67,7 +78,7 @@ def as_text(value: Any, name: str, origin: str) -> str:
 
 
 def parsed(value: Any) -> Any:
-    """Text that spells a list or an object, in JSON or as pandas prints one, as that. Anything else as it is."""
+    """Parse text that spells a list or an object, in JSON or as Python prints it. Return anything else as it is."""
     if not isinstance(value, str) or not value.lstrip().startswith(("[", "{")):
         return value
     try:

@@ -16,10 +16,10 @@ from torch.utils.data import Dataset, IterableDataset
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.data import cache
-from loco_hf.runs.data.chat import PLAIN_CHAT_TEMPLATE
+from loco_hf.runs.data.chat.template import PLAIN_CHAT_TEMPLATE, uses_plain_template
 from loco_hf.runs.data.sources import Source, find_sources
 from loco_hf.runs.data.tally import Tally
-from loco_hf.runs.data.tokens import IGNORED, NO_ANSWER, TRUNCATED, encode, features, uses_plain_template
+from loco_hf.runs.data.tokens import IGNORED, NO_ANSWER, TRUNCATED, encode, features
 from loco_hf.runs.recipe.schema import DataSpec
 
 SHUFFLE_BUFFER = 1000
@@ -29,14 +29,18 @@ Sources = tuple[Source, Source | None]
 
 @dataclass(frozen=True)
 class Data:
-    """`summary` is a line on the sequences and their files, and under it one for each thing left out."""
+    """The training data and the held-out data, ready for the Trainer.
+
+    `summary` is for the user: a line on the sequences and their files, and one for each thing that was left out.
+    """
 
     train: "Sequences | Stream"
     held_out: "Sequences | None"
     summary: str
+    tally: Tally
 
     def first(self) -> dict[str, list[int]]:
-        """The first sequence that is trained on, before any shuffling."""
+        """Return the first sequence that is trained on, before any shuffling."""
         if isinstance(self.train, Sequences):
             return self.train[0]
         return first_sequence(self.train.source, self.train.tokenizer)
@@ -44,15 +48,21 @@ class Data:
 
 @dataclass(frozen=True)
 class Prepared:
-    """Plain values that can be sent to other processes."""
+    """The result of `prepare`, in plain values that can be sent to other processes.
 
-    folders: list[str | None] = field(default_factory=list)  # of each split's table, if it is cached
-    held_out: list[dict[str, Any]] = field(default_factory=list)  # of a stream
-    tally: dict[str, Any] = field(default_factory=dict)  # of a stream's head
+    Args:
+        folders: The cache folder of each split, or None for one that is tokenized in memory.
+        held_out: For a stream, its held-out sequences.
+        tally: For a stream, the tally of the rows that were read to get those.
+    """
+
+    folders: list[str | None] = field(default_factory=list)
+    held_out: list[dict[str, Any]] = field(default_factory=list)
+    tally: dict[str, Any] = field(default_factory=dict)
 
 
 class Sequences(Dataset):
-    """Chosen rows of a table of tokenized sequences."""
+    """A dataset of the rows `indices` of a table of tokenized sequences."""
 
     def __init__(self, table: Any, indices: Sequence[int]) -> None:
         self.table, self.indices = table, indices
@@ -65,12 +75,17 @@ class Sequences(Dataset):
 
 
 class Stream(IterableDataset):
-    """Packed text without end, through a shuffle buffer. One long epoch lets a resume skip exactly."""
+    """An endless dataset of packed text, shuffled through a buffer.
+
+    To the Trainer it is one long epoch, so a resumed run skips exactly the sequences that it has seen. The first
+    `skip` sequences are held out.
+    """
 
     def __init__(self, source: Source, tokenizer: Any, skip: int, seed: int) -> None:
         self.source, self.tokenizer, self.skip, self.seed = source, tokenizer, skip, seed
-        self.tally = Tally()  # of the first pass
-        self.idle = False  # on a rank that is sent its batches, whose loader may still read ahead
+        self.tally = Tally()  # Only the first pass is counted.
+        # Set on a rank that is sent its batches by rank 0, so that its own loader reads nothing ahead.
+        self.idle = False
 
     def __iter__(self) -> Iterator[dict[str, list[int]]]:
         generator = random.Random(self.seed)
@@ -90,11 +105,12 @@ class Stream(IterableDataset):
 
 @dataclass(frozen=True)
 class Collator:
-    """Pads on the right. The labels, not the pad token, say what is learnt, so any token will do."""
+    """Pads a batch on the right. The labels say what is in the loss, so any token can serve as padding."""
 
     pad_token_id: int
 
     def __call__(self, batch: list[dict[str, list[int]]]) -> dict[str, torch.Tensor]:
+        """Stack sequences into `input_ids`, `attention_mask` and `labels`."""
         ids = [torch.tensor(row["input_ids"]) for row in batch]
         return {
             "input_ids": pad_sequence(ids, True, self.pad_token_id),
@@ -104,30 +120,33 @@ class Collator:
 
 
 def load_data(spec: DataSpec, tokenizer: Any, seed: int) -> Data:
-    """Both steps in one process."""
+    """Prepare and open a recipe's data in one process."""
     sources = find_sources(spec)
     return open_data(sources, prepare(sources, tokenizer), tokenizer, seed)
 
 
 def prepare(sources: Sources, tokenizer: Any, say: Callable[[str], None] = lambda _: None) -> Prepared:
-    """Tokenize the data or find it in the cache. Of a stream, read only as far as the held-out part."""
+    """Tokenize the data, or find it in the cache. Of a stream, read only as far as the held-out part."""
     if sources[0].spec.streaming:
         return _stream_head(*sources, tokenizer)
     return Prepared([cache.cached_folder(each, tokenizer, say) for each in sources if each])
 
 
 def open_data(sources: Sources, prepared: Prepared, tokenizer: Any, seed: int) -> Data:
-    """For chats, this gives `tokenizer` a template if it needs one."""
-    source, apart = sources
+    """Open the prepared data, and split off the held-out part.
+
+    If chats were written with the plain template, `tokenizer` is given that template, to be saved with the model.
+    """
+    source, eval_source = sources
     spec = source.spec
     train: Sequences | Stream
     too_long: list[str] = []
     if spec.streaming:
-        train = Stream(source, tokenizer, 0 if apart else len(prepared.held_out), seed)
+        train = Stream(source, tokenizer, 0 if eval_source else len(prepared.held_out), seed)
         held_out = Sequences(prepared.held_out, range(len(prepared.held_out)))
         tally = Tally(**prepared.tally)
         trained = f"a stream of sequences of {spec.max_length} tokens from {source.name}"
-        kept_apart = f"{len(held_out):,} held out" + (f" from {apart.name}" if apart else "")
+        held_out_text = f"{len(held_out):,} held out" + (f" from {eval_source.name}" if eval_source else "")
     else:
         table, *others = (
             cache.open_table(folder, each, tokenizer)
@@ -135,46 +154,50 @@ def open_data(sources: Sources, prepared: Prepared, tokenizer: Any, seed: int) -
         )
         usable, tally = _usable(table.fits, source), table.tally
         too_long += _too_long(source, table.fits)
-        if apart:
-            all_apart = _usable(others[0].fits, apart)
-            held_out = Sequences(others[0].sequences, all_apart[: spec.eval_size])
-            share = f" of {len(all_apart):,}" if len(held_out) < len(all_apart) else ""
-            kept_apart = f"{len(held_out):,}{share} held out from {apart.name}"
-            too_long += _too_long(apart, others[0].fits)
+        if eval_source:
+            all_held_out = _usable(others[0].fits, eval_source)
+            held_out = Sequences(others[0].sequences, all_held_out[: spec.eval_size])
+            of_all = f" of {len(all_held_out):,}" if len(held_out) < len(all_held_out) else ""
+            held_out_text = f"{len(held_out):,}{of_all} held out from {eval_source.name}"
+            too_long += _too_long(eval_source, others[0].fits)
             tally.add(others[0].tally)
         else:
             # The same rows under every seed, so that runs can be compared.
             chosen = set(random.Random(0).sample(usable, _held_out_count(spec, len(usable))))
             held_out = Sequences(table.sequences, sorted(chosen))
             usable = [index for index in usable if index not in chosen]
-            kept_apart = f"{len(held_out):,} held out"
+            held_out_text = f"{len(held_out):,} held out"
         train = Sequences(table.sequences, usable)
         noun = "sequence" if len(usable) == 1 else "sequences"
         trained = f"{len(usable):,} {noun} of up to {spec.max_length} tokens from {source.name}"
     if tally.chats and uses_plain_template(spec, tokenizer):
         tokenizer.chat_template = PLAIN_CHAT_TEMPLATE
-    notes = [*too_long, *source.notes, *(tally.notes() if source.files or source.on_hub or apart else [])]
-    return Data(train, held_out or None, "\n  ".join([f"{trained}; {kept_apart}.", *notes]))
+    notes = [
+        *too_long,
+        *source.notes,
+        *(tally.notes() if source.files or source.on_hub or eval_source else []),
+    ]
+    return Data(train, held_out or None, "\n  ".join([f"{trained}; {held_out_text}.", *notes]), tally)
 
 
 def first_sequence(source: Source, tokenizer: Any) -> dict[str, list[int]]:
-    """The first that is learnt from. Of a Hub data set, only the head is fetched."""
+    """Return the first sequence that has something to train on. Of a Hub data set, only the head is fetched."""
     for sequence in encode(dataclasses.replace(source, peek=True), tokenizer, Tally()):
         if sequence["fit"] != NO_ANSWER:
             return features(sequence)
     raise _no_room(source)
 
 
-def _stream_head(source: Source, apart: Source | None, tokenizer: Any) -> Prepared:
+def _stream_head(source: Source, eval_source: Source | None, tokenizer: Any) -> Prepared:
     spec, tally = source.spec, Tally()
-    if spec.eval_size is None and not apart:
+    if spec.eval_size is None and not eval_source:
         raise LoCoError("To hold out part of a stream, `data.eval_size` must be a number.")
-    wanted = 1 if apart else 10 * (spec.eval_size or 0) + 1
+    wanted = 1 if eval_source else 10 * (spec.eval_size or 0) + 1
     head = list(itertools.islice(_full_blocks(source, tokenizer, tally), wanted))
     if not head:
         raise LoCoError(f"{source.path} has fewer than {spec.max_length} tokens. Lower `data.max_length`.")
-    if apart:
-        held_out = list(itertools.islice(encode(apart, tokenizer, tally), spec.eval_size))
+    if eval_source:
+        held_out = list(itertools.islice(encode(eval_source, tokenizer, tally), spec.eval_size))
     else:
         held_out = head[: _held_out_count(spec, len(head))]
     return Prepared(held_out=held_out, tally=dataclasses.asdict(tally))

@@ -14,7 +14,7 @@ def tokenize_in_pieces(text: str, tokenizer: Any) -> Iterator[list[int]]:
     Each piece overlaps the one before it, and takes over in the middle of the overlap if both have the same
     tokens there. If they do not, as inside a very long word, the earlier piece is made longer instead.
     """
-    # The tokens that the tokenizer puts round a text, such as its start token.
+    # The tokens that the tokenizer puts around a text, such as its start token.
     sample = tokenizer("a", return_special_tokens_mask=True)
     ids, special = sample["input_ids"], sample["special_tokens_mask"]
     yield ids[: special.index(0)]

@@ -1,5 +1,9 @@
 """The marks by which a file says that an answer is bad, or is not to be trained on."""
 
+from collections import defaultdict
+from collections.abc import Iterable
+
+from loco_hf.errors import LoCoError
 from loco_hf.runs.data.fields import Fields
 from loco_hf.runs.data.tally import BadRow
 
@@ -15,6 +19,31 @@ _RATINGS = ("label", "kto_tag", "correct", "is_correct")
 _BAD_WORDS = ("bad", "rejected", "undesirable", "incorrect", "wrong", "-1")
 
 
+class RowMarks:
+    """Reads the marks of the rows of one data set.
+
+    It remembers the digits that each rating has held. If they go above 1, a 0 may be a class and not a mark.
+    """
+
+    def __init__(self) -> None:
+        self._digits: dict[str, set[str]] = defaultdict(set)
+
+    def excluding(self, row: Fields, data_columns: Iterable[str]) -> str | None:
+        """Return the column that marks the row's answer as bad or as not to be trained on, if one does."""
+        row.taken.update(data_columns)
+        for name in _RATINGS:
+            value = str(row.filled.get(name))
+            if name not in row.taken and len(value) == 1 and value.isdigit():
+                digits = self._digits[name]
+                digits.add(value)
+                if "0" in digits and digits - {"0", "1"}:
+                    raise LoCoError(
+                        f"{row.origin}: `{name}` holds {', '.join(sorted(digits))}, so it is unclear whether 0 "
+                        "marks a bad answer. If it does, write true and false. If not, rename the column."
+                    )
+        return _excluding_mark(row)
+
+
 def is_trained(message: Fields) -> bool:
     """Return whether the marks of a message, or of a part of one, leave it in the loss.
 
@@ -26,10 +55,10 @@ def is_trained(message: Fields) -> bool:
     for name in _TRAIN_SWITCHES:
         if name in message.filled and _truth(message.filled[name]) is None:
             raise BadRow(message.origin, f"`{name}` must be 0 or 1; got {str(message.filled[name])[:40]}")
-    return excluding_mark(message) is None
+    return _excluding_mark(message) is None
 
 
-def excluding_mark(fields: Fields) -> str | None:
+def _excluding_mark(fields: Fields) -> str | None:
     """Return the name of the field that keeps a row or a message out of the loss, if one does.
 
     A field that holds no yes or no is not a mark, and neither is one that was already read as data.

@@ -1,4 +1,7 @@
-"""Where a recipe's rows come from: local files, the Hub, or Python's own reference. Imports no torch."""
+"""The sources of a recipe's rows: local files, the Hub, or Python's language reference.
+
+This module does not import torch.
+"""
 
 import functools
 import hashlib
@@ -10,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from loco_hf.errors import LoCoError
+from loco_hf.runs.data.columns import named_columns
 from loco_hf.runs.data.examples import Example, read_examples
 from loco_hf.runs.data.formats.parquet_rows import arrow_row
 from loco_hf.runs.data.rows import read_rows
@@ -24,12 +28,22 @@ QUICK_BYTES = 4 << 20
 # Some file systems keep time this coarsely, so a file changed since could change again and keep its stamp.
 STAMP_SECONDS = 2.0
 # A Hub data set that begins with so many bad rows has the wrong form, and a stream of it would never end.
-HOPELESS = 1000
+MOST_BAD_FIRST_ROWS = 1000
 
 
 @dataclass(frozen=True)
 class Source:
-    """One split of the data. It is local if it has `files`. `notes` name the files that were left out."""
+    """One split of the data, which can be read any number of times.
+
+    Args:
+        spec: The recipe's `data` section.
+        path: The path or Hub id of this split.
+        split: The split's name on the Hub.
+        files: The files, if the data is local.
+        name: What to call it in messages.
+        notes: Lines for the user about files that were left out.
+        peek: Whether only the first rows are wanted, so that a Hub data set is not downloaded whole.
+    """
 
     spec: DataSpec
     path: str
@@ -37,17 +51,23 @@ class Source:
     files: tuple[Path, ...] = ()
     name: str = ""
     notes: tuple[str, ...] = ()
-    peek: bool = False  # only the first rows are wanted, so nothing is downloaded whole
+    peek: bool = False
 
     @property
     def on_hub(self) -> bool:
+        """Return whether the rows come from the Hub."""
         return not self.files and self.path != BUILTIN_TEXT
 
     def examples(self, tally: Tally | None = None) -> Iterator[Example]:
+        """Yield the rows as examples, and count in `tally` those that are dropped."""
         return self.converted(lambda example: example, tally or Tally())
 
     def converted(self, convert: Callable[[Example], Any], tally: Tally) -> Iterator[Any]:
-        """Each example through `convert`, which may find the row bad too."""
+        """Yield the result of `convert` for each example.
+
+        Reading a row or converting it may raise `BadRow`. That stops the reading of a local file, while a row from
+        the Hub is dropped and counted.
+        """
         kept, dropped, first = 0, 0, None
 
         def refuse(error: BadRow) -> None:
@@ -56,8 +76,8 @@ class Source:
                 raise error
             dropped, first = dropped + 1, first or error
             tally.count(f"rows dropped as {error.problem}", error.origin)
-            if not kept and dropped == HOPELESS:
-                raise self._nothing_left(first)
+            if not kept and dropped == MOST_BAD_FIRST_ROWS:
+                raise self._nothing_left(first, tally)
 
         for example in read_examples(self._rows(tally), self.spec, tally, refuse):
             if self.spec.streaming and example.kind != "text":
@@ -72,22 +92,27 @@ class Source:
             kept += 1
             yield result
         if not kept:
-            raise self._nothing_left(first)
+            raise self._nothing_left(first, tally)
 
     def check(self) -> None:
-        """Read every row, which is far quicker than tokenizing them."""
+        """Read every row to find a bad one, which is far quicker than tokenizing them."""
         for _ in self.examples():
             pass
 
     def content_id(self) -> str:
-        """Changes whenever the rows do, so that a cache of them is never stale."""
+        """Return a text that changes whenever the rows do, so that a cache of them is never stale."""
         if self.on_hub:
             dataset = self._hub_dataset
             return repr((dataset.cache_files, self.path, self.split, len(dataset)))
         return repr([_stamp(file) for file in self.files])
 
-    def _nothing_left(self, first: BadRow | None) -> LoCoError:
-        cause = f" {first.origin}: {first.problem}." if first else ""
+    def _nothing_left(self, first: BadRow | None, tally: Tally) -> LoCoError:
+        dropped = "; ".join(
+            f"{what}: {times:,}" for what, (times, _) in tally.events.items() if "dropped" in what
+        )
+        cause = (
+            f" {first.origin}: {first.problem}." if first else f" It has only {dropped}." if dropped else ""
+        )
         remedy = f" {first.remedy}" if first and "--data" in first.remedy else ""
         return LoCoError(
             f"{listed(list(map(str, self.files))) or self.name} has no rows to train on.{cause}{remedy}"
@@ -101,10 +126,11 @@ class Source:
             from pydoc_data.topics import topics
 
             yield from (Row(f"{BUILTIN_TEXT}, {name}", {"text": text}) for name, text in topics.items())
+        named = named_columns(self.spec)
         for file in self.files:
             row = None
             try:
-                for row in read_rows(file, self.spec.encoding, tally):
+                for row in read_rows(file, self.spec.encoding, tally, named.names if named else ()):
                     yield row
             except WrongEncoding as error:
                 raise LoCoError(f"{error} Or name its code page, as in --data.encoding cp1252.") from None
@@ -113,18 +139,18 @@ class Source:
 
     @functools.cached_property
     def _hub_dataset(self) -> Any:
-        """Each load is several requests, which the Hub limits."""
+        """Load the Hub data set only once, since each load takes several requests and the Hub limits them."""
         spec = self.spec
         name, revision = (spec.name, spec.revision) if self.path == spec.path else (None, None)
         return hub.load_dataset(self.path, name, revision, self.split, spec.streaming or self.peek)
 
 
 def find_sources(spec: DataSpec) -> tuple[Source, Source | None]:
-    """The training rows, and the held-out ones if they are kept apart."""
+    """Return the training data, and the held-out data if it has files or a split of its own."""
     listing = _listing(spec.path)
     files = listing.training(spec.split) if listing else []
-    apart_listing = _listing(spec.eval_path) if spec.eval_path else listing
-    held_out = None if spec.eval_size == 0 else _held_out(spec, apart_listing, files)
+    eval_listing = _listing(spec.eval_path) if spec.eval_path else listing
+    held_out = None if spec.eval_size == 0 else _held_out(spec, eval_listing, files)
     apart = {file.resolve() for file in held_out.files} if held_out else set()
     notes = []
     if apart and files:
@@ -134,7 +160,7 @@ def find_sources(spec: DataSpec) -> tuple[Source, Source | None]:
         notes += [] if rest else ["the held-out file is trained on too"]
         files = rest or files
     used = apart | {file.resolve() for file in files}
-    for each in {each.path: each for each in (listing, apart_listing) if each}.values():
+    for each in {each.path: each for each in (listing, eval_listing) if each}.values():
         notes += [
             f"files skipped ({reason}): {listed(names)}" for reason, names in each.skipped(used).items()
         ]
@@ -142,7 +168,7 @@ def find_sources(spec: DataSpec) -> tuple[Source, Source | None]:
 
 
 def check_local_rows(spec: DataSpec) -> None:
-    """Find a bad row in small files at once, and in files to be streamed before it can end a run."""
+    """Check the rows of small files at once, and those of files to be streamed before a bad one can end a run."""
     for source in find_sources(spec):
         if source and source.files and (spec.streaming or sum(map(_size, source.files)) <= QUICK_BYTES):
             source.check()
@@ -154,8 +180,8 @@ def _held_out(spec: DataSpec, listing: Listing | None, training: list[Path]) -> 
         wanted = spec.eval_path or spec.eval_split
         return _source(spec, path, spec.eval_split or "test", None, []) if wanted else None
     if spec.eval_path and not listing.is_folder:
-        return _source(spec, path, "test", listing, list(listing.marks))
-    if spec.eval_split and len(listing.marks) == 1 and not listing.is_folder:
+        return _source(spec, path, "test", listing, list(listing.splits))
+    if spec.eval_split and len(listing.splits) == 1 and not listing.is_folder:
         raise _no_separate_split(spec)
     if spec.eval_split:
         files = listing.named(spec.eval_split) or listing.refuse(spec.eval_split)
@@ -187,7 +213,7 @@ def _size(file: Path) -> int:
 
 
 def _stamp(file: Path) -> tuple[Any, ...]:
-    """Tells a changed file without reading it. No program can set the change time back."""
+    """Return values that change whenever a file does, mostly without reading it. No program can set ctime back."""
     try:
         status = os.stat(file)
         digest = hashlib.sha256()

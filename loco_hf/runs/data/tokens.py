@@ -86,10 +86,8 @@ def decode_parts(given: dict[str, list[int]], tokenizer: Any) -> list[tuple[str,
 def _written(source: Source, tokenizer: Any, tally: Tally) -> Iterator[_Written]:
     @functools.cache
     def chat_writer() -> ChatWriter:
-        replacement = replacement_template(source.spec, tokenizer)
         tally.chats = True
-        tally.trl_template = replacement is not None and not uses_plain_template(source.spec, tokenizer)
-        return ChatWriter(tokenizer, replacement, tally)
+        return ChatWriter(tokenizer, replacement_template(source.spec, tokenizer), tally)
 
     def write(example: Example) -> _Written:
         if is_written_as_chat(example, source.spec, tokenizer):
@@ -136,7 +134,7 @@ def _document_ids(texts: list[str], tokenizer: Any) -> Iterator[list[int]]:
 
 
 def _labelled(batch: list[_Written], tokenizer: Any, max_length: int) -> Iterator[Sequence]:
-    """Tokenize pairs or chats. A token is trained on if it ends inside an answer."""
+    """Tokenize pairs or chats. A token is trained on if it overlaps an answer."""
     kind, end_token = batch[0].kind, tokenizer.eos_token_id
     encoded = tokenizer(
         [written.text for written in batch],
@@ -147,13 +145,22 @@ def _labelled(batch: list[_Written], tokenizer: Any, max_length: int) -> Iterato
     for written, ids, offsets in zip(batch, encoded["input_ids"], encoded["offset_mapping"], strict=True):
         edges = [edge for answer in written.answers for edge in answer]
         labels = [
-            token if bisect.bisect_left(edges, end) % 2 else IGNORED
-            for token, (_, end) in zip(ids, offsets, strict=True)
+            token if _overlaps(edges, *span) else IGNORED for token, span in zip(ids, offsets, strict=True)
         ]
         if kind == "completion":
             already = ids[-1:] == [end_token]
             ids, labels = ([*row[: len(row) - already], end_token] for row in (ids, labels))
         yield _cut(ids, labels, max_length)
+
+
+def _overlaps(edges: list[int], start: int, end: int) -> bool:
+    """Return whether a token ends or begins in an answer. `edges` has the start and the stop of each, in order.
+
+    A stop token may reach past its answer, since some tokenizers join the white space after it to it.
+    """
+    return bisect.bisect_left(edges, end) % 2 == 1 or (
+        start < end and bisect.bisect_right(edges, start) % 2 == 1
+    )
 
 
 def _cut(ids: list[int], labels: list[int], max_length: int) -> Sequence:

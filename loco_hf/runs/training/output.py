@@ -22,7 +22,7 @@ STATE_NAME = "trainer_state.json"
 _SCRATCH = ".loco-scratch-"
 _OUR_FILES = re.compile(
     r"checkpoint-\d+|run\.json|resolved_recipe\.yaml|trainer_state\.json|training_args\.bin"
-    r"|(generation_|adapter_|tokenizer_)?config\.json|tokenizer\.json|chat_template\.jinja"
+    r"|(generation_|adapter_|tokenizer_)?config\.json|tokenizer\.json|chat_template\.jinja|data_digest\.json"
     r"|(adapter_)?model(-\d+-of-\d+)?\.safetensors(\.index\.json)?"
 )
 

@@ -17,6 +17,7 @@ from loco_hf.callback import LoCoCallback
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
 from loco_hf.runs.data.loading import Collator, Data, Prepared, Stream, open_data, prepare
+from loco_hf.runs.data.resuming import changed_data_warning, write_digest
 from loco_hf.runs.data.sources import find_sources
 from loco_hf.runs.recipe.resolve import Recipe
 from loco_hf.runs.training import launcher, output, ranks, saving
@@ -92,10 +93,13 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
         trainer.add_callback(display)
     resolved = recipe.resolved(world_size)
     checkpoint = _checkpoint_to_resume(recipe, resolved, say)
+    if checkpoint and (warning := changed_data_warning(Path(checkpoint).parent, data.tally)):
+        say(warning)
     arguments.eval_on_start = arguments.eval_on_start and checkpoint is None
     world.barrier()  # Every rank has seen the folder as it was.
     if arguments.local_process_index == 0:
         output.start_output(recipe, resolved)
+        write_digest(recipe.output_dir, data.tally)
     world.barrier()
 
     with closing(display):

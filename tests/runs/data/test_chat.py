@@ -225,6 +225,11 @@ def test_a_row_that_is_marked_as_bad_is_dropped_and_counted(mark, load, seen):
     )
 
 
+def test_a_file_of_only_bad_rows_is_refused_with_the_cause(load):
+    with pytest.raises(LoCoError, match=r"no rows to train on\. It has only rows that `label` marks"):
+        load([{"messages": [user(), assistant()], "label": False}])
+
+
 def test_a_label_that_names_a_class_drops_no_row(load):
     assert len(load([{"text": "a", "label": 0}]).train) == 1
     assert len(load([{"prompt": "a", "completion": "b", "label": "no"}]).train) == 1
@@ -271,3 +276,10 @@ def test_every_field_of_a_pair_is_used(row, options, plain, chat, load, seen, to
     assert seen(data) == plain and "not used" not in data.summary
     tokenizer.chat_template = BARE
     assert seen(load([row], **options)) == chat
+
+
+def test_a_column_that_only_has_a_known_name_is_left_unused(load, seen):
+    data = load(
+        [{"prompt": "A?", "completion": "B.", "tools": "Saw", "history": "Long", "context": {"id": 1}}]
+    )
+    assert seen(data) == "<s>A?\n[B.</s>]" and "not used: tools, history, context" in data.summary

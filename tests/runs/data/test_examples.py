@@ -57,6 +57,9 @@ FORMS = {
     "clean.csv": CSV,
     "excel.csv": CSV.replace("\n", "\r\n").encode("utf-8-sig"),
     "semicolons.csv": SEMICOLONS,
+    "title.csv": "Shop questions\n\n" + CSV,
+    "title-in-a-row.csv": 'Shop "5, May, June";;;\n;;;\n' + SEMICOLONS,
+    "comments.csv": "# Exported today, by hand, at noon\n# Do not edit\n" + CSV,
     "hinted.csv": "sep=;\n" + SEMICOLONS,
     "tabs.tsv": SEMICOLONS.replace(";", "\t").replace("Greet\t", "Greet;").encode("utf-16"),
 }
@@ -97,6 +100,13 @@ def test_columns_by_name_with_a_template(read):
     assert read("b.csv", "prompt,completion\nHi,there\n")[0].text == "Hi\nthere"
 
 
+def test_a_header_under_a_title_is_found_by_the_names_that_the_user_gives(read):
+    [example] = read("a.csv", "Title\nq,a\nHi,there\n", prompt_column="q", completion_column="a")
+    assert example.text == "Hi\nthere" and example.origin.endswith("line 3")
+    words = read("b.csv", "word\nplum\n\ntext\npear\n", text_column="word")
+    assert [example.text for example in words] == ["plum", "text", "pear"]
+
+
 def test_messages_in_a_csv_cell(read):
     [example] = read(
         "a.csv",
@@ -121,6 +131,7 @@ BAD = {
     "role.jsonl": ('{"messages": [{"role": "robot", "content": "a"}]}', "line 1, message 1: .*got 'robot'"),
     "silent.jsonl": ('{"messages": [{"role": "user", "content": "a"}]}', "line 1: no assistant message"),
     "comma.csv": (CSV + "Hello, you,,Hi\n", "line 5: 4 cells under a header of 3"),
+    "title.csv": ("Title\n\n" + CSV + "Hello,Hi\n", "line 7: 2 cells under a header of 3"),
     "quote.csv": (CSV + '"Hello,,Hi\nmore,,rows\n', "line 5: not valid CSV"),
     "legacy.csv": (CSV.encode("cp1252"), "line 2: this is not utf-8.*--data.encoding"),
     "unnamed.csv": ("prompt,completion,\nTwo fruits.,Plum, pear\n", "line 2: ' pear' is in a column without"),

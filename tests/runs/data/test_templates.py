@@ -1,6 +1,7 @@
 """The answers are found in small templates, each with one habit of real ones. Brackets show what is trained on."""
 
 import pytest
+from tokenizers import AddedToken
 
 from loco_hf.errors import LoCoError
 from tests.runs.data.test_chat import BARE, assistant, user
@@ -77,6 +78,14 @@ def test_each_answer_is_trained_on_with_its_stop_token(habit, load, seen, tokeni
 def test_an_unusual_chat_does_not_mislead_the_search(messages, expected, load, seen, tokenizer):
     tokenizer.chat_template = BARE
     assert seen(load([{"messages": messages}])) == expected
+
+
+def test_a_stop_token_that_takes_in_the_white_space_after_it_is_trained_on(load, seen, tokenizer):
+    tokenizer.add_tokens([AddedToken("<stop>", rstrip=True, special=True)])
+    tokenizer.chat_template = BARE.replace("</s>", "<stop>\n")
+    assert seen(load([{"messages": TWO_TURNS}])) == (
+        "<user>A?<stop><assistant>[B.<stop>]<user>C?<stop><assistant>[D.<stop>]"
+    )
 
 
 def test_a_template_may_read_a_switch_at_the_end_of_a_message(load, seen, tokenizer):

@@ -88,7 +88,7 @@ def text_of(parts):
 
 
 def answers_of(parts):
-    """The white space round an answer does not count: most marks include the line break after the stop token."""
+    """The white space around an answer does not count: most marks include the line break after the stop token."""
     return [text.strip() for text, trained in parts if trained and text.strip()]
 
 

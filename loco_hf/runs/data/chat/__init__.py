@@ -24,6 +24,8 @@ class ChatWriter:
     def __init__(self, tokenizer: Any, replacement: str | None, tally: Tally) -> None:
         self._template, self._tally = ChatTemplate(tokenizer, replacement), tally
         self._delimiters = {tools: Delimiters(self._template, tools) for tools in (False, True)}
+        from_trl = replacement not in (None, PLAIN_CHAT_TEMPLATE)
+        self._replaced = ChatTemplate(tokenizer, None) if from_trl else None
 
     def write(self, example: Example) -> tuple[str, Ranges]:
         """Return the chat's text, and the range of characters of each answer with its stop token."""
@@ -40,6 +42,8 @@ class ChatWriter:
             self._tally.count(
                 f"rows given the stop token {token}, which the chat template omits", example.origin
             )
+        if self._replaced and not self._tally.trl_template:
+            self._tally.trl_template = not self._replaced.writes_as(example.messages, example.tools, text)
         return with_insertions(text, [(answer.start, answer.stop, answer.added) for answer in answers])
 
 

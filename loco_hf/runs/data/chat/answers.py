@@ -101,10 +101,9 @@ class _Search:
             if start is None:
                 start = max(self._start(joined[0], cursor, limit), stop)
             cursor = self._closing_offset(index, closing, start, limit, last=index == gap[-1])
-            if closing.added:
+            stop = cursor + len(closing.text)
+            if closing.added:  # It goes right after the answer's last word.
                 stop = start + len(self.text[start:cursor].rstrip())
-            else:
-                stop = cursor + len(closing.text)
             yield Answer(start, stop, closing.added, tuple(joined))
             joined = []
 

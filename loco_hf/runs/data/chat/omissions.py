@@ -21,11 +21,11 @@ def omitted_parts(
         for name in REASONING_FIELDS:
             if has_markers(message.get(name, "")) and (index, REASONING) not in found:
                 yield f"`{name}`"
-    if example.tools and _is_same(template, example.messages, (), text):
+    if example.tools and template.writes_as(example.messages, (), text):
         yield "`tools`"
     for name, remove in _REMOVALS.items():
         reduced = tuple(map(remove, example.messages))
-        if reduced != example.messages and _is_same(template, reduced, example.tools, text):
+        if reduced != example.messages and template.writes_as(reduced, example.tools, text):
             yield name
 
 
@@ -36,13 +36,6 @@ def check_calls_are_written(example: Example, text: str, answers: Sequence[Answe
         names = Counter(call["function"]["name"] for each in messages for call in each.get("tool_calls", ()))
         if any(text.count(name, answer.start, answer.stop) < count for name, count in names.items()):
             raise TemplateProblem("the model's chat template omits tool calls")
-
-
-def _is_same(template: ChatTemplate, messages: Sequence[Message], tools: Sequence[object], text: str) -> bool:
-    try:
-        return template.render(messages, tools) == text
-    except TemplateProblem:
-        return False
 
 
 def _without(fields: Message, name: str) -> Message:

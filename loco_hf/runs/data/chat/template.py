@@ -93,12 +93,12 @@ class ChatTemplate:
         # OpenAI's newer name for the system role, which few templates know.
         self._knows_developer = "developer" in str(replacement or tokenizer.chat_template)
         self._as_parts = self._json_arguments = self._null_content = False
-        if not self._writes(trial_answer()):
+        if not self._shows(trial_answer()):
             self._as_parts = True
-            self._as_parts = self._writes(trial_answer())
+            self._as_parts = self._shows(trial_answer())
         for form in itertools.product((False, True), repeat=2):
             self._null_content, self._json_arguments = form
-            if self._writes(trial_answer(calls=1), [TOOL]):
+            if self._shows(trial_answer(calls=1), [TOOL]):
                 break
         else:
             self._null_content = self._json_arguments = False
@@ -127,7 +127,14 @@ class ChatTemplate:
             cause = str(error)[:200].rstrip(".")
             raise TemplateProblem(f"the model's chat template refuses this row: {cause}") from None
 
-    def _writes(self, answer: Message, tools: Sequence[Any] = ()) -> bool:
+    def writes_as(self, messages: Sequence[Message], tools: Sequence[Any], text: str) -> bool:
+        """Return whether a chat renders as `text`. One that the template refuses does not."""
+        try:
+            return self.render(messages, tools) == text
+        except TemplateProblem:
+            return False
+
+    def _shows(self, answer: Message, tools: Sequence[Any] = ()) -> bool:
         try:
             return ANSWER in self.render([{"role": "user", "content": QUESTION}, answer], tools)
         except TemplateProblem:

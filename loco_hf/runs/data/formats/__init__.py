@@ -1,1 +1,1 @@
-"""One reader for each format of local file. They name the line of a fault, which those of `datasets` do not."""
+"""One reader for each format of local file. Unlike those of `datasets`, they name the line of an error."""

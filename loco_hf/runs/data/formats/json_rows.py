@@ -1,4 +1,4 @@
-"""JSON objects, one a line or in an array, read as a stream: memory follows the row, not the file."""
+"""The reader of JSON objects, one a line or in an array. It holds about one row in memory at a time."""
 
 import json
 import re
@@ -16,7 +16,7 @@ _LONGEST_TOKEN = 16
 
 
 class Number(str):
-    """A JSON number as it was spelt: an answer of 1.50 is to be learnt as written."""
+    """A JSON number kept as its text, so that an answer of 1.50 is trained on as it was written."""
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -35,6 +35,7 @@ DECODER = json.JSONDecoder(
 
 
 def read(file: Path, encoding: str | None) -> Iterator[Row]:
+    """Yield each object of a JSON or JSON Lines file as a row."""
     window = _Window(file, text.read_chunks(file, encoding=encoding, unpack=True))
     in_array, count, last_line = False, 0, 0
     while mark := window.peek():
@@ -62,6 +63,7 @@ class _Window:
         self.text, self.position, self.line, self.column = "", 0, 1, 1
 
     def advance(self, position: int) -> None:
+        """Move to a later position, and count the lines and columns on the way."""
         if breaks := self.text.count("\n", self.position, position):
             self.line, self.column = self.line + breaks, position - self.text.rfind("\n", 0, position)
         else:
@@ -69,13 +71,14 @@ class _Window:
         self.position = position
 
     def peek(self) -> str:
-        """The next character that is not white space, or nothing at the end."""
+        """Skip white space and return the next character, or an empty string at the end of the file."""
         while True:
             self.advance(_SPACE.match(self.text, self.position).end())  # type: ignore[union-attr]
             if self.position < len(self.text) or not self._grow():
                 return self.text[self.position : self.position + 1]
 
     def decode(self) -> Any:
+        """Parse the JSON value at the position, reading more of the file until the value is whole."""
         while True:
             try:
                 value, end = DECODER.raw_decode(self.text, self.position)
@@ -91,7 +94,7 @@ class _Window:
                 return value
 
     def _grow(self) -> bool:
-        """Double what is still to be read, so that a long row is parsed only a few times."""
+        """Double the unread text, so that a long row is parsed only a few times. Return False at the end."""
         rest = self.text[self.position :]
         if len(rest) > text.MAX_ROW:
             raise LoCoError(f"{self.file}, line {self.line}: a row may have {text.MAX_ROW:,} characters.")

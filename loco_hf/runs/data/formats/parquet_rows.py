@@ -1,4 +1,4 @@
-"""Parquet files, and the rows of any Arrow table."""
+"""The reader of Parquet files, and of the rows of any Arrow table."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +9,7 @@ from loco_hf.runs.data.tally import Row
 
 
 def read(file: Path) -> Iterator[Row]:
+    """Yield the rows of a Parquet file, reading it in batches."""
     try:
         import pyarrow.parquet
     except ImportError:
@@ -23,7 +24,10 @@ def read(file: Path) -> Iterator[Row]:
 
 
 def arrow_row(origin: str, values: dict[str, Any]) -> Row:
-    """Arrow gives each object the fields of all in its column, so a tool call would gain null arguments."""
+    """Build a row from an Arrow table's, without the null fields of its nested objects.
+
+    Arrow gives each object the fields of all objects in its column, so a tool call would gain null arguments.
+    """
     return Row(origin, {name: _without_nulls(value) for name, value in values.items()})
 
 
