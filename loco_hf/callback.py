@@ -52,7 +52,7 @@ class LoCoCallback(TrainerCallback):
         """Under local steps, return to this replica group's own weights after an evaluation or a save."""
         # A step may begin without gradients, by generating or by scoring with adapters off.
         if (local := self.plugin._local) is not None:
-            local.go_on()
+            local.prepare_to_train()
 
     def on_log(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any

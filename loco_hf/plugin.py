@@ -9,7 +9,7 @@ from typing import Any
 
 from loco_hf.adapters.accelerator import hook_save_and_load_state
 from loco_hf.adapters.base import Adapter
-from loco_hf.adapters.local.drivers import serve_accelerator
+from loco_hf.adapters.local.drivers import hook_accelerator
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.checks.install import agree_on_adapter, is_single_process
 from loco_hf.checks.memory import needs_of
@@ -93,12 +93,12 @@ class LoCoPlugin:
                 local = LocalSteps(adapter, wrapper, model, optimizer, undo)
                 local.attach(scaler, guard.before_step, guard.after_step, self._reach_step)
                 if accelerator is not None:
-                    serve_accelerator(local, accelerator, undo)
+                    hook_accelerator(local, accelerator, undo)
             if accelerator is None:
                 adapter.hook_checkpoints(self.save, self.load, undo)
             else:
                 hook_save_and_load_state(accelerator, model, self.save, self.load, undo)
-            self._figures = Figures(exchange, adapter.self_check, local.meetings if local else None)
+            self._figures = Figures(exchange, adapter.self_check, local.sync if local else None)
             self._adapter, self._local, self._undo = adapter, local, undo.pop_all()
         needs = needs_of(adapter)
         announce(adapter, needs.always, 0 if exchange.no_room_for_sums else needs.sums)
@@ -128,7 +128,7 @@ class LoCoPlugin:
             try:
                 if synchronize:
                     self.synchronize()
-                elif self._local is not None and self._local.is_apart and not self._local.is_one_model:
+                elif self._local is not None and self._local.is_local and not self._local.is_one_model:
                     world.warn(
                         "LoCo was removed after an error, or after the process group was destroyed, so each node "
                         "keeps weights of its own."

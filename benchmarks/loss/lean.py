@@ -10,11 +10,11 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 from benchmarks.loss.finetune import SETTINGS
 from loco_hf import train
 from loco_hf.checks import memory
-from loco_hf.rounds import shares
+from loco_hf.rounds import shards
 
 
 def main():
-    shares.BUCKET_VALUES = memory.BUCKET_VALUES = 1 << 24
+    shards.BUCKET_VALUES = memory.BUCKET_VALUES = 1 << 24
     DistributedDataParallel.__init__ = functools.partialmethod(
         DistributedDataParallel.__init__, gradient_as_bucket_view=True
     )

@@ -11,7 +11,7 @@ from loco_hf.adapters.base import Adapter
 from loco_hf.comm import plans, world
 from loco_hf.comm.weights import prefetch
 from loco_hf.errors import LoCoError
-from loco_hf.rounds.shares import BUCKET_VALUES
+from loco_hf.rounds.shards import BUCKET_VALUES
 from loco_hf.status.sizes import format_bytes
 
 # What may go to memory that the user has not asked for. The rest is for activations, which cannot be known at install.

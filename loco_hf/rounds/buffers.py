@@ -1,4 +1,4 @@
-"""Buffers such as batch norm's, which DDP would send from the first rank on every step."""
+"""Synchronization of module buffers, such as batch norm's statistics, which DDP would broadcast in every step."""
 
 from collections.abc import Callable, Mapping
 
@@ -8,62 +8,76 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from loco_hf.codec import Backend
-from loco_hf.rounds.node import Node
+from loco_hf.rounds.replica_group import ReplicaGroup
 
 
 class Buffers:
-    """Only those that training changes travel, since a mask or a quantized base may be larger than a round."""
+    """Finds the buffers that training changes, and broadcasts them in a round.
 
-    def __init__(self, node: Node, find: Callable[[], Mapping[str, Tensor]]) -> None:
-        self._node, self._find = node, find
-        self._backend = node.reducer.compressor.backend
-        self.changing: set[str] = set()
-        self.take_as_given()
+    Constant buffers never travel, since a mask or a quantized base model may be larger than all else in a round.
+    """
 
-    def take_as_given(self) -> None:
-        """What a load has changed is the same on all nodes."""
-        self._given = {name: fingerprint(self._backend, each) for name, each in self._find().items()}
+    def __init__(self, group: ReplicaGroup, find: Callable[[], Mapping[str, Tensor]]) -> None:
+        self._group, self._find = group, find
+        self._backend = group.reducer.compressor.backend
+        self._changing_names: set[str] = set()
+        self.mark_clean()
 
-    def notice(self) -> None:
-        """Look for buffers that have begun to change on this rank."""
+    def mark_clean(self) -> None:
+        """Take the present values as those that all groups have, as after loading a checkpoint."""
+        self._clean = {name: fingerprint(self._backend, each) for name, each in self._find().items()}
+
+    def detect_changes(self) -> None:
+        """Look for buffers that have changed on this rank since `mark_clean`."""
         for name, each in self._find().items():
-            if name not in self.changing and fingerprint(self._backend, each) != self._given.get(name):
-                self.changing.add(name)
+            if name not in self._changing_names and fingerprint(self._backend, each) != self._clean.get(name):
+                self._changing_names.add(name)
 
-    def own(self) -> dict[str, Tensor]:
-        """Copies of this rank's changing buffers, on the CPU."""
+    def copy_to_cpu(self) -> dict[str, Tensor]:
+        """Return CPU copies of this rank's changing buffers."""
         return {name: each.to("cpu", copy=True) for name, each in self._changing().items()}
 
     def are_finite(self) -> bool:
+        """Return whether this rank's changing buffers are free of inf and NaN."""
         return all(each.isfinite().all() for each in self._changing().values())
 
-    def set(self, values: Mapping[str, Tensor]) -> None:
-        self.changing.update(values)
+    def restore(self, values: Mapping[str, Tensor]) -> None:
+        """Write the result of `copy_to_cpu` back to the model."""
+        self._changing_names.update(values)
         for name, buffer in self._find().items():
             if name in values:
                 buffer.copy_(values[name])
 
-    def agree(self) -> None:
-        """Learn which buffers change on any rank. All ranks must call it."""
+    def agree_on_changes(self) -> None:
+        """Count a buffer as changing on all ranks if it changes on any.
+
+        All ranks must call it.
+        """
         if names := list(self._find()):
-            flags = torch.tensor([name in self.changing for name in names], dtype=torch.uint8)
-            anywhere = self._node.link.all_reduce_max(flags.to(self._node.device)).tolist()
-            self.changing.update(name for name, flag in zip(names, anywhere, strict=True) if flag)
+            flags = torch.tensor([name in self._changing_names for name in names], dtype=torch.uint8)
+            anywhere = self._group.link.all_reduce_max(flags.to(self._group.device)).tolist()
+            self._changing_names.update(name for name, flag in zip(names, anywhere, strict=True) if flag)
 
     def broadcast(self, source: int) -> None:
-        """After `agree`, give all ranks the buffers of one."""
+        """Give all ranks the changing buffers of rank `source`.
+
+        All ranks must call it, after `agree_on_changes`.
+        """
         if buffers := list(self._changing().values()):
-            parts = [_bytes_of(each).to(self._node.device) for each in buffers]
-            dist.broadcast(joined := torch.cat(parts), source, self._node.replicas)
+            parts = [_bytes_of(each).to(self._group.device) for each in buffers]
+            dist.broadcast(joined := torch.cat(parts), source, self._group.all_replicas)
             for buffer, part in zip(buffers, joined.split(list(map(len, parts))), strict=True):
                 buffer.copy_(part.clone().view(buffer.dtype).view(buffer.shape))
 
     def _changing(self) -> dict[str, Tensor]:
-        return {name: each for name, each in self._find().items() if name in self.changing}
+        return {name: each for name, each in self._find().items() if name in self._changing_names}
 
 
 def fingerprint(backend: Backend, tensor: Tensor) -> int:
-    """A hash of the values, small enough to be summed exactly in float64. It waits for the device."""
+    """Hash a tensor's values to 40 bits, so that sums of hashes are exact in float64.
+
+    It waits for the device.
+    """
     if not tensor.numel():
         return 0
     data = _bytes_of(tensor)

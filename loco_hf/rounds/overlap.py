@@ -1,7 +1,13 @@
-"""Rounds behind compute. The model's parts take turns, and each one's result is added a few steps late.
+"""Rounds that overlap compute: the model's fragments take turns, and each one's update is added a few steps late.
 
-This is the schedule of Streaming DiLoCo (arXiv 2501.18512). All calls come from the training thread, at steps
-that all nodes agree on, so their order is the same everywhere.
+This is the schedule of Streaming DiLoCo (arXiv 2501.18512). A fragment's round has the phases of `sync.py`, spread
+over the ends of three steps:
+
+1. Start: report, orthogonalize, and start the reduce-scatter.
+2. Half way: wait for the reports and the reduce-scatter, and start the all-gather.
+3. Apply: wait for the all-gather, take the outer step, and add its result to the weights as they are by then.
+
+All calls come from the training thread, at steps that all groups agree on, so their order is the same everywhere.
 """
 
 from collections.abc import Sequence
@@ -11,132 +17,166 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.profiler import record_function
 
-from loco_hf.comm.stages import Finish, Relay
-from loco_hf.rounds.meetings import Arrived, Meetings
-from loco_hf.rounds.part import Part
-from loco_hf.rounds.reports import Report, Reports
+from loco_hf.rounds.fragment import Fragment
+from loco_hf.rounds.reports import Reports, ReportWork
+from loco_hf.rounds.shards import AverageWork
+from loco_hf.rounds.sync import OuterSync, PendingUpdate
 
-# An all-reduce crosses the link twice, and each crossing gets a step at least.
-PARTS, FEWEST_STEPS = 8, 2
+FRAGMENTS = 8
+# An all-reduce crosses the link twice, and each crossing gets at least one step.
+FEWEST_STEPS = 2
 
 
-class Turn(NamedTuple):
+class Slot(NamedTuple):
+    """When one fragment has the link, in each interval of `local_steps` steps."""
+
     parameters: slice
-    begins: int
-    """After which step of the interval."""
-    takes: int
+    start: int
+    """The step of the interval after which the fragment is sent."""
+    delay: int
+    """How many steps later its update is added."""
 
 
-def turns_for(sizes: Sequence[int], interval: int) -> list[Turn]:
-    """Each part has the link for its share of the interval. The last begins on the interval's multiples."""
-    least, total = max(FEWEST_STEPS, interval // PARTS), max(1, sum(sizes))
+def plan_slots(sizes: Sequence[int], interval: int) -> list[Slot]:
+    """Cut parameters of these `sizes` into fragments, and give each a slot in proportion to its size.
+
+    Slots never overlap, and the last fragment is sent at the multiples of `interval`.
+    """
+    shortest, total = max(FEWEST_STEPS, interval // FRAGMENTS), max(1, sum(sizes))
+    # Each fragment's first parameter, and the step at which its slot begins.
     edges = [(0, 0)]
     for count, values in enumerate(accumulate(sizes[:-1]), start=1):
         step = interval * values // total
-        if min(step - edges[-1][1], interval - step) >= least:
+        if min(step - edges[-1][1], interval - step) >= shortest:
             edges.append((count, step))
     stops = [*edges[1:], (None, interval)]
-    turns = []
+    slots = []
     for (first, step), (last, next_step) in zip(edges, stops, strict=True):
-        # A result that comes later than this costs more loss than the wait that it saves.
-        takes = min(next_step - step, max(FEWEST_STEPS, interval // 4))
-        turns.append(Turn(slice(first, last), (step - edges[-1][1]) % interval, takes))
-    return turns
+        # An update that comes later than this costs more loss than the wait that it saves.
+        delay = min(next_step - step, max(FEWEST_STEPS, interval // 4))
+        slots.append(Slot(slice(first, last), (step - edges[-1][1]) % interval, delay))
+    return slots
 
 
 @dataclass
-class _UnderWay:
-    part: Part
-    own: Tensor
-    """The node's weights when the part left."""
+class _InFlight:
+    """A fragment whose round has started."""
+
+    fragment: Fragment
+    sent_weights: Tensor
+    """The group's own weights when the round started."""
     mean: Tensor
-    report: Report
-    relay: Relay
+    """The group's delta, which `average` replaces by the mean."""
+    report: ReportWork
+    average: AverageWork
     rounds: int
     restarts: int
-    heard: tuple[Reports, Finish] | None = None
+    reports: Reports | None = None
+    """All groups' reports, once the round is half way."""
 
 
 class Overlap:
-    def __init__(self, meetings: Meetings) -> None:
-        self._meetings = meetings
-        self.turns = turns_for(meetings.model.sizes, meetings.interval)
-        self._parts = [Part(meetings.model, turn.parameters, meetings.whole) for turn in self.turns]
-        self._under_way: _UnderWay | None = None
-        self.behind = 0
-        """Steps that have ended, and that nothing has been done for yet."""
+    """Runs the fragments' rounds in their slots. At most one fragment is in flight at a time."""
+
+    def __init__(self, sync: OuterSync) -> None:
+        self._sync = sync
+        self.slots = plan_slots(sync.model.sizes, sync.interval)
+        self._fragments = [Fragment(sync.model, slot.parameters, sync.whole) for slot in self.slots]
+        self._in_flight: _InFlight | None = None
+        self.steps_behind = 0
+        """The steps that have ended, and that `catch_up` has not handled yet."""
 
     @torch.no_grad()
     def catch_up(self) -> None:
-        counts, interval = self._meetings.counts, self._meetings.interval
-        while self.behind:
-            self.behind -= 1
-            step = counts.steps - self.behind
-            ages = [(step - turn.begins - 1) % interval + 1 for turn in self.turns]
-            for turn, part, age in zip(self.turns, self._parts, ages, strict=True):
-                if age == turn.takes // 2:
-                    self._relay()
-                if age == turn.takes:
-                    self._land(part)
+        """Do what the schedule has for the end of each step since the last call.
+
+        That is normally one step. It is more if a step ended at a moment when the weights could not be changed.
+        """
+        counts, interval = self._sync.counts, self._sync.interval
+        while self.steps_behind:
+            self.steps_behind -= 1
+            step = counts.steps - self.steps_behind
+            # How many steps ago each fragment was last sent, from 1 to `interval`.
+            ages = [(step - slot.start - 1) % interval + 1 for slot in self.slots]
+            for slot, fragment, age in zip(self.slots, self._fragments, ages, strict=True):
+                if age == slot.delay // 2:
+                    self._advance()
+                if age == slot.delay:
+                    self.wait()
+                    self._add_update(fragment)
             if interval in ages:
-                self._begin(ages.index(interval))
+                self._start(ages.index(interval))
             if step % interval == 0:
                 counts.last_round, counts.rounds = step, counts.rounds + 1
 
+    def _start(self, index: int) -> None:
+        """Send a fragment's report, and start the reduce-scatter of its delta."""
+        sync, fragment = self._sync, self._fragments[index]
+        rounds = sync.counts.rounds
+        with record_function("loco::round_report"):
+            delta = fragment.delta()
+            report = sync.start_report(fragment, delta, ends_round=True)
+        if not report.is_finite:
+            # The whole model is reset, since the other fragments would ruin this one again.
+            delta.zero_()
+            sync.whole.write(sync.whole.start)
+            sync.repair()
+        fragment.outer.prepare(delta)
+        if index == rounds % len(self._fragments):
+            sync.check.record_delta(rounds, fragment.sharding, delta)
+        with sync.sending_for(sync.interval):
+            average = fragment.sharding.start_average(delta)
+        self._in_flight = _InFlight(fragment, fragment.read(), delta, report, average, rounds, sync.restarts)
+
+    def _advance(self) -> None:
+        """Wait for the reports and the reduce-scatter, and start the all-gather, unless that has been done."""
+        sync, flight = self._sync, self._in_flight
+        if flight is None or flight.reports is not None:
+            return
+        with record_function("loco::round_report"):
+            flight.reports = sync.wait_for_reports(flight.report)
+        with sync.sending_for(sync.interval):
+            flight.average.advance()
+
     @torch.no_grad()
     def wait(self) -> None:
-        """Leave nothing on the link. The result is still added at its own step, so training is not changed."""
-        self._relay()
-        meetings, under_way, self._under_way = self._meetings, self._under_way, None
-        if under_way is None or under_way.heard is None:
+        """Finish the round that is in flight, if any, and keep its update as the sync's `pending` one.
+
+        The update is still added at its own step, so calling this early, as for a checkpoint, changes no result.
+        """
+        self._advance()
+        sync, flight, self._in_flight = self._sync, self._in_flight, None
+        if flight is None:
             return
-        part, mean, (reports, finish) = under_way.part, under_way.mean, under_way.heard
-        finish()
-        meetings.check.judge_mean(mean)
-        meetings.check.end()
-        meetings.counts.relative_error = meetings.exchange.compressor.last_pass()[0]
-        meetings.count_left_out(reports)
-        healthy, common = len(reports.squares), part.start
-        if healthy and reports.starts_differ:
-            common = meetings.mean_of_weights(
-                part, under_way.own.clone(), under_way.report.is_finite, healthy
-            )
-            part.outer.forget()
-        if under_way.restarts != meetings.restarts:
-            return  # Weights have been loaded since.
-        if healthy and not reports.starts_differ:
-            part.outer.apply(mean, reports.squares[:, part.parameters], under_way.rounds, 1.0, keep=True)
-            common = mean.add_(part.start)
-        part.start.copy_(common)
-        meetings.arrived = Arrived(part.offset, common - under_way.own)
+        fragment, reports = flight.fragment, flight.reports
+        assert reports is not None
+        with record_function("loco::round_all_reduce"):
+            flight.average.wait()
+        sync.check.check_mean(flight.mean)
+        sync.check.end()
+        sync.counts.relative_error = sync.exchange.compressor.last_pass()[0]
+        sync.count_left_out(reports)
 
-    def _begin(self, index: int) -> None:
-        meetings, part = self._meetings, self._parts[index]
-        rounds, change = meetings.counts.rounds, part.change()
-        report = meetings.report(part, change, in_round=True)
-        if not report.is_finite:
-            # All at once, since the other parts would ruin this one again.
-            change.zero_()
-            meetings.whole.write(meetings.whole.start)
-            meetings.repair()
-        part.outer.prepare(change)
-        if index == rounds % len(self._parts):
-            meetings.check.begin(rounds, part.shares, change)
-        relay = meetings.counted(lambda: part.shares.begin_average(change), meetings.interval)
-        self._under_way = _UnderWay(part, part.read(), change, report, relay, rounds, meetings.restarts)
+        common = fragment.start
+        if reports.healthy and reports.starts_differ:
+            own = flight.sent_weights.clone()
+            common = sync.average_weights(fragment, own, flight.report.is_finite, reports.healthy)
+            fragment.outer.reset()
+        if flight.restarts != sync.restarts:
+            return  # The user has loaded other weights since, and the update is not for those.
+        if reports.healthy and not reports.starts_differ:
+            with record_function("loco::round_outer_step"):
+                squares = reports.squares[:, fragment.parameters]
+                fragment.outer.apply(flight.mean, squares, flight.rounds, progress=1.0, commit=True)
+                common = flight.mean.add_(fragment.start)
+        fragment.start.copy_(common)
+        sync.pending = PendingUpdate(fragment.offset, common - flight.sent_weights)
 
-    def _relay(self) -> None:
-        if (under_way := self._under_way) is not None and under_way.heard is None:
-            meetings = self._meetings
-            under_way.heard = (
-                meetings.hear(under_way.report),
-                meetings.counted(under_way.relay, meetings.interval),
-            )
-
-    def _land(self, part: Part) -> None:
-        self.wait()
-        meetings = self._meetings
-        arrived, meetings.arrived = meetings.arrived, None
-        if arrived is not None:
-            part.write(part.read().add_(arrived.values))
+    def _add_update(self, fragment: Fragment) -> None:
+        """Add the pending update to the weights, which keeps what the group has learned since it sent them."""
+        pending, self._sync.pending = self._sync.pending, None
+        if pending is not None:
+            with record_function("loco::round_write"):
+                fragment.write(fragment.read().add_(pending.values))

@@ -1,9 +1,11 @@
-"""Evening out a node's change before it is sent: a matrix's strong directions shrink, and its weak ones grow.
+"""Approximate orthogonalization of a delta, which shrinks its large singular values and grows its small ones.
 
-Within a round, each node goes all the way in the few directions in which the loss is steep, so a longer step
-overshoots there. It falls short in all the others. After this, one factor for each tensor suits both.
+Within a round, each replica group goes all the way in the few directions in which the loss is steep, so a longer
+step overshoots there. It falls short in all the others. After orthogonalization, as in Muon, one factor for each
+tensor suits both.
 
-Only the mean of the results is applied, so nodes need not come to the same bits here.
+Each group does this before it sends its delta. Only the mean of the results is applied, so it does no harm that
+matrix products differ between GPUs in their last bits.
 """
 
 import math
@@ -12,50 +14,56 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-# Singular values well above this share of their root mean square come out equal. The rest grow in proportion.
+# Singular values well above this fraction of their root mean square come out equal. Smaller ones grow in proportion.
 KNEE = 0.7
-# The work for a value grows with a block's shorter side. The product is made in runs, which bounds its memory.
-MAX_SIDE, RUN_VALUES = 1024, 1 << 24
-# A last dimension below this is a convolution's kernel.
+# The work for each value grows with a matrix's shorter side, so a larger matrix is done in blocks.
+MAX_SIDE = 1024
+# The last product is made this many values at a time, which bounds its memory.
+CHUNK_VALUES = 1 << 24
+# A shorter last dimension is taken to be a convolution's kernel.
 FEWEST_COLUMNS = 16
-# Below this length, squares begin to vanish in fp32.
-SHORTEST = 1e-15
+# Below this norm, squares begin to vanish in fp32.
+SMALLEST_NORM = 1e-15
 
 
 def columns_of(shape: Sequence[int]) -> int:
-    """Of a tensor as a matrix. A vector is one column."""
+    """Return the number of columns of a tensor when it is viewed as a matrix. A vector has one."""
     if len(shape) > 1 and shape[-1] >= FEWEST_COLUMNS:
         return shape[-1]
     return max(1, math.prod(shape[1:]))
 
 
-def even_out(values: Tensor, columns: int, first: int) -> None:
-    """In place, for the whole rows in a run of a matrix that begins at `first`. Its length and its zeros stay."""
-    whole_rows = values[-first % columns :]
+def orthogonalize(values: Tensor, columns: int, offset: int) -> None:
+    """Orthogonalize a flat segment of a matrix in place, keeping its norm and its zeros.
+
+    The segment begins `offset` values into a matrix with `columns` columns. Partial rows at its ends stay as they are.
+    """
+    whole_rows = values[-offset % columns :]
     matrix = whole_rows[: len(whole_rows) // columns * columns].view(-1, columns)
     wide = matrix if len(matrix) <= columns else matrix.T
     if len(wide) > 1:
         with torch.autocast(values.device.type, enabled=False):
             for block in wide.tensor_split(-(-len(wide) // MAX_SIDE)):
-                _even_out_block(block)
+                _orthogonalize_block(block)
 
 
-def _even_out_block(block: Tensor) -> None:
-    length = torch.linalg.vector_norm(block)
-    block.div_(length.clamp(min=SHORTEST))
+def _orthogonalize_block(block: Tensor) -> None:
+    norm = torch.linalg.vector_norm(block)
+    block.div_(norm.clamp(min=SMALLEST_NORM))
     root = _inverse_root(block @ block.T)
-    for run in block.split(max(1, RUN_VALUES // len(block)), dim=1):
-        run.copy_((root @ run).mul_(run != 0))
-    block.mul_(length / torch.linalg.vector_norm(block).clamp(min=SHORTEST))
+    for chunk in block.split(max(1, CHUNK_VALUES // len(block)), dim=1):
+        chunk.copy_((root @ chunk).mul_(chunk != 0))
+    block.mul_(norm / torch.linalg.vector_norm(block).clamp(min=SMALLEST_NORM))
 
 
 def _inverse_root(gram: Tensor) -> Tensor:
-    """Of `gram`, whose trace is at most 1, with the knee added; to 10%, and but for a factor.
+    """Return a multiple of the inverse square root of `gram` plus the knee, accurate to 10%.
 
-    This is the Newton-Schulz iteration, scaled for the least root that is left at each turn.
+    `gram` must have a trace of at most 1, and is overwritten. This is the Newton-Schulz iteration, with each
+    iteration scaled for the least singular value that is left.
     """
     floor = KNEE**2 / len(gram)
-    # Above 1 a direction would turn round, so there is a margin for TF32's rounding.
+    # An eigenvalue above 1 would flip its direction, so there is a margin for TF32's rounding.
     top = 1.05 + floor
     gram.diagonal().add_(floor)
     gram, root, least = gram.div_(top), None, math.sqrt(floor / top)

@@ -1,4 +1,4 @@
-"""`SelfCheck`: which passes are sampled, and stopping the run when one is wrong."""
+"""The self-check's driver, which decides when to take a sample, and stops the run when one is wrong."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,39 +13,48 @@ from loco_hf.errors import LoCoError
 from loco_hf.self_check import verdict
 from loco_hf.self_check.gradients import Conditions, GradientSample
 from loco_hf.self_check.weights import WeightSample
-from loco_hf.self_check.windows import Subject, Windows
+from loco_hf.self_check.windows import ParameterInfo, Windows
 
 # DDP's buckets settle in the second or third pass, and a warm-up first moves the weights before the third.
 FIRST_PASSES = 3
+# After those, this one early pass is checked, and then one in every `INTERVAL`.
 EARLY_PASS, INTERVAL = 100, 1000
 
 
 class SelfCheck:
-    """A pass ends when the backward passes of a step have delivered their gradient.
+    """Checks some passes of a run. A pass is all the backward calls that make one optimizer step's gradient.
 
-    The ranks talk there, where they are in step anyway, and never in the optimizer's step, which one may skip.
+    The adapter fills `trained` and `gathered` at install. In a checked pass it records into `gradients` and `weights`,
+    and it calls `end_pass` when backward ends. `raise_if_failed` runs before the optimizer steps.
+
+    The ranks communicate in `end_pass`, where they are in step anyway. They never do so in the optimizer's step,
+    which one rank may skip.
     """
 
     def __init__(self, exchange: Exchange, versions: str) -> None:
         self._exchange, self._config, self._versions = exchange, exchange.config, versions
-        self.trained: dict[str, Subject] = {}
-        self.gathered: dict[str, Subject] = {}
+        self.trained: dict[str, ParameterInfo] = {}
+        """The parameters whose gradients LoCo averages."""
+        self.gathered: dict[str, ParameterInfo] = {}
+        """The parameters whose weights LoCo gathers."""
         self.gradients: GradientSample | None = None
-        """Where to show this pass's gradients; None in most passes."""
+        """Where to record this pass's gradients, or None if it is not checked."""
         self.weights: WeightSample | None = None
+        """Where to record the gathered weights, or None unless this pass or the next is checked."""
         self.passes = 0
-        """Since install."""
+        """The passes since install."""
         # What a resumed run adds to `passes` to count as if it had never stopped.
         self._earlier_passes = 0
         self._error_is_empty = True
         self._groups: list[dist.ProcessGroup] = []
+        # Verdicts that are still on the device, each with whether an unbroken run would have it too.
         self._unread: list[tuple[Tensor, bool]] = []
         self._verdicts = self._judged = 0
         self._error: float | None = None
         self._fault: str | None = None
 
-    def share_with(self, groups: Iterable[dist.ProcessGroup]) -> None:
-        """Name ranks that end their passes together with this one, and so can share a verdict."""
+    def add_groups(self, groups: Iterable[dist.ProcessGroup]) -> None:
+        """Add process groups whose ranks end their passes together with this one, and so can agree on a verdict."""
         members = {
             frozenset(dist.get_process_group_ranks(group)): group for group in (*self._groups, *groups)
         }
@@ -56,11 +65,12 @@ class SelfCheck:
         ]
 
     def begin_pass(self) -> None:
-        """Start the sample afresh, if this pass has one."""
+        """Start an empty sample if the coming pass is checked, and drop the last one."""
         if not self._config.self_check:
             return
         due = self._is_due(self.passes) and bool(self.trained)
         self.gradients = GradientSample(self._windows(self.trained), self._config) if due else None
+        # Weights are sampled one pass earlier, since a 4-bit delta is judged against the gather before it.
         if not self.gathered or not (due or self._is_due(self.passes + 1)):
             self.weights = None
         elif self.weights is None:
@@ -68,32 +78,65 @@ class SelfCheck:
                 self._windows(self.gathered), self._config.fixed_weight_bits, self.passes == 0
             )
 
+    def discard_sample(self) -> None:
+        """Skip this pass's check on all ranks, because part of this rank's gradient was thrown away."""
+        if self.gradients is not None:
+            self.gradients.discard()
+
     @torch.no_grad()
     def end_pass(self, last_of_step: bool = True) -> None:
-        """All ranks must call it. It does not wait for the device."""
+        """Compare this pass's samples with the exact values, agree on a verdict, and begin the next pass.
+
+        All ranks must call it. It does not wait for the device. Without `last_of_step`, the same pass begins again.
+        """
         if last_of_step:
             if self.gradients is not None:
-                agreed = verdict.agree(self._findings(self.gradients), self._groups)
+                findings = [self.gradients.compare(self._conditions())]
+                if self.weights is not None:
+                    findings.append(self.weights.compare())
+                agreed = verdict.agree(findings, self._groups)
                 self._unread.append((agreed, _is_scheduled(self._earlier_passes + self.passes)))
             self.passes += 1
         self._error_is_empty = False
         self.begin_pass()
 
+    def raise_if_failed(self) -> None:
+        """Raise `LoCoError` if any check so far has found a fault.
+
+        After a checked pass, this waits for the device.
+        """
+        self._read_verdicts()
+        if self._fault is not None:
+            raise LoCoError(
+                f"LoCo's self-check failed, so the optimizer has not stepped: {self._fault}. This is with "
+                f"{self._versions} and the {self._exchange.compressor.backend.NAME} kernels. Try "
+                "backend='reference' to rule out the kernels, and bits=16 without weight_bits to rule out "
+                "compression; if it still fails, use the tested versions, and please report it. If your own code "
+                "changes the gradients before backward() returns, set self_check=False."
+            )
+
+    def gradient_error(self) -> float | None:
+        """Return the relative error of the last sample, or None if there has been none.
+
+        After a checked pass, this waits for the device.
+        """
+        self._read_verdicts()
+        return self._error
+
     def state(self) -> dict[str, Any]:
+        """Return what a checkpoint stores, so that a resumed run checks and logs at the same steps."""
         return {"passes": self._earlier_passes + self.passes, "gradient_error": self.gradient_error()}
 
     def resume(self, passes: int, gradient_error: float | None) -> None:
-        """Go on from `state()`, with a stored error. All ranks must give the same `passes`."""
-        self.gradient_error()
+        """Continue from the values of `state`, in a run whose compression error has been restored.
+
+        All ranks must give the same `passes`.
+        """
+        self._read_verdicts()
         self._earlier_passes, self._error, self._error_is_empty = passes - self.passes, gradient_error, False
         self.begin_pass()
 
-    def spoil(self) -> None:
-        if self.gradients is not None:
-            self.gradients.spoil()
-
-    def gradient_error(self) -> float | None:
-        """The last sample's relative error. After a sampled pass, this waits for the device."""
+    def _read_verdicts(self) -> None:
         while self._unread:
             agreed, scheduled = self._unread.pop(0)
             result = verdict.read(agreed)
@@ -104,38 +147,21 @@ class SelfCheck:
             self._verdicts, self._judged = self._verdicts + 1, self._judged + result.judged
             if self._verdicts == FIRST_PASSES + 1 and not self._judged:
                 world.warn(
-                    "LoCo's self-check has had nothing to judge so far: hooks edit the gradients in backward, or "
-                    "`scale` or `clip_value` cuts them. It goes on trying."
+                    "LoCo's self-check has had nothing to judge so far, because hooks edit the gradients in backward, "
+                    "or `scale` or `clip_value` cuts them. Training goes on unchecked, and later steps are tried again."
                 )
-        return self._error
-
-    def raise_if_failed(self) -> None:
-        self.gradient_error()
-        if self._fault is not None:
-            raise LoCoError(
-                f"LoCo's self-check failed, so the optimizer has not stepped: {self._fault}. This is with "
-                f"{self._versions} and the {self._exchange.compressor.backend.NAME} kernels. Try "
-                "backend='reference' to rule out the kernels, and bits=16 without weight_bits to rule out "
-                "compression; if it still fails, use the tested versions, and please report it. If your own code "
-                "changes the gradients before backward() returns, set self_check=False."
-            )
 
     def _is_due(self, passes: int) -> bool:
-        """A resumed run is checked like a new one too, since it may be on other machines or versions."""
+        # A resumed run is checked like a new one too, since it may be on other machines or versions.
         return passes < FIRST_PASSES or _is_scheduled(self._earlier_passes + passes)
 
-    def _findings(self, gradients: GradientSample) -> list[verdict.Findings]:
-        compressor = self._exchange.compressor
+    def _conditions(self) -> Conditions:
         in_fp16 = any(reducer.has_seen_fp16 for reducer in self._exchange.reducers.values())
-        findings = [
-            gradients.compare(Conditions(compressor.read_loss_scale(), self._error_is_empty, in_fp16))
-        ]
-        return findings if self.weights is None else [*findings, self.weights.compare()]
+        return Conditions(self._exchange.compressor.read_loss_scale(), self._error_is_empty, in_fp16)
 
-    def _windows(self, subjects: dict[str, Subject]) -> Windows:
-        return Windows(
-            subjects, self._config.block_size, self._earlier_passes + self.passes, self._exchange.device
-        )
+    def _windows(self, parameters: dict[str, ParameterInfo]) -> Windows:
+        seed = self._earlier_passes + self.passes
+        return Windows(parameters, self._config.block_size, seed, self._exchange.device)
 
 
 def _is_scheduled(index: int) -> bool:

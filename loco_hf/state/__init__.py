@@ -1,1 +1,1 @@
-"""LoCo's own state, and its file in a checkpoint."""
+"""LoCo's own training state, and the file that holds it in a checkpoint."""

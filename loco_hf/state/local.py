@@ -1,4 +1,11 @@
-"""What a rank must remember under local steps, where a host's checkpoint holds one node's state at most."""
+"""Saving and restoring the state of local steps.
+
+An ordinary checkpoint holds one model and one optimizer state. An exact resume needs those of every replica group,
+and the state of the outer sync, so each rank stores its shard of them here.
+
+Three stored keys have older names: "apart" says that the local phase has begun, "arrived" is the pending update of
+`overlap_rounds`, and "start" is the common weights.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
@@ -10,7 +17,7 @@ from torch import Tensor
 
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.comm import world
-from loco_hf.rounds.meetings import Arrived, Aside, Counts
+from loco_hf.rounds.sync import Backup, Counts, PendingUpdate
 from loco_hf.state import optimizers
 from loco_hf.state.storage import UnusableState
 from loco_hf.state.tree import Unstorable, pack, unpack
@@ -20,61 +27,66 @@ _BUFFER = "buffer/"
 
 @torch.no_grad()
 def capture(local: LocalSteps) -> dict[str, Any]:
-    """It involves no other rank."""
+    """Return this rank's state, with its tensors on the CPU under "tensors".
+
+    It does not communicate.
+    """
     if local.loaded is not None:
         return dict(local.loaded.state)
-    meetings = local.meetings
-    state: dict[str, Any] = {"counts": dataclasses.asdict(meetings.counts), "apart": local.is_apart}
-    if not local.is_apart:
+    sync = local.sync
+    state: dict[str, Any] = {"counts": dataclasses.asdict(sync.counts), "apart": local.is_local}
+    if not local.is_local:
         return {**state, "tensors": {}}
-    present = meetings.whole.read()
-    now, aside = meetings.whole.fingerprint(present), meetings.aside
-    if aside is not None and now in aside.in_place_of:
-        own, buffers, is_fresh = aside.weights.clone(), aside.buffers, False
+    present = sync.whole.read()
+    now, backup = sync.whole.fingerprint(present), sync.backup
+    # With `is_fresh`, the user has loaded weights since the last step, and the next round will start from those.
+    if backup is not None and now in backup.expected:
+        own, buffers, is_fresh = backup.weights.clone(), backup.buffers, False
     else:
-        meetings.buffers.notice()
-        own, buffers = present.cpu(), meetings.buffers.own()
-        is_fresh = meetings.start_is_stale or aside is not None
+        sync.buffers.detect_changes()
+        own, buffers = present.cpu(), sync.buffers.copy_to_cpu()
+        is_fresh = sync.start_is_stale or backup is not None
     tensors = {_BUFFER + name: each.contiguous() for name, each in buffers.items()}
-    tensors["start"] = (own if is_fresh else meetings.whole.start).to("cpu", copy=True)
+    tensors["start"] = (own if is_fresh else sync.whole.start).to("cpu", copy=True)
     if not torch.equal(own, tensors["start"]):
         tensors["weights"] = own
-    if meetings.whole.outer.momentum is not None and not is_fresh:
-        tensors["momentum"] = meetings.whole.outer.momentum.to("cpu", copy=True)
-    if meetings.arrived is not None and not is_fresh:
-        state["arrived"] = {"offset": meetings.arrived.offset, "local_steps": meetings.interval}
-        tensors["arrived"] = meetings.arrived.values.to("cpu", copy=True)
+    if sync.whole.outer.momentum is not None and not is_fresh:
+        tensors["momentum"] = sync.whole.outer.momentum.to("cpu", copy=True)
+    if sync.pending is not None and not is_fresh:
+        state["arrived"] = {"offset": sync.pending.offset, "local_steps": sync.interval}
+        tensors["arrived"] = sync.pending.values.to("cpu", copy=True)
     try:
-        state["optimizers"], moments = optimizers.capture(local.optimizers, local.node)
+        state["optimizers"], moments = optimizers.capture(local.optimizers, local.group)
     except Unstorable as kind:
         state["optimizers"], moments = None, {}
         world.warn(
-            f"LoCo cannot save each node's optimizer state, which holds a {kind}. A resume will give all nodes the "
-            "first one's, and so differ a little from an unbroken run."
+            f"LoCo cannot save each replica group's optimizer state, which holds a {kind}. A resume will give all "
+            "groups the first one's, and so differ a little from an unbroken run."
         )
     return {
         **state,
         "outer_step": local.config.outer_step,
         "shapes": optimizers.shapes(local.optimizers),
         "settings": _storable(_settings(local)),
-        "fingerprints": [now, meetings.whole.fingerprint(own.to(present.device))],
+        "fingerprints": [now, sync.whole.fingerprint(own.to(present.device))],
         "is_one_model": local.is_one_model,
-        "checked_error": meetings.check.error,
+        "checked_error": sync.check.error,
         "tensors": tensors | moments,
     }
 
 
 def check_fit(local: LocalSteps, state: Any) -> None:
+    """Raise `UnusableState` unless `state` is complete, and is for this model and optimizer."""
     try:
         counts = Counts(**state["counts"])
         fits = all(isinstance(each, int | float) for each in dataclasses.astuple(counts))
         if state["apart"]:
-            tensors, size = state["tensors"], (len(local.meetings.whole.start),)
-            shares = [
+            tensors, size = state["tensors"], (len(local.sync.whole.start),)
+            shards = [
                 tensors["start"],
                 *(tensors[name] for name in ("weights", "momentum") if name in tensors),
             ]
-            fits &= all(each.shape == size and each.dtype == torch.float32 for each in shares)
+            fits &= all(each.shape == size and each.dtype == torch.float32 for each in shards)
             fits &= {"outer_step", "settings", "fingerprints", "is_one_model", "checked_error"} <= set(state)
             if "arrived" in state:
                 end = state["arrived"]["offset"] + len(tensors["arrived"])
@@ -83,7 +95,7 @@ def check_fit(local: LocalSteps, state: Any) -> None:
             fits &= all(each.shape == present[name].shape for name, each in _buffers_in(tensors).items())
             if state["shapes"] != optimizers.shapes(local.optimizers):
                 raise UnusableState("the state was saved with other parameters in the optimizer")
-            optimizers.check(state["optimizers"] or (), tensors, local.node)
+            optimizers.check(state["optimizers"] or (), tensors, local.group)
     except (KeyError, TypeError, ValueError, AttributeError):
         fits = False
     if not fits:
@@ -91,35 +103,40 @@ def check_fit(local: LocalSteps, state: Any) -> None:
 
 
 def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
-    """All ranks must call it. False if the stored error is a gradient's, and the nodes have parted."""
-    meetings, tensors = local.meetings, state["tensors"]
+    """Load a state that has passed `check_fit`, and return whether its stored compression error can be used.
+
+    All ranks must call it. The error cannot be used if it is that of gradients, and the local phase has begun. The
+    group's own weights and optimizer state are put in place later, by `LocalSteps.prepare_to_train`.
+    """
+    sync, tensors = local.sync, state["tensors"]
     counts = Counts(**state["counts"])
     if not state["apart"]:
-        if local.is_apart and counts.steps < local.config.sync_start:
+        if local.is_local and counts.steps < local.config.sync_start:
             world.warn(
-                "The nodes have parted already, so the rest of `sync_start` is left out. Install LoCo anew for it."
+                "This checkpoint is from before the end of `sync_start`, but local steps have begun already, so the "
+                "remaining synchronous steps are left out. To take them, call remove() and install() before loading."
             )
-        start_afresh(local, counts.steps)
-        return not local.is_apart
-    local.part()
-    meetings.counts, meetings.check.error = counts, state["checked_error"]
-    meetings.whole.start.copy_(tensors["start"])
-    meetings.whole.outer.forget()
-    momentum = meetings.whole.outer.momentum
+        restart(local, counts.steps)
+        return not local.is_local
+    local.start_local_phase()
+    sync.counts, sync.check.error = counts, state["checked_error"]
+    sync.whole.start.copy_(tensors["start"])
+    sync.whole.outer.reset()
+    momentum = sync.whole.outer.momentum
     if momentum is not None and "momentum" in tensors and state["outer_step"] == local.config.outer_step:
         momentum.copy_(tensors["momentum"])
     everyone = world.all_gather_object((state["fingerprints"], state["settings"], state["is_one_model"]))
-    known = [each for rank in local.node.column_ranks for each in everyone[rank][0]]
-    own, meetings.arrived = tensors.get("weights", tensors["start"]), None
+    known = [each for rank in local.group.peer_ranks for each in everyone[rank][0]]
+    own, sync.pending = tensors.get("weights", tensors["start"]), None
     if arrived := state.get("arrived"):
-        if local.overlap is not None and arrived["local_steps"] == meetings.interval:
-            meetings.arrived = Arrived(arrived["offset"], tensors["arrived"].to(local.node.device))
+        if local.overlap is not None and arrived["local_steps"] == sync.interval:
+            sync.pending = PendingUpdate(arrived["offset"], tensors["arrived"].to(local.group.device))
         else:
             # The step at which it was due is not in this run's schedule.
             own = own.clone()
             own.narrow(0, arrived["offset"], len(tensors["arrived"])).add_(tensors["arrived"])
-    meetings.aside = Aside(own, _buffers_in(tensors), known)
-    # What all nodes had alike comes from the host's checkpoint, where the user may have changed it.
+    sync.backup = Backup(own, _buffers_in(tensors), known)
+    # What all groups had alike comes from the ordinary checkpoint, where the user may have changed it.
     differing = {
         key: value
         for key, value in state["settings"].items()
@@ -130,30 +147,33 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
     return True
 
 
-def start_afresh(local: LocalSteps, steps: int) -> None:
-    """Begin a round at `steps`, from the weights that the model has when training goes on."""
+def restart(local: LocalSteps, steps: int) -> None:
+    """Begin a new round at step `steps`, from whatever weights the model has when training goes on."""
     if steps >= local.config.sync_start:
-        local.part()
-    meetings = local.meetings
-    meetings.counts, meetings.aside, meetings.start_is_stale = Counts(steps, last_round=steps), None, True
-    local.loaded = meetings.arrived = None
+        local.start_local_phase()
+    sync = local.sync
+    sync.counts, sync.backup, sync.start_is_stale = Counts(steps, last_round=steps), None, True
+    local.loaded = sync.pending = None
 
 
 class _Loaded:
+    """Optimizer state and settings that have been read, and wait to be applied when training goes on."""
+
     def __init__(self, local: LocalSteps, state: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
         self._local, self.state, self._settings = local, state, settings
 
     def apply(self) -> None:
+        """Write them to the optimizers, the schedulers and the loss scaler."""
         local = self._local
         if (described := self.state["optimizers"]) is not None:
-            optimizers.restore(local.optimizers, local.node, described, self.state["tensors"])
+            optimizers.restore(local.optimizers, local.group, described, self.state["tensors"])
         for key, _, put in _settings(local):
             if key in self._settings:
                 put(unpack(self._settings[key], _no_tensor))
 
 
 def _settings(local: LocalSteps) -> Iterator[tuple[str, Any, Callable[[Any], None]]]:
-    """The small things in which nodes differ once one has skipped a step: a key, the value, and how to set it."""
+    """Yield a key, the value and a setter for each small thing that differs once one group has skipped a step."""
     for index, group in enumerate(group for each in local.optimizers for group in each.param_groups):
         for name in group.keys() - {"params"}:
             yield f"group {index} {name}", group[name], partial(group.__setitem__, name)
@@ -164,7 +184,7 @@ def _settings(local: LocalSteps) -> Iterator[tuple[str, Any, Callable[[Any], Non
 
 
 def _storable(settings: Iterator[tuple[str, Any, Any]]) -> dict[str, Any]:
-    """The rest is left to the host's checkpoint."""
+    """Pack those settings that are plain Python values. The others are left to the ordinary checkpoint."""
     packed = {}
     for key, value, _ in settings:
         try:

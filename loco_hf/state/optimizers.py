@@ -1,4 +1,8 @@
-"""A node's own optimizer state. Ranks that hold copies of it each save a part."""
+"""Saving and restoring the optimizer state of one replica group.
+
+Under local steps each group has its own, and an ordinary checkpoint holds only one of them. Where several ranks of a
+group hold the same tensor, one of them saves it. That rank is the tensor's "keeper".
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -11,18 +15,23 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard
 from torch.optim import Optimizer
 
 from loco_hf.adapters.optimizers import parameters_of
-from loco_hf.rounds.node import Node
+from loco_hf.rounds.replica_group import ReplicaGroup
 from loco_hf.state.tree import Unstorable, pack, unpack
 
 
 def shapes(optimizers: Sequence[Optimizer]) -> list[list[int]]:
+    """Return the shape of each parameter of the optimizers, in order."""
     return [list(each.shape) for optimizer in optimizers for each in parameters_of(optimizer)]
 
 
-def capture(optimizers: Sequence[Optimizer], node: Node) -> tuple[list[Any], dict[str, Tensor]]:
-    """A description of each parameter's state, the same on all copies, and this rank's part of the tensors."""
+def capture(optimizers: Sequence[Optimizer], group: ReplicaGroup) -> tuple[list[Any], dict[str, Tensor]]:
+    """Return a JSON description of each parameter's state, and the tensors that this rank keeps.
+
+    The description is the same on all ranks that hold the same state. It raises `Unstorable` for a type that it cannot
+    store.
+    """
     tensors: dict[str, Tensor] = {}
-    loads = [0] * len(node.copy_ranks)
+    bytes_kept = [0] * len(group.replica_ranks)
     count = 0
 
     def describe(tensor: Tensor) -> dict[str, Any]:
@@ -30,10 +39,10 @@ def capture(optimizers: Sequence[Optimizer], node: Node) -> tuple[list[Any], dic
         own = tensor.to_local() if isinstance(tensor, DTensor) else tensor
         if type(own) not in (Tensor, torch.nn.Parameter) or own.layout != torch.strided:
             raise Unstorable(type(own).__name__)
-        key, keeper = f"optimizer/{count}", loads.index(min(loads))
+        key, keeper = f"optimizer/{count}", bytes_kept.index(min(bytes_kept))
         count += 1
-        loads[keeper] += own.nbytes
-        if keeper == node.link.local_index:
+        bytes_kept[keeper] += own.nbytes
+        if keeper == group.link.local_index:
             tensors[key] = own.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
         described = {
             "key": key,
@@ -51,11 +60,11 @@ def capture(optimizers: Sequence[Optimizer], node: Node) -> tuple[list[Any], dic
     return [pack(state, describe) for state in states], tensors
 
 
-def check(described: Sequence[Any], tensors: Mapping[str, Tensor], node: Node) -> None:
-    """Raise KeyError unless `restore` will find this rank's part."""
+def check(described: Sequence[Any], tensors: Mapping[str, Tensor], group: ReplicaGroup) -> None:
+    """Raise `KeyError` unless `tensors` has every tensor that this rank keeps, in the described shape."""
 
     def find(entry: Mapping[str, Any]) -> Any:
-        if entry["keeper"] == node.link.local_index and list(tensors[entry["key"]].shape) != entry["shape"]:
+        if entry["keeper"] == group.link.local_index and list(tensors[entry["key"]].shape) != entry["shape"]:
             raise KeyError(entry["key"])
 
     for state in described:
@@ -64,16 +73,24 @@ def check(described: Sequence[Any], tensors: Mapping[str, Tensor], node: Node) -
 
 @torch.no_grad()
 def restore(
-    optimizers: Sequence[Optimizer], node: Node, described: Sequence[Any], tensors: Mapping[str, Tensor]
+    optimizers: Sequence[Optimizer],
+    group: ReplicaGroup,
+    described: Sequence[Any],
+    tensors: Mapping[str, Tensor],
 ) -> None:
-    """The node's ranks must call it together."""
+    """Put the result of `capture` back into the optimizers.
+
+    All ranks of the replica group must call it, since each keeper broadcasts its tensors.
+    """
 
     def build(parameter: Any, entry: Mapping[str, Any]) -> Tensor:
-        values = torch.empty(entry["shape"], dtype=getattr(torch, entry["dtype"]), device=node.device)
-        if entry["keeper"] == node.link.local_index:
+        values = torch.empty(entry["shape"], dtype=getattr(torch, entry["dtype"]), device=group.device)
+        if entry["keeper"] == group.link.local_index:
             values.copy_(tensors[entry["key"]])
-        if node.copies is not None and values.numel():
-            dist.broadcast(values.view(-1).view(torch.uint8), node.copy_ranks[entry["keeper"]], node.copies)
+        if group.replicas is not None and values.numel():
+            dist.broadcast(
+                values.view(-1).view(torch.uint8), group.replica_ranks[entry["keeper"]], group.replicas
+            )
         values = values.cpu() if entry["on_host"] else values
         if "mesh" in entry:
             names, shape, stride = entry["mesh"]

@@ -1,4 +1,4 @@
-"""What one rank must remember to go on exactly, and whether remembered state fits this run."""
+"""Capturing and restoring all that one rank needs to resume exactly, and checking that it fits the run."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -15,21 +15,24 @@ from loco_hf.errors import LoCoError
 from loco_hf.state import local as local_state
 from loco_hf.state.storage import FORMAT_VERSION, UnusableState
 
-# The stored error means the same whatever these are.
+# These settings may change at a resume, since the stored error does not depend on them.
 _FREE_SETTINGS = ("backend", "save_state", "accumulate_in_node", "topology", "self_check", *LOCAL_SETTINGS)
 _COUNTERS = ("steps", "resets", "bytes_sent", "bf16_bytes")
 
 
 @dataclass
 class Schedule:
+    """The counts that drive the periodic reset of the stored error."""
+
     steps: int = 0
     resets: int = 0
 
 
 def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | None = None) -> dict[str, Any]:
+    """Return a CPU copy of this rank's state. `adapter` is None on a single process."""
     state: dict[str, Any] = {"version": FORMAT_VERSION, **dataclasses.asdict(schedule), "errors": {}}
     if local is not None:
-        local.clear_link()
+        local.wait_for_overlap()
     if adapter is not None:
         exchange = adapter.exchange
         exchange.compressor.settle()
@@ -41,7 +44,7 @@ def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | Non
         views = exchange.compressor.errors.views()
         state["errors"] = {name: view.to("cpu", copy=True) for name, view in views.items()}
     if local is not None:
-        state["local"], state["steps"] = local_state.capture(local), local.meetings.counts.steps
+        state["local"], state["steps"] = local_state.capture(local), local.sync.counts.steps
     return state
 
 
@@ -52,11 +55,15 @@ def restore(
     local: LocalSteps | None = None,
     any_weight_bits: bool = False,
 ) -> Schedule:
-    """Load what `fetch` gives if every rank can; else start all from zero error, at `steps`."""
+    """Load the state that `fetch` returns, if it fits on every rank, and return the reset schedule.
+
+    All ranks must call it. If any rank's state is unusable, all warn and start from zero error, counting from `steps`.
+    State in a newer format raises `LoCoError`. With `any_weight_bits`, it may have been saved with other `weight_bits`.
+    """
     state: Mapping[str, Any] = {}
     problem, newer = None, None
     if local is not None:
-        local.clear_link()
+        local.wait_for_overlap()
     try:
         state = fetch()
         if isinstance(state.get("version"), int) and state["version"] > FORMAT_VERSION:
@@ -83,12 +90,12 @@ def restore(
     if adapter.weights:
         adapter.weights.make_exact()
     if problem is not None:
-        nodes = ""
+        note = ""
         if local is not None:
-            local_state.start_afresh(local, steps)
+            local_state.restart(local, steps)
         if local is not None or "local" in state:
-            nodes = " All nodes start from the one model and optimizer state that were loaded."
-        world.warn(f"LoCo starts from zero error on all ranks, and training goes on: {problem}.{nodes}")
+            note = " All ranks start from the one model and optimizer state that were loaded."
+        world.warn(f"LoCo starts from zero error on all ranks, and training goes on: {problem}.{note}")
         return Schedule(steps)
     if local is None or local_state.restore(local, state["local"]):
         for name, view in exchange.compressor.errors.views().items():
@@ -99,7 +106,7 @@ def restore(
 
 
 def _self_check_state(state: Mapping[str, Any]) -> tuple[int, float | None]:
-    """Not all state of this version has it, and nothing is lost without it."""
+    """Return the self-check's passes and last error. Older files lack them, which does no harm."""
     match state.get("self_check"):
         case {"passes": int(passes), "gradient_error": float() | None as error}:
             return passes, error
@@ -107,7 +114,7 @@ def _self_check_state(state: Mapping[str, Any]) -> tuple[int, float | None]:
 
 
 def _describe_run(adapter: Adapter) -> dict[str, Any]:
-    """All that the stored error depends on, with the likeliest causes of a mismatch first."""
+    """Return all that the stored error depends on, with the likeliest causes of a mismatch first."""
     exchange, config = adapter.exchange, adapter.exchange.config
     settings = {
         name: value for name, value in dataclasses.asdict(config).items() if name not in _FREE_SETTINGS

@@ -1,4 +1,4 @@
-"""One rank's state as a file: safetensors with a version and a checksum, written atomically."""
+"""The file that holds one rank's state: safetensors, with a format version and a checksum."""
 
 import json
 import os
@@ -14,20 +14,22 @@ from torch import Tensor
 
 FORMAT_VERSION = 1
 _HEADER_KEY, _CHECKSUM_KEY = "loco", "crc32"
-# Under local steps, the tensors that are not errors.
+# The prefix of the tensors of local steps. All other tensors are stored errors.
 _LOCAL = "local/"
 
 
 class UnusableState(Exception):
-    """State that cannot be restored. Training goes on without it."""
+    """Saved state cannot be restored, for the reason in the message. Training goes on without it."""
 
 
 def path_in(folder: str | os.PathLike[str], rank: int) -> Path:
+    """Return the path of a rank's state file in the checkpoint `folder`."""
     # A folder of its own keeps the files from tools that take every *.safetensors for weights.
     return Path(folder) / "loco" / f"rank-{rank:05d}.safetensors"
 
 
 def write(path: Path, state: Mapping[str, Any]) -> None:
+    """Write `state` to `path` atomically, with its tensors as tensors and all else as JSON metadata."""
     tensors, rest = dict(state["errors"]), {key: value for key, value in state.items() if key != "errors"}
     if "local" in state:
         rest["local"] = dict(state["local"])
@@ -46,7 +48,10 @@ def write(path: Path, state: Mapping[str, Any]) -> None:
 
 
 def read(path: Path) -> dict[str, Any]:
-    """The state in `path`. Of a newer format, only the header is read."""
+    """Read the state in `path`, or raise `UnusableState` if it is missing or damaged.
+
+    Of a file in a newer format, only the header is returned.
+    """
     try:
         if not path.parent.is_dir():
             raise UnusableState(f"{path.parent} does not exist, as in a checkpoint made without LoCo")

@@ -1,4 +1,4 @@
-"""Nested Python values as JSON, so that no pickle is needed. Tensors are left to the caller."""
+"""Conversion of nested Python values to and from JSON, so that no pickle is needed."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,10 +9,14 @@ from torch import Tensor
 
 
 class Unstorable(Exception):
-    """A value of a kind that JSON and tensors cannot hold."""
+    """A value is of a type that JSON and tensors cannot hold. The message is the type's name."""
 
 
 def pack(value: Any, describe: Callable[[Tensor], Any]) -> Any:
+    """Convert nested lists, tuples and dicts to JSON values that keep their types.
+
+    Each tensor is replaced by what `describe` returns for it.
+    """
     if value is None or type(value) in (bool, int, float, str):
         return value
     if torch.is_tensor(value):
@@ -25,6 +29,7 @@ def pack(value: Any, describe: Callable[[Tensor], Any]) -> Any:
 
 
 def unpack(packed: Any, build: Callable[[Any], Tensor]) -> Any:
+    """Rebuild the value that `pack` was given, with `build` making each tensor from its description."""
     match packed:
         case {"tensor": description}:
             return build(description)

@@ -2,7 +2,7 @@
 
 from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
-from loco_hf.rounds.meetings import Meetings
+from loco_hf.rounds.sync import OuterSync
 from loco_hf.self_check.schedule import SelfCheck
 
 CLIPPED_WARNING_SHARE = 0.03
@@ -11,8 +11,8 @@ CLIPPED_CHECK_FIRST, CLIPPED_CHECK_EVERY = 10, 100
 
 
 class Figures:
-    def __init__(self, exchange: Exchange, self_check: SelfCheck, meetings: Meetings | None = None) -> None:
-        self._self_check, self._meetings = self_check, meetings
+    def __init__(self, exchange: Exchange, self_check: SelfCheck, sync: OuterSync | None = None) -> None:
+        self._self_check, self._sync = self_check, sync
         self._exchange, self._scale = exchange, exchange.config.scale
         self._warned_of_clipping = False
 
@@ -26,12 +26,12 @@ class Figures:
         norm = compressor.errors.norm(compressor.backend)
         result = figures(traffic.sent, ratio, relative_error, norm, clipped, resets)
         checked = self._self_check.gradient_error()
-        if self._meetings is not None:
-            counts = self._meetings.counts
+        if self._sync is not None:
+            counts = self._sync.counts
             result |= {"loco/rounds": counts.rounds, "loco/nodes_left_out": counts.left_out}
             # Showing one model is an exchange too, which must not show in the figures of the rounds.
             result["loco/relative_error"] = counts.relative_error
-            checked = self._meetings.check.error if counts.rounds else checked
+            checked = self._sync.check.error if counts.rounds else checked
         # Left out until it is measured, since a zero would look like a check that passed.
         if checked is not None:
             result["loco/gradient_error"] = checked

@@ -6,15 +6,15 @@ import torch.distributed as dist
 
 from loco_hf import LoCoError
 from loco_hf.rounds.outer import OuterStep
-from loco_hf.rounds.shares import Shares
+from loco_hf.rounds.shards import Sharding
 from tests.local import ADAM, TWO_BY_TWO, Small, is_one, small_steps, whole
 from tests.training import plain
 from tests.workers import run_ranks
 
 FAULTS = {
-    "a sum for a mean": (Shares, "average", lambda share: share.mul_(2), "mean change"),
-    "misplaced": (Shares, "average", lambda share: share.copy_(share.roll(1)), "mean change"),
-    "on one rank": (Shares, "average", lambda share: share.mul_(dist.get_rank() != 2), "mean change"),
+    "a sum for a mean": (Sharding, "average", lambda shard: shard.mul_(2), "mean delta"),
+    "misplaced": (Sharding, "average", lambda shard: shard.copy_(shard.roll(1)), "mean delta"),
+    "on one rank": (Sharding, "average", lambda shard: shard.mul_(dist.get_rank() != 2), "mean delta"),
     "steps differ": (
         OuterStep,
         "apply",

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from loco_hf import LoCoError
-from loco_hf.rounds.overlap import turns_for
+from loco_hf.rounds.overlap import plan_slots
 from tests.local import ADAM, TWO_BY_TWO, Small, is_one, one_layer, small_steps, whole
 from tests.training import batch, distance, make_trainer, plain, train_steps
 from tests.workers import device, run_ranks
@@ -24,11 +24,11 @@ def test_parts_cover_the_model_and_never_share_the_link():
     for _ in range(500):
         interval = generator.randint(4, 100)
         sizes = [int(10 ** generator.uniform(0, 6)) for _ in range(generator.randint(1, 40))]
-        turns = turns_for(sizes, interval)
-        assert [size for turn in turns for size in sizes[turn.parameters]] == sizes
-        busy = [(turn.begins + step) % interval for turn in turns for step in range(turn.takes)]
-        assert len(set(busy)) == len(busy) and min(turn.takes for turn in turns) >= 2
-    assert [(turn.begins, turn.takes) for turn in turns_for([1] * 8, 16)] == [
+        slots = plan_slots(sizes, interval)
+        assert [size for slot in slots for size in sizes[slot.parameters]] == sizes
+        busy = [(slot.start + step) % interval for slot in slots for step in range(slot.delay)]
+        assert len(set(busy)) == len(busy) and min(slot.delay for slot in slots) >= 2
+    assert [(slot.start, slot.delay) for slot in plan_slots([1] * 8, 16)] == [
         (2 * n % 16, 2) for n in range(1, 9)
     ]
 
@@ -45,11 +45,11 @@ def _simulate(sizes_in_order):
             optimizer.zero_grad()
         for weight, correction in late.pop(step, ()):
             weight.data += correction
-        for turn in turns_for([size for _, size in sizes_in_order], H):
-            for name, _ in sizes_in_order[turn.parameters] if step % H == turn.begins else ():
+        for slot in plan_slots([size for _, size in sizes_in_order], H):
+            for name, _ in sizes_in_order[slot.parameters] if step % H == slot.start else ():
                 own = [model.get_parameter(name) for model in models]
                 mean = (own[0].data + own[1].data) / 2
-                late.setdefault(step + turn.takes, []).extend((each, mean - each.data) for each in own)
+                late.setdefault(step + slot.delay, []).extend((each, mean - each.data) for each in own)
     return [whole(model) for model in models]
 
 

@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 
 from loco_hf import LoCoConfig
-from loco_hf.rounds import outer, shares
-from loco_hf.rounds.spectrum import even_out
+from loco_hf.rounds import outer, shards
+from loco_hf.rounds.spectrum import orthogonalize
 from tests.local import ADAM, TWO_BY_TWO, one_layer, whole
 from tests.training import batch, distance, lora, plain
 from tests.workers import device, run_ranks
@@ -19,8 +19,8 @@ H, STEPS = 2, 10
 DIRECTIONS = 30
 
 
-def simulate(build, nodes, config, steps, shards):
-    """`nodes` has the ranks of each. Of the rounds' code, only `even_out` is used."""
+def simulate(build, nodes, config, steps, ranks_per_matrix):
+    """`nodes` has the ranks of each. Of the rounds' code, only `orthogonalize` is used."""
     common = build().to(device())
     models = [copy.deepcopy(common) for _ in nodes]
     optimizers = [ADAM(each.parameters()) for each in models]
@@ -52,9 +52,9 @@ def simulate(build, nodes, config, steps, shards):
                 changes = torch.stack([each.data - start.data for each in own])
                 gains = torch.ones_like(start)
                 if config.outer_step == "even" and start.dim() == 2:
-                    for rows in (rows for change in changes for rows in change.chunk(shards)):
-                        even_out(rows.view(-1), rows.shape[1], 0)
-                    for rows in gains.chunk(shards):
+                    for rows in (rows for change in changes for rows in change.chunk(ranks_per_matrix)):
+                        orthogonalize(rows.view(-1), rows.shape[1], 0)
+                    for rows in gains.chunk(ranks_per_matrix):
                         rows.fill_(rate if min(rows.shape) >= DIRECTIONS else 1)
                 elif config.outer_step != "even":
                     gains.fill_(rate)
@@ -73,7 +73,7 @@ def simulate(build, nodes, config, steps, shards):
 
 def _against_simulation(nodes, cases):
     results = []
-    shares.BUCKET_VALUES, outer.FEWEST_DIRECTIONS = 9000, DIRECTIONS
+    shards.BUCKET_VALUES, outer.FEWEST_DIRECTIONS = 9000, DIRECTIONS
     for kind, build, settings in cases:
         settings = {"local_steps": H, "bits": 16, **settings}
         steps = STEPS + settings.get("sync_start", 0)
@@ -87,8 +87,8 @@ def _against_simulation(nodes, cases):
         actual, stats = whole(model), loco.stats()
         loco.remove()
         assert torch.equal(whole(model), actual)
-        config, shards = LoCoConfig(**settings), len(nodes[0]) if kind == "hsdp" else 1
-        expected = actual if dist.get_rank() else simulate(build, nodes, config, steps, shards)
+        config, ranks_per_matrix = LoCoConfig(**settings), len(nodes[0]) if kind == "hsdp" else 1
+        expected = actual if dist.get_rank() else simulate(build, nodes, config, steps, ranks_per_matrix)
         results.append((actual, distance(actual - start, expected - start), stats))
     return results
 

@@ -187,7 +187,7 @@ def test_a_checkpoint_resumes_in_any_other_run_with_a_warning(tmp_path):
         "world size 2",
     ):
         assert cause in output
-    assert output.count("All nodes start from the one model and optimizer state that were loaded") == 4
+    assert output.count("All ranks start from the one model and optimizer state that were loaded") == 4
 
 
 def _best_model(folder):

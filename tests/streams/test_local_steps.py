@@ -51,7 +51,7 @@ def results():
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_nothing_races_and_only_meetings_wait_for_the_device(name, results):
+def test_nothing_races_and_only_rounds_wait_for_the_device(name, results):
     for report, figures in (rank[name] for rank in results):
         assert not report.findings, report.findings
         assert report.busy_streams > 1 and 0 < figures["loco/gradient_error"] < 0.25

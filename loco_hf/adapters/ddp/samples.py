@@ -9,7 +9,7 @@ from torch import Tensor
 
 from loco_hf.adapters.private import after_backward, in_backward, require, surround
 from loco_hf.self_check.schedule import SelfCheck
-from loco_hf.self_check.windows import Subject
+from loco_hf.self_check.windows import ParameterInfo
 
 
 class GradientSamples:
@@ -18,9 +18,9 @@ class GradientSamples:
         self._ddp, self._names, self._check = ddp, names, check
         group = ddp.process_group
         check.trained.update(
-            {name: Subject(each.numel(), (group,), group.size()) for each, name in names.items()}
+            {name: ParameterInfo(each.numel(), (group,), group.size()) for each, name in names.items()}
         )
-        check.share_with([group])
+        check.add_groups([group])
         self._reduced: list[Tensor] = []
         self._active_ranks: Tensor | None = None
         self._last_of_step = self._pending = False
@@ -37,7 +37,7 @@ class GradientSamples:
             return
         if (sample := self._check.gradients) is not None:
             for each in bucket.parameters():
-                sample.give(self._names[each], _flat_gradient(each), replace=True)
+                sample.record_local(self._names[each], _flat_gradient(each), replace=True)
                 self._reduced.append(each)
         if bucket.is_last() or getattr(self._ddp, "skip_all_reduce_unused_params", False):
             # Twice, since DDP queues its own callback only after this hook has returned.
@@ -52,7 +52,7 @@ class GradientSamples:
             for each in self._reduced:
                 # DDP leaves None where no rank has used the parameter.
                 if (gradient := _flat_gradient(each)) is not None:
-                    sample.receive(self._names[each], gradient, 0, ranks)
+                    sample.record_result(self._names[each], gradient, 0, ranks)
             if self._active_ranks is not None:
                 sample.rescale(self._active_ranks / ranks)
         self._reduced, self._pending = [], False

@@ -14,7 +14,7 @@ from torch import Tensor
 from loco_hf.adapters.deepspeed.refusals import require_names
 from loco_hf.adapters.private import in_backward
 from loco_hf.self_check.schedule import SelfCheck
-from loco_hf.self_check.windows import Subject
+from loco_hf.self_check.windows import ParameterInfo
 
 
 class GradientSamples:
@@ -33,14 +33,14 @@ class GradientSamples:
         self._given: dict[Any, None] = {}
         self._open = self._closed = False
         group: Any = self._zero.dp_process_group or dist.group.WORLD
-        check.share_with([group])
+        check.add_groups([group])
         averages = self._partitioned or self._zero.gradient_average
         # Sequence-parallel ranks hold parts of one batch, and experts get the tokens of all ranks.
         self._divisor = group.size() / engine.sequence_parallel_size if averages else 1
 
     def add(self, param: Any, name: str, size: int, group: dist.ProcessGroup) -> None:
         self._names[param] = name
-        self._check.trained[name] = Subject(size, (group,))
+        self._check.trained[name] = ParameterInfo(size, (group,))
 
     @torch.no_grad()
     def before_reduce(self, params: Iterable[Any]) -> None:
@@ -49,16 +49,16 @@ class GradientSamples:
             return
         if self._closed:
             # A second gradient for one step: whether ZeRO adds it to the first depends on its settings.
-            sample.spoil()
+            sample.discard()
         for param in params:
             if param in self._names:
                 self._given[param] = None
                 gradient = param.grad if self._partitioned else self._zero.get_gradient_for_reduction(param)
-                sample.give(self._names[param], gradient.reshape(-1))
+                sample.record_local(self._names[param], gradient.reshape(-1))
 
     def discard(self) -> None:
         if self._open:
-            self._check.spoil()
+            self._check.discard_sample()
 
     @torch.no_grad()
     def end_pass(self) -> None:
@@ -69,7 +69,7 @@ class GradientSamples:
                 # The gradients may still be on their way. ZeRO itself waits for them a moment later.
                 get_accelerator().synchronize()
             for param, part, offset in self._results():
-                sample.receive(self._names[param], part, offset, self._divisor)
+                sample.record_result(self._names[param], part, offset, self._divisor)
         self._given, self._open, self._closed = {}, False, True
         self._check.end_pass()
 
@@ -109,7 +109,7 @@ class WeightSamples:
         self._names, self._check = names, check
         self._noted: set[Any] = set()
         for param, name in names.items():
-            check.gathered[name] = Subject(param.ds_numel, (param.ds_process_group,))
+            check.gathered[name] = ParameterInfo(param.ds_numel, (param.ds_process_group,))
 
     def changed(self, params: Iterable[Any]) -> None:
         self._noted.difference_update(params)
@@ -120,10 +120,10 @@ class WeightSamples:
         if sample is not None and param in self._names and param not in self._noted and not in_backward():
             self._noted.add(param)
             offset = param.ds_process_group.rank() * param.partition_numel()
-            sample.note(self._names[param], param.data.view(-1), param.ds_tensor, offset)
+            sample.record(self._names[param], param.data.view(-1), param.ds_tensor, offset)
 
     def after_step(self) -> None:
         if (sample := self._check.weights) is not None:
             # The copy of a parameter that goes unused moves on all the same.
-            sample.lose_track(name for param, name in self._names.items() if param not in self._noted)
+            sample.forget(name for param, name in self._names.items() if param not in self._noted)
         self._noted.clear()

@@ -42,7 +42,7 @@ class FSDP1Adapter(Adapter):
             raise LoCoError("The model has several FSDP1 roots. Wrap the whole model too, or use FSDP2.")
         self.name = f"FSDP1 ({self._root.sharding_strategy.name})"
         self.exchange = Exchange(config, node_names, self._root.compute_device)
-        self._courier = Courier(self.exchange, self.self_check.spoil)
+        self._courier = Courier(self.exchange, self.self_check.discard_sample)
         self._units = [
             Unit(path, wrapper, self.exchange, self._courier) for path, wrapper in wrappers if wrapper._handle
         ]

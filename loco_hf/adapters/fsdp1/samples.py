@@ -14,7 +14,7 @@ from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import require
 from loco_hf.comm.exchange import Exchange
 from loco_hf.self_check.schedule import SelfCheck
-from loco_hf.self_check.windows import Subject
+from loco_hf.self_check.windows import ParameterInfo
 
 
 class GradientSamples:
@@ -41,8 +41,8 @@ class GradientSamples:
                 names, flat._numels, flat._params or [flat] * len(names), strict=True
             ):
                 if param.requires_grad:
-                    check.trained[name] = Subject(size, groups, copies)
-            check.share_with(groups)
+                    check.trained[name] = ParameterInfo(size, groups, copies)
+            check.add_groups(groups)
 
     def attach(self, undo: ExitStack) -> None:
         for wrapper in self._names if self._exchange.config.self_check else ():
@@ -60,7 +60,7 @@ class GradientSamples:
                 if handle.flat_param.grad is not None and not handle._has_optim_in_backward:
                     divisor = wrapper._gradient_predivide_factor * wrapper._gradient_postdivide_factor
                     for name, part, offset in self._parts(wrapper, handle.flat_param.grad):
-                        sample.receive(name, part, offset, divisor)
+                        sample.record_result(name, part, offset, divisor)
         self._reduced.clear()
         self._check.end_pass(last_of_step=not self._exchange.accumulating())
 
@@ -74,11 +74,11 @@ class GradientSamples:
             return
         if first and (saved := getattr(flat, "_saved_grad_shard", None)) is not None:
             for name, part, offset in self._parts(wrapper, saved):
-                sample.start_from(name, part, offset)
+                sample.record_existing(name, part, offset)
         is_real = [not is_padding for is_padding in flat._is_padding_mask]
         starts = compress(accumulate(flat._numels_with_padding, initial=0), is_real)
         for name, start, size in zip(self._names[wrapper], starts, flat._numels, strict=True):
-            sample.give(name, flat.grad[start : start + size], replace=not _is_sharded(wrapper))
+            sample.record_local(name, flat.grad[start : start + size], replace=not _is_sharded(wrapper))
 
     def _parts(self, wrapper: Any, shard: Tensor) -> Iterator[tuple[str, Tensor, int]]:
         for name, info in zip(

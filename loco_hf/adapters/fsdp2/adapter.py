@@ -31,7 +31,7 @@ class FSDP2Adapter(Adapter):
         self._units = units = find_units(model)
         self.name = "FSDP2 (HSDP)" if any(unit.replicas for unit in units) else "FSDP2"
         self.exchange = Exchange(config, node_names, units[0].group.device)
-        self._courier = Courier(self.exchange, self.self_check.spoil)
+        self._courier = Courier(self.exchange, self.self_check.discard_sample)
         self._hooks = [
             GradientHook(unit, self.exchange, self._courier) for unit in units if unit.replicas or unit.shards
         ]

@@ -18,7 +18,7 @@ from loco_hf.codec import DTYPES
 from loco_hf.comm.exchange import Exchange
 from loco_hf.self_check.gradients import GradientSample
 from loco_hf.self_check.schedule import SelfCheck
-from loco_hf.self_check.windows import Subject
+from loco_hf.self_check.windows import ParameterInfo
 
 
 class GradientSamples:
@@ -36,7 +36,7 @@ class GradientSamples:
                     check.trained[name] = _subject(unit, param)
             # Tensor-parallel ranks are in step too, and are the rest of a parameter's mesh.
             mesh = unit.params[0].sharded_param.device_mesh
-            check.share_with([*_groups(unit), *mesh.get_all_groups()])
+            check.add_groups([*_groups(unit), *mesh.get_all_groups()])
 
     def attach(self, undo: ExitStack) -> None:
         if not self._exchange.config.self_check:
@@ -66,9 +66,9 @@ class GradientSamples:
             self._check.trained.setdefault(unit.names[index], _subject(unit, unit.params[index]))
         for name, param in zip(unit.names, unit.params, strict=True):
             if name in sample.windows.rows:
-                sample.start_from(name, _local(param.sharded_param.grad), _offset(unit, param))
+                sample.record_existing(name, _local(param.sharded_param.grad), _offset(unit, param))
                 if (gradient := _own_gradient(param)) is not None:
-                    sample.give(name, _in_shard_order(unit, param, gradient))
+                    sample.record_local(name, _in_shard_order(unit, param, gradient))
 
     def _finalized(self, unit: Unit) -> None:
         self._open.discard(unit)
@@ -99,7 +99,7 @@ def sample_gathers(unit: Unit, check: SelfCheck, has_changed: Callable[[], bool]
         if unit.gather_dtype(index) in DTYPES and not unit.gathers_itself(index)
     }
     for name, param in plain.items():
-        check.gathered[name] = Subject(param._orig_size.numel(), (unit.shards,))
+        check.gathered[name] = ParameterInfo(param._orig_size.numel(), (unit.shards,))
     stock, sampled_in = group.wait_for_unshard, -1
 
     @torch.compiler.disable
@@ -114,7 +114,7 @@ def sample_gathers(unit: Unit, check: SelfCheck, has_changed: Callable[[], bool]
             with torch.no_grad():
                 for name, param in plain.items():
                     whole = _in_shard_order(unit, param, _unwrapped(param.unsharded_param))
-                    check.weights.note(
+                    check.weights.record(
                         name, whole, _unwrapped(param.sharded_param).reshape(-1), _offset(unit, param)
                     )
 
@@ -128,15 +128,17 @@ def _receive(unit: Unit, sample: GradientSample) -> None:
             part = _local(param.sharded_param.grad)
             if part is None:
                 part = torch.zeros((), device=sample.windows.device).expand(param.sharded_size.numel())
-            sample.receive(name, part, _offset(unit, param), divisor)
+            sample.record_result(name, part, _offset(unit, param), divisor)
 
 
 def _groups(unit: Unit) -> tuple[Any, ...]:
     return tuple(group for group in (unit.shards, unit.replicas) if group is not None)
 
 
-def _subject(unit: Unit, param: Any) -> Subject:
-    return Subject(param._orig_size.numel(), _groups(unit), unit.replicas.size() if unit.replicas else 1)
+def _subject(unit: Unit, param: Any) -> ParameterInfo:
+    return ParameterInfo(
+        param._orig_size.numel(), _groups(unit), unit.replicas.size() if unit.replicas else 1
+    )
 
 
 def _own_gradient(param: Any) -> Tensor | None:

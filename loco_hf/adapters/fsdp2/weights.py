@@ -101,7 +101,7 @@ class WeightGathers:
     def _gather_from_copy(self, unit: Unit, out: Tensor) -> None:
         unused = self._looks.before_gather(self._copies[unit].copies, in_backward())
         if (sample := self._check.weights) is not None:
-            sample.lose_track(name for copy in unused for name in self._unit_of[copy].names)
+            sample.forget(name for copy in unused for name in self._unit_of[copy].names)
         if self._copies[unit].fill(out):
             self._changed.add(unit)
 

@@ -1,4 +1,7 @@
-"""Where a step ends, even one that the optimizer never takes. Nodes must count alike to meet at one place."""
+"""Detection of the end of each training step, including steps that the optimizer skips.
+
+All replica groups must count steps alike, or they would come to a round at different times and hang.
+"""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -13,49 +16,67 @@ from loco_hf.adapters.private import in_backward, override, surround
 
 
 class StepClock:
-    """A step ends once each optimizer has applied a new gradient, or been skipped by the scaler, or dropped it."""
+    """Calls `on_end` once for each training step.
+
+    A step begins with a backward pass. It ends when each optimizer has stepped, or has been skipped by the loss
+    scaler, or has had its gradients zeroed.
+    """
 
     def __init__(
         self, optimizers: list[Optimizer], reduces: Callable[[], int], on_end: Callable[[bool], None]
     ) -> None:
-        """`reduces` grows in each backward pass. `on_end` is told whether the weights may change now."""
+        """Follow `optimizers`.
+
+        Args:
+            optimizers: All optimizers of the model.
+            reduces: Returns a count that grows in each backward pass.
+            on_end: Is called at the end of a step, with whether the weights may be changed at that moment.
+        """
         self._optimizers, self._reduces, self._on_end = optimizers, reduces, on_end
+        # These hold the value of `reduces()` at the last end of a step, forward pass, and step of each optimizer.
         self._ended_at = 0
         self._forward_at = -1
         self._done_at = [0] * len(optimizers)
         self._stepping = False
 
-    def watch_drops(self, modules: Iterable[nn.Module], undo: ExitStack) -> None:
+    def hook_zero_grad(self, modules: Iterable[nn.Module], undo: ExitStack) -> None:
+        """Treat `zero_grad()` on an optimizer or on one of `modules` as the end of its step."""
         everyone = range(len(self._optimizers))
         for module in modules:
-            surround(undo, module, "zero_grad", after=functools.partial(self._dropped, everyone))
+            surround(undo, module, "zero_grad", after=functools.partial(self._after_zero_grad, everyone))
         for index, optimizer in enumerate(self._optimizers):
-            surround(undo, optimizer, "zero_grad", after=functools.partial(self._dropped, [index]))
+            surround(undo, optimizer, "zero_grad", after=functools.partial(self._after_zero_grad, [index]))
 
-    def watch_scaler(self, scaler: Any, undo: ExitStack) -> None:
-        stock = scaler.step
+    def hook_scaler(self, scaler: Any, undo: ExitStack) -> None:
+        """Treat the loss scaler's `step()` as the end of an optimizer's step, even if it skips it."""
+        original = scaler.step
 
         def step(optimizer: Any, *args: Any, **kwargs: Any) -> Any:
-            result = stock(optimizer, *args, **kwargs)
+            result = original(optimizer, *args, **kwargs)
             self._done(index for index, each in enumerate(self._optimizers) if each is optimizer)
             return result
 
         override(undo, scaler, "step", step)
 
     def before_step(self) -> None:
+        """Note that an optimizer is stepping, so that what its closure does cannot end the step."""
         self._stepping = True
 
     def after_step(self, index: int) -> None:
+        """Note that the optimizer at `index` has stepped."""
         self._stepping = False
         self._done([index])
 
     def before_forward(self) -> None:
-        """The last chance: some optimizers had no part in the step, or its gradient was dropped by hand."""
+        """End a step that is over, but that no hook has seen the end of.
+
+        That happens if only some of the optimizers have stepped, or if the user has set the gradients to None.
+        """
         if self._is_open() and (self._reduces() in self._done_at or not self._has_gradients()):
             self._end(may_change_weights=self._forward_at != self._reduces())
         self._forward_at = self._reduces()
 
-    def _dropped(self, indices: Iterable[int]) -> None:
+    def _after_zero_grad(self, indices: Iterable[int]) -> None:
         # Some loops call zero_grad() between forward and backward, where the weights must hold still.
         self._done(indices, may_change_weights=self._forward_at != self._reduces())
 

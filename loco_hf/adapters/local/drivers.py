@@ -1,4 +1,7 @@
-"""Accelerate and the Trainer under local steps: one model where they look at it, and no waiting in a step."""
+"""Hooks that fit Accelerate and the Trainer to local steps.
+
+They give all ranks one model before an evaluation or a save, and keep a step from waiting for other replica groups.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,10 +17,14 @@ from loco_hf.adapters.private import override, require, surround
 from loco_hf.comm import world
 
 Gather = Callable[..., Any]
-"""Takes the accelerator's own gather, and what to gather."""
+"""A replacement for `accelerator.gather`. It takes the original function, and the value to gather."""
 
 
-def serve_accelerator(local: LocalSteps, accelerator: Any, undo: ExitStack) -> None:
+def hook_accelerator(local: LocalSteps, accelerator: Any, undo: ExitStack) -> None:
+    """Have the accelerator synchronize the model before it saves or ends, until `undo` is closed.
+
+    It also tells `local` of the schedulers, and of the data loader that is being iterated.
+    """
     require(accelerator, "_schedulers", "_dataloaders")
     local.schedulers = lambda: list(accelerator._schedulers)
     state = accelerator.gradient_state
@@ -32,16 +39,22 @@ def serve_accelerator(local: LocalSteps, accelerator: Any, undo: ExitStack) -> N
         )
 
 
-def serve_trainer(local: LocalSteps, trainer: Any, undo: ExitStack) -> None:
+def hook_trainer(local: LocalSteps, trainer: Any, undo: ExitStack) -> None:
+    """Have the Trainer synchronize before it evaluates or saves, and count tokens inside the replica group.
+
+    The hooks stay until `undo` is closed.
+    """
     require(trainer, "get_batch_samples", "store_flos", "_save_checkpoint", "_load_best_model")
     local.schedulers = lambda: [trainer.lr_scheduler]
-    _gather_within(
-        undo, trainer, "get_batch_samples", local, _counts_by(functools.partial(_count_in_node, local))
-    )
-    _gather_within(undo, trainer, "training_step", local, _warning_once(type(trainer).__name__))
+    count_labels = functools.partial(_gather_count, functools.partial(_count_in_group, local))
+    _replace_gather(undo, trainer, "get_batch_samples", local, count_labels)
+    warn_once = functools.partial(_warn_and_gather, functools.cache(world.warn), type(trainer).__name__)
+    _replace_gather(undo, trainer, "training_step", local, warn_once)
     seen = _TokensSeen(trainer)
     if hasattr(trainer, "_track_num_input_tokens"):
-        _gather_within(undo, trainer, "_track_num_input_tokens", local, _counts_by(seen.add))
+        _replace_gather(
+            undo, trainer, "_track_num_input_tokens", local, functools.partial(_gather_count, seen.add)
+        )
     elif trainer.args.include_num_input_tokens_seen not in ("no", False):
         world.warn(
             "This release of Transformers sums `include_num_input_tokens_seen` over all ranks in every step, so each "
@@ -52,68 +65,68 @@ def serve_trainer(local: LocalSteps, trainer: Any, undo: ExitStack) -> None:
     for name in ("evaluate", "predict", "save_model", "_save_checkpoint", "_load_best_model"):
         surround(undo, trainer, name, before=local.synchronize)
     surround(undo, trainer, "evaluate", before=seen.report)
-    every, interval = trainer.state.logging_steps, local.meetings.interval
+    every, interval = trainer.state.logging_steps, local.sync.interval
     if trainer.args.logging_strategy == "steps" and every % interval:
         world.print_once(
-            f"LoCo: each log waits for all nodes to average the loss. With logging_steps a multiple of {interval}, "
-            "that falls on a round."
+            f"LoCo: each log waits for all nodes to average the loss. Make logging_steps a multiple of {interval}, "
+            "so that this falls on a round, where they wait anyway."
         )
 
 
-def _gather_within(undo: ExitStack, trainer: Any, method: str, local: LocalSteps, gather: Gather) -> None:
-    """While `method` runs and the nodes are apart, `gather` stands in for the accelerator's."""
-    stock, accelerator = getattr(trainer, method), trainer.accelerator
+def _replace_gather(undo: ExitStack, trainer: Any, method: str, local: LocalSteps, gather: Gather) -> None:
+    """Use `gather` in place of the accelerator's while the Trainer's `method` runs in a local step."""
+    original, accelerator = getattr(trainer, method), trainer.accelerator
 
-    @functools.wraps(stock)
+    @functools.wraps(original)
     def within(*args: Any, **kwargs: Any) -> Any:
         with ExitStack() as during:
-            if local.is_apart:
+            if local.is_local:
                 override(during, accelerator, "gather", functools.partial(gather, accelerator.gather))
-            return stock(*args, **kwargs)
+            return original(*args, **kwargs)
 
     override(undo, trainer, method, within)
 
 
-def _counts_by(gather_count: Callable[[Tensor], Tensor]) -> Gather:
-    def gather(stock: Callable[[Any], Any], tensor: Any) -> Any:
-        is_count = torch.is_tensor(tensor) and tensor.numel() == 1 and not tensor.is_floating_point()
-        return gather_count(tensor) if is_count else stock(tensor)
-
-    return gather
+def _gather_count(count: Callable[[Tensor], Tensor], original: Callable[[Any], Any], tensor: Any) -> Any:
+    """Pass a single integer to `count`, and anything else to the original gather."""
+    is_count = torch.is_tensor(tensor) and tensor.numel() == 1 and not tensor.is_floating_point()
+    return count(tensor) if is_count else original(tensor)
 
 
-def _warning_once(trainer_name: str) -> Gather:
-    """What a subclass gathers may be part of its loss, as rewards are, so it is left to cross."""
-    warn = functools.cache(world.warn)
-
-    def gather(stock: Callable[[Any], Any], tensor: Any) -> Any:
-        warn(
-            f"{trainer_name} gathers figures from all ranks in its training step, so each local step still waits for "
-            "the slowest node and for the link's latency."
-        )
-        return stock(tensor)
-
-    return gather
+def _warn_and_gather(
+    warn: Callable[[str], None], name: str, original: Callable[[Any], Any], tensor: Any
+) -> Any:
+    """Gather from all ranks after all, since what a subclass gathers may be part of its loss, as rewards are."""
+    warn(
+        f"{name} gathers figures from all ranks in its training step, so each local step still waits for the slowest "
+        "node and for the link's latency."
+    )
+    return original(tensor)
 
 
-def _count_in_node(local: LocalSteps, tokens: Tensor) -> Tensor:
-    """The Trainer divides each loss by all ranks' tokens. Told that all nodes have ours, it takes the node's mean."""
-    # A node's batch may have no label at all, where the whole world's seldom does.
-    return local.node.total(tokens.clone()).clamp(min=1).reshape(1).repeat(local.node.count)
+def _count_in_group(local: LocalSteps, tokens: Tensor) -> Tensor:
+    """Count this replica group's labels, and answer as if every group had as many.
+
+    The Trainer divides each loss by the labels of all ranks. With this answer, it takes the mean over the group's own.
+    """
+    # A group's batch may have no label at all, where the whole world's seldom does.
+    return local.group.all_reduce(tokens.clone()).clamp(min=1).reshape(1).repeat(local.group.num_groups)
 
 
 class _TokensSeen:
-    """`num_input_tokens_seen`, summed over the ranks only when it is about to be shown or saved."""
+    """Collects `num_input_tokens_seen` on each rank, and sums it only when it is about to be shown or saved."""
 
     def __init__(self, trainer: Any) -> None:
         self._trainer = trainer
         self._unreported: Tensor | None = None
 
     def add(self, tokens: Tensor) -> Tensor:
+        """Keep this rank's count for later, and give the Trainer a zero to add now."""
         self._unreported = tokens.clone() if self._unreported is None else self._unreported + tokens
         return torch.zeros(1, dtype=torch.int64)
 
     def report(self) -> None:
+        """Add the counts of all ranks to the Trainer's state."""
         if (tokens := self._unreported) is not None:
             self._unreported = None
             tokens = tokens.clone()

@@ -1,4 +1,4 @@
-"""HSDP between rounds: its all-reduce across replicas takes in only those on this node."""
+"""Local steps under HSDP, which is FSDP2 on a mesh of replicas and shards."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -9,17 +9,19 @@ from torch.distributed.checkpoint import default_planner
 from torch.distributed.fsdp import FSDPModule
 
 from loco_hf.adapters.fsdp2.units import find_units
-from loco_hf.adapters.local.wrapper import USE_HSDP, Wrapper, refuse_unfrozen
+from loco_hf.adapters.local.wrapper import USE_HSDP, Wrapper
 from loco_hf.adapters.models import submodules
 from loco_hf.adapters.private import override, require
 from loco_hf.adapters.refusals import check_dtypes
 from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
 from loco_hf.errors import LoCoError
-from loco_hf.rounds.node import Node
+from loco_hf.rounds.replica_group import ReplicaGroup
 
 
 class LocalHSDP(Wrapper):
+    """Replaces HSDP's all-reduce across replicas by one over the replicas of this replica group."""
+
     is_sharded = True
 
     def __init__(self, model: Any, exchange: Exchange) -> None:
@@ -32,10 +34,12 @@ class LocalHSDP(Wrapper):
                     f"machine, each rank counts as a node. {USE_HSDP}"
                 )
         if len(meshes) > 1 or len(replicas) * len(shards) != world.size():
-            raise LoCoError(f"local_steps cannot serve tensor, expert or pipeline parallelism. {USE_HSDP}")
+            raise LoCoError(
+                f"local_steps does not work with tensor, expert or pipeline parallelism. {USE_HSDP}"
+            )
         require(default_planner, "dedup_save_plans")
         assert units[0].replicas is not None
-        self.node = Node(exchange, units[0].replicas, shards)
+        self.group = ReplicaGroup(exchange, units[0].replicas, shards)
         self.roots = _outermost(model)
         self._modules = [module for _, module in submodules(model, FSDPModule)]
         params = {name: param for unit in units for name, param in zip(unit.names, unit.params, strict=True)}
@@ -45,6 +49,7 @@ class LocalHSDP(Wrapper):
         self.sizes = [each.numel() for each in trained]
 
     def weights(self) -> dict[str, Tensor]:
+        """Reshard the model, and return this rank's shard of each trained parameter."""
         # After an evaluation some units stay gathered, and would go on with weights that have been replaced.
         for module in self._modules:
             module.reshard()
@@ -55,24 +60,30 @@ class LocalHSDP(Wrapper):
             if name not in self._frozen
         }
 
-    def keep_in_node(self, undo: ExitStack) -> None:
+    def confine_to_group(self, undo: ExitStack) -> None:
+        """Take over each unit's all-reduce, and have sharded checkpoints come from one replica."""
         for unit in self._units:
             unit.take_over_replicas(undo, self._all_reduce)
-        # A sharded checkpoint takes each tensor from whichever replica has written least. Adam's first moment from
-        # one node, over the second from another, can be any size. Its planner is made where we cannot reach it.
+        # A sharded checkpoint takes each tensor from whichever replica has written least. That could pair one group's
+        # first Adam moment with another's second, which gives steps of any size. The planner object is out of our
+        # reach, so its module's function is told to take everything from the lowest rank.
         dedup = default_planner.dedup_save_plans
         override(undo, default_planner, "dedup_save_plans", lambda plans, *_, **__: dedup(plans, True))
 
     def check_unchanged(self) -> None:
+        """Raise `LoCoError` if a parameter has been unfrozen since install."""
         for name, param in self._frozen.items():
             if param.sharded_param.requires_grad:
-                raise refuse_unfrozen(name)
+                raise LoCoError(
+                    f"{name} was unfrozen after install(), so rounds of local steps would leave it out and the "
+                    "replicas would drift apart. Call remove() before you unfreeze it, and install() after."
+                )
 
     def _all_reduce(self, buffer: Tensor, factor: float) -> None:
         self.reduces += 1
-        if (copies := self.node.copies) is not None:
-            dist.all_reduce(buffer, group=copies)
-            factor /= copies.size()
+        if (replicas := self.group.replicas) is not None:
+            dist.all_reduce(buffer, group=replicas)
+            factor /= replicas.size()
         if factor != 1:
             buffer.mul_(factor)
 

@@ -1,4 +1,4 @@
-"""The wrappers and optimizers that local steps can serve, and what is said of the others."""
+"""The checks at install of which wrappers and optimizers support local steps."""
 
 from typing import Any
 
@@ -12,10 +12,11 @@ from loco_hf.adapters.local.hsdp import LocalHSDP
 from loco_hf.adapters.local.wrapper import USE_HSDP, Wrapper
 from loco_hf.errors import LoCoError
 
-_SPAN_NODES = ("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer")
+_SEND_WEIGHTS = ("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer")
 
 
 def check_wrapper(kind: type[Adapter]) -> None:
+    """Raise `LoCoError` unless the adapter class is DDP's or FSDP2's."""
     if kind not in (DDPAdapter, FSDP2Adapter):
         raise LoCoError(
             f"local_steps does not work under {kind.__name__.removesuffix('Adapter')}. {USE_HSDP}"
@@ -23,17 +24,21 @@ def check_wrapper(kind: type[Adapter]) -> None:
 
 
 def wrapper_for(adapter: Adapter, model: Any) -> Wrapper:
+    """Build the local-steps `Wrapper` for a DDP or FSDP2 adapter."""
     return LocalDDP(adapter) if isinstance(adapter, DDPAdapter) else LocalHSDP(model, adapter.exchange)
 
 
 def check_optimizers(given: Any, found: list[Optimizer]) -> None:
-    """`found` are the torch optimizers in `given`, whose wrappers count too."""
+    """Raise `LoCoError` for an optimizer that sends weights between ranks, or keeps a copy of them.
+
+    `given` is what the user passed to install, and `found` are the torch optimizers inside it. Both are checked.
+    """
     outer = list(given) if isinstance(given, list | tuple) else [given]
     for each in (*outer, *(getattr(each, "optimizer", None) for each in outer), *found):
-        if any(kind.__name__ in _SPAN_NODES for kind in type(each).__mro__):
+        if any(kind.__name__ in _SEND_WEIGHTS for kind in type(each).__mro__):
             raise LoCoError(
-                f"{type(each).__name__} sends weights between nodes by itself, which local_steps cannot share with "
-                "it. Use a plain optimizer, with HSDP if its state must be sharded."
+                f"{type(each).__name__} sends weights between nodes by itself, which would mix the models that "
+                "local_steps trains separately. Use a plain optimizer, with HSDP if its state must be sharded."
             )
     for each in found:
         schedule_free = any("train_mode" in group for group in each.param_groups)

@@ -1,4 +1,4 @@
-"""`LocalSteps`: follows a training loop, parts the nodes, and calls their meetings."""
+"""The hooks that follow a training loop under local steps, and run each round when it is due."""
 
 import functools
 from collections.abc import Callable
@@ -18,115 +18,146 @@ from loco_hf.adapters.private import in_backward, override, require, surround
 from loco_hf.adapters.scaler import calling_scaler
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
-from loco_hf.rounds.meetings import Meetings
 from loco_hf.rounds.overlap import Overlap
+from loco_hf.rounds.sync import OuterSync
 
 
 class LocalSteps:
-    """Until `sync_start` the ordinary adapter serves the wrapper. Then the nodes part, for good."""
+    """Connects a wrapped model and its optimizers to the outer sync.
+
+    A run has two phases. For the first `sync_start` steps, the ordinary adapter exchanges every gradient. Then the
+    local phase begins, and lasts until LoCo is removed. In it, the hooks run in this order:
+
+    1. `_before_forward` restores the group's own weights, if `synchronize` had replaced them.
+    2. The wrapper averages the gradients inside the replica group.
+    3. `_before_update` checks that it has, and the optimizer steps.
+    4. `_end_step` counts the step, and runs the round if one is due.
+    """
 
     def __init__(
         self, adapter: Adapter, wrapper: Wrapper, model: nn.Module, followed: list[Optimizer], undo: ExitStack
     ) -> None:
-        """All ranks must make it together. It is attached until `undo` is closed."""
+        """Create the process groups and the outer sync, which last until `undo` is closed.
+
+        All ranks must call it together. `followed` are the optimizers whose steps are counted.
+        """
         self._adapter, self._model, self._exchange = adapter, model, adapter.exchange
         self.config = adapter.exchange.config
-        self.wrapper, self.node, self.optimizers = wrapper, wrapper.node, followed
-        self.node.connect(undo)
-        self.meetings = Meetings(wrapper, self._exchange, versions.installed(), self._zero_optimizers)
-        self.overlap = Overlap(self.meetings) if self.config.overlap_rounds else None
-        self.is_apart = False
+        self.wrapper, self.group, self.optimizers = wrapper, wrapper.group, followed
+        self.group.connect(undo)
+        self.sync = OuterSync(wrapper, self._exchange, versions.installed(), self._zero_optimizers)
+        self.overlap = Overlap(self.sync) if self.config.overlap_rounds else None
+        self.is_local = False
+        """Whether the local phase has begun."""
         self.is_one_model = True
-        """Whether the ranks are known to hold one model, with no step since."""
+        """Whether all ranks hold the same weights, because nothing has been trained since `synchronize`."""
         self.scaler: Any = None
         self.schedulers: Callable[[], list[Any]] = list
         self.shared_loader: Callable[[], int | None] = lambda: None
-        """The id of a loader that all ranks are going through. An evaluation from one is no rank's alone."""
+        """Returns the id of a loader that all ranks are iterating, if any. An evaluation from one may synchronize."""
         self.loaded: Any = None
-        """A checkpoint's state, applied when training goes on, since the host's own load may come after ours."""
+        """A checkpoint's state. It is applied when training goes on, since the user's own load may come after ours."""
         self._undo, self._phase = undo.enter_context(ExitStack()), undo.enter_context(ExitStack())
-        self._reduces_together = 0
+        self._synchronous_reduces = 0
         self._reduces_by_optimizer = [0] * len(followed)
-        self._forward_in_training_mode = self._steps_in_training_mode = self._warned_of_looking = False
+        self._forward_in_training_mode = self._steps_in_training_mode = self._warned_of_difference = False
         self._training_loader: int | None = None
 
     def attach(
         self, scaler: Any, check: StepCheck, after_step: Callable[[], object], count: Callable[[int], None]
     ) -> None:
-        """`check` and `after_step` surround the steps before the nodes part, and `count` follows every step."""
+        """Install the hooks on the model and the optimizers.
+
+        Args:
+            scaler: The loss scaler, if it is known.
+            check: Runs before each optimizer step of the synchronous phase.
+            after_step: Runs after each of those.
+            count: Gets the number of steps at the end of every step, in both phases.
+        """
         undo = self._undo
-        self._check_together, self._after_together, self._count = check, after_step, count
+        self._check_synchronous_step, self._after_synchronous_step, self._count = check, after_step, count
         self._clock = clock = StepClock(self.optimizers, self._reduces, self._end_step)
         for index, each in enumerate(self.optimizers):
-            ready, after = (functools.partial(hook, index) for hook in (self._ready, self._after_step))
+            ready, after = (
+                functools.partial(hook, index) for hook in (self._before_update, self._after_step)
+            )
             optimizers.surround_step(each, clock.before_step, ready, after, undo)
-        self._watch_scaler(scaler)
+        self._hook_scaler(scaler)
         roots = self.wrapper.roots
         whole = [self._model, *roots, *(root.module for root in roots if not self.wrapper.is_sharded)]
         # A compiled model hands its attributes on to the one inside.
-        clock.watch_drops({dict(each.named_children()).get("_orig_mod", each) for each in whole}, undo)
+        clock.hook_zero_grad({dict(each.named_children()).get("_orig_mod", each) for each in whole}, undo)
         for root in roots:
             hook = torch.compiler.disable(lambda module, _: self._before_forward(module))
             undo.callback(root.register_forward_pre_hook(hook, prepend=True).remove)
         for module in self._model.modules():
             trains = any(each.requires_grad for each in module.parameters(recurse=False))
-            # One that makes its own copies would hand them our methods, which act on the original.
+            # A module with its own `__deepcopy__` would hand its copies our hooks, which act on the original.
             if trains and not hasattr(type(module), "__deepcopy__"):
                 require(module, "_load_from_state_dict", "_save_to_state_dict")
                 surround(undo, module, "_load_from_state_dict", before=self._note_load)
-                surround(undo, module, "_save_to_state_dict", before=self._warn_of_looking)
+                surround(undo, module, "_save_to_state_dict", before=self._warn_if_groups_differ)
         if self.config.sync_start:
             self._adapter.attach(self.optimizers, self._phase)
             self._adapter.self_check.begin_pass()
         else:
-            self.part()
+            self.start_local_phase()
 
-    def part(self) -> None:
-        """From here on, nothing in a step leaves the node."""
-        if self.is_apart:
+    def start_local_phase(self) -> None:
+        """Stop exchanging gradients between replica groups, unless that has been done already."""
+        if self.is_local:
             return
         self._phase.close()
-        self._reduces_together, self.is_apart = self._exchange.calls, True
-        self.wrapper.keep_in_node(self._phase)
-        # A change of weights has no loss scale in it.
+        self._synchronous_reduces, self.is_local = self._exchange.calls, True
+        self.wrapper.confine_to_group(self._phase)
+        # A delta of weights has no loss scale in it.
         override(self._phase, self._exchange.compressor, "read_loss_scale", lambda: None)
         for _, norm in submodules(self._model, nn.SyncBatchNorm):
             if norm.process_group is None or norm.process_group.size() == world.size():
-                override(self._phase, norm, "process_group", self.node.group)
+                override(self._phase, norm, "process_group", self.group.process_group)
 
     def synchronize(self) -> None:
-        """Give all ranks one model, until training goes on."""
-        if self.is_apart and not self.is_one_model:
+        """Give all ranks the same model, until training goes on.
+
+        All ranks must call it. It does not change what training computes.
+        """
+        if self.is_local and not self.is_one_model:
             # Optimizer state that is made in inference mode could never change again.
             with torch.inference_mode(False):
-                self.go_on()
-                self.clear_link()
-                self.meetings.meet(for_round=False)
+                self.prepare_to_train()
+                self.wait_for_overlap()
+                self.sync.preview()
             self.is_one_model = True
 
-    def clear_link(self) -> None:
-        """Wait for a round that runs behind compute. All ranks must call it."""
+    def wait_for_overlap(self) -> None:
+        """Finish the round that is running behind compute, if there is one.
+
+        All ranks must call it.
+        """
         if self.overlap is not None:
-            if self.overlap.behind:
-                self.go_on()
+            if self.overlap.steps_behind:
+                self.prepare_to_train()
                 self.overlap.catch_up()
             self.overlap.wait()
 
-    def go_on(self) -> None:
-        """Give the node its own model back. Its ranks must call it together."""
-        if not self.is_apart:
+    def prepare_to_train(self) -> None:
+        """Give the replica group its own weights back, and apply any state that has been loaded.
+
+        All ranks of the group must call it. It does nothing unless a `synchronize` or a load came before.
+        """
+        if not self.is_local:
             return
         self.is_one_model, loaded, self.loaded = False, self.loaded, None
-        if not self.meetings.go_on() and loaded is not None:
+        if not self.sync.prepare_to_train() and loaded is not None:
             world.warn(
-                "The model's weights are not those that were saved with LoCo's state, so all nodes go on from the "
+                "The model's weights are not those that were saved with LoCo's state, so all ranks go on from the "
                 "weights as they are. Load both from the same checkpoint to go on exactly."
             )
         if loaded is not None:
             loaded.apply()
 
     def _reduces(self) -> int:
-        return self._reduces_together + self.wrapper.reduces if self.is_apart else self._exchange.calls
+        return self._synchronous_reduces + self.wrapper.reduces if self.is_local else self._exchange.calls
 
     def _before_forward(self, root: Any) -> None:
         is_training = (root if self.wrapper.is_sharded else root.module).training
@@ -136,18 +167,18 @@ class LocalSteps:
                 self._forward_in_training_mode, self._training_loader = is_training, self.shared_loader()
                 self.wrapper.check_unchanged()
                 self._clock.before_forward()
-                self.go_on()
+                self.prepare_to_train()
         elif not is_training:
             if self.shared_loader() not in (None, self._training_loader):
                 self.synchronize()
-            self._warn_of_looking()
+            self._warn_if_groups_differ()
 
-    def _ready(self, index: int) -> None:
+    def _before_update(self, index: int) -> None:
         has_gradients = optimizers.changes_weights(self.optimizers[index])
         if has_gradients and self.scaler is None:
-            self._watch_scaler(calling_scaler())
-        if not self.is_apart:
-            self._check_together(index, has_gradients)
+            self._hook_scaler(calling_scaler())
+        if not self.is_local:
+            self._check_synchronous_step(index, has_gradients)
         elif has_gradients:
             if self._reduces() == self._reduces_by_optimizer[index]:
                 raise LoCoError(
@@ -155,54 +186,64 @@ class LocalSteps:
                     "step. Run the last backward pass of each step through the wrapped model and outside no_sync(), "
                     "and do not wrap the model again after install()."
                 )
-            self.go_on()
+            self.prepare_to_train()
 
     def _after_step(self, index: int) -> None:
         self._reduces_by_optimizer[index] = self._reduces()
-        if not self.is_apart:
-            self._after_together()
+        if not self.is_local:
+            self._after_synchronous_step()
         self._clock.after_step(index)
 
     def _end_step(self, may_change_weights: bool) -> None:
-        counts = self.meetings.counts
+        counts = self.sync.counts
         counts.steps += 1
         self._steps_in_training_mode, self._forward_in_training_mode = self._forward_in_training_mode, False
-        if self.is_apart and self.overlap is not None:
-            self.overlap.behind += 1
-            if may_change_weights:
-                self.go_on()
-                self.overlap.catch_up()
-        elif may_change_weights and self.is_apart and self.meetings.is_due:
-            self.go_on()
-            self.meetings.meet(for_round=True)
-        elif may_change_weights and not self.is_apart and counts.steps >= self.config.sync_start:
-            self.part()
-            # The error so far is a gradient's.
-            self._exchange.compressor.clear()
-            counts.last_round = counts.steps
+        if self.is_local and self.overlap is not None:
+            self.overlap.steps_behind += 1
+        # Otherwise a forward pass is waiting for its backward, and what is due is done at the end of the next step.
+        if may_change_weights:
+            self._run_what_is_due()
         self._count(counts.steps)
 
-    def _watch_scaler(self, scaler: Any) -> None:
+    def _run_what_is_due(self) -> None:
+        counts = self.sync.counts
+        if not self.is_local:
+            if counts.steps >= self.config.sync_start:
+                self.start_local_phase()
+                # The stored error is that of gradients, and deltas are sent from now on.
+                self._exchange.compressor.clear()
+                counts.last_round = counts.steps
+        elif self.overlap is not None:
+            self.prepare_to_train()
+            self.overlap.catch_up()
+        elif self.sync.is_due:
+            self.prepare_to_train()
+            self.sync.run_round()
+
+    def _hook_scaler(self, scaler: Any) -> None:
         if scaler is not None and scaler.is_enabled():
             self.scaler = scaler
-            self._clock.watch_scaler(scaler, self._undo)
+            self._clock.hook_scaler(scaler, self._undo)
 
     def _note_load(self) -> None:
-        self.meetings.start_is_stale = True
+        self.sync.start_is_stale = True
 
-    def _warn_of_looking(self) -> None:
-        counts = self.meetings.counts
+    def _warn_if_groups_differ(self) -> None:
+        counts = self.sync.counts
         in_round = counts.steps > counts.last_round or (self.overlap is not None and counts.steps > 0)
-        differ = self.is_apart and not self.is_one_model and in_round
-        if differ and not self._warned_of_looking:
-            self._warned_of_looking = True
+        differ = self.is_local and not self.is_one_model and in_round
+        if differ and not self._warned_of_difference:
+            self._warned_of_difference = True
             world.warn(
-                "The model is being evaluated or saved between two rounds of local steps, where each node has weights "
-                "of its own. For one model, call the LoCoPlugin's synchronize() on all ranks first."
+                "The model is being evaluated or saved between two rounds of local steps, where each replica group has "
+                "weights of its own. For one model, call the LoCoPlugin's synchronize() on all ranks first."
             )
 
     def _zero_optimizers(self) -> None:
-        """As at the first step. bitsandbytes keeps its code books among the state."""
+        """Set the optimizers' state to zero, as at the first step.
+
+        bitsandbytes keeps its code books among the state, under "qmap", and those must stay.
+        """
         for state in (state for each in self.optimizers for state in each.state.values()):
             for name, value in state.items():
                 if torch.is_tensor(value) and value.is_floating_point() and not str(name).startswith("qmap"):

@@ -1,4 +1,4 @@
-"""What local steps ask of a wrapper."""
+"""The interface that a wrapper, such as DDP or HSDP, must offer to run local steps."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -7,8 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from loco_hf.errors import LoCoError
-from loco_hf.rounds.node import Node
+from loco_hf.rounds.replica_group import ReplicaGroup
 
 USE_HSDP = (
     "Use DDP, or HSDP (FSDP2 on a 2-D mesh) with `dp_replicate_size` as the number of nodes and `dp_shard_size` as "
@@ -17,36 +16,32 @@ USE_HSDP = (
 
 
 class Wrapper(ABC):
-    """The constructor checks the setup, changes nothing and involves no other rank."""
+    """Gives access to a wrapped model's weights, and confines its gradient averaging to the replica group.
 
-    node: Node
+    The constructor checks the setup, changes nothing and involves no other rank.
+    """
+
+    group: ReplicaGroup
     sizes: list[int]
-    """Of each trained parameter, with all of its shards."""
+    """The number of values in each trained parameter, over all of its shards."""
     roots: list[Any]
     """The modules whose call begins a forward pass."""
     is_sharded = False
     reduces = 0
-    """How often gradients have been averaged inside the node."""
+    """How often gradients have been averaged inside the replica group."""
 
     @abstractmethod
     def weights(self) -> dict[str, Tensor]:
-        """This rank's trained weights as plain tensors, to read and to write."""
+        """Return this rank's trained weights as plain tensors, which may be written to."""
 
     def buffers(self) -> Mapping[str, Tensor]:
-        """Those that the wrapper keeps equal on all ranks."""
+        """Return the buffers that the wrapper would keep equal on all ranks."""
         return {}
 
     @abstractmethod
-    def keep_in_node(self, undo: ExitStack) -> None:
-        """Average gradients exactly, over this node alone, until `undo` is closed."""
+    def confine_to_group(self, undo: ExitStack) -> None:
+        """Average gradients exactly, and over this replica group alone, until `undo` is closed."""
 
     @abstractmethod
     def check_unchanged(self) -> None:
-        """Refuse what can begin only after install."""
-
-
-def refuse_unfrozen(name: str) -> LoCoError:
-    return LoCoError(
-        f"{name} was unfrozen after install(), so rounds of local steps would leave it out and the nodes would drift "
-        "apart. Call remove() before you unfreeze it, and install() after."
-    )
+        """Raise `LoCoError` if something unsupported has begun since install."""

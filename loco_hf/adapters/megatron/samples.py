@@ -12,7 +12,7 @@ from loco_hf.adapters.megatron.gradients import Bucket, BucketGroup
 from loco_hf.adapters.megatron.refusals import require_names
 from loco_hf.adapters.private import surround
 from loco_hf.self_check.schedule import SelfCheck
-from loco_hf.self_check.windows import Subject
+from loco_hf.self_check.windows import ParameterInfo
 
 
 class GradientSamples:
@@ -21,7 +21,7 @@ class GradientSamples:
     def __init__(self, chunk: Any, groups: list[BucketGroup], check: SelfCheck) -> None:
         require_names(chunk, "dp_cp_group", "tp_group", "pp_group")
         self._groups, self._check = groups, check
-        check.share_with([chunk.dp_cp_group, chunk.tp_group, chunk.pp_group])
+        check.add_groups([chunk.dp_cp_group, chunk.tp_group, chunk.pp_group])
         self._divisor = 1 if chunk.config.calculate_per_token_loss else chunk.dp_cp_group.size()
         self._finished: set[BucketGroup] = set()
         for group in groups:
@@ -29,7 +29,7 @@ class GradientSamples:
             for bucket in group.buckets:
                 copies = 1 if bucket.buffer.ddp_config.use_distributed_optimizer else bucket.group.size()
                 for name, param in bucket.params.items():
-                    check.trained[name] = Subject(param.numel(), (bucket.group,), copies)
+                    check.trained[name] = ParameterInfo(param.numel(), (bucket.group,), copies)
 
     def attach(self, undo: ExitStack) -> None:
         for group in self._groups:
@@ -42,14 +42,14 @@ class GradientSamples:
         if (sample := self._check.gradients) is not None and group.stock.grad_reduce_handle is None:
             for bucket in group.buckets:
                 for name, param in bucket.params.items():
-                    sample.give(name, param.main_grad.view(-1), replace=True)
+                    sample.record_local(name, param.main_grad.view(-1), replace=True)
 
     @torch.no_grad()
     def _finish(self, group: BucketGroup) -> None:
         if (sample := self._check.gradients) is not None:
             for bucket in group.buckets:
                 for name, param in bucket.params.items():
-                    sample.receive(
+                    sample.record_result(
                         name, *_own_part(bucket, bucket.stock.grad_data, param.main_grad), self._divisor
                     )
         self._finished.add(group)
@@ -60,7 +60,7 @@ class GradientSamples:
 
 def add_gathered(bucket: Bucket, check: SelfCheck) -> None:
     check.gathered.update(
-        {name: Subject(param.numel(), (bucket.group,)) for name, param in bucket.params.items()}
+        {name: ParameterInfo(param.numel(), (bucket.group,)) for name, param in bucket.params.items()}
     )
 
 

@@ -250,7 +250,7 @@ class _Shard:
             finish()
             if sample:
                 for weights in masters:
-                    sample.note(*weights)
+                    sample.record(*weights)
             self._decoded.copy_(self._hashes())
             self._overwritten = True
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from transformers import Trainer
 
-from loco_hf.adapters.local.drivers import serve_trainer
+from loco_hf.adapters.local.drivers import hook_trainer
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.adapters.private import missing, override, require
 from loco_hf.adapters.trainer.safeguards import protect_checkpoints
@@ -69,7 +69,7 @@ class RunningTrainer:
 
     def serve_local_steps(self, local: LocalSteps, undo: ExitStack) -> None:
         """Make the Trainer evaluate and save one common model, and not communicate inside a local step."""
-        serve_trainer(local, self._trainer, undo)
+        hook_trainer(local, self._trainer, undo)
 
     def on_checkpoint(self, save: Callable[[str], None], undo: ExitStack) -> None:
         """Call `save` with each checkpoint's folder, on all ranks.

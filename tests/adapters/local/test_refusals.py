@@ -72,7 +72,7 @@ def _error_on_one_rank(settings):
     model, optimizer, loco = plain("ddp", settings, Small(), ADAM)
     small_steps(model, optimizer, range(1))
     if loco._local.overlap and dist.get_rank() == 0:
-        small_steps(model, optimizer, range(1, min(turn.begins or 8 for turn in loco._local.overlap.turns)))
+        small_steps(model, optimizer, range(1, min(slot.start or 8 for slot in loco._local.overlap.slots)))
     if dist.get_rank() == 0:
         with pytest.raises(KeyError):
             try:

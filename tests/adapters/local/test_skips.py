@@ -136,5 +136,5 @@ def _overflows_and_ruins():
 
 def test_an_overflow_is_a_step_like_any_other_and_a_ruined_node_is_left_out_and_recovers():
     output = run_ranks(_overflows_and_ruins, **TWO_BY_TWO).output[0]
-    assert output.count("left 1 of 2 nodes out of the round at step 2") == 2
-    assert "left 2 of 2 nodes out" in output
+    assert output.count("left 1 of 2 replica groups out of the round at step 2") == 2
+    assert "left 2 of 2 replica groups out" in output

@@ -22,7 +22,7 @@ from loco_hf.comm.weights.node_copy import NodeCopy
 from loco_hf.comm.weights.quantized import QuantizedGather
 from loco_hf.errors import LoCoError
 from loco_hf.self_check.schedule import SelfCheck
-from loco_hf.self_check.windows import Subject
+from loco_hf.self_check.windows import ParameterInfo
 
 GATHER = "all_gather_dp_groups"
 ALL_MUST_ASK = (
@@ -135,7 +135,7 @@ class _Group:
         ):
             name = names.get(param, f"unnamed.{index}.{start}")
             self.params[name], self._starts[name] = param, start
-            check.gathered[name] = Subject(param.numel(), (group,))
+            check.gathered[name] = ParameterInfo(param.numel(), (group,))
         layout = Layout.flat(
             ((name, self._starts[name], param.numel()) for name, param in self.params.items()), width
         )
@@ -174,7 +174,7 @@ class _Group:
         if sample:
             for name, own in zip(self.params, self._pieces(true), strict=True):
                 offset = max(0, self._first - self._starts[name])
-                sample.note(name, self.params[name].detach().view(-1), own, offset)
+                sample.record(name, self.params[name].detach().view(-1), own, offset)
 
     def _masters(self) -> list[Tensor]:
         return self._pieces(self._zero.single_partition_of_fp32_groups[self._index].detach())

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from loco_hf.rounds import spectrum
-from loco_hf.rounds.spectrum import KNEE, columns_of, even_out
+from loco_hf.rounds.spectrum import KNEE, columns_of, orthogonalize
 from tests.training import distance
 from tests.workers import device
 
@@ -17,7 +17,7 @@ def change(rows, columns, decay=1.0):
 
 
 def evened(matrix):
-    even_out(values := matrix.flatten().clone(), matrix.shape[1], 0)
+    orthogonalize(values := matrix.flatten().clone(), matrix.shape[1], 0)
     return values.view_as(matrix)
 
 
@@ -45,12 +45,12 @@ def test_a_run_is_evened_by_its_whole_rows_and_in_fp32_under_autocast():
     matrix = change(20, 30)
     run = matrix.flatten()[70:500].clone()
     with torch.autocast(device().type, torch.bfloat16):
-        even_out(run, 30, first=70)
+        orthogonalize(run, 30, offset=70)
     expected = matrix.clone()
     expected[3:16] = evened(matrix[3:16])
     assert torch.equal(run, expected.flatten()[70:500]) and distance(expected, matrix) > 0.1
     for first, count in ((0, 0), (5, 10), (25, 40)):
-        even_out(run := matrix.flatten()[:count].clone(), 30, first)
+        orthogonalize(run := matrix.flatten()[:count].clone(), 30, first)
         assert torch.equal(run, matrix.flatten()[:count])
 
 
@@ -58,7 +58,7 @@ def test_a_large_matrix_goes_in_blocks(monkeypatch):
     matrix = change(90, 40)
     expected = torch.cat([evened(half) for half in matrix.chunk(2, dim=1)], dim=1)
     monkeypatch.setattr(spectrum, "MAX_SIDE", 32)
-    monkeypatch.setattr(spectrum, "RUN_VALUES", 500)
+    monkeypatch.setattr(spectrum, "CHUNK_VALUES", 500)
     assert distance(evened(matrix), expected) < 1e-4
 
 

@@ -1,0 +1,177 @@
+"""How a round's work is sharded over the ranks of a replica group, and the all-reduce of the shards between groups."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from loco_hf.comm.layout import merged, put
+from loco_hf.comm.reducer import Reducer, Reduction
+from loco_hf.comm.stages import Finish
+
+# Parameters travel together up to this many values. A round holds one such bucket in fp32.
+BUCKET_VALUES = 1 << 27
+
+
+class Bucket:
+    """Parameters laid end to end, and split over those ranks of a replica group that hold copies of them.
+
+    Each of these ranks gets one segment of each parameter: the values that it and its peers own in an all-reduce.
+    """
+
+    def __init__(self, reducer: Reducer, sizes: Sequence[tuple[str, int]]) -> None:
+        """Lay out the parameters, which are given as `(name, number of values)`."""
+        self._link = link = reducer.link
+        self.sizes = [size for _, size in sizes]
+        starts = list(accumulate(self.sizes, initial=0))
+        self.layout = reducer.all_reduce_layout(
+            (name, start, size) for (name, size), start in zip(sizes, starts[:-1], strict=True)
+        )
+        # The ranks of an inter-node group own neighbouring values, which join into one segment of each parameter.
+        by_rank = [
+            (owned.starts.min(axis=0), owned.sizes.sum(axis=0))
+            for owned in map(self.layout.of, link.inter_node_groups)
+        ]
+        self._segments = [merged(*each) for each in by_rank]
+        self._shard_sizes = [int(counts.sum()) for _, counts in by_rank]
+        firsts, counts = (each.tolist() for each in by_rank[link.local_index])
+        self.own_segments = [
+            slice(first - start, first - start + count)
+            for first, count, start in zip(firsts, counts, starts[:-1], strict=True)
+        ]
+        """This rank's segment of each flattened parameter."""
+        self.shard_size = self._shard_sizes[link.local_index]
+
+    def copy_shard(self, full: Tensor, out: Tensor) -> None:
+        """Copy this rank's segments of the `full` bucket to `out`."""
+        if segments := self._segments[self._link.local_index]:
+            torch.cat([full[start : start + size] for start, size in segments], out=out)
+
+    def all_gather(self, shard: Tensor, out: Tensor) -> None:
+        """Fill the full bucket `out` from the `shard` of each rank, without leaving the replica group."""
+        if len(self._segments) == 1:
+            out.copy_(shard)
+            return
+        shards = out.new_empty(len(self._segments), max(self._shard_sizes))
+        shards[self._link.local_index, : len(shard)] = shard
+        self._link.all_gather_in_node(shards)
+        for segments, values, size in zip(self._segments, shards, self._shard_sizes, strict=True):
+            put(out, segments, values[:size])
+
+
+class Sharding:
+    """Converts between a list of weights and this rank's shard of them, and averages shards between groups.
+
+    A shard is one flat fp32 tensor with this rank's segment of each parameter. Under HSDP the weights are FSDP's
+    shards already, and are split further only if the replica group holds several copies of them. Lists of weights
+    are in the order of `names`.
+    """
+
+    def __init__(self, reducer: Reducer, shapes: Mapping[str, torch.Size]) -> None:
+        self._reducer, self._device = reducer, reducer.compressor.device
+        self.names, self.shapes = list(shapes), list(shapes.values())
+        sizes = {name: shape.numel() for name, shape in shapes.items()}
+        self._buckets = [Bucket(reducer, each) for each in _in_buckets(sizes)]
+        self._segments = [segment for bucket in self._buckets for segment in bucket.own_segments]
+        self.sizes = [segment.stop - segment.start for segment in self._segments]
+        """The size of this rank's segment of each parameter."""
+        self.offsets = [segment.start for segment in self._segments]
+        """Where that segment begins in the flattened parameter."""
+
+    def zeros(self) -> Tensor:
+        """Allocate a shard of zeros."""
+        # A round may fall in an evaluation, and a tensor made in inference mode cannot change afterwards.
+        with torch.inference_mode(False):
+            return torch.zeros(sum(self.sizes), dtype=torch.float32, device=self._device)
+
+    def by_parameter(self, shard: Tensor) -> Sequence[Tensor]:
+        """Split a shard into one view for each parameter."""
+        return shard.split(self.sizes)
+
+    def squares(self, shard: Tensor) -> Tensor:
+        """Return the squared norm of each parameter's segment, in float64."""
+        return (
+            torch.stack([torch.linalg.vector_norm(each) for each in self.by_parameter(shard)])
+            .square()
+            .double()
+        )
+
+    def read(self, weights: Sequence[Tensor]) -> Tensor:
+        """Copy this rank's segments of `weights` into a new shard."""
+        shard = self.zeros()
+        for values, weight, segment in zip(self.by_parameter(shard), weights, self._segments, strict=True):
+            values.copy_(weight.reshape(-1)[segment])
+        return shard
+
+    def write(self, shard: Tensor, weights: Sequence[Tensor]) -> None:
+        """Overwrite all of `weights` from the ranks' shards.
+
+        All ranks of the replica group must call it.
+        """
+        remaining = iter(weights)
+        for bucket, own in self._by_bucket(shard):
+            full = own
+            if len(self._reducer.link.node_ranks) > 1:
+                bucket.all_gather(own, full := own.new_empty(bucket.layout.values))
+            for values, weight in zip(full.split(bucket.sizes), remaining, strict=False):
+                weight.copy_(values.view(weight.shape))
+
+    def average(self, shard: Tensor) -> None:
+        """Replace `shard` by its mean over the replica groups, through the compressed exchange.
+
+        All ranks must call it. Buckets go one at a time, which bounds the memory.
+        """
+        for bucket, own in self._by_bucket(shard):
+            full = own.new_zeros(bucket.layout.values)
+            self._reducer.send(Reduction(bucket.layout, replicate=True), own, full, full)
+            bucket.copy_shard(full, own)
+        self._reducer.compressor.end_pass()
+
+    def start_average(self, shard: Tensor) -> "AverageWork":
+        """Start `average` for all buckets at once, and return without waiting for another group."""
+        return AverageWork(self._reducer, list(self._by_bucket(shard)))
+
+    def _by_bucket(self, shard: Tensor) -> Iterator[tuple[Bucket, Tensor]]:
+        return zip(self._buckets, shard.split([each.shard_size for each in self._buckets]), strict=True)
+
+
+class AverageWork:
+    """The all-reduce of a shard while it is in flight. Call `advance` once, and then `wait`.
+
+    An all-reduce crosses the link twice, as a reduce-scatter and then as an all-gather.
+    """
+
+    def __init__(self, reducer: Reducer, shards: Sequence[tuple[Bucket, Tensor]]) -> None:
+        """Start the reduce-scatter of each bucket's shard."""
+        self._compressor = reducer.compressor
+        self._compressor.end_pass()
+        self._buffers = [(bucket, own, own.new_zeros(bucket.layout.values)) for bucket, own in shards]
+        self._scatters = [
+            reducer.begin(Reduction(bucket.layout, replicate=True), full, full, own)
+            for bucket, own, full in self._buffers
+        ]
+        self._gathers: list[Finish] = []
+
+    def advance(self) -> None:
+        """Wait for the reduce-scatter, and start the all-gather."""
+        self._gathers = [scatter() for scatter in self._scatters]
+
+    def wait(self) -> None:
+        """Wait for the all-gather, and write the mean to the shard."""
+        for gather, (bucket, own, full) in zip(self._gathers, self._buffers, strict=True):
+            gather()
+            bucket.copy_shard(full, own)
+        self._compressor.end_pass()
+
+
+def _in_buckets(sizes: Mapping[str, int]) -> Iterator[list[tuple[str, int]]]:
+    bucket: list[tuple[str, int]] = []
+    values = 0
+    for name, size in sizes.items():
+        if values and size and values + size > BUCKET_VALUES:
+            yield bucket
+            bucket, values = [], 0
+        bucket.append((name, size))
+        values += size
+    yield bucket
