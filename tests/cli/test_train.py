@@ -15,7 +15,7 @@ import yaml
 
 from loco_hf.cli import main, train
 from loco_hf.runs.recipe.resolve import load_recipe
-from loco_hf.runs.training import launcher
+from loco_hf.runs.training import launcher, output
 from loco_hf.runs.training.record import read_record
 from tests.runs import shrunk
 from tests.workers import ROOT
@@ -93,6 +93,20 @@ def test_a_signal_leaves_no_workers(stop, tmp_path):
     assert "Traceback" not in printed or stop == signal.SIGKILL
 
 
+@pytest.mark.slow
+def test_sigterm_with_a_checkpoint_just_in_time_ends_the_command_as_stopped(tmp_path):
+    options = [*shrunk.overrides("quickstart", tmp_path), "--max_steps=1000000", "--save_steps=1000000"]
+    with started(BIN / "loco", "train", "quickstart", *options, "--enable_jit_checkpoint") as process:
+        assert any("tokens/s" in line for line in process.stdout)
+        process.terminate()
+        printed = process.communicate(timeout=100)[0]
+    assert process.returncode == 128 + signal.SIGTERM and printed.count("Stopped") == 1, printed
+    [step] = output.complete_checkpoints(tmp_path / "out")
+    assert (
+        f"Stopped after {step:,} of 1,000,000 steps" in printed and not (tmp_path / "out/run.json").exists()
+    )
+
+
 @pytest.fixture
 def no_workers(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
@@ -113,6 +127,8 @@ def no_workers(monkeypatch, tmp_path):
         ("quickstart --lr 1e-4", "Did you mean `--learning_rate`?"),
         ("--overwrite_output_dir quikstart", "Did you mean `quickstart`?"),
         ("quickstart --num_processes 5", "--global_batch_size 15"),
+        ("quickstart --save_only_model", "--fsdp_config.state_dict_type FULL_STATE_DICT"),
+        ("quickstart --save_only_model --load_best_model_at_end", "needs whole checkpoints"),
         ("quickstart --num_machines 2", "--main_process_ip"),
         ("--model ./absent quickstart", "./absent is not a folder"),
         ("llama2-7b/alpaca", "Cannot get meta-llama/Llama-2-7b-hf from the Hub"),
@@ -154,6 +170,33 @@ def test_dry_run_shows_the_first_example_with_the_part_in_the_loss(
     printed = capsys.readouterr()
     assert printed.err.endswith("trained on in [[ ]]:\n  Hé?\\x1b\n  [[Oui.</s>]]\n")
     assert yaml.safe_load(printed.out)["data"]["path"] == data
+
+
+@pytest.mark.parametrize(
+    ("split", "first", "streamed"),
+    [
+        ("train[:5]", 0, True),
+        ("train[3:5]", 3, True),
+        ("train[:10%]+test", 0, True),
+        ("train[-2:]", 18, False),
+        ("train[50%:]", 10, False),
+    ],
+)
+def test_dry_run_takes_a_slice_of_a_hub_split(
+    split, first, streamed, no_workers, tmp_path, monkeypatch, capsys
+):
+    (tmp_path / "rows.csv").write_text("prompt,completion\n" + "".join(f"Row {i}?,Yes.\n" for i in range(20)))
+    load_dataset, asked = datasets.load_dataset, []
+
+    def from_disk(path, name, *, revision, split, streaming):
+        asked.append(streaming)
+        return load_dataset(
+            "csv", data_files="rows.csv", split=split, streaming=streaming, cache_dir=tmp_path
+        )
+
+    monkeypatch.setattr(datasets, "load_dataset", from_disk)
+    assert main(["train", "quickstart", "--dry-run", "--data", "org/set", "--data.split", split]) == 0
+    assert f"Row {first}?" in capsys.readouterr().err and set(asked) == {streamed}
 
 
 @pytest.mark.parametrize("terminal", [False, True])

@@ -17,6 +17,7 @@ from loco_hf.runs.training import survey
 from loco_hf.runs.training.record import read_record
 from tests.hub import require_model
 from tests.runs import shrunk
+from tests.runs.families import save_family
 from tests.workers import run_ranks
 
 LOCO = Path(sys.executable).with_name("loco")
@@ -78,6 +79,15 @@ def test_a_dry_run_says_what_it_found_and_prints_a_recipe(data, found, length, e
     assert printed.err.index("The first example") < printed.err.index(found)
     recipe = yaml.safe_load(printed.out)
     assert (recipe["data"]["max_length"], recipe["num_train_epochs"]) == (length, epochs)
+    assert recipe["ddp_find_unused_parameters"] is False
+
+
+def test_ddp_goes_on_looking_for_unused_parameters_if_the_model_has_some(folder, capsys):
+    save_family(folder / "crossing", "gpt2")
+    config = json.loads((folder / "crossing/config.json").read_text()) | {"add_cross_attention": True}
+    (folder / "crossing/config.json").write_text(json.dumps(config))
+    assert main(["train", "--model", "crossing", "--data", "chats.jsonl", "--dry-run"]) == 0
+    assert "ddp_find_unused_parameters" not in yaml.safe_load(capsys.readouterr().out)
 
 
 @pytest.mark.slow

@@ -74,7 +74,16 @@ EXAMPLES = {
         "2 examples/megatron_gpt.py": Parsed("It needs GPUs; the next line runs the same script."),
         "megatron_on_cpu": Runs("step 40: loss", frameworks=True),
     },
+    "docs/guides/training.md": {
+        "SmolLM2": Parsed("test_recipe_reference.py compares its output, with the model from the Hub."),
+        "--dry-run": Runs("The first example ... There is no recipe ... learning_rate:"),
+        "--lora.r": Runs("There is no recipe ... Trained 2 steps"),
+        "--resume_from_checkpoint": Runs("starts from the beginning ... Trained 2 steps"),
+        "--baseline": Runs("uncompressed gradients ... Trained 2 steps ... -chats-baseline"),
+        "--num_machines": Runs("on 2 nodes ... Trained 2 steps"),
+    },
     "docs/guides/recipes.md": {
+        "--max_steps 50": Runs(TRAINED),
         "--dry-run": Runs("model_name_or_path: meta-llama/Llama-2-7b-hf"),
         "--data mine.csv": Runs("from mine.csv ... 2-bit gradients ... saved in outputs/mine"),
         "extends:": Runs("from ...mine.csv ... 4-bit weight changes ... Trained 2 steps"),

@@ -39,6 +39,9 @@ def furnish(folder):
         (folder / name).write_text("Id,Question,Answer\n" + rows)
     for name, kind in (("test.jsonl", "openai/gsm8k"), ("texts/train.jsonl", "Skylion007/openwebtext")):
         (folder / name).write_text("".join(json.dumps(shrunk.ROWS[kind](i)) + "\n" for i in range(16)))
+    (folder / "chats.jsonl").write_text(
+        "".join(json.dumps({"messages": shrunk.chat(i)}) + "\n" for i in range(30))
+    )
     sft = {
         "model_name_or_path": shrunk.save_model(folder / "model"),
         "dataset_name": "./texts",

@@ -5,8 +5,8 @@ import yaml
 
 from loco_hf.runs.data.sources import find_sources
 from loco_hf.runs.files.shipped import shipped_dir
+from loco_hf.runs.recipe.layers import all_kinds
 from loco_hf.runs.recipe.resolve import load_recipe
-from loco_hf.runs.recipe.schema import all_kinds
 from loco_hf.runs.training.output import as_yaml, check_output
 from tests.fuzz.mutations import damaged, reshaped
 

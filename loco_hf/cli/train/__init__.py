@@ -20,6 +20,7 @@ from loco_hf.runs.recipe.schema import top_level_kinds
 from loco_hf.runs.training import launcher, output
 from loco_hf.runs.training.launched import check_not_alone, dropped_by_accelerate, is_worker
 from loco_hf.runs.training.pauses import hide_library_bars, on_terminal, pause
+from loco_hf.runs.training.record import StoppedRun
 
 _OWN_OPTIONS = ("-h", "--help", "--baseline", "--stock", "--dry-run", "--dry_run")
 _SETTINGS_HELP = """\
@@ -127,10 +128,11 @@ def run_worker(args: argparse.Namespace) -> int:
         progress(line)
     record = train(recipe, say, tell)
     if not dist.is_initialized() or dist.get_rank() == 0:
-        print(summary(record, recipe))
+        print(summary(record, recipe), flush=True)
     if dist.is_initialized():
+        dist.barrier()  # A launcher ends the other workers as soon as one exits with a status.
         dist.destroy_process_group()
-    return 0
+    return launcher.STOPPED_STATUS if isinstance(record, StoppedRun) else 0
 
 
 def _with_picks(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from loco_hf.cli.tables import printable
 from loco_hf.runs.recipe.automatic import Pick
 from loco_hf.runs.recipe.resolve import Recipe
-from loco_hf.runs.training.record import RunRecord
+from loco_hf.runs.training.record import RunRecord, StoppedRun
 from loco_hf.status.sizes import format_bytes
 
 if TYPE_CHECKING:
@@ -44,8 +44,14 @@ def picks_table(found: "Survey", picks: list[Pick]) -> list[str]:
     ]
 
 
-def summary(record: RunRecord, recipe: Recipe) -> str:
+def summary(record: RunRecord | StoppedRun, recipe: Recipe) -> str:
     """Return the closing lines of a run: its losses, and the bytes that it sent compared with bf16."""
+    if isinstance(record, StoppedRun):
+        checkpoint = printable(str(recipe.output_dir / f"checkpoint-{record.steps}"))
+        return (
+            f"\nStopped after {record.steps:,} of {record.max_steps:,} steps, and saved {checkpoint}.\n"
+            "The same command with --resume_from_checkpoint true continues the run."
+        )
     lines = [f"\nTrained {record.steps:,} steps on {record.tokens:,} tokens in {record.seconds:,.1f} s."]
     if record.train_loss is not None:
         lines.append(f"  training loss   {record.train_loss:.4f}")

@@ -142,7 +142,7 @@ class Source:
         """Load the Hub data set only once, since each load takes several requests and the Hub limits them."""
         spec = self.spec
         name, revision = (spec.name, spec.revision) if self.path == spec.path else (None, None)
-        return hub.load_dataset(self.path, name, revision, self.split, spec.streaming or self.peek)
+        return hub.load_dataset(self.path, name, revision, self.split, spec.streaming, self.peek)
 
 
 def find_sources(spec: DataSpec) -> tuple[Source, Source | None]:

@@ -46,13 +46,26 @@ def check_reachable(name: str, revision: str | None, filename: str, option: str)
         raise _explain(error, name, option) from None
 
 
-def load_dataset(path: str, name: str | None, revision: str | None, split: str, streaming: bool) -> Any:
-    """Load one split of a Hub data set, and explain a failure in one line."""
+def load_dataset(
+    path: str, name: str | None, revision: str | None, split: str, streaming: bool, peek: bool = False
+) -> Any:
+    """Load one split of a Hub data set, and explain a failure in one line.
+
+    With `peek` only the first rows are wanted, so the split is streamed if it can be. `datasets` streams no
+    slice such as `train[:5]`, so the whole split is streamed and cut here.
+    """
     libraries.require(f"{path} is no local file, and the Hub", "datasets")
     import datasets
 
+    if peek:  # Neither a further split nor an end that is not a row's number changes the first rows.
+        split = re.sub(r"\[0?%?:(-\d+|-?\d+%)\].*", "", split.partition("+")[0].strip())
+    rows = re.fullmatch(r"([\w.]+)\[(\d*):(\d*)\]", split)
+    streaming = streaming or (peek and (bool(rows) or "[" not in split))
     try:
-        return datasets.load_dataset(path, name, revision=revision, split=split, streaming=streaming)
+        if not (streaming and rows):
+            return datasets.load_dataset(path, name, revision=revision, split=split, streaming=streaming)
+        stream = datasets.load_dataset(path, name, revision=revision, split=rows[1], streaming=True)
+        return (stream.take(int(rows[3])) if rows[3] else stream).skip(int(rows[2] or 0))
     except Exception as error:
         if type(error) is ValueError:  # An unknown split or configuration; the message lists the right ones.
             raise LoCoError(f"{path}: {' '.join(str(error).split())}") from None

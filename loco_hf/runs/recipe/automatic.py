@@ -68,6 +68,7 @@ class ModelFacts:
     positions: int | None
     has_experts: bool = False
     published_in_bf16: bool = False
+    uses_every_parameter: bool = False  # in each forward pass on text
 
 
 @dataclass(frozen=True)
@@ -252,8 +253,10 @@ def _layout_picks(recipe: Recipe, machine: MachineFacts, model: ModelFacts, layo
     memory = f"about {needed / 1e9:,.0f} GB of each process's {machine.memory / 1e9:,.0f} GB"
     if needed > _usable(machine):
         memory = f"WARNING: even so it may not fit, as it needs {memory}"
+    # By default only the attention is adapted. Adapting every expert would take far more memory.
+    lora = _LORA | ({"lora.target_modules": None} if model.has_experts else {})
     picks = [
-        Pick(_LORA, "training all weights would not fit in memory")
+        Pick(lora, "training all weights would not fit in memory")
         if layout.lora
         else Pick({"lora": False}, "all weights are trained")
     ]
@@ -261,6 +264,8 @@ def _layout_picks(recipe: Recipe, machine: MachineFacts, model: ModelFacts, layo
         picks.append(Pick({"accelerate_config": "loco_fsdp"}, "the model is sharded to fit in memory"))
     elif machine.processes > 1:
         picks.append(Pick({"fsdp": False}, "each process holds the whole model, so only gradients are sent"))
+        if model.uses_every_parameter:
+            picks.append(Pick({"ddp_find_unused_parameters": False}, "each step uses every parameter"))
     if layout.sharded and not recipe.training.get("deepspeed") and "accelerator_config" not in recipe.given:
         key = "accelerator_config.gradient_accumulation_kwargs.sync_each_batch"
         picks.append(Pick({key: True}, "gradients stay sharded while they accumulate"))
@@ -312,4 +317,4 @@ def _reporting(recipe: Recipe, steps: int) -> list[Pick]:
 
 
 def _spelled(value: Any) -> str:
-    return str(value).lower() if isinstance(value, bool) else str(value)
+    return str(value).lower() if isinstance(value, bool | None) else str(value)

@@ -10,7 +10,8 @@ from typing import Any
 from loco_hf.config import ENV_PREFIX, LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.runs.files.shipped import recipe_names, shipped_dir
-from loco_hf.runs.recipe.schema import all_kinds
+from loco_hf.runs.recipe.lora import lora_kinds
+from loco_hf.runs.recipe.schema import FSDP_KINDS, SECTIONS, dataclass_kinds, top_level_kinds
 from loco_hf.runs.recipe.settings import (
     BOOLEANS,
     MAX_DEPTH,
@@ -131,6 +132,14 @@ def command_line_layer(arguments: Sequence[str]) -> dict[str, Any]:
     """Return the settings that the `--key value` arguments give."""
     # As with any command, the last of a repeated option counts.
     return _nested({_plain_name(key): value for key, value in parse_overrides(arguments)}.items())
+
+
+def all_kinds() -> dict[str, frozenset[str]]:
+    """Return the kinds of value that each key takes, under its name on the command line."""
+    sections = {name: dataclass_kinds(cls) for name, cls in SECTIONS.items()}
+    sections |= {"lora": lora_kinds(), "fsdp_config": FSDP_KINDS}
+    inner = {f"{name}.{key}": kinds for name, keys in sections.items() for key, kinds in keys.items()}
+    return top_level_kinds() | {"data": kinds_of(str), "lora": kinds_of(bool), "loco": kinds_of(bool)} | inner
 
 
 def could_stand_alone(flag: str, following: str) -> int:

@@ -24,6 +24,7 @@ from loco_hf.runs.recipe.accelerate_config import (
 from loco_hf.runs.recipe.layers import (
     FORMAT_VERSION,
     SHORTHANDS,
+    all_kinds,
     command_line_layer,
     earlier_run_layer,
     environment_layer,
@@ -33,13 +34,13 @@ from loco_hf.runs.recipe.layers import (
     merge,
     names_in,
 )
+from loco_hf.runs.recipe.lora import lora_spec
 from loco_hf.runs.recipe.resumed import keep_prompt_format
 from loco_hf.runs.recipe.schema import (
     SECTIONS,
     DataSpec,
     LoraSpec,
     ModelSpec,
-    all_kinds,
     dataclass_kinds,
     top_level_kinds,
 )
@@ -161,7 +162,7 @@ class Recipe:
             "format_version": FORMAT_VERSION,
             **model,
             "data": dataclasses.asdict(self.data),
-            "lora": self.lora and dataclasses.asdict(self.lora),
+            "lora": self.lora and self.lora.to_dict(),
             "loco": self.loco and self.loco.to_dict(),
             "num_processes": world_size,
             **training,
@@ -220,11 +221,16 @@ def load_recipe(
     _check_values(values, data)
     if loco and loco.local_steps:
         _check_local_steps(values)
+    lora = lora_spec(sections["lora"])
+    if lora and values.get("model_config"):
+        notes.append(
+            "Warning: LoRA saves only the adapter, and `model_config` makes a new, random model under it."
+        )
     return Recipe(
         name=name,
         model=ModelSpec(**{key: values.pop(key) for key in dataclass_kinds(ModelSpec) if key in values}),
         data=data,
-        lora=_lora_spec(sections["lora"]),
+        lora=lora,
         loco=loco,
         machines=Machines(**{key: values.pop(key) for key in MACHINE_KEYS if key in values}),
         global_batch_size=values.pop("global_batch_size", None),
@@ -332,14 +338,6 @@ def _data_spec(section: Any) -> DataSpec:
     if "path" not in values:
         raise LoCoError("A recipe needs `data.path`: a file, a folder or the Hub id of a data set.")
     return DataSpec(**values)
-
-
-def _lora_spec(section: Any) -> LoraSpec | None:
-    if isinstance(section, dict):
-        return LoraSpec(**typed_section(section, dataclass_kinds(LoraSpec), "lora."))
-    if section == "":
-        raise LoCoError(f"{located(section)}`lora` is empty. Indent its keys, or write true or false.")
-    return LoraSpec() if section and typed("lora", section, kinds_of("bool | dict | None")) else None
 
 
 def _loco_config(section: Any, baseline: bool) -> LoCoConfig | None:

@@ -4,14 +4,13 @@ import ast
 import contextlib
 import dataclasses
 import functools
-import importlib.util
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.runs.files import libraries
+from loco_hf.runs.recipe.declared import declared_fields
 from loco_hf.runs.recipe.settings import kinds_of
 
 BUILTIN_TEXT = "pydoc_data.topics"
@@ -89,7 +88,7 @@ class DataSpec:
 
 @dataclass(frozen=True)
 class LoraSpec:
-    """The `lora` section, with peft's names and defaults."""
+    """The `lora` section, with peft's names and defaults. `other` has any further keys of its LoraConfig."""
 
     r: int = 8
     lora_alpha: float = 8
@@ -97,15 +96,22 @@ class LoraSpec:
     target_modules: list | None = None
     modules_to_save: list | None = None
     use_rslora: bool = False
+    other: dict = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.r < 1 or not 0 <= self.lora_dropout < 1:
             raise LoCoError("`lora.r` must be 1 or more, and `lora.lora_dropout` from 0 to below 1.")
 
+    def to_dict(self) -> dict[str, Any]:
+        """Return the section as a recipe spells it, which is also how LoraConfig takes it."""
+        settings = dataclasses.asdict(self)
+        other = settings.pop("other")
+        return settings | other
+
 
 def dataclass_kinds(cls: Any) -> dict[str, frozenset[str]]:
     """Return the kinds of value that each field of a dataclass takes."""
-    return {field.name: kinds_of(field.type) for field in dataclasses.fields(cls)}
+    return {each.name: kinds_of(each.type) for each in dataclasses.fields(cls)}
 
 
 FSDP_KINDS = {
@@ -158,13 +164,6 @@ def top_level_kinds() -> dict[str, frozenset[str]]:
     return kinds | dataclass_kinds(ModelSpec)
 
 
-def all_kinds() -> dict[str, frozenset[str]]:
-    """Return the kinds of value that each key takes, under its name on the command line."""
-    sections = {name: dataclass_kinds(cls) for name, cls in SECTIONS.items()} | {"fsdp_config": FSDP_KINDS}
-    inner = {f"{name}.{key}": kinds for name, keys in sections.items() for key, kinds in keys.items()}
-    return top_level_kinds() | {"data": kinds_of(str), "lora": kinds_of(bool), "loco": kinds_of(bool)} | inner
-
-
 def training_defaults() -> dict[str, Any]:
     """Return those defaults of TrainingArguments that are plain values."""
     defaults = {}
@@ -175,12 +174,5 @@ def training_defaults() -> dict[str, Any]:
     return defaults
 
 
-@functools.cache
 def _training_arguments() -> list[ast.AnnAssign]:
-    """Return the fields of TrainingArguments, read from its source because importing it takes seconds."""
-    package = importlib.util.find_spec("transformers")
-    if package is None or package.origin is None:
-        raise LoCoError("This command needs transformers: pip install transformers")
-    source = ast.parse(Path(package.origin).with_name("training_args.py").read_bytes())
-    definition = next(c for c in source.body if isinstance(c, ast.ClassDef) and c.name == "TrainingArguments")
-    return [line for line in definition.body if isinstance(line, ast.AnnAssign)]
+    return declared_fields("transformers", "training_args.py", "TrainingArguments")

@@ -44,8 +44,24 @@ def fsdp_setting(arguments: Any, name: str, default: Any = None) -> Any:
     return arguments.fsdp_config.get(name, default) if arguments.fsdp else None
 
 
+def _check_save_only_model(settings: dict[str, Any]) -> None:
+    """Refuse the uses of `save_only_model` that the Trainer would refuse only after the model has loaded."""
+    if not (settings.get("save_only_model") and settings["fsdp"]):
+        return
+    if settings.get("load_best_model_at_end"):
+        raise LoCoError(
+            "Under FSDP, `load_best_model_at_end` needs whole checkpoints. Use --save_only_model false."
+        )
+    if settings["fsdp_config"].get("state_dict_type") == "SHARDED_STATE_DICT":
+        raise LoCoError(
+            "`save_only_model` cannot write FSDP's sharded checkpoints. "
+            "Add --fsdp_config.state_dict_type FULL_STATE_DICT, or leave it out."
+        )
+
+
 def _build(settings: dict[str, Any]) -> TrainingArguments:
     settings = OUR_DEFAULTS | settings
+    _check_save_only_model(settings)
     if "fsdp_config" in settings:
         settings["fsdp_config"] = dict(settings["fsdp_config"])  # TrainingArguments fills it in place.
     try:

@@ -12,6 +12,9 @@ from collections.abc import Sequence
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.resolve import Machines, Recipe
+from loco_hf.runs.training.record import STOPPED_NAME
+
+STOPPED_STATUS = 128 + signal.SIGTERM
 
 _LAUNCHER_PID = "LOCO_HF_LAUNCHER_PID"
 _PREPARED_DATA = "LOCO_HF_PREPARED_DATA"
@@ -77,7 +80,16 @@ def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str], folders
     """
     os.environ[_PREPARED_DATA] = json.dumps(folders)
     os.environ[_PICKED_OPTIONS] = json.dumps(recipe.picked)
-    if status := start_workers("loco_hf.train", arguments, recipe.machines, count):
+    if recipe.training.get("enable_jit_checkpoint"):
+        # torch would kill the workers 30 s after SIGTERM, in the middle of a step or of the checkpoint.
+        os.environ.setdefault("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", str(recipe.training.get("ddp_timeout", 1800)))
+    try:
+        status = start_workers("loco_hf.train", arguments, recipe.machines, count)
+    except WorkerFailed as failure:
+        if failure.status != STOPPED_STATUS:
+            raise
+        return STOPPED_STATUS  # The signal went to a worker or to another machine.
+    if status and not (recipe.output_dir / STOPPED_NAME).exists():
         print("\nStopped. --resume_from_checkpoint true continues from the last checkpoint.", file=sys.stderr)
     return status
 

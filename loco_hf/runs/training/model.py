@@ -3,7 +3,9 @@
 import contextlib
 import copy
 import dataclasses
+import inspect
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,11 @@ from loco_hf.errors import LoCoError
 from loco_hf.runs.files.hub import check_reachable
 from loco_hf.runs.recipe.schema import BYTE_TOKENIZER, LoraSpec, ModelSpec
 from loco_hf.runs.recipe.settings import unknown_key
+from loco_hf.runs.training.lora import add_adapter
+
+_OLDER_ROPE_KEYS = ("rope_theta", "rope_scaling", "partial_rotary_factor")
+# As in `config.head_dim`, `getattr(config, "head_dim", None)` and `kwargs.pop("head_dim", None)`.
+_READS_A_KEY = re.compile(r"""(?:config\.|attr\([\w.]*config, "|kwargs\.pop\(")(\w+)""")
 
 
 def load_tokenizer(spec: ModelSpec) -> Any:
@@ -67,7 +74,8 @@ def load_config(spec: ModelSpec, tokenizer: Any, max_length: int = 0) -> Any:
     if type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING and not spec.trust_remote_code:
         raise LoCoError(f"`{config.model_type}` is not a causal language model, which is what recipes train.")
     text = config.get_text_config()
-    if len(tokenizer) > text.vocab_size:
+    # An added token may lie beyond the embeddings, as Gemma 3's image token does, as long as no row uses it.
+    if max(tokenizer.vocab_size, tokenizer.eos_token_id + 1) > text.vocab_size:
         raise LoCoError(
             f"The tokenizer has {len(tokenizer):,} tokens, but the model only {text.vocab_size:,}."
         )
@@ -104,7 +112,7 @@ def _new_config(settings: dict[str, Any], tokenizer: Any) -> Any:
     if model_type not in CONFIG_MAPPING:
         raise LoCoError(f"`model_config.model_type` must be one that Transformers knows; got {model_type!r}.")
     cls = CONFIG_MAPPING[model_type]
-    known = [field.name for field in dataclasses.fields(cls)] + [*cls.attribute_map, "tie_word_embeddings"]
+    known = _config_keys(cls)
     for key in settings:
         # A config keeps any key it is given, so a misspelt one would silently leave the default.
         if key not in known:
@@ -112,6 +120,17 @@ def _new_config(settings: dict[str, Any], tokenizer: Any) -> Any:
     tokens = {f"{name}_token_id": getattr(tokenizer, f"{name}_token_id") for name in ("bos", "eos", "pad")}
     with _explained("`model_config`"):
         return cls(**{"vocab_size": len(tokenizer), **tokens, **settings})
+
+
+def _config_keys(cls: Any) -> list[str]:
+    """List the keys that have an effect in a config class: those it declares, and those its model's code reads."""
+    keys = {field.name for field in dataclasses.fields(cls)} | {*cls.attribute_map, "tie_word_embeddings"}
+    if "rope_parameters" in keys:
+        keys.update(_OLDER_ROPE_KEYS)
+    for path in Path(inspect.getfile(cls)).parent.glob("*.py"):
+        if path.name.startswith(("configuration_", "modeling_")):
+            keys.update(_READS_A_KEY.findall(path.read_text(encoding="utf-8")))
+    return sorted(key for key in keys if not key.startswith("_") and not callable(getattr(cls, key, None)))
 
 
 def build_model(
@@ -132,19 +151,28 @@ def build_model(
                 model = AutoModelForCausalLM.from_config(config, **options)
             model.tie_weights()
         else:
-            name, revision = spec.model_name_or_path, spec.model_revision
-            model = AutoModelForCausalLM.from_pretrained(name, revision=revision, config=config, **options)
-    return model if lora is None else _with_lora(model, lora)
-
-
-def _with_lora(model: Any, lora: LoraSpec) -> Any:
-    import peft
-
-    settings = dataclasses.asdict(lora)
-    if lora.target_modules == ["all-linear"]:
-        settings["target_modules"] = "all-linear"
+            model = _load_every_weight(spec, config, options)
+    if lora is None:
+        return model
     with _explained("`lora`"):
-        return peft.get_peft_model(model, peft.LoraConfig(task_type="CAUSAL_LM", **settings))
+        return add_adapter(model, lora, spec.model_revision, empty)
+
+
+def _load_every_weight(spec: ModelSpec, config: Any, options: dict[str, Any]) -> Any:
+    """Load a pretrained model, and refuse one that Transformers would complete with random weights."""
+    model, report = AutoModelForCausalLM.from_pretrained(
+        spec.model_name_or_path,
+        revision=spec.model_revision,
+        config=config,
+        output_loading_info=True,
+        **options,
+    )
+    if missing := sorted(report["missing_keys"]):
+        raise ValueError(
+            f"its files lack {len(missing):,} of the weights of a {type(model).__name__}, such as {missing[0]}. "
+            "To train those from random values, load it with `from_pretrained` and save it again."
+        )
+    return model
 
 
 @contextlib.contextmanager

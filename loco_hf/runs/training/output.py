@@ -15,13 +15,13 @@ import yaml
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.defaults import in_effect
 from loco_hf.runs.recipe.resolve import RESOLVED_NAME, Recipe
-from loco_hf.runs.training.record import RECORD_NAME, dotted
+from loco_hf.runs.training.record import RECORD_NAME, STOPPED_NAME, dotted
 
 STATE_NAME = "trainer_state.json"
 
 _SCRATCH = ".loco-scratch-"
 _OUR_FILES = re.compile(
-    r"checkpoint-\d+|run\.json|resolved_recipe\.yaml|trainer_state\.json|training_args\.bin"
+    r"checkpoint-\d+|run\.json|stopped\.json|resolved_recipe\.yaml|trainer_state\.json|training_args\.bin"
     r"|(generation_|adapter_|tokenizer_)?config\.json|tokenizer\.json|chat_template\.jinja|data_digest\.json"
     r"|(adapter_)?model(-\d+-of-\d+)?\.safetensors(\.index\.json)?"
 )
@@ -37,6 +37,10 @@ def check_output(recipe: Recipe) -> None:
             f"{resume} is not a complete checkpoint: it has no readable {STATE_NAME}. "
             "--resume_from_checkpoint true picks the newest complete one in the output folder."
         )
+    if isinstance(resume, str):
+        _check_resumable(Path(resume).expanduser())
+    elif resume and (steps := complete_checkpoints(folder)):
+        _check_resumable(folder / f"checkpoint-{steps[-1]}")
     if not folder.is_dir() or all(path.name.startswith(_SCRATCH) for path in folder.iterdir()):
         return
     if recipe.overwrite_output_dir:
@@ -54,6 +58,17 @@ def check_output(recipe: Recipe) -> None:
             f"The output folder {folder} is not empty"
             + (", and holds no checkpoint to resume from" if resume is True else "")
             + f". {choices}--overwrite_output_dir replaces it, or use another --output_dir."
+        )
+
+
+def _check_resumable(checkpoint: Path) -> None:
+    """Refuse a checkpoint from which the Trainer would restart the optimizer and the warm-up in silence."""
+    # DeepSpeed keeps its optimizer's state in a folder named after the step.
+    if not any(any(checkpoint.glob(pattern)) for pattern in ("optimizer*", "global_step*")):
+        raise LoCoError(
+            f"{checkpoint} has no optimizer state, as when it was written with `save_only_model`, so the run "
+            f"cannot be resumed. To begin a new run from its weights, write them out with `loco export "
+            f"{checkpoint} FOLDER`, and train with --model FOLDER and another --output_dir."
         )
 
 
@@ -133,8 +148,9 @@ def start_output(recipe: Recipe, resolved: dict[str, Any]) -> None:
     """
     folder = recipe.output_dir
     folder.mkdir(parents=True, exist_ok=True)
-    # The record marks a finished run, which a resumed one no longer is.
-    for path in _our_files(folder) if recipe.overwrite_output_dir else [folder / RECORD_NAME]:
+    # These mark a finished run and a stopped one, and a resumed run is neither.
+    marks = [folder / RECORD_NAME, folder / STOPPED_NAME]
+    for path in _our_files(folder) if recipe.overwrite_output_dir else marks:
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path, ignore_errors=True)  # On a shared disk, other nodes delete it too.
         else:

@@ -1,4 +1,4 @@
-"""The file `run.json`, which records the settings and the results of a finished `loco train` run."""
+"""The files that say how a `loco train` run ended: `run.json` if it finished, or `stopped.json`."""
 
 import dataclasses
 import json
@@ -10,6 +10,7 @@ from loco_hf.errors import LoCoError
 from loco_hf.runs.files.text import read_text
 
 RECORD_NAME = "run.json"
+STOPPED_NAME = "stopped.json"
 FORMAT_VERSION = 1
 
 
@@ -46,17 +47,30 @@ class RunRecord:
     paper: str | None = None
 
 
-def write_record(record: RunRecord, folder: str | Path) -> None:
-    """Write `run.json` into a run's folder, whole or not at all."""
-    partial = Path(folder, RECORD_NAME + ".partial")
+@dataclass(frozen=True)
+class StoppedRun:
+    """The mark of a run that wrote a checkpoint and stopped when it was asked to, after `steps` of `max_steps`."""
+
+    steps: int
+    max_steps: int
+
+
+def write_record(record: RunRecord | StoppedRun, folder: str | Path) -> None:
+    """Write `run.json` or `stopped.json` into a run's folder, whole or not at all."""
+    name = STOPPED_NAME if isinstance(record, StoppedRun) else RECORD_NAME
+    partial = Path(folder, name + ".partial")
     content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(record)}
     partial.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
-    partial.replace(Path(folder, RECORD_NAME))
+    partial.replace(Path(folder, name))
 
 
 def read_record(folder: str | Path) -> RunRecord:
     """Read the `run.json` in a run's folder."""
     path = Path(folder, RECORD_NAME)
+    if not path.is_file() and Path(folder, STOPPED_NAME).is_file():
+        raise LoCoError(
+            f"The run in {folder} was stopped before its end. --resume_from_checkpoint true continues it."
+        )
     if not path.is_file():
         raise LoCoError(f"{folder} has no {RECORD_NAME}. Give the output folder of a finished `loco train`.")
     try:

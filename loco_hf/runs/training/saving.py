@@ -15,7 +15,7 @@ from loco_hf.comm import world
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.resolve import Recipe
 from loco_hf.runs.training import output
-from loco_hf.runs.training.record import RunRecord, write_record
+from loco_hf.runs.training.record import RunRecord, StoppedRun, write_record
 
 
 def keep_generation_settings(model: Any) -> None:
@@ -94,14 +94,18 @@ class RoomForCheckpoints(TrainerCallback):
             )
 
 
-def save(trainer: Trainer, record: RunRecord) -> None:
-    """Write the final model, the Trainer's state and `run.json`. All ranks must call this together."""
+def save_model(trainer: Trainer) -> None:
+    """Write the final model whole, without pushing it to the Hub. All ranks must call this together."""
     if trainer.is_fsdp_enabled:
         # With sharded checkpoints, `save_model` would write nothing and say nothing.
         trainer.accelerator.state.fsdp_plugin.set_state_dict_type("FULL_STATE_DICT")
         # Only rank 0 is given the gathered weights, so other nodes would save an empty model.
         trainer.args.save_on_each_node = False
-    trainer.save_model()
+    trainer.save_model(_internal_call=True)
+
+
+def save_record(trainer: Trainer, record: RunRecord | StoppedRun) -> None:
+    """Write the Trainer's state, and then the file that says how the run ended. All ranks must call this."""
     if trainer.args.should_save:
         trainer.state.save_to_json(os.path.join(str(trainer.args.output_dir), output.STATE_NAME))
         write_record(record, str(trainer.args.output_dir))

@@ -61,15 +61,30 @@ def _written_as(example: Example, recipe: Recipe, tokenizer: Any) -> str:
 
 def _model_facts(recipe: Recipe, config: Any) -> ModelFacts:
     model, text = build_model(recipe.model, None, config, empty=True), config.get_text_config()
+    has_experts = any("expert" in name for name, _ in model.named_parameters())
     return ModelFacts(
         parameters=model.num_parameters(),
         layers=getattr(text, "num_hidden_layers", None) or 1,
         hidden_size=getattr(text, "hidden_size", None) or model.get_input_embeddings().weight.shape[-1],
         vocabulary=text.vocab_size,
         positions=context_length(config),
-        has_experts=any("expert" in name for name, _ in model.named_parameters()),
+        has_experts=has_experts,
         published_in_bf16=torch.bfloat16 in (config.dtype, text.dtype),
+        uses_every_parameter=not has_experts and _uses_every_parameter(model, text),
     )
+
+
+def _uses_every_parameter(empty_model: Any, text_config: Any) -> bool:
+    """Return whether a pass on the meta device gives each parameter a gradient, which no vision tower gets."""
+    if any(getattr(text_config, name, 0) for name in ("layerdrop", "decoder_layerdrop")):
+        return False
+    tokens, mask = torch.zeros(1, 2, dtype=torch.long, device="meta"), torch.zeros(1, 1, 2, 2, device="meta")
+    try:
+        empty_model.to("meta").tie_weights()
+        empty_model(input_ids=tokens, attention_mask=mask, use_cache=False).logits.sum().backward()
+    except Exception:  # The model looks at values, which the meta device does not have.
+        return False
+    return all(parameter.grad is not None for parameter in empty_model.parameters())
 
 
 def _longest(sequences: Any, limit: int) -> int:

@@ -1,7 +1,10 @@
 """What `loco train` adds to the Trainer besides LoCo."""
 
+import itertools
 import time
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +12,63 @@ from transformers import Trainer, TrainerCallback
 
 from loco_hf.adapters.trainer import RunningTrainer
 from loco_hf.comm import world
+from loco_hf.errors import LoCoError
 from loco_hf.runs.training.arguments import fsdp_setting
 from loco_hf.runs.training.output import STATE_NAME
 
+_FOR_INFERENCE = {"use_cache": True, "output_router_logits": False}
+
+
+@contextmanager
+def configured_for_inference(config: Any) -> Iterator[None]:
+    """Give a model's config the values that it must be saved with, for the length of the `with` block.
+
+    Training turns the key-value cache off, and may ask for the router's logits for the loss that balances the
+    experts. Saved like that, a model generates slowly or fails.
+    """
+    with ExitStack() as undo:
+        for part, (key, value) in itertools.product(
+            (config, config.get_text_config()), _FOR_INFERENCE.items()
+        ):
+            if hasattr(part, key):
+                undo.callback(setattr, part, key, getattr(part, key))
+                setattr(part, key, value)
+        yield
+
 
 class RecipeTrainer(Trainer):
-    """The Trainer of `loco train`."""
+    """The Trainer of `loco train`, whose saved models are configured for inference."""
 
-    def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the batches of the next step, or none if the run has taken all its steps.
+    def __init__(self, model: Any, *args: Any, **kwargs: Any) -> None:
+        try:
+            super().__init__(model, *args, **kwargs)
+        except (ValueError, OSError) as error:  # Settings that do not go together, or the Hub's refusal.
+            cause = " ".join(str(error).split())[:400]
+            raise LoCoError(f"The Trainer cannot start: {cause}") from error
 
-        Transformers' own Trainer takes one more step when it is resumed from its last one, as after a kill
-        during the final save.
-        """
-        if self.state.global_step < self.state.max_steps:
-            return super().get_batch_samples(*args, **kwargs)
-        self.control.should_training_stop = True
-        return [], None
+    def save_model(self, *args: Any, **kwargs: Any) -> None:
+        """Save the model, at a checkpoint or at the end, without the settings that only training needs."""
+        with configured_for_inference(self.model.config):
+            super().save_model(*args, **kwargs)
+
+
+@dataclass(frozen=True)
+class CheckedCollator:
+    """A collator that names a token for which the model has no embedding, before a device fails on it."""
+
+    collate: Callable[[Any], dict[str, Any]]
+    tokenizer: Any
+    embeddings: int
+
+    def __call__(self, rows: Any) -> dict[str, Any]:
+        """Collate `rows` into a batch."""
+        batch = self.collate(rows)
+        if (largest := int(batch["input_ids"].max())) >= self.embeddings:
+            raise LoCoError(
+                f"The data has the token {self.tokenizer.decode([largest])!r}, for which the model has no "
+                "embedding. Remove it, or call `resize_token_embeddings` on the model and save it again."
+            )
+        return batch
 
 
 class Progress(TrainerCallback):
@@ -69,17 +112,21 @@ class WholeCheckpoints(TrainerCallback):
     """A callback that makes each checkpoint with a trainer_state.json complete, and readable by `loco eval`."""
 
     def __init__(self, model: Any, tokenizer: Any) -> None:
-        config = model.peft_config["default"] if hasattr(model, "peft_config") else model.config
-        self.description = (config, tokenizer)
+        self.config = model.config
+        if hasattr(model, "peft_config"):
+            self.description = [tokenizer, model.peft_config["default"]]
+        else:
+            self.description = [tokenizer, model.config, *([model.generation_config] * model.can_generate())]
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        """Arrange for a sharded checkpoint to get the model's config and tokenizer."""
+        """Arrange for a sharded checkpoint to get the model's config, generation settings and tokenizer."""
         sharded = fsdp_setting(args, "state_dict_type") == "SHARDED_STATE_DICT"
 
         def finish(folder: str) -> None:
             if sharded and args.should_save:  # The Trainer writes only the shards.
-                for part in self.description:
-                    part.save_pretrained(folder)
+                with configured_for_inference(self.config):
+                    for part in self.description:
+                        part.save_pretrained(folder)
             world.barrier()
 
         RunningTrainer().on_checkpoint(finish, ExitStack())

@@ -28,15 +28,17 @@ from loco_hf.runs.training.display import Display
 from loco_hf.runs.training.launched import check_not_alone, is_worker
 from loco_hf.runs.training.model import build_model, load_config, load_tokenizer
 from loco_hf.runs.training.pauses import hide_library_bars, on_terminal, pause
-from loco_hf.runs.training.record import RunRecord
-from loco_hf.runs.training.trainer_additions import Progress, RecipeTrainer, WholeCheckpoints
+from loco_hf.runs.training.publishing import push_run
+from loco_hf.runs.training.record import RunRecord, StoppedRun
+from loco_hf.runs.training.trainer_additions import CheckedCollator, Progress, RecipeTrainer, WholeCheckpoints
 
 Say = Callable[[str], None]
 
 
-def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
+def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord | StoppedRun:
     """Train, then save the model and the record. Every launched process calls this.
 
+    With `enable_jit_checkpoint`, SIGTERM ends the run at a checkpoint, and the result is a `StoppedRun`.
     Rank 0 calls `say` with what the user should know, and `tell` with what they are waiting for.
     """
     check_not_alone()
@@ -77,7 +79,9 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
     trainer = RecipeTrainer(
         model,
         arguments,
-        data_collator=Collator(tokenizer.eos_token_id),
+        data_collator=CheckedCollator(
+            Collator(tokenizer.eos_token_id), tokenizer, config.get_text_config().vocab_size
+        ),
         train_dataset=data.train,
         eval_dataset=data.held_out,
         processing_class=tokenizer,
@@ -107,6 +111,10 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
             display.wait("Loading the checkpoint" if checkpoint else "Setting up the model on each process")
         trainer.train(resume_from_checkpoint=checkpoint)
         stats = loco.plugin.stats() if loco else {}
+        if trainer.state.global_step < trainer.state.max_steps:
+            stopped = StoppedRun(trainer.state.global_step, trainer.state.max_steps)
+            saving.save_record(trainer, stopped)
+            return stopped
         if arguments.load_best_model_at_end:
             trainer.evaluate()
     if isinstance(data.train, Stream):
@@ -115,7 +123,11 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord:
                 say(f"In the stream so far, {note}")
     record = _record(recipe, resolved, trainer, progress.seconds, stats)
     with pause("Saving the model", tell):
-        saving.save(trainer, record)
+        saving.save_model(trainer)
+        saving.save_record(trainer, record)
+    if arguments.push_to_hub:
+        with pause("Pushing the run to the Hub", tell):
+            tell(f"Pushed the run to {ranks.on_first_rank(lambda: push_run(trainer))} on the Hub.")
     return record
 
 

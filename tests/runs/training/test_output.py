@@ -12,6 +12,7 @@ def recipe(folder, *options):
 
 def checkpoint(folder, step, state='{"global_step": 1}'):
     (folder / f"checkpoint-{step}").mkdir()
+    (folder / f"checkpoint-{step}" / "optimizer.pt").touch()
     if state is not None:
         (folder / f"checkpoint-{step}" / "trainer_state.json").write_text(state)
 
@@ -24,6 +25,16 @@ def test_only_checkpoints_with_a_whole_state_count(tmp_path):
     assert output.complete_checkpoints(tmp_path) == [9, 10]
     with pytest.raises(LoCoError, match="not a complete checkpoint"):
         output.check_output(recipe(tmp_path, f"--resume_from_checkpoint={tmp_path}/checkpoint-40"))
+
+
+@pytest.mark.parametrize("resume", ["true", "checkpoint-9"])
+def test_a_checkpoint_without_optimizer_state_is_not_resumed(resume, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    checkpoint(tmp_path, 9)
+    output.check_output(recipe(tmp_path, f"--resume_from_checkpoint={resume}"))
+    (tmp_path / "checkpoint-9" / "optimizer.pt").unlink()
+    with pytest.raises(LoCoError, match=r"checkpoint-9 has no optimizer state.*save_only_model.*loco export"):
+        output.check_output(recipe(tmp_path, f"--resume_from_checkpoint={resume}"))
 
 
 def test_a_used_folder_is_refused_unless_asked(tmp_path):
