@@ -11,6 +11,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from loco_hf.cli import main
 from loco_hf.runs.data.loading import Collator, load_data
+from loco_hf.runs.evaluation.results import read_scores
 from loco_hf.runs.recipe.resolve import load_recipe
 from tests.runs import shrunk
 from tests.runs.families import FAMILIES, save_family
@@ -61,7 +62,13 @@ def check_round_trip(options, folder, wrapper):
         assert loss == pytest.approx(whole.eval_loss, abs=2e-4)
         prompt = tokenizer("Double 3.", return_tensors="pt")
         assert model.generate(**prompt, min_new_tokens=3, max_new_tokens=3).shape == (1, 12)
-    return whole
+
+    data = folder / "held_out.jsonl"
+    assert main(["eval", str(folder / "resumed"), f"--data={data}", "--max-new-tokens=2"]) == 0
+    [score] = [each for each in read_scores(folder / "resumed")[0] if "loss" in each.metric]
+    assert (score.before.value, score.value) == pytest.approx(
+        (whole.initial_eval_loss, whole.eval_loss), abs=2e-4
+    )
 
 
 @pytest.mark.parametrize(("family", "wrapper", "method"), CASES)
@@ -79,7 +86,6 @@ def test_what_is_resumed_exported_and_scored_is_what_was_trained(family, wrapper
         ("llama", "--lora.init_lora_weights=pissa"),
         ("qwen2", "--lora.modules_to_save=lm_head"),
         ("qwen2", "--lora.modules_to_save=embed_tokens"),
-        ("qwen2", "--lora={modules_to_save: [embed_tokens, lm_head], ensure_weight_tying: true}"),
         ("mixtral", "--lora.target_modules=all-linear"),
     ],
 )

@@ -45,7 +45,10 @@ def _keep_ties(model: Any) -> None:
     if head is not None and head.weight is not embeddings.weight:
         # FSDP2 shards these two apart, so their frozen originals must not be one parameter.
         for module in head.modules():
-            if any(dict(module.named_parameters(recurse=False)).get("weight") is p for p in embeddings.parameters()):
+            if any(
+                dict(module.named_parameters(recurse=False)).get("weight") is p
+                for p in embeddings.parameters()
+            ):
                 module.weight = torch.nn.Parameter(module.weight.data, requires_grad=False)
     holders = defaultdict(list)
     for module in model.modules():
