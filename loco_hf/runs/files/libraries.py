@@ -13,8 +13,8 @@ from loco_hf.errors import LoCoError
 OLDEST = {
     "transformers": "5.27.1",
     "accelerate": "1.16.0",
-    "datasets": "5.2.0",
-    "peft": "0.22.0",
+    "datasets": "4.0.0",
+    "peft": "0.18.1",
     "lm_eval": "0.4.13",
 }
 _UNKNOWN = "unknown"
