@@ -92,7 +92,7 @@ EXAMPLES = {
         "torchrun": Runs(TRAINED),
         "accelerate launch": Runs(TRAINED),
     },
-    "docs/guides/data.md": {"--data tickets": Runs()},
+    "docs/guides/data.md": {"--data tickets": Runs(), "--data.prompt_template": Runs()},
     "docs/guides/evaluation.md": {
         "--output_dir runs/loco": Runs(TRAINED),
         "--baseline": Runs("uncompressed gradients ... Trained 2 steps"),

@@ -29,6 +29,6 @@ def test_the_table_has_every_logged_figure():
 
 
 def test_the_table_has_every_key_of_data():
-    assert {"path", *table("guides/data.md", "Keys")} == {
+    assert {"path", *table("reference/data.md", "Keys")} == {
         field.name for field in dataclasses.fields(DataSpec)
     }

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.data.fields import Fields
+from loco_hf.runs.data.fields import Fields, parsed
 from loco_hf.runs.data.tally import BadRow
 
 # False or 0 under one of these names keeps a message out of the loss.
@@ -17,6 +17,9 @@ _MASK_SWITCHES = ("mask", "masked")
 # A rating may hold anything else too, such as the name of a topic.
 _RATINGS = ("label", "kto_tag", "correct", "is_correct")
 _BAD_WORDS = ("bad", "rejected", "undesirable", "incorrect", "wrong", "-1")
+# A spreadsheet writes its booleans in its user's language.
+_FALSE_WORDS = ("false", "no", "falsch", "faux", "falso", "onwaar")
+_TRUE_WORDS = ("true", "yes", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
 
 
 class RowMarks:
@@ -31,6 +34,12 @@ class RowMarks:
     def excluding(self, row: Fields, data_columns: Iterable[str]) -> str | None:
         """Return the column that marks the row's answer as bad or as not to be trained on, if one does."""
         row.taken.update(data_columns)
+        for name in (*_TRAIN_SWITCHES, *_MASK_SWITCHES):
+            if name not in row.taken and isinstance(marks := parsed(row.filled.get(name)), list):
+                if len(set(map(_truth, marks))) > 1:
+                    problem = f"`{name}` is a list, which does not say which messages it means"
+                    raise BadRow(row.origin, problem, "Give each message a `weight` of 0 or 1.")
+                row.filled[name] = marks[0] if marks else None
         for name in _RATINGS:
             value = str(row.filled.get(name))
             if name not in row.taken and len(value) == 1 and value.isdigit():
@@ -94,4 +103,4 @@ def _truth(value: object) -> bool | None:
     try:
         return {0.0: False, 1.0: True}.get(float(word))
     except ValueError:
-        return {"false": False, "no": False, "true": True, "yes": True}.get(word)
+        return False if word in _FALSE_WORDS else True if word in _TRUE_WORDS else None

@@ -6,6 +6,7 @@ This module does not import torch.
 import functools
 import hashlib
 import os
+import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -148,8 +149,10 @@ class Source:
 def find_sources(spec: DataSpec) -> tuple[Source, Source | None]:
     """Return the training data, and the held-out data if it has files or a split of its own."""
     listing = _listing(spec.path)
+    _refuse_slice(listing, "split", spec.split)
     files = listing.training(spec.split) if listing else []
     eval_listing = _listing(spec.eval_path) if spec.eval_path else listing
+    _refuse_slice(eval_listing, "eval_split", spec.eval_split)
     held_out = None if spec.eval_size == 0 else _held_out(spec, eval_listing, files)
     apart = {file.resolve() for file in held_out.files} if held_out else set()
     notes = []
@@ -190,6 +193,14 @@ def _held_out(spec: DataSpec, listing: Listing | None, training: list[Path]) -> 
     else:
         files = listing.training("all") if spec.eval_path else []
     return _source(spec, path, spec.eval_split or "test", listing, files) if files else None
+
+
+def _refuse_slice(listing: Listing | None, key: str, split: str | None) -> None:
+    if listing and split and re.search(r"\[.*:.*\]", split):
+        raise LoCoError(
+            f"`data.{key}` is {split}, but only a Hub data set can be sliced. Name a split without brackets. "
+            "--max_steps limits the training, and --data.eval_size the held-out rows."
+        )
 
 
 def _no_separate_split(spec: DataSpec) -> LoCoError:

@@ -41,7 +41,7 @@ def apply_adapter(model: Any, source: ModelSource, config: Any, tensors: Tensors
         # Peft warns of merging tied weights, which `merge_adapter` unties, and of the base's other name.
         warnings.filterwarnings("ignore", ".*(tie_word_embeddings|base_model_name_or_path)")
         wrapped = peft.get_peft_model(model, config)
-        result = peft.set_peft_model_state_dict(wrapped, tensors)
+        result = peft.set_peft_model_state_dict(wrapped, dict(tensors))  # An older peft takes keys out.
     # The base's weights are "missing" too. Peft's own test for an adapter's is to leave them out of its file.
     saved = peft.get_peft_model_state_dict(wrapped, save_embedding_layers=False)
     missing = [name for name in map(_in_file, result.missing_keys) if name in saved and name not in tensors]
@@ -61,7 +61,12 @@ def merge_adapter(wrapped: Any) -> Any:
             head.weight = torch.nn.Parameter(head.weight.detach().clone(), requires_grad=False)
     with explained("merge the adapter"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*tie_word_embeddings")
-        return wrapped.merge_and_unload(safe_merge=True)
+        merged = wrapped.merge_and_unload(safe_merge=True)
+    head = merged.get_output_embeddings()
+    if head is not None and head.weight is not merged.get_input_embeddings().weight:
+        # Peft 0.18 leaves this set, and a loader would then replace the trained head.
+        merged.config.tie_word_embeddings = merged.config.get_text_config().tie_word_embeddings = False
+    return merged
 
 
 def _in_file(name: str) -> str:

@@ -214,7 +214,16 @@ def test_an_answer_that_is_marked_not_to_be_trained_on_is_only_context(wrong, lo
 
 
 @pytest.mark.parametrize(
-    "mark", [{"label": False}, {"label": 0}, {"label": "Bad"}, {"kto_tag": "False"}, {"weight": 0}]
+    "mark",
+    [
+        {"label": False},
+        {"label": 0},
+        {"label": "Bad"},
+        {"label": "FALSCH"},
+        {"loss_mask": [0, 0]},
+        {"kto_tag": "False"},
+        {"weight": 0},
+    ],
 )
 def test_a_row_that_is_marked_as_bad_is_dropped_and_counted(mark, load, seen):
     bad = [{"messages": [user(), assistant("Six.")]}, {"prompt": "Hi", "completion": "Six."}]
@@ -228,6 +237,11 @@ def test_a_row_that_is_marked_as_bad_is_dropped_and_counted(mark, load, seen):
 def test_a_file_of_only_bad_rows_is_refused_with_the_cause(load):
     with pytest.raises(LoCoError, match=r"no rows to train on\. It has only rows that `label` marks"):
         load([{"messages": [user(), assistant()], "label": False}])
+
+
+def test_a_list_of_marks_beside_the_messages_is_refused(load):
+    with pytest.raises(LoCoError, match="`loss_mask` is a list"):
+        load([{"messages": [user(), assistant()] * 2, "loss_mask": [0, 1]}])
 
 
 def test_a_label_that_names_a_class_drops_no_row(load):

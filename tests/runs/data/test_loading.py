@@ -184,3 +184,9 @@ def test_a_cache_that_cannot_be_written_is_named(load, tmp_path):
     (tmp_path / "cache").touch()
     with pytest.raises(LoCoError, match="HF_DATASETS_CACHE"):
         load([{"text": "a"}])
+
+
+@pytest.mark.parametrize("key", ["split", "eval_split"])
+def test_a_slice_of_a_local_file_is_refused(key, load):
+    with pytest.raises(LoCoError, match=f"`data.{key}` is .* only a Hub data set can be sliced"):
+        load([{"text": "a"}], **{key: "train[:5]"})
