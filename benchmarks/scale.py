@@ -44,7 +44,7 @@ def layout_of(unit, ranks):
 def requests_of_all(ranks):
     """What `world.all_gather_object` would bring from the other ranks."""
     nodes = [tuple(range(first, first + RANKS_PER_NODE)) for first in range(0, ranks, RANKS_PER_NODE)]
-    kinds = {"gradients_node": nodes, "gradients_column": list(zip(*nodes, strict=True))}
+    kinds = {"gradients_node": nodes, "gradients_inter_node": list(zip(*nodes, strict=True))}
     return lambda own: [
         [groups.Request(kind, members, *own[0][2:]) for kind, each in kinds.items() for members in each]
     ]
@@ -74,8 +74,8 @@ def measure(ranks):
     exchange.compressor.errors.clear_if = lambda flag: None
 
     def reduce(job):
-        source = torch.empty(ranks * job.layout.width, dtype=torch.bfloat16, device=DEVICE)
-        out, before = source.new_empty(job.layout.width), time.process_time()
+        source = torch.empty(ranks * job.layout.shard_size, dtype=torch.bfloat16, device=DEVICE)
+        out, before = source.new_empty(job.layout.shard_size), time.process_time()
         reducer.reduce(job, source, out)
         return time.process_time() - before
 

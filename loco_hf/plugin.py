@@ -1,4 +1,4 @@
-"""`LoCoPlugin`: LoCo for an Accelerate loop or plain torch."""
+"""`LoCoPlugin`, which turns LoCo on in an Accelerate loop or in plain torch. The Trainer's callback uses it too."""
 
 import gc
 import os
@@ -23,7 +23,9 @@ from loco_hf.status.opening import announce
 
 
 class LoCoPlugin:
-    """Compresses a wrapped model's gradient traffic.
+    """Compresses the traffic of a model that is wrapped in DDP, FSDP, DeepSpeed or Megatron.
+
+    Call `install` once the model is wrapped, train as usual, and call `remove` at the end.
 
     Args:
         config: The settings. Without one, they are read from `LOCO_BITS` and the like.
@@ -84,6 +86,7 @@ class LoCoPlugin:
             # Allocate now, so that running out of memory does not wait for the first backward pass.
             exchange.compressor.clear()
             guard, local = StepGuard(adapter), None
+            # There is a `wrapper` only under local steps.
             if wrapper is None:
                 adapter.attach(optimizer, undo)
                 adapter.self_check.begin_pass()
@@ -156,11 +159,11 @@ class LoCoPlugin:
             self._schedule.resets += 1
 
     def stats(self) -> dict[str, float]:
-        """This rank's figures. It involves no other rank, but waits for the device."""
+        """Return this rank's `loco/` figures. It involves no other rank, but waits for the device."""
         return self._figures.read(self._schedule.resets) if self._figures else dict(self._final_stats)
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of this rank's error and reset schedule, on the CPU."""
+        """Return a CPU copy of this rank's stored error and reset schedule."""
         self._require_installed("state_dict")
         return snapshot.capture(self._adapter, self._schedule, self._local)
 
@@ -184,7 +187,11 @@ class LoCoPlugin:
                 self._adapter.weights.make_exact()
 
     def load(self, folder: str | os.PathLike[str], steps: int = 0) -> None:
-        """Restore `save(folder)`, on every rank. If that fails, the reset schedule goes on from `steps`."""
+        """Restore what `save(folder)` wrote. Call it on every rank.
+
+        If the state is missing or does not fit, LoCo warns and starts from zero error, as if `steps` steps had
+        passed.
+        """
         self._restore(lambda: storage.read(storage.path_in(folder, world.rank())), steps)
 
     def _restore(self, fetch: Callable[[], Mapping[str, Any]], steps: int) -> None:
@@ -199,7 +206,7 @@ class LoCoPlugin:
             raise LoCoError(f"LoCo is not installed. Call install() before {action}.")
 
     def _catch_up(self, furthest: Callable[[int], int]) -> None:
-        """States from different steps would not load together."""
+        """Bring the counts of a rank that sat steps out up to the others', so that their states load together."""
         self._schedule.steps, self._schedule.resets = (
             furthest(self._schedule.steps),
             furthest(self._schedule.resets),

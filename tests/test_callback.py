@@ -12,6 +12,7 @@ from tests.workers import ON_GPU, run_ranks
 FIGURES = [
     "bytes_sent",
     "compression_ratio",
+    "traffic_saved",
     "relative_error",
     "error_norm",
     "clipped_fraction",

@@ -1,9 +1,9 @@
-"""Each phase of a round and of the self-check shows in a profile under its own label."""
+"""Each phase of an exchange, of a round and of the self-check shows in a profile under its own label."""
 
 from torch.profiler import ProfilerActivity, profile
 
 from tests.local import ADAM, Small, small_steps
-from tests.training import plain
+from tests.training import plain, tiny_llama, train_steps
 from tests.workers import run_ranks
 
 ROUND_PHASES = [
@@ -51,3 +51,18 @@ def profile_each_mode():
 
 def test_the_phases_are_labelled_in_order_and_only_where_they_run():
     run_ranks(profile_each_mode)
+
+
+def profile_an_exchange(kind, settings):
+    model, optimizer, _ = plain(kind, {**settings, "self_check": False}, tiny_llama())
+    train_steps(model, optimizer, range(2))
+    return {
+        label.removeprefix("loco::") for label in labels(lambda: train_steps(model, optimizer, [2]), "loco::")
+    }
+
+
+def test_each_phase_of_an_exchange_has_a_label():
+    gradients = {"reduce_in_node", "encode", "send", "wait_for_link", "decode", "deliver"}
+    weights = {"dirty_check", "encode_weights", "decode_weights", "gather_in_node"}
+    seen = run_ranks(profile_an_exchange, "fsdp2", {"weight_bits": 4}, world=4, per_node=2)
+    assert seen == [gradients | weights] * 4

@@ -1,4 +1,4 @@
-"""One adapter for each wrapper. Only this package touches other libraries' private names."""
+"""One adapter for each wrapper, such as DDP or FSDP2. Only this package touches other libraries' private names."""
 
 import importlib
 import sys
@@ -19,7 +19,7 @@ _ADAPTERS = (
 
 
 def adapters_for(model: Any) -> "Iterator[type[Adapter]]":
-    """The adapters whose wrapper is in the model, told by module type."""
+    """Yield the adapter classes whose wrapper is in the model."""
     for library, module, name in _ADAPTERS:
         if sys.modules.get(library) is not None:
             adapter = getattr(importlib.import_module(f"{__name__}.{module}"), name)

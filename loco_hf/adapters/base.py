@@ -1,4 +1,4 @@
-"""What the plugin asks of each wrapper's adapter."""
+"""The interface that the plugin expects of each wrapper's adapter."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -23,10 +23,11 @@ FolderHook = Callable[[str], None]
 
 
 class Adapter(ABC):
-    """Turns one wrapper's buffers into layouts.
+    """Connects one wrapper to LoCo: it describes the wrapper's buffers as layouts, and hooks its collectives.
 
-    The constructor checks the setup and changes nothing, so that all ranks can agree on a refusal before
-    any of them attaches.
+    The constructor checks the setup and changes nothing, so that all ranks can agree on a refusal before any of
+    them attaches. Every change that follows is registered with an `ExitStack` named `undo`, which `remove()`
+    closes.
     """
 
     name: str
@@ -41,34 +42,42 @@ class Adapter(ABC):
 
     @functools.cached_property
     def self_check(self) -> SelfCheck:
+        """The self-check, to which the adapter shows its gradients and weights."""
         return SelfCheck(self.exchange, versions.installed())
 
     @staticmethod
     @abstractmethod
-    def matches(model: Any) -> bool: ...
+    def matches(model: Any) -> bool:
+        """Return whether the model is wrapped in this adapter's wrapper."""
 
     @abstractmethod
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
         """Take over the wrapper's communication until `undo` is closed."""
 
     def find_optimizer(self, given: Any) -> Any:
-        """What the methods below take as `optimizer`. Here, the list of torch optimizers to follow."""
+        """Return what the methods below take as `optimizer`. By default, that is a list of torch optimizers."""
         return optimizers.find_optimizers(given)
 
     def bytes_still_needed(self, optimizer: Any) -> int:
-        """A low estimate of what training without LoCo has yet to allocate on the device, activations aside."""
+        """Return a low estimate of what training without LoCo has yet to allocate, apart from activations."""
         return optimizers.bytes_still_needed(optimizer, self.exchange.device, with_gradients=True)
 
     def bytes_gathered_between_nodes(self) -> float:
-        """By a step of one micro-batch, at their whole size. Only gathers that `weight_bits` could serve count."""
+        """Return the full size of the weights that one micro-batch gathers across nodes.
+
+        Only gathers that `weight_bits` could compress are counted.
+        """
         return 0
 
     def not_averaged(self, model: Any, optimizer: Any) -> list[str]:
-        """The parameters that are trained although the wrapper does not average their gradients."""
+        """Return the names of the parameters that are trained although the wrapper does not average them."""
         return []
 
     def match_reference(self, reference: Any) -> None:
-        """Have a model whose outputs the loss compares with this one's compute with weights rounded alike."""
+        """Round the weights of a reference model, as in DPO, the same way as this model's.
+
+        Otherwise the loss would take the rounding of `weight_bits=8` for learning.
+        """
         if self.exchange.config.weight_bits == 8:
             raise refuse_reference()
 
@@ -90,7 +99,7 @@ class Adapter(ABC):
                 stepped.add(index)
                 if len(stepped) == len(optimizer):
                     stepped.clear()
-                    self.weights.send_ahead()
+                    self.weights.prefetch()
             after()
 
         for index, each in enumerate(optimizer):
@@ -98,7 +107,10 @@ class Adapter(ABC):
             optimizers.surround_step(each, before_step, *hooks, undo)
 
     def hook_rejoin(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
-        """Call `catch_up` when ranks that sat steps out are back, with a function that gives a count's maximum."""
+        """Call `catch_up` when ranks that sat steps out under DDP's `join()` are back.
+
+        `catch_up` is given a function that returns the maximum of a count over all ranks.
+        """
         return None
 
     def hook_checkpoints(self, save: FolderHook, load: FolderHook, undo: ExitStack) -> None:
@@ -106,12 +118,12 @@ class Adapter(ABC):
         return None
 
     def loss_scale_reader(self, scaler: Any) -> Callable[[], Tensor | None]:
-        """A function that gives the loss scale without waiting for the device, as `get_scale` would."""
+        """Return a function that reads the loss scale. Unlike `get_scale`, it does not wait for the device."""
         if scaler is None or not scaler.is_enabled():
             return lambda: None
         require(scaler, "_scale")
         return lambda: scaler._scale
 
     def has_pending_gradients(self) -> bool:
-        """Whether part of a gradient has not reached `.grad` yet."""
+        """Return whether part of a gradient has not reached `.grad` yet."""
         return False

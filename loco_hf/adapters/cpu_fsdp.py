@@ -1,8 +1,8 @@
-"""Real FSDP on CPU processes, for trying LoCo and testing it without GPUs.
+"""Running real FSDP on CPU processes, for trying LoCo and testing it without GPUs.
 
 Accelerate builds FSDP only on accelerators, and FSDP1 assumes that moving a tensor to the CPU copies it.
-`TrainingArguments` also rebuilds Accelerate's state, so a flag set beforehand would be lost. Hence a few
-wrappers, each of which acts only on a run that is on the CPU.
+`TrainingArguments` also rebuilds Accelerate's state, so a flag set beforehand would be lost. This module therefore
+wraps a few of their functions. Each wrapper acts only on a run that is on the CPU.
 """
 
 import contextlib
@@ -42,7 +42,7 @@ def enable_cpu_fsdp() -> None:
 
 
 def enable_without_accelerator() -> None:
-    """`enable_cpu_fsdp` for a program that cannot be edited to call it. With a GPU, nothing is touched."""
+    """Call `enable_cpu_fsdp` if several processes were launched on a machine without a GPU."""
     if _is_launched() and not torch.accelerator.is_available():
         enable_cpu_fsdp()
 
@@ -73,12 +73,12 @@ def _is_launched() -> bool:
 
 
 def _join_cpu_processes(original: Callable[..., None], state: Any, cpu: bool = False, **kwargs: Any) -> None:
-    """Without `cpu=True`, launched processes that find no GPU would each train alone."""
+    """Make launched processes that find no GPU join one group. Without `cpu=True` each would train alone."""
     original(state, cpu or (_is_launched() and not torch.accelerator.is_available()), **kwargs)
 
 
 def _allow_fsdp(original: Callable[..., None], state: Any, *args: Any, **kwargs: Any) -> None:
-    """Accelerate turns MULTI_GPU into FSDP when given a plugin, but ignores the plugin under MULTI_CPU."""
+    """Have Accelerate use an FSDP plugin on the CPU. It does so only under MULTI_GPU, so we claim that."""
     if kwargs.get("fsdp_plugin") is not None:
         call = inspect.signature(original).bind(state, *args, **kwargs).arguments
         cpu = call.get("cpu", False) or parse_flag_from_env("ACCELERATE_USE_CPU")
@@ -93,7 +93,7 @@ def _allow_fsdp(original: Callable[..., None], state: Any, *args: Any, **kwargs:
 
 
 def _allow_sync_module_states(original: Callable[..., None], plugin: Any) -> None:
-    """Accelerate refuses FSDP1's broadcast of rank 0's weights on the CPU, though gloo can do it."""
+    """Allow FSDP1's broadcast of rank 0's weights, which Accelerate refuses on the CPU."""
     version = plugin.fsdp_version or int(os.environ.get("FSDP_VERSION", "1"))
     if version != 1 or (torch.accelerator.is_available() and not torch.backends.mps.is_available()):
         return original(plugin)
@@ -110,18 +110,18 @@ def _allow_sync_module_states(original: Callable[..., None], plugin: Any) -> Non
 
 
 def _allow_cpu_broadcast(original: Callable[..., None], module_states: list[torch.Tensor]) -> None:
-    """FSDP1 has the same refusal, which is right only where the group cannot send CPU tensors."""
+    """Skip FSDP1's own refusal of that broadcast, since gloo can send CPU tensors."""
     if torch.distributed.get_backend() != "gloo":
         original(module_states)
 
 
 def _keep_flat_param(original: Callable[..., Any], handle: Any) -> Any:
-    """FSDP1 frees the gathered parameter after "copying" it to the CPU, and then reads the freed memory."""
+    """Skip FSDP1's move to the CPU, after which it would free the parameter and then read the freed memory."""
     return contextlib.nullcontext() if handle.device.type == "cpu" else original(handle)
 
 
 def _copy_optimizer_state(original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-    """FSDP1 gathers each Adam moment into one buffer and counts on `.cpu()` to copy it out."""
+    """Make FSDP1 copy each Adam moment out of its gather buffer, which `.cpu()` does not do on the CPU."""
     call = inspect.signature(original).bind(*args, **kwargs)
     if call.arguments["fsdp_param_info"].handle.device.type == "cpu":
         call.arguments["cpu_offload"] = False

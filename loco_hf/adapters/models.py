@@ -12,29 +12,30 @@ _WRAPPER_NAMES = {"_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_modu
 
 
 def trained_outside(
-    model: nn.Module, followed: list[torch.optim.Optimizer], served: Iterable[Tensor]
+    model: nn.Module, followed: list[torch.optim.Optimizer], averaged: Iterable[Tensor]
 ) -> list[str]:
-    """The names of the model's parameters that an optimizer trains, but for those `served`."""
+    """Return the names of the model's parameters that an optimizer trains, and that are not in `averaged`."""
     trained = {
         id(each)
         for optimizer in followed
         for each in optimizers.parameters_of(optimizer)
         if each.requires_grad
     }
-    trained -= set(map(id, served))
+    trained -= set(map(id, averaged))
     return [plain_name(name) for name, parameter in model.named_parameters() if id(parameter) in trained]
 
 
 def plain_name(*paths: str) -> str:
-    """A parameter's name without what compiling, checkpointing or sharding has put in it."""
+    """Join the paths into a parameter's name, without what compiling, checkpointing or sharding has added."""
     return ".".join(part for path in paths for part in path.split(".") if part and part not in _WRAPPER_NAMES)
 
 
 def submodules(model: Any, kind: type) -> list[tuple[str, Any]]:
+    """Return the path and module of each submodule of type `kind`, the model itself included."""
     modules = model.named_modules() if isinstance(model, nn.Module) else ()
     return [(path, module) for path, module in modules if isinstance(module, kind)]
 
 
 def is_packed(module: nn.Module, name: str, parameter: Tensor) -> bool:
-    """bitsandbytes packs 4-bit codes into floats, which rounding would scramble."""
+    """Return whether bitsandbytes has packed 4-bit codes into the parameter, which rounding would scramble."""
     return hasattr(parameter, "quant_state") or (hasattr(module, "quant_state") and name != "bias")

@@ -1,4 +1,4 @@
-"""The torch optimizers behind whatever `install` is given, and hooks round their steps."""
+"""Finding the torch optimizers in whatever `install` is given, and hooking their steps."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
@@ -7,11 +7,14 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
+from loco_hf.adapters.private import surround
+from loco_hf.comm.deferred import DeferredReduce
+from loco_hf.comm.exchange import Exchange
 from loco_hf.errors import LoCoError
 
 
 def find_optimizers(given: Any) -> list[Optimizer]:
-    """`given` is an optimizer, several in a list or a dict, or an object that holds some."""
+    """Return the torch optimizers in `given`: one optimizer, a list or dict of them, or an object that holds some."""
     found = list(_unwrap(given, set()))
     if not found:
         raise LoCoError(
@@ -28,7 +31,11 @@ def surround_step(
     after: Callable[[], None],
     undo: ExitStack,
 ) -> None:
-    """`ready` is called when the step's gradients are there: at once, or each time that a closure has made them."""
+    """Call `before` and `after` around each step of the optimizer, until `undo` is closed.
+
+    `ready` is called when the step's gradients are there: right after `before`, or each time that a closure has
+    computed them.
+    """
 
     def then_ready(closure: Any) -> Any:
         def evaluate(*args: Any, **kwargs: Any) -> Any:
@@ -50,12 +57,25 @@ def surround_step(
     undo.callback(optimizer.register_step_post_hook(lambda *_: after()).remove)
 
 
+def discard_on_zero_grad(
+    deferred: DeferredReduce, exchange: Exchange, owners: list[Any], undo: ExitStack
+) -> None:
+    """Have `zero_grad()` of each model or optimizer in `owners` also throw away the sums inside the node."""
+    if any(reducer.topology.hierarchical for reducer in exchange.reducers.values()):
+        for owner in owners:
+            surround(undo, owner, "zero_grad", before=deferred.discard)
+
+
 def parameters_of(optimizer: Optimizer) -> Iterator[Any]:
+    """Iterate over the parameters of all of the optimizer's groups."""
     return (parameter for group in optimizer.param_groups for parameter in group["params"])
 
 
 def bytes_still_needed(optimizers: list[Optimizer], device: torch.device, with_gradients: bool) -> int:
-    """Gradients, and the two moments of a plain Adam. Other optimizers may keep less, and count as none."""
+    """Return the bytes of gradients and of Adam's two moments that are not yet allocated on `device`.
+
+    Other optimizers may keep less state, so theirs is not counted.
+    """
     total = 0
     for optimizer in optimizers:
         moments = (
@@ -71,7 +91,11 @@ def bytes_still_needed(optimizers: list[Optimizer], device: torch.device, with_g
 
 
 def changes_weights(optimizer: Optimizer) -> bool:
-    """False for the step with a zero learning rate by which torch builds optimizer state to load into."""
+    """Return whether this step can change a weight.
+
+    It cannot without gradients, or if it is the step with a zero learning rate by which torch builds optimizer
+    state to load into.
+    """
     if all(parameter.grad is None for parameter in parameters_of(optimizer)):
         return False
     return bool(optimizer.state) or any(
@@ -97,12 +121,12 @@ def _unwrap(given: Any, seen: set[int]) -> Iterator[Optimizer]:
 
 
 def _takes_hooks(given: Any) -> bool:
-    """A wrapper often inherits from Optimizer without calling its constructor, which is what sets hooks up."""
+    """Return whether it is a real optimizer. A wrapper may inherit from Optimizer without setting up its hooks."""
     return isinstance(given, Optimizer) and "_optimizer_step_pre_hooks" in vars(given)
 
 
 def _steppers_in(wrapper: Any) -> list[Any]:
-    """The attributes that have a `step` method, or are lists or dicts of such."""
+    """Return the wrapper's attributes that have a `step` method, also from inside lists and dicts."""
     found = []
     for value in getattr(wrapper, "__dict__", {}).values():
         members = (

@@ -1,4 +1,4 @@
-"""Which of a model's modules a forward pass began at. It may be entered below its root, as by peft's `generate`."""
+"""Finding the module at which a forward pass began. That need not be the root: peft's `generate` starts below it."""
 
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
@@ -10,16 +10,24 @@ from loco_hf.adapters.private import in_backward
 
 
 class Outermost:
+    """Reports when a forward pass begins and ends.
+
+    `on_change` is called with the outermost module as a pass begins, and with None as it ends. Recomputing
+    activations during backward does not count as a pass.
+    """
+
     def __init__(self, on_change: Callable[[nn.Module | None], None]) -> None:
-        """`on_change` gets the module as a forward pass begins, and None as it ends. Recomputing is no such pass."""
+        """Start with no module running."""
         self._on_change = on_change
         self._running: list[nn.Module] = []
 
     @property
     def is_running(self) -> bool:
+        """Whether one of the modules is in its forward call."""
         return bool(self._running)
 
     def attach(self, modules: Iterable[nn.Module], undo: ExitStack) -> None:
+        """Hook the modules' forward calls until `undo` is closed."""
         # A deep copy of a module would copy the owner of a bound method.
         enter, leave = (lambda module, _: self._enter(module)), (lambda *_: self._leave())
         for module in modules:
@@ -27,7 +35,7 @@ class Outermost:
             undo.callback(module.register_forward_hook(leave, always_call=True).remove)
 
     def forget(self) -> None:
-        """For when no module can be running."""
+        """Record that no module is running, in case an interrupt has skipped the hooks."""
         self._running.clear()
         self._on_change(None)
 

@@ -1,4 +1,4 @@
-"""Using other libraries' private names: each is checked before use, and each change can be undone."""
+"""Using other libraries' private names safely: each is checked before use, and each change can be undone."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,7 @@ TESTED_VERSIONS = versions.tested()
 
 
 def require(owner: Any, *names: str, tested: str = TESTED_VERSIONS) -> None:
-    """Fail now, and not in mid-training, if a library has moved something that we use."""
+    """Raise if `owner` lacks one of the attributes, so that a changed library fails at install and not in training."""
     for name in names:
         if not hasattr(owner, name):
             label = getattr(owner, "__name__", type(owner).__name__)
@@ -23,6 +23,7 @@ def require(owner: Any, *names: str, tested: str = TESTED_VERSIONS) -> None:
 
 
 def missing(name: str, tested: str = TESTED_VERSIONS) -> LoCoError:
+    """Return the error for a private name that the installed library does not have."""
     return LoCoError(
         f"LoCo needs `{name}`, which the installed version lacks. It is tested with {tested}; "
         f"this is {versions.installed()}."
@@ -32,7 +33,7 @@ def missing(name: str, tested: str = TESTED_VERSIONS) -> LoCoError:
 def override(undo: ExitStack, instance: Any, name: str, value: Any) -> None:
     """Set an attribute on one instance, never on its class, until `undo` is closed."""
     if isinstance(instance, nn.Module):
-        _StockState.of(instance).keep(name, undo)
+        _OriginalState.of(instance).keep(name, undo)
     if name in vars(instance):
         undo.callback(setattr, instance, name, vars(instance)[name])
     else:
@@ -47,15 +48,15 @@ def surround(
     before: Callable[[], None] | None = None,
     after: Callable[[], None] | None = None,
 ) -> None:
-    """Run `before` and `after` round one instance's method, until `undo` is closed."""
-    stock = getattr(owner, name)
+    """Call `before` and `after` around one instance's method, until `undo` is closed."""
+    original = getattr(owner, name)
 
     # Accelerate reads the signature of `zero_grad`, and refuses `set_to_none` if it is not there.
-    @functools.wraps(stock)
+    @functools.wraps(original)
     def surrounded(*args: Any, **kwargs: Any) -> Any:
         if before:
             before()
-        result = stock(*args, **kwargs)
+        result = original(*args, **kwargs)
         if after:
             after()
         return result
@@ -63,8 +64,8 @@ def surround(
     override(undo, owner, name, surrounded)
 
 
-class _StockState:
-    """A module's `__getstate__` while it has overrides, so that a copy or a pickle of it has none of them."""
+class _OriginalState:
+    """Replaces a module's `__getstate__` while it has overrides, so that its copies and pickles have none of them."""
 
     _ABSENT = object()
 
@@ -72,8 +73,8 @@ class _StockState:
         self._module, self._originals = module, {"__getstate__": self._ABSENT}
 
     @classmethod
-    def of(cls, module: nn.Module) -> "_StockState":
-        state: _StockState = vars(module).setdefault("__getstate__", cls(module))
+    def of(cls, module: nn.Module) -> "_OriginalState":
+        state: _OriginalState = vars(module).setdefault("__getstate__", cls(module))
         return state
 
     def keep(self, name: str, undo: ExitStack) -> None:
@@ -92,11 +93,12 @@ class _StockState:
 
 
 def in_backward() -> bool:
+    """Return whether autograd is running a backward pass on this thread."""
     return torch._C._current_graph_task_id() != -1
 
 
 def after_backward(action: Callable[[], None]) -> None:
-    """Run `action` after all that is queued so far for the end of this backward pass; outside one, now."""
+    """Run `action` at the end of this backward pass, after the callbacks queued so far. Outside one, run it now."""
     if in_backward():
         torch.autograd.Variable._execution_engine.queue_callback(action)
     else:

@@ -1,4 +1,4 @@
-"""What several adapters refuse, in the same words."""
+"""The errors that several adapters raise for setups that they do not support."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,17 +11,20 @@ from loco_hf.errors import LoCoError
 
 
 def check_dtypes(dtypes: Iterable[torch.dtype]) -> None:
+    """Raise if the codec cannot compress one of the gradient dtypes."""
     for dtype in dtypes:
         if dtype not in DTYPES:
             raise LoCoError(f"LoCo cannot compress {dtype} gradients. Train in bf16, fp16 or fp32.")
 
 
 def refuse_weight_bits(config: LoCoConfig, reason: str) -> None:
+    """Raise with `reason` if `weight_bits` is set."""
     if config.weight_bits is not None:
-        raise LoCoError(f"weight_bits={config.weight_bits} cannot be served: {reason}, or unset weight_bits.")
+        raise LoCoError(f"weight_bits={config.weight_bits} cannot be used: {reason}, or unset weight_bits.")
 
 
 def refuse_reference() -> LoCoError:
+    """Return the error for a reference model whose weights cannot be rounded as the model's are."""
     return LoCoError(
         "weight_bits=8 rounds the model's weights, and the loss compares the model with a reference that cannot be "
         "rounded alike, so it would take rounding for learning. Shard the reference with FSDP2 as the model is, "
@@ -30,6 +33,7 @@ def refuse_reference() -> LoCoError:
 
 
 def refuse_second_hook(wrapper: str, hook: Any) -> LoCoError:
+    """Return the error for a wrapper that has a communication hook already, be it ours or the user's."""
     name = hook if isinstance(hook, str) else getattr(hook, "__qualname__", type(hook).__name__)
     if getattr(hook, "__module__", "").startswith("loco_hf."):
         return LoCoError("LoCo is already installed on this model. Call remove() on that plugin first.")

@@ -6,7 +6,7 @@ from torch.amp import GradScaler
 
 
 def calling_scaler() -> GradScaler | None:
-    """The scaler whose `step` is running the optimizer, if any."""
+    """Return the scaler whose `step` is running the optimizer, or None."""
     frame = inspect.currentframe()
     # Matched by code: reading another frame's locals would keep the user's tensors alive.
     while frame is not None and frame.f_code is not GradScaler.step.__code__:

@@ -1,6 +1,6 @@
-"""All that differs between releases of the libraries that LoCo runs on.
+"""Everything that differs between releases of the libraries that LoCo runs on.
 
-Behaviour follows what an object has. Version numbers only word messages.
+Behaviour depends on what an object has. Version numbers are used only in messages.
 """
 
 import functools
@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 
 class Library(NamedTuple):
+    """A library's module name, and the oldest and newest release that LoCo is tested with."""
+
     module: str
     oldest: str
     newest: str
@@ -32,18 +34,18 @@ _announced: set[str] = set()
 
 
 def installed() -> str:
-    """The libraries in use, for messages: "torch 2.13.0, transformers 5.27.1, accelerate 1.16.0"."""
+    """Describe the libraries in use, as in "torch 2.13.0, transformers 5.27.1, accelerate 1.16.0"."""
     names = (name for name in TESTED if name in CORE or _is_loaded(name))
     return ", ".join(f"{name} {version}" for name in names if (version := _version_of(name)))
 
 
 def tested(*names: str) -> str:
-    """The releases that have run, for messages: "torch 2.9 to 2.16, ..."."""
+    """Describe the releases that LoCo is tested with, as in "torch 2.9 to 2.16, transformers 4.57 to 5.27"."""
     return ", ".join(f"{name} {' to '.join(dict.fromkeys(TESTED[name][1:]))}" for name in names or CORE)
 
 
 def untested_notice(self_check: bool) -> str | None:
-    """What to say of loaded libraries whose release has not been tested. Each is named once a process."""
+    """Return a warning for loaded libraries whose release is untested, or None. Each is named once a process."""
     names = [name for name in TESTED if name not in _announced and _is_loaded(name) and _is_untested(name)]
     if not names:
         return None
@@ -80,7 +82,7 @@ def _version_of(name: str) -> str | None:
 
 
 def premultiplier(op: Any) -> float:
-    """The factor of a PREMUL_SUM. Older torches show it only in the op's pickled state."""
+    """Return the factor of a PREMUL_SUM. Older torches show it only in the op's pickled state."""
     return float(op.factor if hasattr(op, "factor") else op.__getstate__()[1])
 
 
@@ -88,7 +90,7 @@ def premultiplier(op: Any) -> float:
 
 
 def param_groups(state: Any) -> list[Any] | None:
-    """A sharded module's groups, of which older torches allow one. None if the state has neither name."""
+    """Return a sharded module's parameter groups, or None if this torch keeps them somewhere unknown."""
     if hasattr(state, "_fsdp_param_groups"):
         return list(state._fsdp_param_groups)
     if hasattr(state, "_fsdp_param_group"):
@@ -97,14 +99,14 @@ def param_groups(state: Any) -> list[Any] | None:
 
 
 def names_for_reduce(group: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """What `about_to_reduce` needs of the group, and of each parameter."""
+    """Return the attributes that `about_to_reduce` needs on the group, and those that it needs on each parameter."""
     if _orders_by_dtype(group):
         return ("_partial_reduce_output", "_partial_reduce_output_layout"), ()
     return (), ("unsharded_accumulated_grad",)
 
 
 def about_to_reduce(group: Any) -> tuple[int, ...]:
-    """The parameters that `post_backward` is about to put in its buffer, in the buffer's order.
+    """Return the indices of the parameters that `post_backward` is about to put in its buffer, in that order.
 
     A wrong order changes no size, so nothing would fail: parameters would get each other's gradients.
     """
@@ -128,13 +130,13 @@ def about_to_reduce(group: Any) -> tuple[int, ...]:
 
 
 def unreduced_gradients(param: Any) -> list[Any]:
-    """The tensors whose sum is this rank's own gradient. Newer torches have one, under both names."""
+    """Return the tensors whose sum is this rank's own gradient. Newer torches have one, under both names."""
     fresh, earlier = param.unsharded_param.grad, getattr(param, "unsharded_accumulated_grad", None)
     return [part for part in ([fresh] if earlier is fresh else [earlier, fresh]) if part is not None]
 
 
 def reduces_as_gathered(param: Any) -> bool:
-    """Without a `reduce_dtype`, whether a gradient travels in the gathered dtype, and not in the stored one."""
+    """Return whether, without a `reduce_dtype`, a gradient has the gathered dtype and not the stored one."""
     return not hasattr(type(param), "unsharded_grad_dtype")
 
 
@@ -143,7 +145,7 @@ def _orders_by_dtype(group: Any) -> bool:
 
 
 def has_collective(group: Any, kind: str) -> bool:
-    """Whether an object can take over "all_gather", "reduce_scatter" or, in newer torches, "all_reduce"."""
+    """Return whether the group accepts a custom "all_gather", "reduce_scatter" or "all_reduce"."""
     return hasattr(group, f"_{kind}_comm")
 
 

@@ -1,1 +1,1 @@
-"""Compressed collectives over a process group, and the error state that they keep for each parameter."""
+"""The compressed exchange of gradients and weights between ranks. It knows nothing of any wrapper."""

@@ -1,4 +1,4 @@
-"""Running exchanges behind the rest of backward: on a side stream, or for CPU tensors on a thread."""
+"""Running exchanges while the model computes: on a side stream, or for CPU tensors on a thread."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,25 +8,29 @@ from torch import Tensor
 from torch.futures import Future
 
 from loco_hf.comm import streams
-from loco_hf.comm.stages import Finish
+from loco_hf.comm.work import Work
 
 
 class Background:
-    """Runs jobs one after another, in the order given, which is the same on every rank."""
+    """Runs jobs one after another, in the order given, which must be the same on every rank."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="loco-exchange")
         self._stream = None if streams.current(device) is None else streams.side(device)
 
-    def submit(self, job: Callable[[], None], result: Tensor) -> Future[Tensor]:
-        """Start `job`, which fills `result`. On a GPU, waiting for the future makes only the stream wait."""
+    def submit(self, result: Tensor, *steps: Callable[[], object]) -> Future[Tensor]:
+        """Start a job that calls `steps` in order to fill `result`, and return a future for `result`.
+
+        On a GPU, waiting for the future makes only the current stream wait.
+        """
         if self._stream is not None:
             on_device = streams.future(self._device)
             self._stream.wait_stream(streams.current(self._device))
             result.record_stream(self._stream)
             with self._stream:
-                job()
+                for step in steps:
+                    step()
                 on_device.set_result(result)
             return on_device
 
@@ -35,7 +39,8 @@ class Background:
         @torch.no_grad()
         def run() -> None:
             try:
-                job()
+                for step in steps:
+                    step()
             except Exception as error:
                 future.set_exception(error)  # type: ignore[arg-type]
             else:
@@ -46,41 +51,45 @@ class Background:
         return future.then(lambda done: done.wait())
 
     def pass_through(self, result: Tensor) -> Future[Tensor]:
-        """A future for `result` as it is."""
+        """Return a future for `result` as it is."""
         if self._stream is not None:
-            return self.submit(lambda: None, result)
+            return self.submit(result)
         future: Future[Tensor] = Future()
         future.set_result(result)
         return future
 
-    def finish(self, job: Finish, result: Tensor) -> None:
-        """End a job that was waited for. On a GPU it must not queue behind later ones; on a thread, not cross them."""
+    def finish(self, work: Work, result: Tensor) -> None:
+        """Wait for an exchange that an earlier job started.
+
+        On a GPU it ends on the current stream, so that it does not queue behind later jobs. On CPU it ends on the
+        thread, since two threads must not use a process group at once.
+        """
         if self._stream is None:
-            self.submit(job, result).wait()
+            self.submit(result, work.wait).wait()
         else:
             # What it frees is reused only by later jobs, and those wait for this stream first.
             with torch.no_grad():
-                job()
+                work.wait()
 
     def close(self) -> None:
+        """Stop the thread, without waiting for its jobs."""
         self._thread.shutdown(wait=False, cancel_futures=True)
 
 
-class Pending:
-    """Exchanges whose last decode is queued only when their result is needed.
+class BackgroundWork:
+    """A work handle for exchanges that start in the background, and are decoded only when it is waited for.
 
-    With CUDA_DEVICE_MAX_CONNECTIONS=1 all streams share one queue, and a kernel that waits for the link would
-    hold up all compute behind it.
+    With CUDA_DEVICE_MAX_CONNECTIONS=1 all streams share one queue. A decode that was queued early would wait for
+    the link there, and hold up all compute behind it.
     """
 
-    def __init__(
-        self, background: Background, starts: Sequence[Callable[[], Finish]], result: Tensor
-    ) -> None:
+    def __init__(self, background: Background, starts: Sequence[Callable[[], Work]], result: Tensor) -> None:
         self._background, self._result = background, result
-        self._finishes: list[Finish] = []
-        self._started = background.submit(lambda: self._finishes.extend(start() for start in starts), result)
+        self._works: list[Work] = []
+        self._started = background.submit(result, lambda: self._works.extend(start() for start in starts))
 
     def wait(self) -> None:
+        """Finish all of the exchanges."""
         self._started.wait()
-        while self._finishes:
-            self._background.finish(self._finishes.pop(0), self._result)
+        while self._works:
+            self._background.finish(self._works.pop(0), self._result)

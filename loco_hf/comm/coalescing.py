@@ -1,4 +1,4 @@
-"""Gradients that are encoded as they come and sent together, where each buffer belongs to only a few ranks.
+"""Sending several encoded buffers in one message, for buffers that belong to only a few ranks.
 
 Sent by itself, such a buffer would come from all nodes through its owner's one link, while the others stand idle.
 """
@@ -16,76 +16,86 @@ from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.link import Link
 from loco_hf.comm.transfers import Transfer
 
-# What an outbox may hold before it is emptied: the records of a billion values at 4 bits.
+# What a coalescing buffer may hold before it is emptied: the records of a billion values at 4 bits.
 MAX_BYTES = 1 << 29
 
 
 class CoalescingBuffer:
-    """For means of one dtype and factor. All ranks of a column must make the same calls."""
+    """Collects encoded reduce-scatters of one dtype and factor, and sends as much to each peer at a time.
+
+    All ranks of the inter-node group must make the same calls.
+    """
 
     def __init__(self, link: Link, compressor: Compressor, dtype: torch.dtype) -> None:
         self._link, self._compressor, self._dtype = link, compressor, dtype
         self._block_size = size = compressor.wire.block_size
-        self._queues: list[deque[Tensor]] = [deque() for _ in link.peers]
-        self._arrivals: deque[Transfer] = deque()
-        self._unit = self._factor = 1.0
+        self._unsent: list[deque[Tensor]] = [deque() for _ in link.peers]
+        self._transfers: deque[Transfer] = deque()
+        self._prescale = self._factor = 1.0
         self._values_to_count = 0
-        self._turns = streams.StreamOrder(compressor.device)
-        self._run = functools.lru_cache(lambda blocks: Segments.of([0], [blocks * size], size))
+        self._stream_order = streams.StreamOrder(compressor.device)
+        self._whole_blocks = functools.lru_cache(lambda blocks: Segments.of([0], [blocks * size], size))
         self.bytes = 0
+        """What has been put in since the buffer was last emptied."""
 
-    def put(self, message: Tensor, part: plans.Chunk, unit: float, factor: float) -> None:
-        self._turns.take()
-        self._unit, self._factor = unit, factor
-        self._values_to_count += part.values_sent
+    def put(self, message: Tensor, chunk: plans.Chunk, prescale: float, factor: float) -> None:
+        """Add one chunk's encoded records. `prescale` and `factor` are those of its `Reduction`."""
+        self._stream_order.enter()
+        self._prescale, self._factor = prescale, factor
+        self._values_to_count += chunk.values_sent
         self.bytes += message.nbytes
-        for queue, records in zip(self._queues, message.split(part.blocks), strict=True):
+        for queue, records in zip(self._unsent, message.split(chunk.blocks), strict=True):
             if len(records):
                 queue.append(records)
 
-    def post(self) -> None:
-        """Send what there is, and wait for nothing."""
-        self._turns.take()
-        while any(self._queues):
-            self._post_slice()
+    def start_sending(self) -> None:
+        """Start sending all that has been put in, without waiting for it."""
+        self._stream_order.enter()
+        while any(self._unsent):
+            self._send_chunk()
 
     def means(self, sizes: Sequence[int]) -> Iterator[Tensor]:
-        """Empty it. `sizes` are those of this rank's pieces, in the order put. Read it to its end."""
-        self._turns.take()
+        """Empty the buffer, and yield the mean of each segment that this rank owns.
+
+        `sizes` are those of the segments, in the order in which they were put in. Iterate to the end, since the
+        other ranks may still need this one's records after its last segment.
+        """
+        self._stream_order.enter()
         decoded: deque[Tensor] = deque()
         for size in sizes:
             blocks = -(-size // self._block_size)
             while sum(map(len, decoded)) < blocks:
-                decoded.append(self._receive())
-            yield torch.cat(_first(decoded, blocks)).view(-1)[:size]
-        while self._arrivals or any(self._queues):
-            self._receive()
+                decoded.append(self._receive_chunk())
+            yield torch.cat(_pop_rows(decoded, blocks)).view(-1)[:size]
+        while self._transfers or any(self._unsent):
+            self._receive_chunk()
         self.bytes = 0
 
-    def _post_slice(self) -> None:
-        """As much for each peer as for any other, while each has some left."""
-        most = max(1, plans.CHUNK_VALUES // self._block_size // len(self._queues))
-        by_peer = [_first(queue, most) for queue in self._queues]
+    def _send_chunk(self) -> None:
+        """Send as much to each peer as to any other, while each has some left."""
+        most = max(1, plans.CHUNK_VALUES // self._block_size // len(self._unsent))
+        by_peer = [_pop_rows(queue, most) for queue in self._unsent]
         parts = [records for each in by_peer for records in each]
         for records in parts:
             streams.record_on_current(records)
         sizes = [sum(map(len, each)) for each in by_peer]
-        self._arrivals.append(self._link.start_scatter(torch.cat(parts), sizes, self._values_to_count))
+        self._transfers.append(self._link.start_scatter(torch.cat(parts), sizes, self._values_to_count))
         self._values_to_count = 0
 
-    def _receive(self) -> Tensor:
-        """The next slice's means, with a row for each block. The one after it keeps the link busy meanwhile."""
-        while len(self._arrivals) < 2 and any(self._queues):
-            self._post_slice()
-        inbox = self._arrivals.popleft().wait()
-        streams.record_on_current(inbox)
-        means = inbox.new_empty(inbox.shape[1], self._block_size, dtype=self._dtype)
-        self._compressor.decode(inbox, self._run(len(means)), means.view(-1), self._unit, self._factor)
+    def _receive_chunk(self) -> Tensor:
+        """Return the next chunk's means, with a row for each block. The chunk after it keeps the link busy."""
+        while len(self._transfers) < 2 and any(self._unsent):
+            self._send_chunk()
+        received = self._transfers.popleft().wait()
+        streams.record_on_current(received)
+        means = received.new_empty(received.shape[1], self._block_size, dtype=self._dtype)
+        segments = self._whole_blocks(len(means))
+        self._compressor.decode(received, segments, means.view(-1), self._prescale, self._factor)
         return means
 
 
-def _first(queue: deque[Tensor], rows: int) -> list[Tensor]:
-    """Take up to `rows` rows from the front."""
+def _pop_rows(queue: deque[Tensor], rows: int) -> list[Tensor]:
+    """Take up to `rows` rows from the front of the queue."""
     taken = []
     while queue and rows:
         taken.append(queue.popleft())

@@ -1,4 +1,4 @@
-"""The codec with one rank's settings and memory: error feedback, the loss scale, and figures on the way."""
+"""Encoding and decoding gradients with one rank's settings, stored error and loss scale."""
 
 import math
 import threading
@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
+from torch.profiler import record_function
 
 from loco_hf.codec import Feedback, Format, Segments, Tally, select_backend
 from loco_hf.comm import streams
@@ -14,10 +15,12 @@ from loco_hf.config import LoCoConfig
 
 
 class Compressor:
-    """Encodes and decodes gradients. The error is kept in unscaled units, so it holds at any loss scale.
+    """Encodes and decodes gradients, with error feedback.
 
-    A pass is one exchange of each parameter. After a pass that overflowed, or that the loss scaler threw
-    away, the error is cleared: it belongs to a gradient that was never applied, and may be huge.
+    The error is kept without the loss scale, so it stays valid when that changes.
+
+    A pass is one exchange of each parameter. The error is cleared after a pass that overflowed or that the loss
+    scaler skipped: it belongs to a gradient that was never applied, and may be huge.
     """
 
     def __init__(self, config: LoCoConfig, device: torch.device) -> None:
@@ -27,8 +30,8 @@ class Compressor:
         stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
         self.errors = ErrorStore(stored, device)
         self.read_loss_scale: Callable[[], Tensor | None] = lambda: None
-        # Units may reduce on different streams, so the tensors here are never replaced, and are used in turn.
-        self._turns = streams.StreamOrder(device)
+        # Buffers may be reduced on different streams, so the tensors here are never replaced, and their users are ordered.
+        self._stream_order = streams.StreamOrder(device)
         # On CPU, backward encodes while a thread encodes the means of earlier all-reduces.
         self._encoding = threading.Lock()
         self._scale_value = torch.ones((), dtype=torch.float32, device=device)
@@ -38,7 +41,10 @@ class Compressor:
         self._seen: set[str] = set()
 
     def begin(self, names: Iterable[str]) -> None:
-        """Announce an exchange. Skipped steps go unannounced, so a name seen again also starts a pass."""
+        """Announce an exchange of the parameters `names`.
+
+        A parameter that comes a second time starts a new pass, since nothing tells us of a step that was skipped.
+        """
         if not self._seen or not self._seen.isdisjoint(names):
             self.settle()
             self._tally.zero_()
@@ -46,70 +52,79 @@ class Compressor:
         self._seen.update(names)
 
     def end_pass(self) -> None:
+        """Have the next exchange start a new pass."""
         self._seen.clear()
 
     def settle(self) -> None:
-        """End the pass, and clear the error if the pass spoiled it."""
-        self._turns.take()
+        """End the pass, clear the error if the pass overflowed or was skipped, and read the next loss scale."""
+        self._stream_order.enter()
         self.end_pass()
-        spoiled = self._tally[Tally.OVERFLOWS] > 0
+        is_invalid = self._tally[Tally.OVERFLOWS] > 0
         self._tally[Tally.OVERFLOWS].zero_()
         scale = self.read_loss_scale()
         if scale is not None:
             streams.record_on_current(scale)
             scale = scale.to(self.device, torch.float32).reshape(())
             if self._loss_scale is not None:
-                spoiled |= scale < self._loss_scale
+                is_invalid |= scale < self._loss_scale
         self._loss_scale = None if scale is None else self._scale_value.copy_(scale)
-        self.errors.clear_if(spoiled)
+        self.errors.clear_if(is_invalid)
 
     def clear(self) -> None:
-        """Zero the error, and forget any pass that might yet spoil it."""
-        self._turns.take()
+        """Set the error to zero, and forget any overflow that would clear it again."""
+        self._stream_order.enter()
         self.end_pass()
         self._tally[Tally.OVERFLOWS].zero_()
         self._loss_scale = None
         self.errors.clear()
 
-    def encode(self, source: Tensor, segments: Segments, message: Tensor, unit: float, clip: bool) -> None:
-        """`source` is the gradient times the loss scale and times `unit`."""
-        self._turns.take()
+    def encode(
+        self, source: Tensor, segments: Segments, message: Tensor, prescale: float, clip: bool
+    ) -> None:
+        """Add the stored error to the segments of `source`, quantize them into `message`, and update the error.
+
+        `source` is the gradient times the loss scale and times `prescale`. `clip` says whether `clip_value`
+        applies.
+        """
+        self._stream_order.enter()
         beta = self.config.effective_beta
-        with self._encoding:
+        with self._encoding, record_function("loco::encode"):
             self.backend.encode(
                 source,
                 segments,
                 self.wire,
                 message,
                 feedback=Feedback(self.errors.records, self.errors.format, beta) if beta else None,
-                loss_scale=self._scale(unit),
+                loss_scale=self._scale(prescale),
                 clip=self.config.clip_value if clip else None,
                 tally=self._tally,
             )
             self._values += segments.values
 
-    def decode(self, messages: Tensor, segments: Segments, out: Tensor, unit: float, factor: float) -> None:
-        """Write the mean of `messages`, in the units that `encode` was given, times `factor`."""
-        self._turns.take()
-        self.backend.decode(
-            messages,
-            segments,
-            self.wire,
-            out,
-            factor=unit * factor / len(messages),
-            loss_scale=self._loss_scale,
-        )
+    def decode(
+        self, messages: Tensor, segments: Segments, out: Tensor, prescale: float, factor: float
+    ) -> None:
+        """Write the mean of `messages` times `factor` to the segments of `out`, scaled as `encode`'s source was."""
+        self._stream_order.enter()
+        factor = prescale * factor / len(messages)
+        with record_function("loco::decode"):
+            self.backend.decode(
+                messages, segments, self.wire, out, factor=factor, loss_scale=self._loss_scale
+            )
 
-    def _scale(self, unit: float) -> Tensor | None:
-        if unit == 1:
+    def _scale(self, prescale: float) -> Tensor | None:
+        if prescale == 1:
             return self._loss_scale
         if self._loss_scale is None:
-            return self._tally.new_full((), unit, dtype=torch.float32)
-        return self._loss_scale * unit
+            return self._tally.new_full((), prescale, dtype=torch.float32)
+        return self._loss_scale * prescale
 
     def last_pass(self) -> tuple[float, float]:
-        """The relative L2 error of what was sent, and the share of values clipped. Waits for the device."""
-        self._turns.take()
+        """Return the relative L2 error of what the last pass sent, and the fraction of its values that were clipped.
+
+        It waits for the device.
+        """
+        self._stream_order.enter()
         tally = self._tally.tolist()
         value = tally[Tally.SQUARED_VALUE]
         error = math.sqrt(tally[Tally.SQUARED_ERROR] / value) if value else 0.0

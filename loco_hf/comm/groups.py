@@ -1,4 +1,4 @@
-"""LoCo's own process groups: made by all ranks together at install, and destroyed by `remove()`."""
+"""Making LoCo's own process groups at install, and destroying them at `remove()`."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -13,7 +13,10 @@ from loco_hf.comm import world
 
 
 class Request(NamedTuple):
-    """Equal on all of a group's ranks. Groups with different purposes may be used at the same time."""
+    """Describes a process group that is needed. It is equal on all of that group's ranks.
+
+    Requests with different purposes get different groups, which may be used at the same time.
+    """
 
     purpose: str
     ranks: tuple[int, ...]
@@ -23,12 +26,13 @@ class Request(NamedTuple):
 
 
 def backend_of(group: dist.ProcessGroup, device: torch.device) -> str:
+    """Return the name of the backend that `group` uses for tensors on `device`."""
     backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
     return backends.get(device.type) or next(iter(backends.values()))
 
 
 def timeout_of(group: dist.ProcessGroup, device: torch.device) -> timedelta | None:
-    """torch has no public way to ask. Without an answer, a new group gets torch's default."""
+    """Return the timeout of `group`, or None if it cannot be read. torch has no public way to ask."""
     try:
         backend: Any = group._get_backend(device)
         timeout: timedelta = backend.options._timeout
@@ -38,12 +42,15 @@ def timeout_of(group: dist.ProcessGroup, device: torch.device) -> timedelta | No
 
 
 def make(requests: Iterable[Request], undo: ExitStack) -> dict[Request, dist.ProcessGroup]:
-    """All ranks of the world must call it, since torch has each of them make every group, in one order."""
+    """Make the groups that any rank has requested, and return this rank's. They last until `undo` is closed.
+
+    All ranks of the world must call it, since torch has each of them make every group, in one order.
+    """
     rank = world.rank()
     shared = world.all_gather_object([request for request in set(requests) if request.ranks[0] == rank])
     groups = {}
     for request in sorted((request for each in shared for request in each), key=lambda request: request[:3]):
-        with _patient_threads() if request.spans_nodes and request.backend == "gloo" else nullcontext():
+        with _batch_scheduling() if request.spans_nodes and request.backend == "gloo" else nullcontext():
             group = dist.new_group(
                 list(request.ranks), request.timeout, request.backend, group_desc=f"loco_{request.purpose}"
             )
@@ -57,10 +64,10 @@ def make(requests: Iterable[Request], undo: ExitStack) -> dict[Request, dist.Pro
 
 
 @contextmanager
-def _patient_threads() -> Iterator[None]:
-    """Threads that start meanwhile get their full share of a busy core, but wait for their turn on it.
+def _batch_scheduling() -> Iterator[None]:
+    """Start threads under SCHED_BATCH, so that they wait for their turn on a busy core.
 
-    A slow link wakes gloo's thread for every packet, and each time it would push compute aside.
+    A slow link wakes gloo's thread for every packet, and each time it would interrupt compute.
     """
     with ExitStack() as restore:
         # It is Linux's alone, and some sandboxes refuse it.

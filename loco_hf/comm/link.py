@@ -1,46 +1,46 @@
-"""Moving bytes between the ranks of a group: inside a node by the backend's collectives, and along a column."""
+"""Moving bytes between the ranks of a wrapper's process group, at two levels: inside a node and between nodes."""
 
 import itertools
-import threading
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.profiler import record_function
 
 from loco_hf.comm.groups import Request, backend_of, timeout_of
 from loco_hf.comm.topology import Topology
-from loco_hf.comm.transfers import GATHER, SCATTER, Transfer, all_to_all, swap
+from loco_hf.comm.traffic import Traffic
+from loco_hf.comm.transfers import GATHER, SCATTER, Transfer, all_to_all, send_and_receive, wait_all
 
-# The most that a step inside the node copies at a time.
+# The most that a collective inside the node copies at a time.
 CHUNK_BYTES = 1 << 29
 # With more nodes, one copy costs less than a collective for each node's rows.
 MAX_NODES_IN_PLACE = 16
-# gloo sends only once the receiver has said that it is ready. Its all-to-all says so after it has queued its
-# data on the same socket, and then the two directions take turns. So there we post the receives ourselves.
-# Inside a node too: its reduce-scatter is an all-reduce, and its all-gather copies twice.
-BACKENDS_BY_PEER = ("gloo",)
-# NCCL runs a group's calls one after another, and each waits out the link's latency. So where several exchanges
-# are under way, they take turns on this many groups. With more nodes, their connections would cost too much.
-LANES, MAX_NODES_WITH_LANES = 4, 16
-
-
-class Traffic:
-    """Bytes that this rank has sent along its column, and what the same values take in bf16."""
-
-    def __init__(self) -> None:
-        self.sent = self.bf16 = 0
-        self._lock = threading.Lock()
-
-    def add(self, sent: int, values: int) -> None:
-        with self._lock:
-            self.sent += sent
-            self.bf16 += 2 * values
+# On these backends we post sends and receives ourselves. gloo sends only once the receiver has said that it is
+# ready, and its all-to-all says so behind its own data, so the link's two directions would take turns.
+# Its reduce-scatter is really an all-reduce, and its all-gather copies twice.
+SEND_RECV_BACKENDS = ("gloo",)
+# NCCL runs a group's calls one after another, and each waits out the link's latency. So exchanges that are in
+# flight together rotate over this many groups. With more nodes, their connections would cost too much.
+PARALLEL_GROUPS, MAX_NODES_WITH_PARALLEL_GROUPS = 4, 16
 
 
 class Link:
-    """This rank's node and column within a wrapper's group. Ranks are that group's, in our groups' order."""
+    """This rank's connection to its node and to its inter-node group.
+
+    An inter-node group has one rank from each node: those with the same index in their nodes. Ranks are numbered
+    as in the wrapper's group, and lists of them are in the order of LoCo's own process groups.
+
+    Attributes:
+        node_ranks: The ranks on this node.
+        local_index: This rank's index in `node_ranks`.
+        inter_node_groups: The inter-node group of each of `node_ranks`.
+        peers: This rank's inter-node group, itself included.
+        node_index: This rank's index in `peers`.
+        requests: The process groups that `connect` needs.
+    """
 
     def __init__(
         self,
@@ -51,197 +51,223 @@ class Link:
         traffic: Traffic,
         purpose_in_node: str | None = None,
     ) -> None:
-        self.topology, self._device, self._traffic = topology, device, traffic
+        self.topology, self.traffic, self._device = topology, traffic, device
         in_world = dist.get_process_group_ranks(parent).__getitem__
         self.node_ranks = sorted(topology.node, key=in_world)
         self.inter_node_groups = [
-            sorted(topology.columns[member], key=in_world) for member in self.node_ranks
+            sorted(topology.inter_node_groups[member], key=in_world) for member in self.node_ranks
         ]
-        """The column of each rank of the node."""
         self.local_index = self.node_ranks.index(topology.rank)
         self.peers = self.inter_node_groups[self.local_index]
         self.node_index = self.peers.index(topology.rank)
-        self._in_rank_order = [
-            rank for row in zip(*self.inter_node_groups, strict=True) for rank in row
-        ] == list(range(topology.size))
+        node_by_node = [rank for node in zip(*self.inter_node_groups, strict=True) for rank in node]
+        self._in_rank_order = node_by_node == list(range(topology.size))
 
         backend, timeout = backend_of(parent, device), timeout_of(parent, device)
-        self.by_peer = backend in BACKENDS_BY_PEER
+        self.uses_send_recv = backend in SEND_RECV_BACKENDS
         self.requests = {
             kind: Request(f"{name}_{kind}", tuple(map(in_world, ranks)), backend, timeout, spans_nodes)
             for kind, name, ranks, spans_nodes in (
                 ("node", purpose_in_node or purpose, self.node_ranks, False),
-                ("column", purpose, self.peers, topology.hierarchical),
+                ("inter_node", purpose, self.peers, topology.hierarchical),
             )
             if len(ranks) > 1
         }
-        self.lanes = 1
+        self.has_parallel_groups = False
         self._groups: dict[str, dist.ProcessGroup] = {}
-        self._lanes: Iterator[dist.ProcessGroup | None] = iter(())
+        self._inter_node_rotation: Iterator[dist.ProcessGroup | None] = iter(())
 
-    def open_lanes(self) -> None:
-        """Call it before `connect`. Sends and receives by peer need none."""
-        if not self.by_peer and 1 < len(self.peers) <= MAX_NODES_WITH_LANES:
-            self.lanes, first = LANES, self.requests["column"]
-            for lane in range(1, LANES):
-                self.requests[f"column{lane}"] = first._replace(purpose=f"{first.purpose}{lane}")
+    def request_parallel_groups(self) -> None:
+        """Ask for several inter-node process groups, so that several exchanges can be in flight on NCCL.
+
+        Call it before `connect`. Point-to-point operations on gloo need only one group.
+        """
+        if not self.uses_send_recv and 1 < len(self.peers) <= MAX_NODES_WITH_PARALLEL_GROUPS:
+            self.has_parallel_groups, first = True, self.requests["inter_node"]
+            for index in range(1, PARALLEL_GROUPS):
+                self.requests[f"inter_node{index}"] = first._replace(purpose=f"{first.purpose}{index}")
 
     def connect(self, groups: Mapping[Request, dist.ProcessGroup]) -> None:
-        """Each collective runs once, since NCCL connects and allocates at first use."""
+        """Take the requested process groups into use.
+
+        Each runs a collective once, since NCCL connects and allocates at first use.
+        """
         self._groups = {kind: groups[request] for kind, request in self.requests.items()}
-        self._rows = torch.tensor(self.inter_node_groups, device=self._device)
-        lanes = [group for kind, group in self._groups.items() if kind != "node"]
-        self._lanes = itertools.cycle(lanes or [None])
-        for lane in lanes:
+        self._row_indices = torch.tensor(self.inter_node_groups, device=self._device)
+        inter_node = [group for kind, group in self._groups.items() if kind != "node"]
+        self._inter_node_rotation = itertools.cycle(inter_node or [None])
+        for group in inter_node:
             ones = torch.ones(len(self.peers), device=self._device)
-            dist.all_to_all_single(torch.empty_like(ones), ones, group=lane)
+            dist.all_to_all_single(torch.empty_like(ones), ones, group=group)
         if "node" in self._groups:
             ones = torch.ones(len(self.node_ranks), 1, device=self._device)
-            self._reduce_scatter(ones)
+            self._reduce_scatter_rows(ones)
             self.all_gather_in_node(ones)
 
     def disconnect(self) -> None:
-        """A group keeps its sockets and threads for as long as anything refers to it."""
-        self._groups, self._lanes = {}, iter(())
+        """Let go of the process groups, which keep their sockets and threads while anything refers to them."""
+        self._groups, self._inter_node_rotation = {}, iter(())
+
+    # Between nodes. `sizes` has a number of rows for each of `peers`.
 
     def start_scatter(self, message: Tensor, sizes: list[int], values: int) -> Transfer:
-        """Send each peer its `sizes` rows, counted as `values`. What each sends this rank arrives stacked."""
-        own, peers, lane = sizes[self.node_index], len(self.peers), next(self._lanes)
-        self._traffic.add((len(message) - own) * _row_bytes(message), values)
-        inbox = message.new_empty(peers * own, *message.shape[1:])
-        if self._goes_by_peer(sizes):
-            sends, receives = message.split(sizes), inbox.split([own] * peers)
-            works = swap(lane, self.node_index, sends, receives, SCATTER)
-            receives[self.node_index].copy_(sends[self.node_index])
-        else:
-            works = all_to_all(lane, inbox, [own] * peers, message, sizes)
-        return Transfer(inbox.view(peers, own, *message.shape[1:]), works)
+        """Start sending each peer its rows of `message`. What the peers send to this rank arrives stacked.
 
-    def start_gather(self, buffer: Tensor, sizes: list[int], values: int) -> Transfer:
-        """Fill in the peers' `sizes` rows of `buffer`. This rank's are there, and count as `values` for each peer."""
-        own, peers, lane = self.own_part(buffer, sizes), len(self.peers), next(self._lanes)
-        self._traffic.add(own.nbytes * (peers - 1), values * (peers - 1))
-        if self._goes_by_peer(sizes):
-            return Transfer(buffer, swap(lane, self.node_index, [own] * peers, buffer.split(sizes), GATHER))
-        repeated = own.expand(peers, *own.shape).flatten(0, 1).contiguous()
-        return Transfer(buffer, all_to_all(lane, buffer, sizes, repeated, [len(own)] * peers))
+        `values` is the number of gradient values that leave this rank, for the traffic figures.
+        """
+        own, peers, group = sizes[self.node_index], len(self.peers), next(self._inter_node_rotation)
+        self.traffic.add((len(message) - own) * _row_bytes(message), values)
+        with record_function("loco::send"):
+            received = message.new_empty(peers * own, *message.shape[1:])
+            if self._sends_point_to_point(sizes):
+                sends, receives = message.split(sizes), received.split([own] * peers)
+                works = send_and_receive(group, self.node_index, sends, receives, SCATTER)
+                receives[self.node_index].copy_(sends[self.node_index])
+            else:
+                works = all_to_all(group, received, [own] * peers, message, sizes)
+        return Transfer(received.view(peers, own, *message.shape[1:]), works)
 
-    def gather(self, buffer: Tensor, sizes: list[int], values: int) -> None:
-        self.start_gather(buffer, sizes, values).wait()
+    def start_gather(self, buffer: Tensor, sizes: list[int], values: int = 0) -> Transfer:
+        """Start an all-gather in place. This rank's rows are in `buffer` already, and the peers' are filled in.
+
+        `values` is the number of gradient values in this rank's rows, for the traffic figures.
+        """
+        own, peers, group = self.own_part(buffer, sizes), len(self.peers), next(self._inter_node_rotation)
+        self.traffic.add(own.nbytes * (peers - 1), values * (peers - 1))
+        with record_function("loco::send"):
+            if self._sends_point_to_point(sizes):
+                works = send_and_receive(group, self.node_index, [own] * peers, buffer.split(sizes), GATHER)
+            else:
+                repeated = own.expand(peers, *own.shape).flatten(0, 1).contiguous()
+                works = all_to_all(group, buffer, sizes, repeated, [len(own)] * peers)
+        return Transfer(buffer, works)
 
     def own_part(self, buffer: Tensor, sizes: Sequence[int]) -> Tensor:
+        """Return a view of this rank's rows, in a buffer that has each peer's rows in turn."""
         return buffer.narrow(0, sum(sizes[: self.node_index]), sizes[self.node_index])
 
-    def average(self, parts: list[Tensor]) -> None:
-        """Leave the node's mean in this rank's part. There is one for each rank of the node, of any size."""
-        own = parts[self.local_index]
-        if not self.by_peer:
-            dist.reduce_scatter(own, parts, dist.ReduceOp.AVG, self._groups["node"])
+    # Inside the node. `parts` has an entry for each of `node_ranks`.
+
+    def reduce_scatter_in_node(self, parts: list[Tensor]) -> None:
+        """Overwrite this rank's part with its mean over the node. The parts may differ in size."""
+        own, group = parts[self.local_index], self._groups["node"]
+        if not self.uses_send_recv:
+            dist.reduce_scatter(own, parts, dist.ReduceOp.AVG, group)
             return
-        inbox = [own if member == self.local_index else torch.empty_like(own) for member in range(len(parts))]
-        Transfer(own, swap(self._groups["node"], self.local_index, parts, inbox, SCATTER)).wait()
+        received = [
+            own if index == self.local_index else torch.empty_like(own) for index in range(len(parts))
+        ]
+        wait_all(send_and_receive(group, self.local_index, parts, received, SCATTER))
         total = own.float()
-        for part in inbox[: self.local_index] + inbox[self.local_index + 1 :]:
+        for part in received[: self.local_index] + received[self.local_index + 1 :]:
             total += part
         own.copy_(total.div_(len(parts)))
 
     def all_gather_in_node(self, parts: Tensor) -> None:
-        """Fill in the node's other ranks' rows of `parts`."""
+        """Fill in the rows of `parts` that belong to the node's other ranks."""
         if "node" not in self._groups or not parts.numel():
             return
-        if self.by_peer:
-            sends = [parts[self.local_index]] * len(parts)
-            Transfer(
-                parts, swap(self._groups["node"], self.local_index, sends, parts.unbind(), GATHER)
-            ).wait()
-        else:
-            all_gather = _named("all_gather_single", "all_gather_into_tensor")
-            all_gather(parts.view(-1), parts[self.local_index].view(-1), self._groups["node"])
+        own, group = parts[self.local_index], self._groups["node"]
+        with record_function("loco::gather_in_node"):
+            if self.uses_send_recv:
+                wait_all(
+                    send_and_receive(group, self.local_index, [own] * len(parts), parts.unbind(), GATHER)
+                )
+            else:
+                all_gather = _collective("all_gather_single", "all_gather_into_tensor")
+                all_gather(parts.view(-1), own.view(-1), group)
+
+    # Both levels.
 
     def all_reduce_max(self, flags: Tensor) -> Tensor:
-        """The greatest of each of the ranks' `flags`, which it may overwrite."""
+        """Return the elementwise maximum of `flags` over all ranks. `flags` may be overwritten."""
         if "node" in self._groups:
             dist.all_reduce(flags, dist.ReduceOp.MAX, self._groups["node"])
         by_node = flags.repeat(len(self.peers), 1)
-        self.gather(by_node, [1] * len(self.peers), values=0)
+        self.start_gather(by_node, [1] * len(self.peers)).wait()
         return by_node.amax(dim=0)
 
-    # These take a buffer with a row for each rank.
+    def all_gather_uncompressed(self, shard: Tensor, out: Tensor) -> None:
+        """Fill `out` with all ranks' shards, each of which crosses to each other node once.
 
-    def column_of(self, rows: Tensor) -> Tensor:
-        return rows.index_select(0, self._rows[self.local_index])
+        It stands in for the wrapper's own all-gather, so it does not count as LoCo's traffic.
+        """
+        rows = out.view(self.topology.size, len(shard))
+        rows[self.topology.rank].copy_(shard)
+        sends, receives = [shard] * len(self.peers), [rows[peer] for peer in self.peers]
+        works = send_and_receive(next(self._inter_node_rotation), self.node_index, sends, receives, GATHER)
+        Transfer(rows, works).wait()
+        self._gather_rows_in_node(rows)
 
-    def set_column(self, rows: Tensor, column: Tensor) -> None:
+    # For sharded buffers, seen as `rows` with one row for each rank of the wrapper's group.
+
+    def peer_rows(self, rows: Tensor) -> Tensor:
+        """Return a copy of the rows that this rank's inter-node group owns."""
+        return rows.index_select(0, self._row_indices[self.local_index])
+
+    def set_peer_rows(self, rows: Tensor, values: Tensor) -> None:
+        """Write `values` to the rows that this rank's inter-node group owns."""
         if self._in_rank_order:
-            rows[self.local_index :: len(self.node_ranks)] = column
+            rows[self.local_index :: len(self.node_ranks)] = values
         else:
-            rows.index_copy_(0, self._rows[self.local_index], column.to(rows.dtype))
+            rows.index_copy_(0, self._row_indices[self.local_index], values.to(rows.dtype))
 
-    def average_rows(self, rows: Tensor) -> None:
-        """Leave the node's mean in this column's rows."""
+    def reduce_rows_in_node(self, rows: Tensor) -> None:
+        """Overwrite the rows that this rank's inter-node group owns with their mean over the node."""
         if self._works_in_place(rows):
             for block in rows.split(len(self.node_ranks)):
-                self._reduce_scatter(block)
+                self._reduce_scatter_rows(block)
             return
-        for part in _slices(rows):
-            by_column = part.index_select(0, self._rows.view(-1)).view(
-                len(self.node_ranks), len(self.peers), -1
-            )
-            self._reduce_scatter(by_column)
-            self.set_column(part, by_column[self.local_index])
+        for chunk in _chunks(rows):
+            by_group = chunk.index_select(0, self._row_indices.view(-1))
+            by_group = by_group.view(len(self.node_ranks), len(self.peers), -1)
+            self._reduce_scatter_rows(by_group)
+            self.set_peer_rows(chunk, by_group[self.local_index])
 
-    def spread_rows(self, rows: Tensor) -> None:
-        """Fill in the other columns' rows."""
+    def assemble_in_node(self, peer_rows: Tensor, out: Tensor) -> None:
+        """Fill `out` with all ranks' rows, given that each rank of the node has those of its inter-node group."""
+        rows = out.view(self.topology.size, -1)
+        self.set_peer_rows(rows, peer_rows)
+        self._gather_rows_in_node(rows)
+
+    def _gather_rows_in_node(self, rows: Tensor) -> None:
+        """Fill in the rows that the other inter-node groups own."""
         if len(self.node_ranks) == 1:
             return
         if self._works_in_place(rows):
             for block in rows.split(len(self.node_ranks)):
                 self.all_gather_in_node(block)
             return
-        for part in _slices(rows):
-            by_column = part.new_empty(len(self.node_ranks), len(self.peers), part.shape[1])
-            torch.index_select(part, 0, self._rows[self.local_index], out=by_column[self.local_index])
-            self.all_gather_in_node(by_column)
-            part.index_copy_(0, self._rows.view(-1), by_column.flatten(0, 1))
+        for chunk in _chunks(rows):
+            by_group = chunk.new_empty(len(self.node_ranks), len(self.peers), chunk.shape[1])
+            torch.index_select(chunk, 0, self._row_indices[self.local_index], out=by_group[self.local_index])
+            self.all_gather_in_node(by_group)
+            chunk.index_copy_(0, self._row_indices.view(-1), by_group.flatten(0, 1))
 
-    def spread_column(self, column: Tensor, out: Tensor) -> None:
-        """Fill `out`, all ranks' rows end to end, from the columns of the node's ranks."""
-        rows = out.view(self.topology.size, -1)
-        self.set_column(rows, column)
-        self.spread_rows(rows)
-
-    def gather_rows(self, shard: Tensor, out: Tensor) -> None:
-        """A plain all-gather, not counted. A row crosses to each other node once."""
-        rows = out.view(self.topology.size, len(shard))
-        rows[self.topology.rank].copy_(shard)
-        sends, receives = [shard] * len(self.peers), [rows[peer] for peer in self.peers]
-        Transfer(rows, swap(next(self._lanes), self.node_index, sends, receives, GATHER)).wait()
-        self.spread_rows(rows)
-
-    def _goes_by_peer(self, sizes: list[int]) -> bool:
-        return self.by_peer or 0 in sizes or len(self.peers) == 1
+    def _sends_point_to_point(self, sizes: list[int]) -> bool:
+        return self.uses_send_recv or 0 in sizes or len(self.peers) == 1
 
     def _works_in_place(self, rows: Tensor) -> bool:
-        # On gloo even this takes an inbox, so it is held to a slice.
+        # On gloo even this needs a receive buffer, so its size is bounded too.
         fits = len(self.node_ranks) * _row_bytes(rows) <= CHUNK_BYTES
         return fits and self._in_rank_order and len(self.peers) <= MAX_NODES_IN_PLACE
 
-    def _reduce_scatter(self, parts: Tensor) -> None:
-        if self.by_peer:
-            self.average(list(parts))
+    def _reduce_scatter_rows(self, parts: Tensor) -> None:
+        if self.uses_send_recv:
+            self.reduce_scatter_in_node(list(parts))
             return
-        _named("reduce_scatter_single", "reduce_scatter_tensor")(
+        _collective("reduce_scatter_single", "reduce_scatter_tensor")(
             parts[self.local_index].view(-1), parts.view(-1), dist.ReduceOp.AVG, self._groups["node"]
         )
 
 
-def _named(name: str, deprecated: str) -> Any:
-    return getattr(dist, name, None) or getattr(dist, deprecated)
+def _collective(name: str, older_name: str) -> Any:
+    return getattr(dist, name, None) or getattr(dist, older_name)
 
 
 def _row_bytes(tensor: Tensor) -> int:
     return tensor.shape[1:].numel() * tensor.element_size()
 
 
-def _slices(rows: Tensor) -> Iterator[Tensor]:
+def _chunks(rows: Tensor) -> Iterator[Tensor]:
     yield from rows.split(max(1, CHUNK_BYTES // (len(rows) * rows.element_size())), dim=1)

@@ -1,4 +1,4 @@
-"""A layout worked out for one link: what this rank sends to whom, in slices of bounded size."""
+"""Working out from a layout what this rank sends to which peer, in chunks of bounded size."""
 
 from collections.abc import Collection
 from functools import cached_property
@@ -8,25 +8,25 @@ import numpy as np
 
 from loco_hf.codec import Segments
 from loco_hf.comm.error_store import ErrorStore
-from loco_hf.comm.layout import Array, Layout, Run, merged
+from loco_hf.comm.layout import Array, Layout, Range, merged
 from loco_hf.comm.link import Link
 
-# Prefix of the error that an all-reduce keeps for the mean, which it compresses again.
+# An all-reduce compresses the mean again, and keeps a second error for that under this prefix.
 MEAN = "mean/"
-# A slice's temporaries take up to 8 bytes for each of these values.
+# A chunk's temporaries take up to 8 bytes for each of its values.
 CHUNK_VALUES, BYTES_PER_CHUNK_VALUE = 1 << 27, 8
 
 
-class _Shares(NamedTuple):
-    """`Pieces`, and each one's first block in the stored error."""
+class _SegmentTable(NamedTuple):
+    """`OwnedSegments`, and the first block of each segment in the stored error."""
 
     starts: Array
     sizes: Array
     targets: Array
     errors: Array
 
-    def part(self, index: int, count: int, block_size: int) -> "_Shares":
-        """One of `count` equal parts of each owner's blocks."""
+    def chunk(self, index: int, count: int, block_size: int) -> "_SegmentTable":
+        """Return one of `count` equal parts of each owner's blocks."""
         if count == 1:
             return self
         blocks = -(-self.sizes // block_size)
@@ -34,11 +34,23 @@ class _Shares(NamedTuple):
         first, last = (np.clip(totals * edge // count - offsets, 0, blocks) for edge in (index, index + 1))
         skipped = first * block_size
         sizes = np.maximum(0, np.minimum(last * block_size, self.sizes) - skipped)
-        return _Shares(self.starts + skipped, sizes, self.targets + skipped, self.errors + first)
+        return _SegmentTable(self.starts + skipped, sizes, self.targets + skipped, self.errors + first)
 
 
 class ExchangePlan:
-    """Made once for each layout, so that a step does no work for each parameter."""
+    """The chunks in which one layout travels over one link.
+
+    It is made once for each layout, so that a step does no work for each parameter.
+
+    Args:
+        layout: The buffer.
+        link: The ranks that exchange it.
+        block_size: The codec's block size.
+        errors: Where to reserve room for the error, if the exchange has error feedback.
+        to_all: Whether the exchange ends with all segments on every rank, as an all-reduce or all-gather does.
+        uncompressed: Whether the values travel as they are, which needs smaller chunks.
+        only: The parameters to exchange, if not all.
+    """
 
     def __init__(
         self,
@@ -51,96 +63,107 @@ class ExchangePlan:
         uncompressed: bool = False,
         only: Collection[str] | None = None,
     ) -> None:
-        """`to_all` is for an exchange that ends with all pieces on every rank. `only` leaves the others out."""
         self.layout, self.link, self.block_size = layout, link, block_size
         self._chosen = None if only is None else np.array([name in only for name in layout.names])
-        self.column = self.shares(link.peers)
-        self.values = int(self.column.sizes.sum())
+        self.peer_segments = self.segments_of(link.peers)
+        self.values = int(self.peer_segments.sizes.sum())
+        """How many values this rank's inter-node group owns."""
         self.mean_errors = np.zeros(len(layout.names), dtype=np.int64)
         if errors is not None:
-            self._place(errors, to_all)
-        # All ranks that take part must come to one count. The inbox has the largest share once for each peer.
-        most = layout.values if to_all else len(link.peers) * int(self.column.sizes.sum(axis=1).max())
+            self._reserve(errors, to_all)
+        # All ranks that take part must come to one count. A rank receives its shard once from each peer.
+        largest_shard = int(self.peer_segments.sizes.sum(axis=1).max())
+        most = layout.values if to_all else len(link.peers) * largest_shard
         count = max(1, -(-most * (2 if uncompressed else 1) // CHUNK_VALUES))
-        self.slices = [Chunk(self, index, count) for index in range(count)]
+        self.chunks = [Chunk(self, index, count) for index in range(count)]
 
-    def shares(self, owners: list[int]) -> _Shares:
-        starts, sizes, targets = self.layout.of(owners)
+    def segments_of(self, owners: list[int]) -> _SegmentTable:
+        """Return the segments that `owners` own. Those of parameters that are left out are empty."""
+        starts, sizes, targets = self.layout.segments_of(owners)
         sizes = sizes if self._chosen is None else sizes * self._chosen
-        return _Shares(starts, sizes, targets, np.broadcast_to(np.int64(0), sizes.shape))
+        return _SegmentTable(starts, sizes, targets, np.broadcast_to(np.int64(0), sizes.shape))
 
-    def _place(self, errors: ErrorStore, with_mean: bool) -> None:
-        link, sizes = self.link, self.column.sizes
-        # Stored state has a parameter's pieces in the topology's order.
+    def _reserve(self, errors: ErrorStore, with_mean: bool) -> None:
+        link, sizes = self.link, self.peer_segments.sizes
+        # Stored state has a parameter's segments in the topology's order, which may differ from the link's.
         owners = np.array(link.topology.peers)
         rows = np.argsort(link.peers)[np.argsort(np.argsort(owners))]
         firsts = np.zeros(sizes.shape, dtype=np.int64)
         for index, name in enumerate(self.layout.names):
-            firsts[rows, index] = errors.place(name, owners, sizes[rows, index])
+            firsts[rows, index] = errors.reserve(name, owners, sizes[rows, index])
             if with_mean:
                 own = np.array([link.topology.rank]), sizes[link.node_index, index : index + 1]
-                self.mean_errors[index] = errors.place(MEAN + name, *own)[0]
-        self.column = self.column._replace(errors=firsts)
+                self.mean_errors[index] = errors.reserve(MEAN + name, *own)[0]
+        self.peer_segments = self.peer_segments._replace(errors=firsts)
 
 
 class Chunk:
-    """A part of each owner's pieces. Lists with an entry for each peer are in the link's order."""
+    """What travels in one message: an equal part of each owner's segments.
 
-    def __init__(self, routes: ExchangePlan, index: int, count: int) -> None:
-        self._routes, self._part, self._size = routes, (index, count, routes.block_size), routes.block_size
-        self._row = routes.link.node_index
-        sizes = self._column.sizes
+    Attributes:
+        values: How many values each of the link's peers owns.
+        blocks: How many of the codec's blocks those take.
+        own_values: How many values this rank owns.
+        values_sent: How many values the other peers own.
+    """
+
+    def __init__(self, plan: ExchangePlan, index: int, count: int) -> None:
+        self._plan, self._index, self._count = plan, index, count
+        self._block_size, self._own_row = plan.block_size, plan.link.node_index
+        sizes = self._table.sizes
         self.values: list[int] = sizes.sum(axis=1).tolist()
-        self.blocks: list[int] = (-(-sizes // self._size)).sum(axis=1).tolist()
-        self.own_values = self.values[self._row]
+        self.blocks: list[int] = (-(-sizes // self._block_size)).sum(axis=1).tolist()
+        self.own_values = self.values[self._own_row]
         self.values_sent = sum(self.values) - self.own_values
 
     @cached_property
     def outgoing(self) -> Segments:
-        """The column's pieces in the full buffer."""
-        column = self._column
-        return Segments.of(column.starts, column.sizes, self._size, column.errors)
+        """The segments of all peers, as they lie in the full buffer."""
+        table = self._table
+        return Segments.of(table.starts, table.sizes, self._block_size, table.errors)
 
     @cached_property
     def shard(self) -> Segments:
-        """This rank's pieces in its shard."""
-        column = self._column
-        return Segments.of(column.targets[self._row], column.sizes[self._row], self._size)
+        """This rank's segments, as they lie in its shard."""
+        table = self._table
+        return Segments.of(table.targets[self._own_row], table.sizes[self._own_row], self._block_size)
 
     @cached_property
     def stacked(self) -> Segments:
-        """The column's pieces in its shards, end to end."""
-        column, width = self._column, self._routes.layout.width or 0
-        return Segments.of(
-            column.targets + width * np.arange(len(column.sizes))[:, None], column.sizes, self._size
-        )
+        """The segments of all peers, as they lie in a tensor with a row for each peer's shard."""
+        table, shard_size = self._table, self._plan.layout.shard_size or 0
+        starts = table.targets + shard_size * np.arange(len(table.sizes))[:, None]
+        return Segments.of(starts, table.sizes, self._block_size)
 
     @cached_property
     def mean(self) -> Segments:
-        """This rank's pieces end to end, for the second half of an all-reduce."""
-        column, routes = self._column, self._routes
-        sizes, skipped = column.sizes[self._row], (column.errors - routes.column.errors)[self._row]
-        return Segments.of(np.cumsum(sizes) - sizes, sizes, self._size, routes.mean_errors + skipped)
+        """This rank's segments end to end, for the second half of an all-reduce."""
+        table, plan, row = self._table, self._plan, self._own_row
+        sizes, skipped = table.sizes[row], (table.errors - plan.peer_segments.errors)[row]
+        return Segments.of(np.cumsum(sizes) - sizes, sizes, self._block_size, plan.mean_errors + skipped)
 
     @cached_property
-    def columns(self) -> list[Segments]:
-        """The pieces of each of the node's columns, in the full buffer."""
-        shares = (
-            self._routes.shares(owners).part(*self._part) for owners in self._routes.link.inter_node_groups
+    def by_inter_node_group(self) -> list[Segments]:
+        """The segments of each inter-node group, as they lie in the full buffer."""
+        tables = (
+            self._part_of(self._plan.segments_of(owners)) for owners in self._plan.link.inter_node_groups
         )
-        return [Segments.of(each.starts, each.sizes, self._size) for each in shares]
+        return [Segments.of(table.starts, table.sizes, self._block_size) for table in tables]
 
-    def records_of(self, names: Collection[str]) -> list[Run]:
-        """Where some parameters' blocks lie among those of `stacked`."""
-        blocks = -(-self._column.sizes // self._size)
-        chosen = np.array([name in names for name in self._routes.layout.names])
+    def records_of(self, names: Collection[str]) -> list[Range]:
+        """Return where some parameters' blocks lie among the blocks of `stacked`."""
+        blocks = -(-self._table.sizes // self._block_size)
+        chosen = np.array([name in names for name in self._plan.layout.names])
         return merged(np.cumsum(blocks) - blocks.ravel(), blocks * chosen)
 
     @property
-    def _column(self) -> _Shares:
-        return self._routes.column.part(*self._part)
+    def _table(self) -> _SegmentTable:
+        return self._part_of(self._plan.peer_segments)
+
+    def _part_of(self, table: _SegmentTable) -> _SegmentTable:
+        return table.chunk(self._index, self._count, self._block_size)
 
 
-def runs_of(segments: Segments) -> list[Run]:
-    """For values that travel uncompressed."""
+def ranges_of(segments: Segments) -> list[Range]:
+    """Return the codec's segments as plain ranges, for values that travel uncompressed."""
     return merged(segments.array[:, 0], segments.array[:, 1])

@@ -1,167 +1,194 @@
 """The gradient exchange: uncompressed inside a node, compressed between nodes, and averaged there in fp32."""
 
 import copy
-import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch.profiler import record_function
 
 from loco_hf.comm import streams
 from loco_hf.comm.coalescing import CoalescingBuffer
 from loco_hf.comm.compressor import Compressor
-from loco_hf.comm.intra_node import RowColumn, RunColumn, column_for
+from loco_hf.comm.gather import ChunkGather
+from loco_hf.comm.intra_node import IntraNodeReduce, intra_node_reduce
 from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
-from loco_hf.comm.plans import Chunk, ExchangePlan, runs_of
-from loco_hf.comm.stages import Finish, Relay, gather_records
+from loco_hf.comm.plans import Chunk, ExchangePlan, ranges_of
+from loco_hf.comm.work import Work, one_at_a_time, returns_work
 
 
 @dataclass(frozen=True)
 class Reduction:
-    """What to do with one buffer."""
+    """Says how to reduce one buffer."""
 
     layout: Layout
     replicate: bool = False
-    """True for an all-reduce: every rank gets every piece at its `start`, rather than its own at `target`."""
+    """True for an all-reduce, whose output is the full buffer. False for a reduce-scatter, whose output is a shard."""
     factor: float = 1.0
     """Multiplies the mean."""
-    unit: float = 1.0
-    """What the wrapper has already multiplied the gradient by; `scale` and `clip_value` apply without it."""
-    outbox: CoalescingBuffer | None = None
-    """Takes a compressed reduce-scatter's message. The mean then comes from there, and no output is written."""
+    prescale: float = 1.0
+    """What the wrapper has already multiplied the gradient by. `scale` and `clip_value` apply without it."""
+    coalesce_in: CoalescingBuffer | None = None
+    """If set, it takes the encoded reduce-scatter and gives out the mean later, and no output is written."""
 
 
 class Reducer:
-    """Averages buffers over one group, on the current stream.
+    """Averages buffers over one process group, on the current stream.
 
-    A source is used up. In the output, values outside the layout are left as they are.
+    A reduce overwrites its source. In the output, values that the layout does not cover are left as they are.
     """
 
     def __init__(self, link: Link, compressor: Compressor) -> None:
         self.link, self.topology, self.compressor = link, link.topology, compressor
         self.calls = 0
+        """How many exchanges between nodes have started."""
         self.has_seen_fp16 = False
         self.planned_values = 0
-        """Of all layouts so far, the values that this rank's column owns."""
-        self._exact = compressor.config.bits == 16
-        self._routes: WeakKeyDictionary[Layout, ExchangePlan] = WeakKeyDictionary()
-        self._columns: WeakKeyDictionary[Layout, RowColumn | RunColumn] = WeakKeyDictionary()
+        """How many values this rank's inter-node group owns, in all layouts so far."""
+        self._is_uncompressed = compressor.config.bits == 16
+        self._plans: WeakKeyDictionary[Layout, ExchangePlan] = WeakKeyDictionary()
+        self._intra_node: WeakKeyDictionary[Layout, IntraNodeReduce] = WeakKeyDictionary()
+
+    def reduce(self, job: Reduction, source: Tensor, out: Tensor, node_sum: Tensor | None = None) -> None:
+        """Write the mean of `source` over all ranks to `out`, as `start` does, and wait for it."""
+        self.start(job, source, out, node_sum).wait()
+
+    def start(self, job: Reduction, source: Tensor, out: Tensor, node_sum: Tensor | None = None) -> Work:
+        """Start averaging `source` over all ranks. `out` has the result once the handle has been waited for.
+
+        `out` may be `source`, or this rank's shard of it. `node_sum` is what `sum_in_node` returned for earlier
+        micro-batches, and is added. With `bits=16`, `source` must stay unchanged until the exchange has finished.
+        """
+        if node_sum is not None:
+            return self.start_between_nodes(job, self.sum_in_node(job, source, node_sum), source, out)
+        self._average_in_node(job, source)
+        return self._exchange(job, source, out)
+
+    def sum_in_node(self, job: Reduction, source: Tensor, node_sum: Tensor | None = None) -> Tensor:
+        """Add the node's mean of `source` to `node_sum`, and return that sum in fp32. Nothing leaves the node.
+
+        The sum has only the segments that this rank's inter-node group owns.
+        """
+        self._average_in_node(job, source)
+        mean = self.intra_node(job.layout).take(source)
+        return mean.float() if node_sum is None else node_sum.add_(mean)
+
+    def start_between_nodes(self, job: Reduction, node_sum: Tensor, scratch: Tensor, out: Tensor) -> Work:
+        """Start averaging the result of `sum_in_node` over the nodes. `scratch` is a buffer of the job's layout."""
+        self.intra_node(job.layout).put(scratch, node_sum)
+        return self._exchange(job, scratch, out)
 
     def all_reduce_layout(self, parameters: Iterable[tuple[str, int, int]]) -> Layout:
-        """The layout for an all-reduce of each `(name, start, size)`."""
-        return Layout.for_all_reduce(parameters, self.topology.by_column, self.compressor.config.block_size)
+        """Return the layout for an all-reduce of a buffer with each `(name, start, size)`."""
+        owners = self.topology.ranks_by_inter_node_group
+        return Layout.for_all_reduce(parameters, owners, self.compressor.config.block_size)
 
     def prepare(self, layout: Layout, replicate: bool = False) -> ExchangePlan:
-        """Work out a layout. Call it for all parameters at install, so that their error can be loaded."""
-        if layout not in self._routes:
+        """Return the plan for a layout, and on first use reserve room for its error.
+
+        Call it for all parameters at install, so that their error can be loaded from a checkpoint.
+        """
+        if layout not in self._plans:
             config = self.compressor.config
-            errors = self.compressor.errors if config.effective_beta else None
-            # A copy, since the routes would keep their own key alive.
-            self._routes[layout] = ExchangePlan(
+            # A copy of the layout, since the plan would keep its own weak key alive.
+            self._plans[layout] = ExchangePlan(
                 copy.copy(layout),
                 self.link,
                 config.block_size,
-                errors,
+                self.compressor.errors if config.effective_beta else None,
                 to_all=replicate,
-                uncompressed=self._exact,
+                uncompressed=self._is_uncompressed,
             )
-            self.planned_values += self._routes[layout].values
-        return self._routes[layout]
+            self.planned_values += self._plans[layout].values
+        return self._plans[layout]
 
-    def hold(self, layout: Layout, source: Tensor, held: Tensor | None) -> Tensor:
-        """Add the node's mean of `source` to `held`, in fp32, for a later `send`. Nothing leaves the node."""
-        column = self._column(layout)
-        column.average(source)
-        return column.take(source).float() if held is None else held.add_(column.take(source))
+    def intra_node(self, layout: Layout) -> IntraNodeReduce:
+        """Return the reduce-scatter inside the node for a layout."""
+        if layout not in self._intra_node:
+            self._intra_node[layout] = intra_node_reduce(self.link, copy.copy(layout))
+        return self._intra_node[layout]
 
-    def reduce(self, job: Reduction, source: Tensor, out: Tensor, held: Tensor | None = None) -> None:
-        """Write the mean over ranks of `source` plus `held` to `out`, which may be `source` or its own shard of it."""
-        self.begin(job, source, out, held)()()
+    def count_request(self, job: Reduction, source: Tensor) -> None:
+        """Count what the wrapper's own reduce of `source` would have sent between nodes."""
+        crossings = 2 if job.replicate else 1
+        size = crossings * job.layout.values * source.element_size()
+        self.link.traffic.add_requested_reduce(self.topology.bytes_between_nodes(size))
 
-    def start(self, job: Reduction, source: Tensor, out: Tensor) -> Finish:
-        """`reduce`, up to its last decode."""
-        return self.begin(job, source, out)()
+    def _average_in_node(self, job: Reduction, source: Tensor) -> None:
+        self.count_request(job, source)
+        with record_function("loco::reduce_in_node"):
+            self.intra_node(job.layout).average(source)
 
-    def begin(self, job: Reduction, source: Tensor, out: Tensor, held: Tensor | None = None) -> Relay:
-        """`reduce`, up to its first wait for the link. Only uncompressed values are still read from `source`."""
-        if held is None:
-            self._column(job.layout).average(source)
-        else:
-            self._column(job.layout).put(source, self.hold(job.layout, source, held))
-        return self._cross(job, source, out)
-
-    def send(self, job: Reduction, held: Tensor, scratch: Tensor, out: Tensor) -> None:
-        """Write the mean over nodes of `held` to `out`. `scratch` is a buffer of the job's layout."""
-        self._column(job.layout).put(scratch, held)
-        self._cross(job, scratch, out)()()
-
-    def _column(self, layout: Layout) -> RowColumn | RunColumn:
-        if layout not in self._columns:
-            self._columns[layout] = column_for(self.link, layout)
-        return self._columns[layout]
-
-    def _cross(self, job: Reduction, source: Tensor, out: Tensor) -> Relay:
+    def _exchange(self, job: Reduction, source: Tensor, out: Tensor) -> Work:
         self.calls += 1
         self.has_seen_fp16 |= out.dtype == torch.float16
-        *earlier, last = self.prepare(job.layout, job.replicate).slices
+        plan = self.prepare(job.layout, job.replicate)
         self.compressor.begin(job.layout.names)
-        begin = self._begin_exact if self._exact else self._begin_compressed
-        for part in earlier:
-            begin(job, part, source, out)()()
-        return begin(job, last, source, out)
+        compressed = self._all_reduce if job.replicate else self._reduce_scatter
+        exchange = self._reduce_uncompressed if self._is_uncompressed else compressed
+        return one_at_a_time(plan.chunks, lambda chunk: exchange(job, chunk, source, out))
 
-    def _begin_exact(self, job: Reduction, part: Chunk, source: Tensor, out: Tensor) -> Relay:
-        link = self.link
-        streams.record_on_current(source)
-        scattered = link.start_scatter(take(source, runs_of(part.outgoing)), part.values, part.values_sent)
+    @returns_work
+    def _reduce_scatter(self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor) -> Iterator[None]:
+        """Send each peer the codes of its shard, and average those that arrive."""
+        message = self._encode(job, chunk, source)
+        if job.coalesce_in is not None:
+            job.coalesce_in.put(message, chunk, job.prescale, job.factor)
+            return
+        scatter = self.link.start_scatter(message, chunk.blocks, chunk.values_sent)
+        del source, message
+        yield
 
-        def mean() -> Tensor:
-            inbox = scattered.wait()
-            return inbox.sum(dim=0, dtype=torch.float32).mul_(job.factor / len(inbox))
+        self.compressor.decode(scatter.wait(), chunk.shard, out, job.prescale, job.factor)
 
-        if not job.replicate:
-            return lambda: lambda: put(out, runs_of(part.shard), mean())
-
-        def relay() -> Finish:
-            columns = out.new_empty(len(link.node_ranks), max(segments.values for segments in part.columns))
-            own = columns[link.local_index, : sum(part.values)]
-            link.own_part(own, part.values).copy_(mean())
-            gathered = link.start_gather(own, part.values, part.own_values)
-
-            def finish() -> None:
-                gathered.wait()
-                link.all_gather_in_node(columns)
-                for segments, values in zip(part.columns, columns, strict=True):
-                    put(out, runs_of(segments), values[: segments.values])
-
-            return finish
-
-        return relay
-
-    def _begin_compressed(self, job: Reduction, part: Chunk, source: Tensor, out: Tensor) -> Relay:
+    @returns_work
+    def _all_reduce(self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor) -> Iterator[None]:
+        """Reduce-scatter the codes, then encode each shard's mean and all-gather that."""
         codec = self.compressor
-        message = codec.wire.empty(part.outgoing.blocks, device=out.device)
-        codec.encode(source, part.outgoing, message, job.unit, clip=True)
-        if job.outbox is not None:
-            job.outbox.put(message, part, job.unit, job.factor)
-            return lambda: lambda: None
-        scattered = self.link.start_scatter(message, part.blocks, part.values_sent)
+        scatter = self.link.start_scatter(self._encode(job, chunk, source), chunk.blocks, chunk.values_sent)
+        del source
+        yield
+
+        mean = torch.empty(chunk.own_values, dtype=torch.float32, device=out.device)
+        codec.decode(scatter.wait(), chunk.mean, mean, job.prescale, 1.0)
+        gather = ChunkGather.of_records(self.link, chunk, codec.wire, out.device)
+        codec.encode(mean, chunk.mean, gather.own, job.prescale, clip=False)
+        gather.start(chunk.own_values)
+        del scatter, mean
+        yield
+
+        # The owner too decodes its part from the codes, so that replicas stay bit-identical.
+        for segments, records in gather.wait():
+            codec.decode(records[None], segments, out, job.prescale, job.factor)
+
+    @returns_work
+    def _reduce_uncompressed(
+        self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor
+    ) -> Iterator[None]:
+        """Do either of the above without the codec, for `bits=16`."""
+        streams.record_on_current(source)
+        ranges = ranges_of(chunk.outgoing)
+        scatter = self.link.start_scatter(take(source, ranges), chunk.values, chunk.values_sent)
+        del source
+        yield
+
+        mean = scatter.wait().sum(dim=0, dtype=torch.float32).mul_(job.factor / len(self.link.peers))
         if not job.replicate:
-            return lambda: lambda: codec.decode(scattered.wait(), part.shard, out, job.unit, job.factor)
+            put(out, ranges_of(chunk.shard), mean)
+            return
+        gather = ChunkGather.of_values(self.link, chunk, out)
+        gather.own.copy_(mean)
+        gather.start(chunk.own_values)
+        del scatter, mean
+        yield
 
-        def relay() -> Finish:
-            mean = torch.empty(part.own_values, dtype=torch.float32, device=out.device)
-            codec.decode(scattered.wait(), part.mean, mean, job.unit, 1.0)
-            # The owner too takes its part from the codes, so that replicas stay bit-identical.
-            return gather_records(
-                self.link,
-                part,
-                functools.partial(codec.wire.empty, device=out.device),
-                lambda records: codec.encode(mean, part.mean, records, job.unit, clip=False),
-                lambda records, segments: codec.decode(records, segments, out, job.unit, job.factor),
-            )
+        for segments, values in gather.wait():
+            put(out, ranges_of(segments), values[: segments.values])
 
-        return relay
+    def _encode(self, job: Reduction, chunk: Chunk, source: Tensor) -> Tensor:
+        message = self.compressor.wire.empty(chunk.outgoing.blocks, device=source.device)
+        self.compressor.encode(source, chunk.outgoing, message, job.prescale, clip=True)
+        return message

@@ -1,4 +1,4 @@
-"""All that LoCo does with a device's streams. The CPU has none, and runs the same code without them."""
+"""All of LoCo's use of device streams. The CPU has none, and runs the same code without them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,17 +10,17 @@ from torch.futures import Future
 
 
 def current(device: torch.device) -> Any:
-    """The stream that work on `device` is queued on now; None if the device has no streams."""
+    """Return the current stream of `device`, or None if the device has no streams."""
     return None if device.type in ("cpu", "meta") else torch.accelerator.current_stream(device)
 
 
 def side(device: torch.device) -> Any:
-    """A new stream whose kernels go before the model's."""
+    """Return a new stream whose kernels have priority over the model's."""
     return torch.Stream(device, priority=-1)
 
 
 def future(device: torch.device) -> Future[Tensor]:
-    """Waiting for it makes the current stream wait, and not the host."""
+    """Return a future that makes the current stream wait, and not the host."""
     return Future(devices=[device])
 
 
@@ -32,7 +32,7 @@ def record_on_current(tensor: Tensor) -> None:
 
 @contextmanager
 def back_on(stream: Any, device: torch.device) -> Iterator[None]:
-    """Queue the block's work on `stream`, which `current` gave earlier, and then have this stream wait for it."""
+    """Queue the block's work on an earlier `stream`, and then have the current stream wait for it."""
     now = current(device)
     if now == stream:
         yield
@@ -43,12 +43,13 @@ def back_on(stream: Any, device: torch.device) -> Iterator[None]:
 
 
 class StreamOrder:
-    """Orders the users of some state, whichever streams they are on."""
+    """Orders the uses of some shared tensors, whichever streams they are on."""
 
     def __init__(self, device: torch.device) -> None:
         self._device, self._last = device, current(device)
 
-    def take(self) -> None:
+    def enter(self) -> None:
+        """Have the current stream wait for the one that used the tensors last."""
         stream = current(self._device)
         if stream != self._last:
             stream.wait_stream(self._last)

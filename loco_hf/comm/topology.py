@@ -1,4 +1,4 @@
-"""How the ranks of a group sit on nodes, and so who sends to whom."""
+"""Which ranks of a process group share a node, and so which ranks send to which."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ from loco_hf.comm import world
 
 @dataclass(frozen=True)
 class Topology:
-    """Ranks of one group, by node. Exchanges are uncompressed inside a node and compressed along a column.
+    """The ranks of one process group, by node.
 
-    A column is the ranks that have the same index in their nodes. In a flat topology every rank counts as a
-    node of its own, so there is one column.
+    Exchanges are uncompressed inside a node, and compressed inside an inter-node group: the ranks that have the
+    same index in their nodes. In a flat topology every rank counts as a node, so there is one inter-node group.
     """
 
     rank: int
@@ -22,7 +22,7 @@ class Topology:
 
     @classmethod
     def plan(cls, rank: int, node_names: Sequence[str], mode: str) -> "Topology":
-        """`node_names` has the node of each rank of the group; `mode` is `LoCoConfig.topology`."""
+        """Work out the topology from the node of each rank in the group. `mode` is `LoCoConfig.topology`."""
         by_name: dict[str, list[int]] = {}
         for member, name in enumerate(node_names):
             by_name.setdefault(name, []).append(member)
@@ -43,25 +43,32 @@ class Topology:
 
     @property
     def size(self) -> int:
+        """The number of ranks."""
         return len(self.nodes) * len(self.nodes[0])
 
     @cached_property
     def node(self) -> tuple[int, ...]:
+        """The ranks on this rank's node."""
         return next(node for node in self.nodes if self.rank in node)
 
     @cached_property
-    def columns(self) -> dict[int, tuple[int, ...]]:
-        """For each rank of this node, the column that it stands in."""
+    def inter_node_groups(self) -> dict[int, tuple[int, ...]]:
+        """The inter-node group of each rank on this node."""
         return dict(zip(self.node, zip(*self.nodes, strict=True), strict=True))
 
     @property
     def peers(self) -> tuple[int, ...]:
-        """This rank's column, itself included."""
-        return self.columns[self.rank]
+        """This rank's inter-node group, itself included."""
+        return self.inter_node_groups[self.rank]
 
     @cached_property
-    def by_column(self) -> tuple[int, ...]:
-        return tuple(member for column in self.columns.values() for member in column)
+    def ranks_by_inter_node_group(self) -> tuple[int, ...]:
+        """All ranks, one inter-node group after another."""
+        return tuple(member for group in self.inter_node_groups.values() for member in group)
+
+    def bytes_between_nodes(self, size: int) -> int:
+        """Return what one rank sends to other nodes, on average, to reduce-scatter or all-gather `size` bytes."""
+        return size * (len(self.nodes) - 1) // self.size
 
     def __str__(self) -> str:
         if not self.hierarchical:

@@ -1,4 +1,4 @@
-"""Swaps between the ranks of a group that stay under way until their result is needed."""
+"""Asynchronous all-to-all transfers between the ranks of a process group."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
+from torch.profiler import record_function
 
 # Different threads may scatter and gather at once, in an order that differs by rank. Tags keep the two apart.
 SCATTER, GATHER = 0, 1
@@ -13,22 +14,31 @@ SCATTER, GATHER = 0, 1
 
 @dataclass
 class Transfer:
-    """Bytes on their way into `buffer`."""
+    """A work handle for bytes that are crossing the link into `buffer`."""
 
     buffer: Tensor
     works: list[Any]
 
     def wait(self) -> Tensor:
-        """On a GPU only the current stream waits."""
-        while self.works:
-            self.works.pop().wait()
+        """Wait for the bytes and return the buffer. On a GPU only the current stream waits."""
+        with record_function("loco::wait_for_link"):
+            wait_all(self.works)
         return self.buffer
 
 
-def swap(
+def wait_all(works: list[Any]) -> None:
+    """Wait for torch's work handles, and empty the list so that they release what they sent."""
+    while works:
+        works.pop().wait()
+
+
+def send_and_receive(
     group: dist.ProcessGroup | None, own: int, sends: Sequence[Tensor], receives: Sequence[Tensor], tag: int
 ) -> list[Any]:
-    """An all-to-all that names no peer for an empty part: NCCL would connect to it, and wait for it."""
+    """Start an all-to-all made of point-to-point operations, with a tensor for each rank of `group`.
+
+    Rank `own` is skipped. So are empty tensors, since NCCL would connect to their peer and wait for it.
+    """
     operations = [
         dist.P2POp(operation, tensor, group=group, tag=tag, group_peer=peer)
         for operation, tensors in ((dist.irecv, receives), (dist.isend, sends))
@@ -41,4 +51,5 @@ def swap(
 def all_to_all(
     group: dist.ProcessGroup | None, out: Tensor, out_sizes: list[int], source: Tensor, sizes: list[int]
 ) -> list[Any]:
+    """Start the backend's own all-to-all, and return its work handle in a list."""
     return [dist.all_to_all_single(out, source, out_sizes, sizes, group, async_op=True)]

@@ -1,4 +1,4 @@
-"""What all ranks tell each other outside the training step, and what the first rank says for all."""
+"""Helpers for the default process group, for use outside the training step. They also work on one process."""
 
 import logging
 import os
@@ -15,15 +15,17 @@ logger = logging.getLogger("loco_hf")
 
 
 def size() -> int:
+    """Return the number of ranks."""
     return dist.get_world_size() if dist.is_initialized() else 1
 
 
 def rank() -> int:
+    """Return this process's rank."""
     return dist.get_rank() if dist.is_initialized() else 0
 
 
 def all_gather_object(value: T) -> list[T]:
-    """Every rank's `value`, by rank. All ranks must call it."""
+    """Return every rank's `value`, by rank. All ranks must call it."""
     values: list[Any] = [value] * size()
     if size() > 1:
         dist.all_gather_object(values, value)
@@ -31,23 +33,26 @@ def all_gather_object(value: T) -> list[T]:
 
 
 def barrier() -> None:
+    """Wait until all ranks have called it."""
     if size() > 1:
         dist.barrier()
 
 
 def print_once(line: str) -> None:
-    """Print once for all ranks. It is not logged, since info-level logs are hidden by default."""
+    """Print a line on the first rank only. It is not logged, since info-level logs are hidden by default."""
     if rank() == 0:
         print(line, flush=True)
 
 
 def warn(line: str) -> None:
+    """Log a warning on the first rank only."""
     if rank() == 0:
         logger.warning(line)
 
 
 @contextmanager
 def without_warnings() -> Iterator[None]:
+    """Silence LoCo's logger inside the block."""
     before, logger.disabled = logger.disabled, True
     try:
         yield
@@ -56,7 +61,7 @@ def without_warnings() -> Iterator[None]:
 
 
 def node_name(own_rank: int, environ: Mapping[str, str] = os.environ) -> str:
-    """A name that ranks share if and only if they are on one node."""
+    """Return a name that two ranks have in common if and only if they are on one node."""
     # torchrun, and so `accelerate launch`, sets the first; it wins when torchrun is started by srun.
     for variable in ("GROUP_RANK", "SLURM_NODEID"):
         if environ.get(variable):

@@ -19,9 +19,9 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
+from loco_hf.comm.work import Work
 from loco_hf.rounds.fragment import Fragment
 from loco_hf.rounds.reports import Reports, ReportWork
-from loco_hf.rounds.shards import AverageWork
 from loco_hf.rounds.sync import OuterSync, PendingUpdate
 
 FRAGMENTS = 8
@@ -70,7 +70,7 @@ class _InFlight:
     mean: Tensor
     """The group's delta, which `average` replaces by the mean."""
     report: ReportWork
-    average: AverageWork
+    average: Work
     rounds: int
     restarts: int
     reports: Reports | None = None

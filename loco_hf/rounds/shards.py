@@ -8,7 +8,7 @@ from torch import Tensor
 
 from loco_hf.comm.layout import merged, put
 from loco_hf.comm.reducer import Reducer, Reduction
-from loco_hf.comm.stages import Finish
+from loco_hf.comm.work import returns_work
 
 # Parameters travel together up to this many values. A round holds one such bucket in fp32.
 BUCKET_VALUES = 1 << 27
@@ -31,7 +31,7 @@ class Bucket:
         # The ranks of an inter-node group own neighbouring values, which join into one segment of each parameter.
         by_rank = [
             (owned.starts.min(axis=0), owned.sizes.sum(axis=0))
-            for owned in map(self.layout.of, link.inter_node_groups)
+            for owned in map(self.layout.segments_of, link.inter_node_groups)
         ]
         self._segments = [merged(*each) for each in by_rank]
         self._shard_sizes = [int(counts.sum()) for _, counts in by_rank]
@@ -124,45 +124,40 @@ class Sharding:
         """
         for bucket, own in self._by_bucket(shard):
             full = own.new_zeros(bucket.layout.values)
-            self._reducer.send(Reduction(bucket.layout, replicate=True), own, full, full)
+            self._reducer.start_between_nodes(
+                Reduction(bucket.layout, replicate=True), own, full, full
+            ).wait()
             bucket.copy_shard(full, own)
         self._reducer.compressor.end_pass()
 
-    def start_average(self, shard: Tensor) -> "AverageWork":
-        """Start `average` for all buckets at once, and return without waiting for another group."""
-        return AverageWork(self._reducer, list(self._by_bucket(shard)))
+    @returns_work
+    def start_average(self, shard: Tensor) -> Iterator[None]:
+        """Start `average` for all buckets at once, and return its handle without waiting for another group.
+
+        The handle's `advance` waits for the reduce-scatter and starts the all-gather.
+        """
+        reducer = self._reducer
+        reducer.compressor.end_pass()
+        buffers = [
+            (bucket, own, own.new_zeros(bucket.layout.values)) for bucket, own in self._by_bucket(shard)
+        ]
+        works = [
+            reducer.start_between_nodes(Reduction(bucket.layout, replicate=True), own, full, full)
+            for bucket, own, full in buffers
+        ]
+        yield
+
+        for work in works:
+            work.advance()
+        yield
+
+        for work, (bucket, own, full) in zip(works, buffers, strict=True):
+            work.wait()
+            bucket.copy_shard(full, own)
+        reducer.compressor.end_pass()
 
     def _by_bucket(self, shard: Tensor) -> Iterator[tuple[Bucket, Tensor]]:
         return zip(self._buckets, shard.split([each.shard_size for each in self._buckets]), strict=True)
-
-
-class AverageWork:
-    """The all-reduce of a shard while it is in flight. Call `advance` once, and then `wait`.
-
-    An all-reduce crosses the link twice, as a reduce-scatter and then as an all-gather.
-    """
-
-    def __init__(self, reducer: Reducer, shards: Sequence[tuple[Bucket, Tensor]]) -> None:
-        """Start the reduce-scatter of each bucket's shard."""
-        self._compressor = reducer.compressor
-        self._compressor.end_pass()
-        self._buffers = [(bucket, own, own.new_zeros(bucket.layout.values)) for bucket, own in shards]
-        self._scatters = [
-            reducer.begin(Reduction(bucket.layout, replicate=True), full, full, own)
-            for bucket, own, full in self._buffers
-        ]
-        self._gathers: list[Finish] = []
-
-    def advance(self) -> None:
-        """Wait for the reduce-scatter, and start the all-gather."""
-        self._gathers = [scatter() for scatter in self._scatters]
-
-    def wait(self) -> None:
-        """Wait for the all-gather, and write the mean to the shard."""
-        for gather, (bucket, own, full) in zip(self._gathers, self._buffers, strict=True):
-            gather()
-            bucket.copy_shard(full, own)
-        self._compressor.end_pass()
 
 
 def _in_buckets(sizes: Mapping[str, int]) -> Iterator[list[tuple[str, int]]]:

@@ -40,6 +40,7 @@ def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | Non
             adapter.weights.make_exact()
         state["run"] = _describe_run(adapter)
         state["bytes_sent"], state["bf16_bytes"] = exchange.traffic.sent, exchange.traffic.bf16
+        state["all_traffic"] = [exchange.traffic.total, exchange.traffic.total_without_loco]
         state["self_check"] = adapter.self_check.state()
         views = exchange.compressor.errors.views()
         state["errors"] = {name: view.to("cpu", copy=True) for name, view in views.items()}
@@ -102,7 +103,16 @@ def restore(
             view.copy_(state["errors"][name])
     adapter.self_check.resume(max(report[3] for report in reports), gradient_error)
     exchange.traffic.sent, exchange.traffic.bf16 = state["bytes_sent"], state["bf16_bytes"]
+    exchange.traffic.total, exchange.traffic.total_without_loco = _all_traffic(state)
     return Schedule(state["steps"], state["resets"])
+
+
+def _all_traffic(state: Mapping[str, Any]) -> tuple[int, int]:
+    """Return the counts behind `loco/traffic_saved`. Older files lack them, and it then counts from the resume."""
+    match state.get("all_traffic"):
+        case [int(total), int(without_loco)] if 0 <= total < 2**80 and 0 <= without_loco < 2**80:
+            return total, without_loco
+    return 0, 0
 
 
 def _self_check_state(state: Mapping[str, Any]) -> tuple[int, float | None]:

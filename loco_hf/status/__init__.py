@@ -1,1 +1,1 @@
-"""What LoCo tells its user: the opening line and the logged figures."""
+"""What LoCo tells the user: the line at install, and the figures in the training logs."""

@@ -1,4 +1,4 @@
-"""What LoCo says at install: what it has attached to, what it sends, and what that costs."""
+"""The line that LoCo prints at install."""
 
 from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.versions import untested_notice
@@ -7,6 +7,7 @@ from loco_hf.status.sizes import format_bytes
 
 
 def announce(adapter: Adapter, extra_bytes: int, sum_bytes: int) -> None:
+    """Print what LoCo has attached to, what it sends and how much memory it takes, and warn where it may not pay."""
     exchange = adapter.exchange
     sums = f", and {format_bytes(sum_bytes)} while it sums micro-batches" if sum_bytes else ""
     world.print_once(f"{_attached(adapter)} It takes up to {format_bytes(extra_bytes)} more on a rank{sums}.")
@@ -36,6 +37,8 @@ def _attached(adapter: Adapter) -> str:
         sending += " and " + ("8-bit weights" if config.weight_bits == 8 else "4-bit weight changes")
     groups = world.size() // topology.size
     where = f"{topology} in each of {groups} groups" if groups > 1 else topology
-    route = "hierarchical" if topology.hierarchical else "flat"
+    kind = "hierarchical" if topology.hierarchical else "flat"
     backend = exchange.compressor.backend.NAME
-    return f"LoCo: attached to {adapter.name} on {where}, sending {sending}; {route} exchange, {backend} kernels."
+    return (
+        f"LoCo: attached to {adapter.name} on {where}, sending {sending}; {kind} exchange, {backend} kernels."
+    )

@@ -28,8 +28,12 @@ def told_and_taken():
     model, _, loco = with_free(10**12, {"weight_bits": 4})
     with loco.accumulating():
         model([noise(SHAPES[0], 0)]).backward()
-    (held,) = (held for unit in loco._adapter._courier._held.values() for held in unit.values())
-    return loco._adapter.exchange.compressor.errors.records.nbytes, copies[0]._copy.nbytes, held.total.nbytes
+    (node_sum,) = loco._adapter._deferred._sums.values()
+    return (
+        loco._adapter.exchange.compressor.errors.records.nbytes,
+        copies[0]._copy.nbytes,
+        node_sum.values.nbytes,
+    )
 
 
 def test_the_opening_line_has_what_is_then_taken():

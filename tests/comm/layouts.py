@@ -3,7 +3,7 @@
 
 def pieces_of(layout, ranks):
     """`(name, owner, start, size, target)` for each that is not empty, in the buffer's order."""
-    starts, sizes, targets = (each.tolist() for each in layout.of(range(ranks)))
+    starts, sizes, targets = (each.tolist() for each in layout.segments_of(range(ranks)))
     pieces = [
         (name, owner, starts[owner][index], sizes[owner][index], targets[owner][index])
         for owner in range(ranks)

@@ -24,9 +24,9 @@ TWO_NODES = {"world": 4, "per_node": 2}
 PARAMETERS = [("a", 0, 700), ("b", 700, 3), ("c", 710, 490)]
 WAYS = {
     "as on gloo": {},
-    "as on NCCL": {(link, "BACKENDS_BY_PEER"): ()},
+    "as on NCCL": {(link, "SEND_RECV_BACKENDS"): ()},
     "as on many nodes": {(link, "MAX_NODES_IN_PLACE"): 1},
-    "in slices": {(link, "BACKENDS_BY_PEER"): (), (link, "CHUNK_BYTES"): 900, (plans, "CHUNK_VALUES"): 250},
+    "in slices": {(link, "SEND_RECV_BACKENDS"): (), (link, "CHUNK_BYTES"): 900, (plans, "CHUNK_VALUES"): 250},
 }
 
 
@@ -43,19 +43,19 @@ def exchange_everything(bits, nodes):
     with ExitStack() as undo:
         reducer, weight_link = connected({"bits": bits}, nodes, undo)
         layouts = {
-            "chunked": Layout.flat(PARAMETERS, 300),
+            "flat": Layout.flat(PARAMETERS, 300),
             "interleaved": Layout.interleaved([("d", 200, 799), ("e", 1, 1), ("f", 99, 200)]),
-            "dealt": reducer.all_reduce_layout([("g", 0, 1000), ("h", 1000, 200)]),
+            "all-reduce": reducer.all_reduce_layout([("g", 0, 1000), ("h", 1000, 200)]),
             "listed": Layout.listed({"i": {2: (0, 900), 3: (900, 100)}, "j": {3: (1000, 200)}}),
         }
         for name, layout in layouts.items():
-            job, out = Reduction(layout, replicate=name == "dealt"), torch.zeros(1200, device=device())
+            job, out = Reduction(layout, replicate=name == "all-reduce"), torch.zeros(1200, device=device())
             reducer.reduce(job, noise((1200,), 0), out)
-            reducer.reduce(job, noise((1200,), 1), out, reducer.hold(layout, noise((1200,), 2), None))
+            reducer.reduce(job, noise((1200,), 1), out, reducer.sum_in_node(job, noise((1200,), 2)))
             exact = noise((1200,), 1) + noise((1200,), 2)
             dist.all_reduce(exact)
             expected = exact / 4 if job.replicate else torch.zeros_like(out)
-            for start, size, target in zip(*(each[0] for each in layout.of([rank])), strict=True):
+            for start, size, target in zip(*(each[0] for each in layout.segments_of([rank])), strict=True):
                 expected[target : target + size] = exact[start : start + size] / 4
             results[name] = out, expected
 
@@ -106,7 +106,7 @@ def test_every_way_gives_the_same_bits_and_the_right_values(nodes):
 
 
 def calls_as_on_nccl():
-    link.BACKENDS_BY_PEER = ()
+    link.SEND_RECV_BACKENDS = ()
     reducer, _ = connected({}, "aaaa", ExitStack())
     calls, source = [], noise((1200,), 0)
     for layout in (Layout.flat(PARAMETERS, 300), Layout.listed({"i": {2: (0, 1200)}})):

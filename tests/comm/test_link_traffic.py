@@ -64,6 +64,11 @@ CASES = {
     "2x2-lora": Case("fsdp2", {"weight_bits": 4}, 2, lora=True),
     "2x2-weights4": Case("fsdp2", {"weight_bits": 4}, 2, evaluates=True),
     "stock-ddp": Case("ddp", None),
+    "lora": Case("fsdp2", lora=True),
+    "lora-weights4": Case("fsdp2", {"weight_bits": 4}, lora=True),
+    "uncompressed-lora": Case("fsdp2", {"bits": 16}, lora=True),
+    "uncompressed-resharded": Case("fsdp2", {"bits": 16}),
+    "2x2-uncompressed-accumulating": Case("fsdp2", {"bits": 16, "accumulate_in_node": False}, 2, 4),
 }
 
 
@@ -84,12 +89,12 @@ def build(case):
     return *plain(case.kind, case.settings, model if options else model.bfloat16(), **options), counts
 
 
-def wait_for_what_was_sent_ahead(loco):
+def wait_for_prefetch(loco):
     """Or else it would be counted now in this step, now in the next."""
-    feed = loco and loco._adapter.weights
-    for fed in feed._fed.values() if feed else ():
-        for _, arrival in fed.ahead._slices if fed.ahead else ():
-            arrival.wait()
+    prefetcher = loco and loco._adapter.weights
+    for state in prefetcher._states.values() if prefetcher else ():
+        for _, transfer in state.prefetched._transfers if state.prefetched else ():
+            transfer.wait()
 
 
 def measure(case):
@@ -103,7 +108,7 @@ def measure(case):
                 seen["backward"][-1] += bytes_across(model(**batch(10 * step + micro)).loss.backward)
         optimizer.step()
         optimizer.zero_grad()
-        wait_for_what_was_sent_ahead(loco)
+        wait_for_prefetch(loco)
 
     @torch.no_grad()
     def evaluate():
@@ -116,10 +121,14 @@ def measure(case):
     # The first step sends the weights in full, and the first three carry the self-check's sample.
     for step in range(3):
         train(step)
-    before = reported()
+    if loco:
+        # So that the logged figures are those of the steps that are measured.
+        traffic = loco._adapter.exchange.traffic
+        traffic.sent = traffic.bf16 = traffic.total = traffic.total_without_loco = 0
     for step in range(1, 1 + STEPS):
         seen["step"].append(bytes_across(functools.partial(train, step)))
-    counts["reported"] = (reported() - before) / STEPS
+    counts["reported"] = reported() / STEPS
+    counts["stats"] = loco.stats() if loco else None
     if case.evaluates:
         for step in range(STEPS):
             train(step)
@@ -215,3 +224,27 @@ def test_bytes_sent_agrees_with_the_kernel(name, key):
     first_host = by_rank(name)[: CASES[name].per_host]
     reported = sum(rank["reported"] for rank in first_host)
     assert reported <= first_host[0][key] <= 1.03 * reported
+
+
+@pytest.mark.parametrize(
+    ("name", "baseline"),
+    [
+        ("ddp", "stock-ddp"),
+        ("fsdp2", "uncompressed"),
+        ("fsdp1", "uncompressed"),
+        ("weights8", "uncompressed-resharded"),
+        ("weights4", "uncompressed-resharded"),
+        ("lora", "uncompressed-lora"),
+        ("lora-weights4", "uncompressed-lora"),
+        ("2x2-hsdp", "stock-ddp"),
+        ("2x2-weights4-accumulating", "2x2-uncompressed-accumulating"),
+    ],
+)
+def test_the_logged_saving_agrees_with_the_kernel(name, baseline):
+    ours, without = by_rank(name)[0], by_rank(baseline)[0]
+    left = ours["step"] / without["step"]
+    # The kernel also counts headers and acknowledgements, which weigh more on short messages.
+    assert 1 - ours["stats"]["loco/traffic_saved"] == pytest.approx(left, rel=0.05)
+    # In these LoCo compresses all that crosses the link, so its ratio is that of all traffic.
+    if name in ("ddp", "weights8", "weights4", "lora-weights4", "2x2-hsdp"):
+        assert ours["stats"]["loco/compression_ratio"] == pytest.approx(1 / left, rel=0.05)

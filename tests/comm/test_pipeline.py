@@ -15,7 +15,7 @@ from tests.training import plain, tiny_llama, train_steps, weights
 from tests.workers import run_ranks
 
 ONE_AT_A_TIME = {(pipeline, "MAX_BYTES_IN_FLIGHT"): 0, (prefetch, "MAX_BYTES_IN_FLIGHT"): 0}
-AS_ON_NCCL = {(link, "BACKENDS_BY_PEER"): ()}
+AS_ON_NCCL = {(link, "SEND_RECV_BACKENDS"): ()}
 SETUPS = {"fsdp2": ({"weight_bits": 4}, {}), "ddp": ({}, {"bucket_cap_mb": 0.05})}
 
 
@@ -29,7 +29,7 @@ class Clock:
             undo.enter_context(mock.patch.object(Link, name, self._posting(getattr(Link, name))))
         undo.enter_context(mock.patch.object(Transfer, "wait", self._waiting(Transfer.wait)))
         undo.enter_context(
-            mock.patch.object(pipeline.Pipeline, "land", self._landing(pipeline.Pipeline.land))
+            mock.patch.object(pipeline.Pipeline, "wait", self._finishing(pipeline.Pipeline.wait))
         )
 
     def catch_up(self):
@@ -41,32 +41,32 @@ class Clock:
 
     def _posting(self, stock):
         def post(*args, **kwargs):
-            arrival = stock(*args, **kwargs)
-            arrival.due = self._now() + 1
-            self.under_way[id(arrival)] = arrival.buffer.nbytes
+            transfer = stock(*args, **kwargs)
+            transfer.due = self._now() + 1
+            self.under_way[id(transfer)] = transfer.buffer.nbytes
             self.most_under_way = max(self.most_under_way, sum(list(self.under_way.values())))
-            return arrival
+            return transfer
 
         return post
 
     def _waiting(self, stock):
-        def wait(arrival):
-            self._threads[threading.get_ident()] = now = max(self._now(), getattr(arrival, "due", 0))
+        def wait(transfer):
+            self._threads[threading.get_ident()] = now = max(self._now(), getattr(transfer, "due", 0))
             self.latest = max(self.latest, now)
-            self.under_way.pop(id(arrival), None)
-            return stock(arrival)
+            self.under_way.pop(id(transfer), None)
+            return stock(transfer)
 
         return wait
 
-    def _landing(self, stock):
-        def land(self_, keep=-1):
-            before = list(self_._flights)
+    def _finishing(self, stock):
+        def wait(self_, keep=-1):
+            before = list(self_._in_flight)
             stock(self_, keep)
             # What ended on another thread has been waited for here too.
-            if any(flight not in self_._flights for flight in before):
+            if any(flight not in self_._in_flight for flight in before):
                 self.catch_up()
 
-        return land
+        return wait
 
 
 def step(kind, layers, changes):
@@ -77,9 +77,9 @@ def step(kind, layers, changes):
         clock = Clock(undo)
         model, optimizer, loco = plain(kind, settings, tiny_llama(num_hidden_layers=layers), **options)
         train_steps(model, optimizer, range(2))
-        # As if those were long past, and had left nothing to land.
+        # As if those were long past, and had left nothing in flight.
         if kind == "ddp":
-            loco._adapter._pipeline.land()
+            loco._adapter._pipeline.wait()
         start, clock.most_under_way = clock.catch_up(), 0
         train_steps(model, optimizer, [2])
         return clock.latest - start, clock.most_under_way, weights(model)
@@ -98,12 +98,12 @@ def at_two_depths(kind):
     ],
 )
 def test_a_step_waits_as_long_at_any_depth_and_the_order_changes_no_bit(kind, layout, expected):
-    for shallow, (deep, _, result), (serial, _, in_turn), (_, _, on_lanes) in run_ranks(
+    for shallow, (deep, _, result), (serial, _, in_turn), (_, _, on_parallel_groups) in run_ranks(
         at_two_depths, kind, **layout
     ):
         assert shallow == deep == expected
         assert serial >= 8
-        assert torch.equal(result, in_turn) and torch.equal(result, on_lanes)
+        assert torch.equal(result, in_turn) and torch.equal(result, on_parallel_groups)
 
 
 def within(limit):

@@ -196,8 +196,8 @@ def two_models_in_one_backward():
     """Each model's exchange runs on its own thread, and on each rank a different one is held up."""
     shapes = [(50, 64)]
     (first, _, one), (second, _, other) = (plain("ddp", {"bits": 8}, Probe(shapes)) for _ in range(2))
-    (one, other)[dist.get_rank()]._adapter._pipeline._relays.submit(
-        lambda: time.sleep(0.3), torch.zeros(1, device=device())
+    (one, other)[dist.get_rank()]._adapter._pipeline._first_waits.submit(
+        torch.zeros(1, device=device()), lambda: time.sleep(0.3)
     )
     ones = torch.ones(shapes[0], device=device())
     (first([ones]) + second([-ones])).backward()

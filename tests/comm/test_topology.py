@@ -10,10 +10,14 @@ from loco_hf.comm.world import node_name
 from tests.comm.layouts import pieces_of
 
 
-def test_columns_join_ranks_of_equal_index_however_they_are_dealt():
+def test_inter_node_groups_join_ranks_of_equal_index_in_any_numbering():
     topology = Topology.plan(3, ["a", "b", "a", "b"], "auto")
     assert topology.hierarchical
-    assert (topology.node, topology.peers, topology.by_column) == ((1, 3), (2, 3), (0, 1, 2, 3))
+    assert (topology.node, topology.peers, topology.ranks_by_inter_node_group) == (
+        (1, 3),
+        (2, 3),
+        (0, 1, 2, 3),
+    )
     assert Topology.plan(1, ["a", "a", "b", "b"], "auto").peers == (1, 3)
 
 

@@ -133,7 +133,7 @@ def test_a_removed_wait_is_found_under_zero_3(deepspeed):
 
 
 def joined_buckets():
-    """The outbox is emptied during backward too, where ZeRO's stream has filled it."""
+    """The coalescing buffer is emptied during backward too, where ZeRO's stream has filled it."""
 
     def little_room(patch):
         patch.setattr(coalescing, "MAX_BYTES", 400)

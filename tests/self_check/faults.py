@@ -21,19 +21,13 @@ SWAPPED = ("layers.0.self_attn.v_proj.weight", "layers.0.self_attn.o_proj.weight
 @contextlib.contextmanager
 def _before_reduce(spoil):
     """`spoil(reducer, layout, source)` edits the buffer that the wrapper hands over."""
-    begin, hold = Reducer.begin, Reducer.hold
+    original = Reducer._average_in_node
 
-    def spoiled_begin(reducer, job, source, out, held=None):
-        if held is None:
-            spoil(reducer, job.layout, source)
-        return begin(reducer, job, source, out, held)
+    def spoiled(reducer, job, source):
+        spoil(reducer, job.layout, source)
+        original(reducer, job, source)
 
-    with (
-        mock.patch.object(Reducer, "begin", spoiled_begin),
-        mock.patch.object(
-            Reducer, "hold", lambda s, layout, x, held: spoil(s, layout, x) or hold(s, layout, x, held)
-        ),
-    ):
+    with mock.patch.object(Reducer, "_average_in_node", spoiled):
         yield
 
 
@@ -56,10 +50,10 @@ def swapped(names=SWAPPED):
 
 
 def wrong_divisor(factor=0.5):
-    stock = Reducer._cross
+    stock = Reducer._exchange
     return mock.patch.object(
         Reducer,
-        "_cross",
+        "_exchange",
         lambda self, job, *rest: stock(self, dataclasses.replace(job, factor=job.factor * factor), *rest),
     )
 

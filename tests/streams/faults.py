@@ -28,7 +28,7 @@ def no_record_stream(patch):
 
 
 def no_turns(patch):
-    patch.setattr(streams.StreamOrder, "take", lambda _: None)
+    patch.setattr(streams.StreamOrder, "enter", lambda _: None)
 
 
 def new_loss_scale_each_pass(patch):

@@ -1,1 +1,1 @@
-"""DDP (`DistributedDataParallel`)."""
+"""The adapter for torch's DistributedDataParallel."""

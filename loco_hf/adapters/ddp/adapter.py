@@ -1,4 +1,4 @@
-"""DDP: each bucket's all-reduce, compressed in both directions."""
+"""Replacing the all-reduce of each DDP bucket by a compressed one."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -28,10 +28,13 @@ from loco_hf.errors import LoCoError
 
 
 class DDPAdapter(Adapter):
+    """Connects DDP to LoCo through a communication hook."""
+
     name = "DDP"
 
     @staticmethod
     def matches(model: Any) -> bool:
+        """Return whether the model has a DDP wrapper."""
         return bool(submodules(model, DistributedDataParallel))
 
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
@@ -39,10 +42,10 @@ class DDPAdapter(Adapter):
         (_, ddp), *others = submodules(model, DistributedDataParallel)
         if others:
             raise LoCoError("The model holds several DDP wrappers. Install one LoCoPlugin on each.")
-        self._ddp, self._switch = ddp, PermanentHook.on(ddp)
-        if self._switch is not None and self._switch.reduce is not None:
-            raise refuse_second_hook("DDP", self._switch)
-        check_hook_is_free(ddp, has_ours=self._switch is not None)
+        self._ddp, self._hook = ddp, PermanentHook.on(ddp)
+        if self._hook is not None and self._hook.reduce is not None:
+            raise refuse_second_hook("DDP", self._hook)
+        check_hook_is_free(ddp, has_ours=self._hook is not None)
         check_plain(ddp, [parameter for parameter in ddp.parameters() if parameter.requires_grad])
         require(ddp, "_join_config", "_sync_final_model")
         require(ddp.reducer, "_get_zeros_like_grad_buckets")
@@ -68,11 +71,12 @@ class DDPAdapter(Adapter):
         self._samples = GradientSamples(ddp, self._names, self.self_check)
 
     @property
-    def served(self) -> tuple[Any, dict[Tensor, str]]:
-        """The wrapper, and the name of each parameter that it averages."""
+    def wrapper_and_names(self) -> tuple[Any, dict[Tensor, str]]:
+        """The DDP wrapper, and the name of each parameter that it averages."""
         return self._ddp, self._names
 
     def not_averaged(self, model: Any, optimizer: Any) -> list[str]:
+        """Return the names of the trained parameters that DDP neither averages nor was told to ignore."""
         # What DDP was told to ignore is the user's to average.
         ignored = [
             each
@@ -82,12 +86,15 @@ class DDPAdapter(Adapter):
         return trained_outside(model, optimizer, [*self._names, *ignored])
 
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
-        self._switch = self._switch or PermanentHook(self._ddp)
+        """Send DDP's buckets through LoCo until `undo` is closed."""
+        self._hook = self._hook or PermanentHook(self._ddp)
         undo.callback(self._pipeline.close)
-        override(undo, self._switch, "reduce", self._reduce)
+        override(undo, self._hook, "reduce", self._reduce)
         self._samples.attach(undo)
 
     def hook_rejoin(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
+        """Call `catch_up` when DDP's `join()` ends."""
+
         def furthest(count: int) -> int:
             counts = torch.full((1,), count, device=self.exchange.device)
             dist.all_reduce(counts, dist.ReduceOp.MAX, group=self._ddp.process_group)
@@ -96,10 +103,12 @@ class DDPAdapter(Adapter):
         surround(undo, self._ddp, "_sync_final_model", after=lambda: catch_up(furthest))
 
     def has_pending_gradients(self) -> bool:
+        """Return whether `.grad` has micro-batches that were never all-reduced."""
         return bool(self._unsent)
 
     def _reduce(self, bucket: dist.GradBucket) -> Future[Tensor]:
-        assert self._switch is not None
+        """Start one bucket's all-reduce, unless this micro-batch can stay in `.grad`."""
+        assert self._hook is not None
         ddp, buffer, parameters = self._ddp, bucket.buffer(), bucket.parameters()
         if ddp.process_group is not self._group:
             raise LoCoError(
@@ -109,15 +118,15 @@ class DDPAdapter(Adapter):
         may_join = ddp._join_config.enable
         # `.grad` keeps the sum until the last micro-batch, unless DDP may leave a parameter out of that one.
         may_skip = ddp.find_unused_parameters or ddp.static_graph
+        sizes = tuple((self._names[each], each.numel()) for each in parameters)
+        job = Reduction(self._layout(sizes), replicate=True)
         if not may_join and not may_skip and self.exchange.should_sum_in_node(self._reducer):
             self._unsent.update(map(id, parameters))
+            self._reducer.count_request(job, buffer)
             return self._pipeline.pass_through(buffer)
         self._unsent.difference_update(map(id, parameters))
-        active_ranks = self._switch.active_ranks
+        active_ranks = self._hook.active_ranks
         self._samples.before_reduce(bucket, active_ranks, may_join or not self.exchange.accumulating())
-        job = Reduction(
-            self._layout(tuple((self._names[each], each.numel()) for each in parameters)), replicate=True
-        )
 
         def count_active_ranks_only() -> None:
             if active_ranks is not None:

@@ -1,4 +1,4 @@
-"""The hook that stays on a DDP model, since DDP cannot give one back. Without LoCo it does what DDP would."""
+"""The communication hook that stays on a DDP model for good, since DDP cannot unregister one."""
 
 import weakref
 from collections.abc import Callable
@@ -11,10 +11,12 @@ from torch.futures import Future
 
 from loco_hf.adapters.private import in_backward
 
-_switches: weakref.WeakKeyDictionary[Any, weakref.ref["PermanentHook"]] = weakref.WeakKeyDictionary()
+_hooks: weakref.WeakKeyDictionary[Any, weakref.ref["PermanentHook"]] = weakref.WeakKeyDictionary()
 
 
 class PermanentHook:
+    """Calls `reduce` for each bucket while LoCo is installed, and otherwise all-reduces as DDP would."""
+
     reduce: Callable[[dist.GradBucket], Future[Tensor]] | None = None
     """LoCo's exchange, while it is installed."""
 
@@ -25,13 +27,15 @@ class PermanentHook:
         ddp.register_comm_hook(self, _loco_hook)
         # This list goes into copies and pickles of the model, which have no hook. DDP's reducer keeps us alive.
         ddp._comm_hooks.remove((_loco_hook, self))
-        _switches[ddp] = weakref.ref(self)
+        _hooks[ddp] = weakref.ref(self)
 
     @staticmethod
     def on(ddp: Any) -> "PermanentHook | None":
-        return _switches[ddp]() if ddp in _switches else None
+        """Return the hook that an earlier install left on `ddp`, or None."""
+        return _hooks[ddp]() if ddp in _hooks else None
 
     def __call__(self, bucket: dist.GradBucket) -> Future[Tensor]:
+        """Start one bucket's all-reduce."""
         ddp, buffer = self._ddp, bucket.buffer()
         if bucket.index() == 0:
             self.active_ranks = None

@@ -1,4 +1,4 @@
-"""The DDP setups that LoCo cannot serve."""
+"""Refusing the DDP setups that LoCo does not support."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from loco_hf.errors import LoCoError
 
 
 def check_hook_is_free(ddp: Any, has_ours: bool) -> None:
+    """Raise if DDP has someone else's communication hook, or would bypass ours."""
     require(ddp, "_comm_hooks", "_get_ddp_logging_data", "_use_python_reducer", "_delay_all_reduce_params")
     if ddp._use_python_reducer:
         raise LoCoError(
@@ -22,6 +23,7 @@ def check_hook_is_free(ddp: Any, has_ours: bool) -> None:
 
 
 def check_plain(ddp: Any, parameters: list[Any]) -> None:
+    """Raise unless the parameters are ordinary tensors on one device, with dense gradients."""
     for path, module in ddp.module.named_modules():
         if getattr(module, "sparse", False) is True and any(p.requires_grad for p in module.parameters()):
             raise LoCoError(
@@ -30,4 +32,6 @@ def check_plain(ddp: Any, parameters: list[Any]) -> None:
     if len({parameter.device for parameter in parameters}) > 1:
         raise LoCoError("The DDP model is spread over several devices. Give each process one device.")
     if any(hasattr(parameter, "to_local") for parameter in parameters):
-        raise LoCoError("LoCo cannot serve DDP over sharded parameters. Use FSDP2 with a 2-D mesh instead.")
+        raise LoCoError(
+            "LoCo does not support DDP over sharded parameters. Use FSDP2 with a 2-D mesh instead."
+        )

@@ -13,6 +13,8 @@ from loco_hf.self_check.windows import ParameterInfo
 
 
 class GradientSamples:
+    """Passes DDP's gradients to the self-check, and tells it when a backward pass ends."""
+
     def __init__(self, ddp: Any, names: dict[Tensor, str], check: SelfCheck) -> None:
         require(ddp, "_match_all_reduce_for_bwd_pass", "_match_unused_params_allreduce")
         self._ddp, self._names, self._check = ddp, names, check
@@ -26,12 +28,16 @@ class GradientSamples:
         self._last_of_step = self._pending = False
 
     def attach(self, undo: ExitStack) -> None:
-        """A rank that has joined answers each of the others' collectives, and ours follow DDP's last one."""
+        """Let a rank that has joined take part in the self-check.
+
+        Such a rank answers each of the others' collectives, and the self-check's come after DDP's last one.
+        """
         last = "unused_params_allreduce" if self._ddp.find_unused_parameters else "all_reduce_for_bwd_pass"
         surround(undo, self._ddp, f"_match_{last}", after=self._end_joined_pass)
 
     @torch.no_grad()
     def before_reduce(self, bucket: dist.GradBucket, active_ranks: Tensor | None, last_of_step: bool) -> None:
+        """Sample this rank's own gradients in the bucket, and after the last bucket arrange to sample the means."""
         self._pending, self._active_ranks, self._last_of_step = True, active_ranks, last_of_step
         if not in_backward():
             return
@@ -64,7 +70,7 @@ class GradientSamples:
 
 
 def _flat_gradient(parameter: Tensor) -> Tensor | None:
-    """In the order of the parameter's memory, in which DDP sends it; for channels-last that is not row by row."""
+    """Return the gradient in memory order, as DDP sends it. For channels-last that is not row by row."""
     if parameter.grad is None:
         return None
     order = sorted(range(parameter.dim()), key=parameter.stride, reverse=True)

@@ -1,1 +1,1 @@
-"""DeepSpeed ZeRO-1, 2 and 3."""
+"""The adapter for DeepSpeed's ZeRO stages 1, 2 and 3."""

@@ -1,4 +1,4 @@
-"""Following a DeepSpeed engine: its steps, loss scale and checkpoints."""
+"""Hooking a DeepSpeed engine's gradients, weights, steps and checkpoints."""
 
 import functools
 import os
@@ -20,6 +20,11 @@ from loco_hf.adapters.deepspeed.refusals import check_settings, require_names
 from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.deepspeed.weights.partitioned import PartitionedWeights
 from loco_hf.adapters.deepspeed.weights.replicated import ReplicatedWeights
+from loco_hf.adapters.deepspeed.weights.traffic import (
+    count_gather_after_step,
+    count_zero3_gathers,
+    gathered_bytes,
+)
 from loco_hf.adapters.private import override
 from loco_hf.adapters.refusals import check_dtypes
 from loco_hf.comm.exchange import Exchange
@@ -27,10 +32,13 @@ from loco_hf.config import LoCoConfig
 
 
 class DeepSpeedAdapter(Adapter):
+    """Connects a DeepSpeed engine to LoCo, by replacing methods on its ZeRO optimizer."""
+
     weights: Any = None
 
     @staticmethod
     def matches(model: Any) -> bool:
+        """Return whether the model is a DeepSpeed engine."""
         return isinstance(model, DeepSpeedEngine)
 
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
@@ -54,13 +62,16 @@ class DeepSpeedAdapter(Adapter):
             self.weights = kind(model, self.exchange, self.self_check)
 
     def find_optimizer(self, given: Any) -> Any:
+        """Return the engine's ZeRO optimizer, whatever was given."""
         return self._zero
 
     def bytes_still_needed(self, optimizer: Any) -> int:
+        """Return the size of the optimizer state that is not yet allocated. ZeRO has its gradient buffers already."""
         inner = [optimizer.optimizer] if isinstance(optimizer.optimizer, torch.optim.Optimizer) else []
         return optimizers.bytes_still_needed(inner, self.exchange.device, with_gradients=False)
 
     def bytes_gathered_between_nodes(self) -> float:
+        """Estimate the full size of the weights that a step of one micro-batch gathers across nodes."""
         zero, spans = self._zero, functools.cache(self.exchange.spans_nodes)
         if not isinstance(self._stage, Stage3):
             buffers = zip(zero.bit16_groups_flat, zero.real_dp_process_group, strict=True)
@@ -70,31 +81,38 @@ class DeepSpeedAdapter(Adapter):
         released = max(1, sum(param.ds_numel for param in params if not param.ds_persist))
         again = max(0, 1 - self._engine.zero_max_reuse_distance() / 2 / released)
         return sum(
-            param.ds_numel * param.ds_tensor.element_size() * (1 if param.ds_persist else 1 + again)
+            gathered_bytes(param) * (1 if param.ds_persist else 1 + again)
             for param in params
             if spans(param.ds_process_group)
         )
 
     def match_reference(self, reference: Any) -> None:
+        """With `weight_bits=8`, also gather the reference model's weights in 8 bits."""
         if self.exchange.config.weight_bits == 8:
             self.weights.round_alike(reference)
 
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
+        """Take over ZeRO's reduces, and with `weight_bits` its gathers, until `undo` is closed."""
         # With unmanaged accumulation, no backward pass knows that it is the last.
         managed = self._engine.managed_gradient_accumulation()
         self.exchange.accumulating = lambda: managed and not optimizer.is_gradient_accumulation_boundary()
         self._stage.attach(undo)
+        if isinstance(self._stage, Stage3):
+            count_zero3_gathers(self._engine.module.parameters(), self.exchange, undo)
         if self.weights:
             self.weights.attach(undo)
 
     def hook_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
-        stock = optimizer.step
+        """Call `check` before ZeRO's step, and `after` behind it unless the gradients overflowed."""
+        original = optimizer.step
 
         def step(*args: Any, **kwargs: Any) -> Any:
-            self._stage.land()
+            self._stage.wait()
             self._samples.before_step()
             check(0, True)
-            result = stock(*args, **kwargs)
+            result = original(*args, **kwargs)
+            if not optimizer.overflow and not isinstance(self._stage, Stage3):
+                count_gather_after_step(optimizer, self.exchange)
             # With hysteresis a step is skipped at an unchanged loss scale, so the scale does not tell.
             (self.exchange.compressor.clear if optimizer.overflow else after)()
             return result
@@ -102,18 +120,19 @@ class DeepSpeedAdapter(Adapter):
         override(undo, optimizer, "step", step)
 
     def hook_checkpoints(self, save: FolderHook, load: FolderHook, undo: ExitStack) -> None:
+        """Call `save` and `load` from the engine's `save_checkpoint` and `load_checkpoint`."""
         engine = self._engine
-        stock_save, stock_load = engine.save_checkpoint, engine.load_checkpoint
+        original_save, original_load = engine.save_checkpoint, engine.load_checkpoint
 
         def save_checkpoint(save_dir: Any, tag: Any = None, *args: Any, **kwargs: Any) -> Any:
             tag = f"global_step{engine.global_steps}" if tag is None else tag
             # First, since DeepSpeed ends by naming this checkpoint the latest. It refuses an empty name itself.
             if save_dir:
                 save(os.path.join(save_dir, str(tag)))
-            return stock_save(save_dir, tag, *args, **kwargs)
+            return original_save(save_dir, tag, *args, **kwargs)
 
         def load_checkpoint(*args: Any, **kwargs: Any) -> Any:
-            path, client_state = stock_load(*args, **kwargs)
+            path, client_state = original_load(*args, **kwargs)
             if path is not None:
                 load(os.path.dirname(path))
             return path, client_state
@@ -122,10 +141,12 @@ class DeepSpeedAdapter(Adapter):
         override(undo, engine, "load_checkpoint", load_checkpoint)
 
     def loss_scale_reader(self, scaler: Any) -> Callable[[], Tensor | None]:
+        """Return a function that reads DeepSpeed's own loss scale."""
         zero, device = self._zero, self.exchange.device
         if zero.torch_autocast_gradscaler:
             return super().loss_scale_reader(zero.torch_autocast_gradscaler)
         return lambda: None if zero.loss_scale == 1 else torch.full((), float(zero.loss_scale), device=device)
 
     def has_pending_gradients(self) -> bool:
-        return bool(self._stage.held) and not self._stage.dropped
+        """Return whether a gradient is still in flight, or summed inside the node."""
+        return self._stage.deferred.has_pending_gradients()

@@ -1,4 +1,4 @@
-"""The DeepSpeed versions and configs that LoCo cannot serve."""
+"""Refusing the DeepSpeed releases and configs that LoCo does not support."""
 
 import functools
 from typing import Any
@@ -13,6 +13,7 @@ require_names = functools.partial(require, tested=tested("deepspeed"))
 
 
 def check_settings(engine: Any) -> None:
+    """Raise if the engine's config would bypass LoCo or give wrong results, and name the key to change."""
     require_names(engine, "_config", "managed_gradient_accumulation", "is_deepcompile_enabled", "autotp_size")
     zero, settings = engine.optimizer, engine._config.zero_config
     # Releases without `reflow` also average differently, with offload or sequence parallelism.
@@ -21,7 +22,7 @@ def check_settings(engine: Any) -> None:
 
     def refuse_if(condition: Any, cause: str, remedy: str) -> None:
         if condition:
-            raise LoCoError(f"LoCo cannot serve this DeepSpeed config: {cause}. {remedy}.")
+            raise LoCoError(f"LoCo does not support this DeepSpeed config: {cause}. {remedy}.")
 
     def refuse_bypass(condition: Any, remedy: str) -> None:
         refuse_if(condition, "its gradients would bypass LoCo's hook", remedy)
@@ -60,7 +61,10 @@ def check_settings(engine: Any) -> None:
 
 
 def why_weights_stay(engine: Any, offload: Any) -> str | None:
-    """What keeps a ZeRO-3 engine's weights from being compressed, if anything. `offload` is their keeper."""
+    """Return why a ZeRO-3 engine's weights cannot be compressed, or None if they can.
+
+    `offload` is ZeRO's `parameter_offload` object, which manages the model's parameters.
+    """
     settings = engine._config.zero_config
     params = [param for param in offload.module.parameters() if hasattr(param, "ds_tensor")]
     for key in ("zero_quantized_weights", "zero_quantized_nontrainable_weights"):

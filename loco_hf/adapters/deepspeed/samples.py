@@ -18,7 +18,10 @@ from loco_hf.self_check.windows import ParameterInfo
 
 
 class GradientSamples:
-    """ZeRO sums the micro-batches out of our sight, so a pass is all of a step."""
+    """Passes ZeRO's gradients to the self-check.
+
+    ZeRO sums the micro-batches where we cannot see them, so one check covers a whole step.
+    """
 
     def __init__(self, engine: Any, check: SelfCheck) -> None:
         self._zero, self._check = engine.optimizer, check
@@ -39,11 +42,13 @@ class GradientSamples:
         self._divisor = group.size() / engine.sequence_parallel_size if averages else 1
 
     def add(self, param: Any, name: str, size: int, group: dist.ProcessGroup) -> None:
+        """Tell the self-check of a parameter that is averaged over `group`."""
         self._names[param] = name
         self._check.trained[name] = ParameterInfo(size, (group,))
 
     @torch.no_grad()
     def before_reduce(self, params: Iterable[Any]) -> None:
+        """Sample this rank's own gradients of a bucket's parameters."""
         self._open = True
         if (sample := self._check.gradients) is None:
             return
@@ -57,11 +62,13 @@ class GradientSamples:
                 sample.record_local(self._names[param], gradient.reshape(-1))
 
     def discard(self) -> None:
+        """Give up the current check, since gradients have been thrown away in the middle of a step."""
         if self._open:
             self._check.discard_sample()
 
     @torch.no_grad()
     def end_pass(self) -> None:
+        """Sample the gradients that the optimizer will get, and have them checked."""
         if not self._open:
             return
         if (sample := self._check.gradients) is not None:
@@ -74,12 +81,13 @@ class GradientSamples:
         self._check.end_pass()
 
     def before_step(self) -> None:
+        """End the step's check, if no backward pass has done so."""
         # With unmanaged accumulation, no backward pass knows that it is the last.
         self.end_pass()
         self._closed = False
 
     def _results(self) -> Iterator[tuple[Any, Tensor, int]]:
-        """This rank's part of each gradient that was given, and its offset. Others may be an earlier step's."""
+        """Yield this rank's part of each gradient that this step reduced, and the part's offset."""
         zero = self._zero
         if self._partitioned:
             for param in self._given:
@@ -103,7 +111,10 @@ class GradientSamples:
 
 
 class WeightSamples:
-    """ZeRO-3's gathered parameters: each one's first gather after a step, and any other that brings a change."""
+    """Passes ZeRO-3's gathered weights to the self-check.
+
+    It samples each parameter's first gather after a step, and any other that brings a change.
+    """
 
     def __init__(self, names: Mapping[Any, str], check: SelfCheck) -> None:
         self._names, self._check = names, check
@@ -112,9 +123,11 @@ class WeightSamples:
             check.gathered[name] = ParameterInfo(param.ds_numel, (param.ds_process_group,))
 
     def changed(self, params: Iterable[Any]) -> None:
+        """Have these parameters sampled again at their next gather."""
         self._noted.difference_update(params)
 
     def arrived(self, param: Any) -> None:
+        """Sample a parameter that has just been gathered, if it is due."""
         sample = self._check.weights
         # By backward the masters may have been edited, and forward's weights are then the right ones.
         if sample is not None and param in self._names and param not in self._noted and not in_backward():
@@ -123,6 +136,7 @@ class WeightSamples:
             sample.record(self._names[param], param.data.view(-1), param.ds_tensor, offset)
 
     def after_step(self) -> None:
+        """Have every parameter sampled at its next gather."""
         if (sample := self._check.weights) is not None:
             # The copy of a parameter that goes unused moves on all the same.
             sample.forget(name for param, name in self._names.items() if param not in self._noted)

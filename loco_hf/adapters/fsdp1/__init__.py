@@ -1,1 +1,1 @@
-"""FSDP1 (`FullyShardedDataParallel`)."""
+"""The adapter for FSDP1, torch's FullyShardedDataParallel."""

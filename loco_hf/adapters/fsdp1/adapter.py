@@ -1,4 +1,4 @@
-"""FSDP1's flat parameters, each with a hook for its gradient."""
+"""Giving each of FSDP1's flat parameters a hook for its gradient."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -7,22 +7,26 @@ from typing import Any
 from torch.distributed.fsdp import FlatParameter, FullyShardedDataParallel
 
 from loco_hf.adapters.base import Adapter
-from loco_hf.adapters.courier import Courier
-from loco_hf.adapters.fsdp1.gradients import Unit
+from loco_hf.adapters.fsdp1.gradients import GradientHook
 from loco_hf.adapters.fsdp1.samples import GradientSamples
 from loco_hf.adapters.models import submodules, trained_outside
+from loco_hf.adapters.optimizers import discard_on_zero_grad
 from loco_hf.adapters.private import after_backward, missing, override, require
 from loco_hf.adapters.refusals import refuse_weight_bits
+from loco_hf.comm.deferred import DeferredReduce
 from loco_hf.comm.exchange import Exchange
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 
 
 class FSDP1Adapter(Adapter):
+    """Connects FSDP1 to LoCo. It compresses gradients only, since FSDP1's all-gather cannot be replaced."""
+
     keeps_sums = True
 
     @staticmethod
     def matches(model: Any) -> bool:
+        """Return whether the model has an FSDP1 wrapper."""
         return bool(submodules(model, FullyShardedDataParallel))
 
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None:
@@ -42,36 +46,54 @@ class FSDP1Adapter(Adapter):
             raise LoCoError("The model has several FSDP1 roots. Wrap the whole model too, or use FSDP2.")
         self.name = f"FSDP1 ({self._root.sharding_strategy.name})"
         self.exchange = Exchange(config, node_names, self._root.compute_device)
-        self._courier = Courier(self.exchange, self.self_check.discard_sample)
-        self._units = [
-            Unit(path, wrapper, self.exchange, self._courier) for path, wrapper in wrappers if wrapper._handle
+        self._deferred = DeferredReduce(self.exchange, on_discard=self.self_check.discard_sample)
+        self._hooks = [
+            GradientHook(path, wrapper, self.exchange, self._deferred)
+            for path, wrapper in wrappers
+            if wrapper._handle
         ]
         self._wrappers = [wrapper for _, wrapper in wrappers]
-        self._samples = GradientSamples(wrappers, self.self_check, self.exchange, self._courier)
+        self._samples = GradientSamples(wrappers, self.self_check, self.exchange, self._deferred)
 
     def not_averaged(self, model: Any, optimizer: Any) -> list[str]:
+        """Return the names of the trained parameters that FSDP1 neither manages nor was told to ignore."""
         flats = [wrapper._handle.flat_param for wrapper in self._wrappers if wrapper._handle]
-        served = [*flats, *(param for flat in flats for param in flat._params or ())]
+        averaged = [*flats, *(param for flat in flats for param in flat._params or ())]
         # What FSDP1 was told to ignore is the user's to average.
-        served += [param for wrapper in self._wrappers for param in wrapper._ignored_params]
-        return trained_outside(model, optimizer, served)
+        averaged += [param for wrapper in self._wrappers for param in wrapper._ignored_params]
+        return trained_outside(model, optimizer, averaged)
 
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
-        self._courier.attach(self._model, optimizer, undo)
-        for unit in self._units:
-            unit.attach(undo)
+        """Hook each flat parameter's reduce, and the end of backward, until `undo` is closed."""
+        undo.callback(self._deferred.close)
+        discard_on_zero_grad(self._deferred, self.exchange, [self._model, *optimizer], undo)
+        for hook in self._hooks:
+            hook.attach(undo)
+        for wrapper in self._wrappers:
+            if wrapper._handle:
+                self._count_gathers(wrapper._handle, undo)
         self._samples.attach(undo)
         # The root calls this once its streams are done, just before it moves the gradients to `.grad`.
         order = self._root._exec_order_data
         next_iter = order.next_iter
 
         def finish_backward() -> None:
-            for unit in self._units:
-                self._courier.finish(unit)
+            for hook in self._hooks:
+                hook.finish_backward()
             next_iter()
             after_backward(self._samples.end_pass)
 
         override(undo, order, "next_iter", finish_backward)
 
     def has_pending_gradients(self) -> bool:
-        return self._courier.is_busy()
+        """Return whether a gradient is still in flight, or summed inside the node."""
+        return self._deferred.has_pending_gradients()
+
+    def _count_gathers(self, handle: Any, undo: ExitStack) -> None:
+        original = handle._all_gather_flat_param
+
+        def all_gather(padded: Any) -> Any:
+            self.exchange.count_collective(handle.process_group, padded.nbytes)
+            return original(padded)
+
+        override(undo, handle, "_all_gather_flat_param", all_gather)

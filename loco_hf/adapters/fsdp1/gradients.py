@@ -1,30 +1,35 @@
-"""FSDP1's comm hook, or under `HYBRID_SHARD` its all-reduce across replicas."""
+"""Replacing FSDP1's reduce-scatter of gradients, or under `HYBRID_SHARD` its all-reduce across replicas."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.distributed.fsdp import ShardingStrategy
 
-from loco_hf.adapters.courier import Courier
 from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, require
 from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook
 from loco_hf.adapters.replicas import ReplicaGroup
+from loco_hf.comm.deferred import DeferredReduce, Outcome
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
 from loco_hf.errors import LoCoError
 
 
-class Unit:
-    """One flat parameter. FSDP1's hook is not told which unit calls, so each unit gets a hook of its own."""
+class GradientHook:
+    """Reduces the gradient of one flat parameter.
 
-    def __init__(self, path: str, wrapper: Any, exchange: Exchange, courier: Courier) -> None:
-        self._path, self._wrapper, self._handle, self._courier = path, wrapper, wrapper._handle, courier
+    FSDP1 does not tell its communication hook which flat parameter calls, so each gets a hook of its own.
+    """
+
+    def __init__(self, path: str, wrapper: Any, exchange: Exchange, deferred: DeferredReduce) -> None:
+        self._path, self._wrapper, self._handle = path, wrapper, wrapper._handle
+        self._exchange, self._deferred = exchange, deferred
         require(wrapper, "_gradient_predivide_factor", "_gradient_postdivide_factor")
-        require(self._handle, "flat_param", "_reduce_dtype", "_offload_params")
+        require(self._handle, "flat_param", "_reduce_dtype", "_offload_params", "_all_gather_flat_param")
         flat = self._flat = self._handle.flat_param
         require(flat, "_fqns", "_numels_with_padding", "_is_padding_mask", "_sharded_size", "_params")
         check_dtypes([self._handle._reduce_dtype] if flat.requires_grad else [])
@@ -44,47 +49,48 @@ class Unit:
         self._layout = Layout.flat(parameters, flat._sharded_size.numel())
         if self._replicas:
             own = self._layout.owned_by(wrapper.rank)
-            self._layout = self._reducer.all_reduce_layout((name, *run) for name, run in own.items())
+            self._layout = self._reducer.all_reduce_layout((name, *place) for name, place in own.items())
         elif not self._sharded:
             self._layout = self._reducer.all_reduce_layout(parameters)
         self._replicate = bool(self._replicas) or not self._sharded
         self._reducer.prepare(self._layout, self._replicate)
         if not self._replicate:
-            exchange.keep_several_under_way(self._reducer.link)
+            exchange.allow_several_in_flight(self._reducer.link)
         self._trainable = self._trainable_flags()
+        self._has_sum_in_node = False
 
     def attach(self, undo: ExitStack) -> None:
+        """Take over the flat parameter's reduce until `undo` is closed."""
         if self._replicas:
             override(undo, self._wrapper, "_inter_node_pg", ReplicaGroup(self._replicas, self._all_reduce))
         else:
             override(undo, self._wrapper, "_comm_hook", self._hook)
 
-    def add(self, result: Tensor) -> None:
-        divisor = self._wrapper._gradient_postdivide_factor if self._replicas else 1
-        self._gradient().add_(result, alpha=1 / divisor)
-
-    def is_current(self) -> bool:
-        return self._gradient() is not None
-
-    def _gradient(self) -> Any:
-        return getattr(self._flat, "_saved_grad_shard", self._flat.grad)
+    @torch.no_grad()
+    def finish_backward(self) -> None:
+        """Deliver what is in flight. After the last micro-batch, also reduce a sum that it did not take along."""
+        self._deferred.wait()
+        if self._exchange.accumulating() or not self._has_sum_in_node:
+            return
+        self._discard_sum_if_gradient_is_gone()
+        self._has_sum_in_node = False
+        result = self._deferred.reduce_leftover(self._layout, self._flat._sharded_size.numel())
+        if self._gradient() is not None:
+            self._add_to_gradient(result)
 
     def _hook(self, _: Any, gradient: Tensor, shard: Tensor | None = None) -> None:
         # With a hook FSDP1 leaves out its own divisors, which a user may have set.
         wrapper = self._wrapper
-        factor = wrapper.world_size / (
-            wrapper._gradient_predivide_factor * wrapper._gradient_postdivide_factor
-        )
+        divisor = wrapper._gradient_predivide_factor * wrapper._gradient_postdivide_factor
+        job = Reduction(self._layout, self._replicate, factor=wrapper.world_size / divisor)
         # Padding and frozen parameters do not travel, and FSDP1 counts the whole shard in the gradient's norm.
-        self._reduce(
-            Reduction(self._layout, self._replicate, factor),
-            gradient,
-            gradient if shard is None else shard.zero_(),
-        )
+        self._reduce(job, gradient, gradient if shard is None else shard.zero_())
 
     def _all_reduce(self, shard: Tensor, factor: float) -> None:
-        unit = self._wrapper.world_size / self._wrapper._gradient_predivide_factor
-        self._reduce(Reduction(self._layout, replicate=True, factor=factor, unit=unit), shard, shard)
+        wrapper = self._wrapper
+        self._exchange.count_collective(wrapper.process_group, shard.nbytes * wrapper.world_size)
+        prescale = wrapper.world_size / wrapper._gradient_predivide_factor
+        self._reduce(Reduction(self._layout, replicate=True, factor=factor, prescale=prescale), shard, shard)
 
     def _reduce(self, job: Reduction, source: Tensor, out: Tensor) -> None:
         if any(now and not then for now, then in zip(self._trainable_flags(), self._trainable, strict=True)):
@@ -92,15 +98,32 @@ class Unit:
                 f"A parameter of the FSDP1 unit '{plain_name(self._path)}' was unfrozen after install(), and its "
                 "gradient would not be sent. Call remove() before unfreezing, and install() after."
             )
+        self._discard_sum_if_gradient_is_gone()
         read_at_once = self._handle._offload_params or getattr(self._handle, "_has_optim_in_backward", True)
-        may_come_late = self._sharded and not read_at_once
-        self._courier.reduce(self, self._reducer, job, source, out, self if may_come_late else None)
+        may_defer = self._sharded and not read_at_once
+        deliver = self._add_to_gradient if may_defer else None
+        outcome = self._deferred.reduce(
+            self._reducer, job, source, out, may_sum_in_node=may_defer, deliver=deliver
+        )
+        self._has_sum_in_node = outcome is Outcome.SUMMED_IN_NODE
+
+    def _add_to_gradient(self, result: Tensor) -> None:
+        divisor = self._wrapper._gradient_postdivide_factor if self._replicas else 1
+        self._gradient().add_(result, alpha=1 / divisor)
+
+    def _discard_sum_if_gradient_is_gone(self) -> None:
+        if self._has_sum_in_node and self._gradient() is None:
+            self._deferred.discard(self._layout.names)
+
+    def _gradient(self) -> Any:
+        return getattr(self._flat, "_saved_grad_shard", self._flat.grad)
 
     def _trainable_flags(self) -> list[bool]:
         params = self._flat._params or [self._flat] * len(self._flat._fqns)
         return [param.requires_grad for param in params]
 
     def _parameters(self) -> Iterator[tuple[str, int, int]]:
+        """Yield the name, start and size of each trainable parameter in the flat one."""
         flat, start = self._flat, 0
         named = zip(flat._fqns, self._trainable_flags(), strict=True)
         for size, is_padding in zip(flat._numels_with_padding, flat._is_padding_mask, strict=True):

@@ -9,19 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from loco_hf.adapters.courier import Courier
 from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import require
+from loco_hf.comm.deferred import DeferredReduce
 from loco_hf.comm.exchange import Exchange
 from loco_hf.self_check.schedule import SelfCheck
 from loco_hf.self_check.windows import ParameterInfo
 
 
 class GradientSamples:
+    """Passes FSDP1's gradients to the self-check, and tells it when a backward pass ends."""
+
     def __init__(
-        self, wrappers: list[tuple[str, Any]], check: SelfCheck, exchange: Exchange, courier: Courier
+        self, wrappers: list[tuple[str, Any]], check: SelfCheck, exchange: Exchange, deferred: DeferredReduce
     ) -> None:
-        self._check, self._exchange, self._courier = check, exchange, courier
+        self._check, self._exchange, self._deferred = check, exchange, deferred
         self._names: dict[Any, list[str]] = {}
         self._reduced: dict[Any, None] = {}
         for path, wrapper in wrappers:
@@ -45,6 +47,7 @@ class GradientSamples:
             check.add_groups(groups)
 
     def attach(self, undo: ExitStack) -> None:
+        """Sample each flat parameter's gradient before it is reduced, until `undo` is closed."""
         for wrapper in self._names if self._exchange.config.self_check else ():
             # It runs before FSDP1's own hook, which hangs on the autograd node.
             hook = functools.partial(self._before_reduce, wrapper)
@@ -52,7 +55,8 @@ class GradientSamples:
 
     @torch.no_grad()
     def end_pass(self) -> None:
-        if not self._reduced or not self._courier.is_empty():
+        """Sample the reduced gradients and have them checked, unless some have yet to arrive."""
+        if not self._reduced or not self._deferred.is_empty():
             return
         if (sample := self._check.gradients) is not None:
             for wrapper in self._reduced:

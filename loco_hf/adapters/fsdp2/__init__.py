@@ -1,1 +1,1 @@
-"""FSDP2 (`fully_shard`) and HSDP."""
+"""The adapter for FSDP2 (`fully_shard`), with or without replicas (HSDP)."""

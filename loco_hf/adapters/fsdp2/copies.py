@@ -1,4 +1,4 @@
-"""The node's copy of one FSDP2 unit, for `weight_bits=4`. A unit may mix dtypes, and hold quantized weights."""
+"""The node's copy of one FSDP2 unit, for `weight_bits=4`. A unit may mix dtypes, and may have quantized weights."""
 
 import copy
 import functools
@@ -17,35 +17,36 @@ from loco_hf.comm.weights.prefetch import WeightPrefetcher
 from loco_hf.errors import LoCoError
 
 
-class Piece(NamedTuple):
-    """One tensor that FSDP2 puts into the gather. An ordinary parameter is one, and torchao's NF4 is several."""
+class GatherInput(NamedTuple):
+    """One tensor that FSDP2 puts into a gather. An ordinary parameter has one, and torchao's NF4 has several."""
 
     name: str
     master: Callable[[], Tensor]
     dtype: torch.dtype
     """As it is gathered."""
-    chunk: int
+    part_size: int
     size: int
 
 
-def pieces_of(unit: Unit) -> list[Piece]:
+def gather_inputs(unit: Unit) -> list[GatherInput]:
+    """Return the tensors that FSDP2 gathers for a unit, in the order of its buffer."""
     assert unit.shards is not None
-    pieces = []
+    inputs = []
     for index, (name, param) in enumerate(zip(unit.names, unit.params, strict=True)):
         if not unit.gathers_itself(index):
             master = functools.partial(getattr, param, "_sharded_param_data")
-            pieces.append(Piece(name, master, unit.gather_dtype(index), *unit.chunk_and_size(index)))
+            inputs.append(GatherInput(name, master, unit.gather_dtype(index), *unit.part_and_size(index)))
             continue
         for place, inner in enumerate(inner_tensors(param)):
             sizes = len(inner), len(inner) * unit.shards.size()
-            pieces.append(
-                Piece(f"{name}[{place}]", functools.partial(_inner, param, place), inner.dtype, *sizes)
+            inputs.append(
+                GatherInput(f"{name}[{place}]", functools.partial(_inner, param, place), inner.dtype, *sizes)
             )
-    return pieces
+    return inputs
 
 
 def inner_tensors(param: Any) -> list[Tensor]:
-    """What a tensor subclass gives FSDP2 to gather. FSDP2 would ask only while the unit is sharded."""
+    """Return what a tensor subclass gives FSDP2 to gather, even while its unit is unsharded."""
     require(param, "sharded_state")
     sharded = copy.copy(param)
     sharded.sharded_state = type(param.sharded_state).SHARDED
@@ -58,48 +59,50 @@ def _inner(param: Any, place: int) -> Tensor:
 
 
 class UnitCopy:
-    """A `NodeCopy` for each of the unit's dtypes."""
+    """The copy of one unit's weights, made of a `NodeCopy` for each of the unit's dtypes."""
 
-    def __init__(self, unit: Unit, pieces: list[Piece], exchange: Exchange, feed: WeightPrefetcher) -> None:
+    def __init__(
+        self, unit: Unit, inputs: list[GatherInput], exchange: Exchange, prefetcher: WeightPrefetcher
+    ) -> None:
         assert unit.shards is not None
-        self._pieces, self._feed, self._device = pieces, feed, exchange.device
+        self._inputs, self._prefetcher, self._device = inputs, prefetcher, exchange.device
         self._link = exchange.weight_link(unit.shards)
         self._by_dtype: dict[torch.dtype, tuple[NodeCopy, list[int]]] = {}
-        for dtype in dict.fromkeys(piece.dtype for piece in pieces):
-            own = [piece for piece in pieces if piece.dtype == dtype]
-            layout = Layout.interleaved((piece.name, piece.chunk, piece.size) for piece in own)
+        for dtype in dict.fromkeys(item.dtype for item in inputs):
+            own = [item for item in inputs if item.dtype == dtype]
+            layout = Layout.interleaved((item.name, item.part_size, item.size) for item in own)
             node_copy = NodeCopy(self._link, layout, exchange.compressor.backend, exchange.config.block_size)
             exchange.weight_bytes += NodeCopy.size(self._link, layout) * dtype.itemsize
-            feed.add(node_copy, functools.partial(self._read, own))
-            self._by_dtype[dtype] = node_copy, [piece.chunk * dtype.itemsize for piece in own]
+            prefetcher.add(node_copy, functools.partial(self._read, own))
+            self._by_dtype[dtype] = node_copy, [item.part_size * dtype.itemsize for item in own]
         self.copies = [node_copy for node_copy, _ in self._by_dtype.values()]
-        self._bytes = sum(piece.chunk * piece.dtype.itemsize for piece in pieces)
-        self._dtype = pieces[0].dtype if len(self.copies) == 1 else torch.uint8
+        self._bytes = sum(item.part_size * item.dtype.itemsize for item in inputs)
+        self._dtype = inputs[0].dtype if len(self.copies) == 1 else torch.uint8
 
     def fill(self, out: Tensor) -> bool:
-        """Gather the unit, and say whether it has changed since the last time."""
+        """Fill FSDP2's all-gather output from the copy, and return whether that has changed since the last call."""
         if (out.dtype, out.nbytes) != (self._dtype, self._bytes * self._link.topology.size):
             raise LoCoError(
-                f"FSDP2 gathers the unit of {self._pieces[0].name} in another dtype or size than at install(). "
+                f"FSDP2 gathers the unit of {self._inputs[0].name} in another dtype or size than at install(). "
                 "Call remove() before casting or quantizing the model, and install() after."
             )
-        changed = [self._feed.refresh(node_copy) for node_copy in self.copies]
+        changed = [self._prefetcher.refresh(node_copy) for node_copy in self.copies]
         if len(self.copies) == 1:
             self.copies[0].fill(out)
         else:
-            self._link.spread_column(self._as_bytes(), out)
+            self._link.assemble_in_node(self._as_bytes(), out)
         return any(changed)
 
     def _as_bytes(self) -> Tensor:
         parts = {
-            dtype: iter(node_copy.column.view(torch.uint8).split(widths, dim=1))
+            dtype: iter(node_copy.peer_rows.view(torch.uint8).split(widths, dim=1))
             for dtype, (node_copy, widths) in self._by_dtype.items()
         }
-        return torch.cat([next(parts[piece.dtype]) for piece in self._pieces], dim=1)
+        return torch.cat([next(parts[item.dtype]) for item in self._inputs], dim=1)
 
-    def _read(self, pieces: list[Piece]) -> Tensor:
-        masters = [piece.master() for piece in pieces]
+    def _read(self, inputs: list[GatherInput]) -> Tensor:
+        masters = [item.master() for item in inputs]
         # Offloaded masters are joined where they are, so that no copy is still reading them when they change.
-        shard = masters[0].new_empty(sum(piece.chunk for piece in pieces), dtype=pieces[0].dtype)
-        torch._foreach_copy_(list(shard.split([piece.chunk for piece in pieces])), masters)
+        shard = masters[0].new_empty(sum(item.part_size for item in inputs), dtype=inputs[0].dtype)
+        torch._foreach_copy_(list(shard.split([item.part_size for item in inputs])), masters)
         return shard.to(self._device, non_blocking=True)

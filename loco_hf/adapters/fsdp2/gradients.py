@@ -1,4 +1,4 @@
-"""FSDP2's reduce-scatter, or under HSDP its all-reduce across replicas."""
+"""Replacing FSDP2's reduce-scatter of gradients, or under HSDP its all-reduce across replicas."""
 
 import functools
 from contextlib import ExitStack
@@ -8,11 +8,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from loco_hf.adapters.courier import Courier
 from loco_hf.adapters.fsdp2.units import Allocating, Unit, without_padding
 from loco_hf.adapters.private import override
 from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook
 from loco_hf.adapters.replicas import factor_of
+from loco_hf.comm.deferred import DeferredReduce, Outcome
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
@@ -20,46 +20,52 @@ from loco_hf.errors import LoCoError
 
 
 class GradientHook(Allocating):
-    """One unit's reduce. FSDP2 does not say which parameters a buffer holds, so we look just before it does."""
+    """The custom collective that reduces one FSDP2 unit's gradients.
 
-    def __init__(self, unit: Unit, exchange: Exchange, courier: Courier) -> None:
-        self.unit, self._exchange, self._courier = unit, exchange, courier
-        group = unit.group
+    FSDP2 does not tell a collective which parameters are in its buffer, so `post_backward` is wrapped to find out.
+    Parameters are given by their index in the unit.
+    """
+
+    def __init__(self, unit: Unit, exchange: Exchange, deferred: DeferredReduce) -> None:
+        self.unit, self._exchange, self._deferred = unit, exchange, deferred
         if (foreign := unit.foreign_reduce()) is not None:
             raise refuse_second_hook("FSDP2", foreign)
         trainable = tuple(i for i, param in enumerate(unit.params) if param.sharded_param.requires_grad)
         check_dtypes(map(unit.reduce_dtype, trainable))
-        self._reducer = exchange.reducer(unit.replicas or group._reduce_scatter_process_group)
+        self._reducer = exchange.reducer(unit.replicas or unit.group._reduce_scatter_process_group)
         if not unit.replicas:
-            exchange.keep_several_under_way(self._reducer.link)
+            exchange.allow_several_in_flight(self._reducer.link)
         self._layout = functools.lru_cache(maxsize=8)(self._make_layout)
         self._reducer.prepare(self._layout(trainable)[0], replicate=bool(unit.replicas))
-        self._present = trainable
-        self._recipient: _Gradients | None = None
         self._hooked_anywhere: bool | None = None
+        # Of the current or last reduce: the parameters in its buffer, and what FSDP2 divides its result by.
+        self._present, self._divisor = trainable, 1.0
+        self._outcome: Outcome | None = None
+        # A late result goes to the `.grad` tensors that got zeros in its place, and never to any that replace them.
+        self._grads: dict[int, Any] = {}
+        self._grads_summed_in_node: dict[int, Any] = {}
 
     def attach(self, undo: ExitStack) -> None:
+        """Take over the unit's reduce until `undo` is closed."""
         unit, group = self.unit, self.unit.group
         if unit.replicas:
             unit.take_over_replicas(undo, self._all_reduce)
         else:
             unit.take_over(undo, "reduce_scatter", self)
-        post_backward, finalize_backward = group.post_backward, group.finalize_backward
+        original_post_backward, original_finalize = group.post_backward, group.finalize_backward
 
         @torch.compiler.disable
-        def post_backward_with_layout(*args: Any) -> None:
-            self._present, self._recipient = unit.with_gradient(), None
-            post_backward(*args)
-            if self._recipient is not None:
-                self._recipient.bind()
-            self._recipient = None
+        def post_backward(*args: Any) -> None:
+            self._present, self._outcome = unit.with_gradient(), None
+            original_post_backward(*args)
+            self._remember_grads()
 
-        def finalize_with_late_gradients() -> None:
-            finalize_backward()
-            self._courier.finish(self)
+        def finalize_backward() -> None:
+            original_finalize()
+            self._finish_backward()
 
-        override(undo, group, "post_backward", post_backward_with_layout)
-        override(undo, group, "finalize_backward", finalize_with_late_gradients)
+        override(undo, group, "post_backward", post_backward)
+        override(undo, group, "finalize_backward", finalize_backward)
 
     def __call__(
         self,
@@ -69,31 +75,72 @@ class GradientHook(Allocating):
         op: Any,
         async_op: bool = False,
     ) -> None:
+        """Reduce-scatter the unit's gradients. FSDP2 calls it from `post_backward`."""
         self._reducer = self._exchange.reducer(group)
         self._reduce(input_tensor, output_tensor, factor_of(op, group.size()))
 
-    def _all_reduce(self, buffer: Tensor, factor: float) -> None:
-        self._reduce(buffer, buffer, factor)
+    def _all_reduce(self, shard: Tensor, factor: float) -> None:
+        if self.unit.shards:
+            self._exchange.count_collective(self.unit.shards, shard.nbytes * self.unit.shards.size())
+        self._reduce(shard, shard, factor)
 
     def _reduce(self, source: Tensor, out: Tensor, factor: float) -> None:
-        unit = self.unit
         layout, offsets = self._layout(self._present)
         if len(out) != offsets[-1]:
             raise LoCoError(
                 f"FSDP2 is reducing {len(out)} values where LoCo expected {offsets[-1]}, so it cannot tell the "
                 "parameters apart. This torch lays the buffer out differently; use a tested version."
             )
-        before, after = unit.divisors(source.dtype)
-        if not self._is_read_at_once():
-            self._recipient = _Gradients([unit.params[i] for i in self._present], offsets, 1 / after)
-        job = Reduction(layout, replicate=bool(unit.replicas), factor=factor, unit=before)
-        self._courier.reduce(self, self._reducer, job, source, out, self._recipient)
+        prescale, self._divisor = self.unit.scaling(source.dtype)
+        job = Reduction(layout, replicate=bool(self.unit.replicas), factor=factor, prescale=prescale)
+        self._discard_sums_of_replaced_grads()
+        may_defer = not self._is_read_at_once()
+        deliver = functools.partial(self._add_to, self._grads, offsets) if may_defer else None
+        self._outcome = self._deferred.reduce(
+            self._reducer, job, source, out, may_sum_in_node=may_defer, deliver=deliver
+        )
+
+    def _remember_grads(self) -> None:
+        """Record the `.grad` tensors, which FSDP2 sets only after the reduce has returned."""
+        grads, self._grads = self._grads, {}
+        if self._outcome is None:
+            return
+        grads.update((index, self.unit.params[index].sharded_param.grad) for index in self._present)
+        for index, grad in grads.items():
+            self._grads_summed_in_node.pop(index, None)
+            if self._outcome is Outcome.SUMMED_IN_NODE:
+                self._grads_summed_in_node[index] = grad
+
+    @torch.no_grad()
+    def _finish_backward(self) -> None:
+        """Deliver what is in flight. After the last micro-batch, also reduce the sums that it did not take along."""
+        self._deferred.wait()
+        if self._exchange.accumulating() or not self._grads_summed_in_node:
+            return
+        self._discard_sums_of_replaced_grads()
+        grads, self._grads_summed_in_node = dict(sorted(self._grads_summed_in_node.items())), {}
+        layout, offsets = self._layout(tuple(grads))
+        self._add_to(grads, offsets, self._deferred.reduce_leftover(layout, offsets[-1]))
+
+    def _add_to(self, grads: dict[int, Any], offsets: list[int], result: Tensor) -> None:
+        for (index, grad), offset in zip(grads.items(), offsets, strict=False):
+            local, values = grad.to_local(), without_padding(self.unit.params[index], result, offset)
+            local.add_(values.to(local.device), alpha=1 / self._divisor)
+
+    def _discard_sums_of_replaced_grads(self) -> None:
+        """Treat a `.grad` that the user has replaced, or set to None, as thrown away."""
+        self._deferred.discard(
+            self.unit.names[index]
+            for index, grad in self._grads_summed_in_node.items()
+            if self.unit.params[index].sharded_param.grad is not grad
+        )
 
     def _is_read_at_once(self) -> bool:
-        """One rank alone may have a hook, for logging, yet all must hold a micro-batch or none. They agree once."""
+        """Return whether something reads the gradient as soon as the reduce returns."""
         hooked = self.unit.has_gradient_hooks()
         if not self._exchange.should_sum_in_node(self._reducer):
             return hooked or self.unit.copies_gradients_to_host()
+        # One rank alone may have a hook, for logging, but all ranks or none must sum in the node. They agree once.
         if self._hooked_anywhere is None:
             flag = torch.full((1,), int(hooked), device=self._exchange.device)
             dist.all_reduce(flag, group=self.unit.replicas or self.unit.shards)
@@ -101,32 +148,10 @@ class GradientHook(Allocating):
         return self._hooked_anywhere
 
     def _make_layout(self, present: tuple[int, ...]) -> tuple[Layout, list[int]]:
+        """Return the layout of a buffer with the parameters `present`, and their offsets in this rank's shard."""
         unit = self.unit
         offsets = unit.offsets(present)
         if not unit.replicas:
             return unit.sharded_layout(present), offsets
-        sizes = map(unit.own_size, present)
-        return self._reducer.all_reduce_layout(
-            zip((unit.names[i] for i in present), offsets, sizes, strict=False)
-        ), offsets
-
-
-class _Gradients:
-    """The `.grad` tensors that one reduce went into. A result never goes to any that replace them."""
-
-    def __init__(self, params: list[Any], offsets: list[int], factor: float) -> None:
-        self._params, self._offsets, self._factor = params, offsets, factor
-        self._grads: list[Any] = []
-
-    def bind(self) -> None:
-        self._grads = [param.sharded_param.grad for param in self._params]
-
-    def is_current(self) -> bool:
-        return all(
-            param.sharded_param.grad is grad for param, grad in zip(self._params, self._grads, strict=True)
-        )
-
-    def add(self, result: Tensor) -> None:
-        for param, grad, offset in zip(self._params, self._grads, self._offsets, strict=False):
-            local = grad.to_local()
-            local.add_(without_padding(param, result, offset).to(local.device), alpha=self._factor)
+        parameters = zip((unit.names[i] for i in present), offsets, map(unit.own_size, present), strict=False)
+        return self._reducer.all_reduce_layout(parameters), offsets

@@ -1,4 +1,4 @@
-"""The FSDP2 units whose weights cannot be compressed."""
+"""Refusing the FSDP2 units whose weights cannot be compressed."""
 
 from loco_hf.adapters.fsdp2.copies import inner_tensors
 from loco_hf.adapters.fsdp2.units import Unit, collectives
@@ -9,6 +9,7 @@ from loco_hf.config import LoCoConfig
 
 
 def check_gather(unit: Unit, config: LoCoConfig) -> None:
+    """Raise if the unit's all-gather cannot be compressed with the chosen `weight_bits`."""
     if type(unit.group._all_gather_comm) is not collectives.DefaultAllGather:
         raise refuse_second_hook("FSDP2's all-gather", unit.group._all_gather_comm)
     for index, name in enumerate(unit.names):
@@ -37,7 +38,7 @@ def _is_quantized(unit: Unit, index: int) -> bool:
 
 
 def _is_stored_as_gathered(unit: Unit, index: int) -> bool:
-    """Otherwise there is nothing in which to look for edits."""
+    """Return whether the gathered tensors are kept, and not made anew. Only then can edits be found in them."""
     if not unit.gathers_itself(index):
         return True
     once, again = inner_tensors(unit.params[index]), inner_tensors(unit.params[index])

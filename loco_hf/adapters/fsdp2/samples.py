@@ -1,4 +1,4 @@
-"""Showing the self-check FSDP2's gradients and weights, one parameter's own tensors at a time."""
+"""Showing the self-check FSDP2's gradients and weights, read from each parameter and not from LoCo's layouts."""
 
 import functools
 import math
@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from loco_hf.adapters.courier import Courier
 from loco_hf.adapters.fsdp2.units import Unit
 from loco_hf.adapters.private import after_backward, in_backward, override, require, surround
 from loco_hf.adapters.versions import unreduced_gradients
 from loco_hf.codec import DTYPES
+from loco_hf.comm.deferred import DeferredReduce
 from loco_hf.comm.exchange import Exchange
 from loco_hf.self_check.gradients import GradientSample
 from loco_hf.self_check.schedule import SelfCheck
@@ -22,8 +22,12 @@ from loco_hf.self_check.windows import ParameterInfo
 
 
 class GradientSamples:
-    def __init__(self, units: list[Unit], check: SelfCheck, exchange: Exchange, courier: Courier) -> None:
-        self._units, self._check, self._exchange, self._courier = units, check, exchange, courier
+    """Passes FSDP2's gradients to the self-check, and tells it when a backward pass ends."""
+
+    def __init__(
+        self, units: list[Unit], check: SelfCheck, exchange: Exchange, deferred: DeferredReduce
+    ) -> None:
+        self._units, self._check, self._exchange, self._deferred = units, check, exchange, deferred
         # Units that have reduced in this pass; those that FSDP2 has not waited for; those with a sum left in the node.
         self._reduced: dict[Unit, None] = {}
         self._open: set[Unit] = set()
@@ -39,6 +43,7 @@ class GradientSamples:
             check.add_groups([*_groups(unit), *mesh.get_all_groups()])
 
     def attach(self, undo: ExitStack) -> None:
+        """Sample each unit's gradients before and after their reduce, until `undo` is closed."""
         if not self._exchange.config.self_check:
             return
         for unit in self._units:
@@ -77,7 +82,7 @@ class GradientSamples:
 
     @torch.no_grad()
     def _end_pass(self) -> None:
-        if not self._reduced or self._open or self._partial or not self._courier.is_empty():
+        if not self._reduced or self._open or self._partial or not self._deferred.is_empty():
             return
         if (sample := self._check.gradients) is not None:
             for unit in self._reduced:
@@ -91,7 +96,6 @@ class GradientSamples:
 def sample_gathers(unit: Unit, check: SelfCheck, has_changed: Callable[[], bool], undo: ExitStack) -> None:
     """Sample each pass's first gather of `unit`, and any other for which `has_changed()`."""
     group = unit.group
-    require(group, "wait_for_unshard", "_all_gather_result")
     assert unit.shards is not None
     plain = {
         name: param
@@ -100,13 +104,13 @@ def sample_gathers(unit: Unit, check: SelfCheck, has_changed: Callable[[], bool]
     }
     for name, param in plain.items():
         check.gathered[name] = ParameterInfo(param._orig_size.numel(), (unit.shards,))
-    stock, sampled_in = group.wait_for_unshard, -1
+    original, sampled_in = group.wait_for_unshard, -1
 
     @torch.compiler.disable
     def wait_for_unshard(*args: Any, **kwargs: Any) -> None:
         nonlocal sampled_in
         from_masters = group._all_gather_result is not None and not group.is_sharded_post_forward
-        stock(*args, **kwargs)
+        original(*args, **kwargs)
         # By backward the masters may have been edited, and forward's weights are then the right ones.
         due = from_masters and (has_changed() or (sampled_in != check.passes and not in_backward()))
         if due and check.weights is not None:
@@ -142,7 +146,7 @@ def _subject(unit: Unit, param: Any) -> ParameterInfo:
 
 
 def _own_gradient(param: Any) -> Tensor | None:
-    """What autograd has left on this rank, with what earlier micro-batches left."""
+    """Return this rank's unreduced gradient, with that of earlier micro-batches."""
     if not hasattr(param, "_unsharded_param"):
         return None
     gradients = [param._get_grad_inner_tensor(part) for part in unreduced_gradients(param)]
@@ -157,7 +161,7 @@ def _in_shard_order(unit: Unit, param: Any, whole: Tensor) -> Tensor:
 
 
 def _offset(unit: Unit, param: Any) -> int:
-    """A DTensor's shards are cut as `torch.chunk` cuts."""
+    """Return where this rank's shard starts in `_in_shard_order`. A DTensor is cut as `torch.chunk` cuts."""
     shape, dim = param._orig_size, param.fsdp_placement.dim
     if unit.shards is None or not shape[dim]:
         return 0

@@ -39,6 +39,8 @@ _GROUP_NAMES = (
     "_reduce_scatter_comm",
     "_all_gather_comm",
     "_all_reduce_hook",
+    "_all_gather_result",
+    "wait_for_unshard",
 )
 _PARAM_NAMES = (
     "sharded_param",
@@ -54,14 +56,19 @@ _PARAM_NAMES = (
 
 
 class Allocating:
-    """The part of FSDP2's interface for custom collectives that we have nothing to add to."""
+    """The `allocate` method that FSDP2 requires of a custom collective."""
 
     def allocate(self, size: Sequence[int], *, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Return an ordinary empty tensor."""
         return torch.empty(size, dtype=dtype, device=device)
 
 
 class Unit:
-    """One group of parameters that FSDP2 communicates together. Parameters are given by their index in it."""
+    """One group of parameters that FSDP2 communicates together. Methods take a parameter by its index in the group.
+
+    `shards` and `replicas` are the process groups that it is sharded and replicated over. Each is None if it would
+    have only one rank.
+    """
 
     def __init__(self, module: FSDPModule, group: Any, paths: dict[nn.Module, str]) -> None:
         group_names, param_names = versions.names_for_reduce(group)
@@ -79,16 +86,17 @@ class Unit:
         self.replicas = _if_several(getattr(group.mesh_info, "replicate_process_group", None))
 
     def parameters_in_modules(self) -> list[Tensor]:
-        """As the modules have them now, which after a load is not always what FSDP2 last saw."""
+        """Return the parameters as the modules have them now. After a load, FSDP2 may still know older ones."""
         return [getattr(param._module_info.module, param._module_info.param_name) for param in self.params]
 
     def gather_dtype(self, index: int) -> torch.dtype:
+        """Return the dtype in which a parameter is gathered."""
         param = self.params[index]
         stored: torch.dtype = param.sharded_param.dtype
         return (param.mp_policy.param_dtype or stored) if stored.is_floating_point else stored
 
     def bytes_gathered(self) -> int:
-        """By forward and backward together. A unit that is resharded to fewer ranks is gathered from all once."""
+        """Return the full size of what one forward and one backward pass gather from all shards."""
         after_forward = getattr(self.group.post_forward_mesh_info, "shard_process_group", None)
         again = (
             after_forward is not None
@@ -102,35 +110,37 @@ class Unit:
         return int(sum(sizes)) * (1 + again)
 
     def gathers_itself(self, index: int) -> bool:
-        """Whether it is a tensor subclass that tells FSDP2 what to gather, as torchao's do."""
+        """Return whether a parameter is a tensor subclass that tells FSDP2 what to gather, as torchao's do."""
         return hasattr(self.params[index].sharded_param.to_local(), "fsdp_pre_all_gather")
 
     def reduce_dtype(self, index: int) -> torch.dtype:
+        """Return the dtype in which a parameter's gradient is reduced."""
         param = self.params[index]
         own = self.gather_dtype(index) if versions.reduces_as_gathered(param) else param.sharded_param.dtype
         return param.mp_policy.reduce_dtype or own
 
     def with_gradient(self) -> tuple[int, ...]:
-        """The parameters that `post_backward` is about to put in the buffer, in the buffer's order."""
+        """Return the parameters that `post_backward` is about to put in the buffer, in the buffer's order."""
         return versions.about_to_reduce(self.group)
 
     def foreign_reduce(self) -> Any:
-        """What someone has put in place of the reduce that we would take over, or None."""
+        """Return the custom collective that is already in place of the reduce that LoCo needs, or None."""
         group = self.group
         if not self.replicas:
-            own, stock = group._reduce_scatter_comm, collectives.DefaultReduceScatter
+            own, original = group._reduce_scatter_comm, collectives.DefaultReduceScatter
         elif versions.has_collective(group, "all_reduce"):
             require(collectives, "DefaultAllReduce")
-            own, stock = group._all_reduce_comm, collectives.DefaultAllReduce
+            own, original = group._all_reduce_comm, collectives.DefaultAllReduce
         else:
             return self.replicas if isinstance(self.replicas, ReplicaGroup) else None
-        return None if type(own) is stock else own
+        return None if type(own) is original else own
 
     def take_over(self, undo: ExitStack, kind: str, collective: Any) -> None:
         """Replace the "all_gather" or "reduce_scatter" until `undo` is closed."""
         versions.set_collective(undo, self.module, self.group, kind, collective)
 
     def take_over_replicas(self, undo: ExitStack, all_reduce: Callable[[Tensor, float], None]) -> None:
+        """Replace the all-reduce across replicas until `undo` is closed."""
         assert self.replicas is not None
         if versions.has_collective(self.group, "all_reduce"):
             self.take_over(undo, "all_reduce", ReplicaAllReduce(all_reduce))
@@ -140,16 +150,16 @@ class Unit:
             override(undo, self.group, "mesh_info", mesh_info)
 
     def has_gradient_hooks(self) -> bool:
-        """Whether user code reads the result as soon as the reduce returns."""
+        """Return whether user code reads the gradient as soon as the reduce returns."""
         hooks = (param.sharded_param._post_accumulate_grad_hooks for param in self.params)
         return self.group._all_reduce_hook is not None or any(hooks)
 
     def copies_gradients_to_host(self) -> bool:
-        """Such a copy is still under way during backward, so nothing can be added to it."""
+        """Return whether gradients are offloaded. That copy is asynchronous, so nothing can be added to it later."""
         return self.group.device.type != "cpu" and any(param.offload_to_cpu for param in self.params)
 
-    def divisors(self, dtype: torch.dtype) -> tuple[float, float]:
-        """What FSDP2 has multiplied the gradient by before our exchange, and what it divides by afterwards."""
+    def scaling(self, dtype: torch.dtype) -> tuple[float, float]:
+        """Return what FSDP2 multiplies the gradient by before our exchange, and what it divides by afterwards."""
         group = self.group
         before, after, scatter_op, _ = collectives._get_gradient_divide_factors(
             getattr(group.mesh_info, "shard_process_group", None),
@@ -159,44 +169,45 @@ class Unit:
             group.gradient_divide_factor,
             group.force_sum_reduction_for_comms,
         )
-        unit = 1 / (before or 1)
+        prescale = 1 / (before or 1)
         if self.replicas and self.shards and scatter_op == dist.ReduceOp.SUM:
-            unit *= self.shards.size()
-        return unit, after or 1
+            prescale *= self.shards.size()
+        return prescale, after or 1
 
     def offsets(self, indices: Iterable[int]) -> list[int]:
-        """Where each parameter starts in a shard, and then the shard's size."""
+        """Return where each parameter starts in a shard, followed by the shard's size."""
         return [0, *accumulate(self.params[index].padded_sharded_param_size.numel() for index in indices)]
 
     def sharded_layout(self, indices: Sequence[int]) -> Layout:
-        """A buffer is `[ranks, shard]`, and each row has one chunk of every parameter, padded."""
-        return Layout.interleaved((self.names[index], *self.chunk_and_size(index)) for index in indices)
+        """Return the layout of FSDP2's buffer for these parameters."""
+        return Layout.interleaved((self.names[index], *self.part_and_size(index)) for index in indices)
 
-    def chunk_and_size(self, index: int) -> tuple[int, int]:
-        """A rank's padded part of a parameter, and how much of all ranks' parts, end to end, must travel."""
+    def part_and_size(self, index: int) -> tuple[int, int]:
+        """Return the size of one rank's padded part of a parameter, and how much of all ranks' parts must travel."""
         assert self.shards is not None
         param = self.params[index]
-        chunk = param.padded_sharded_param_size.numel()
-        return chunk, param._orig_size.numel() if self._pads_at_end(index) else chunk * self.shards.size()
+        part = param.padded_sharded_param_size.numel()
+        return part, param._orig_size.numel() if self._pads_at_end(index) else part * self.shards.size()
 
     def own_size(self, index: int) -> int:
-        """How much of this rank's padded chunk must travel."""
+        """Return how much of this rank's padded part of a parameter must travel."""
         param = self.params[index]
         shape = param.sharded_size if self._pads_at_end(index) else param.padded_sharded_param_size
         return int(shape.numel())
 
     def _pads_at_end(self, index: int) -> bool:
-        """A parameter that is sharded on a later dimension has its padding between its rows."""
+        """Return whether all padding is at the end. Sharding on a later dimension puts it between the rows."""
         return bool(self.params[index].fsdp_placement.dim == 0)
 
 
 def without_padding(param: Any, shard: Tensor, offset: int) -> Tensor:
-    """A view of one parameter's values in a reduced shard, shaped as its local gradient."""
+    """Return a view of one parameter's values in a reduced shard, shaped as its local gradient."""
     padded = param.padded_sharded_param_size
     return shard[offset : offset + padded.numel()].view(padded)[tuple(map(slice, param.sharded_size))]
 
 
 def find_units(model: nn.Module) -> list[Unit]:
+    """Return all FSDP2 units of the model."""
     if collectives is None:
         raise missing(_COLLECTIVES)
     require(collectives, "DefaultAllGather", "DefaultReduceScatter", "_get_gradient_divide_factors")

@@ -14,6 +14,7 @@ from loco_hf.adapters.local.wrapper import Wrapper
 from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, require
 from loco_hf.comm.background import Background
+from loco_hf.comm.reducer import Reduction
 from loco_hf.errors import LoCoError
 from loco_hf.rounds.replica_group import ReplicaGroup
 from loco_hf.rounds.shards import Bucket
@@ -23,7 +24,7 @@ class LocalDDP(Wrapper):
     """Gives DDP the replica group as its process group, so that its gradients and broadcasts stay there."""
 
     def __init__(self, adapter: DDPAdapter) -> None:
-        self._ddp, self._names = adapter.served
+        self._ddp, self._names = adapter.wrapper_and_names
         ddp: Any = self._ddp
         require(ddp, "_update_process_group")
         require(ddp.reducer, "_push_all_rebuilt_params")
@@ -86,7 +87,7 @@ class LocalDDP(Wrapper):
         if self.group.replicas is None:
             return background.pass_through(buffer)
         own_bucket = self._bucket(tuple((self._names[each], each.numel()) for each in bucket.parameters()))
+        job = Reduction(own_bucket.layout, replicate=True)
         return background.submit(
-            lambda: own_bucket.all_gather(self.group.reducer.hold(own_bucket.layout, buffer, None), buffer),
-            buffer,
+            buffer, lambda: own_bucket.all_gather(self.group.reducer.sum_in_node(job, buffer), buffer)
         )

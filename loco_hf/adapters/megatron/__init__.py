@@ -1,1 +1,1 @@
-"""megatron-core's DDP and distributed optimizer."""
+"""The adapter for megatron-core's DistributedDataParallel."""

@@ -1,4 +1,4 @@
-"""Following megatron-core's model chunks and their optimizer."""
+"""Hooking megatron-core's model chunks and their optimizer."""
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -25,10 +25,13 @@ from loco_hf.errors import LoCoError
 
 
 class MegatronAdapter(Adapter):
+    """Connects megatron-core to LoCo, by replacing the gradient and parameter syncs of each bucket group."""
+
     weights: Any = None
 
     @staticmethod
     def matches(model: Any) -> bool:
+        """Return whether the model, or each in a list of model chunks, is in Megatron's DDP."""
         chunks = _chunks(model)
         return bool(chunks) and all(isinstance(chunk, DistributedDataParallel) for chunk in chunks)
 
@@ -61,6 +64,7 @@ class MegatronAdapter(Adapter):
         self._samples = GradientSamples(self._chunks[0], self._groups, self.self_check)
 
     def find_optimizer(self, given: Any) -> Any:
+        """Return Megatron's optimizer, or else the torch optimizers. With `weight_bits`, also plan its gathers."""
         if isinstance(given, list | tuple) and any(isinstance(each, MegatronOptimizer) for each in given):
             raise LoCoError("Give install() Megatron's optimizers as one ChainedOptimizer, not as a list.")
         if not isinstance(given, MegatronOptimizer):
@@ -81,6 +85,7 @@ class MegatronAdapter(Adapter):
         return given
 
     def bytes_still_needed(self, optimizer: Any) -> int:
+        """Return the size of the optimizer state that is not yet allocated. The gradient buffers exist already."""
         parts = getattr(
             optimizer, "chained_optimizers", optimizer if isinstance(optimizer, list) else [optimizer]
         )
@@ -89,36 +94,52 @@ class MegatronAdapter(Adapter):
         return optimizers.bytes_still_needed(found, self.exchange.device, with_gradients=False)
 
     def bytes_gathered_between_nodes(self) -> float:
-        buckets = [bucket for group in self._groups for bucket in group.buckets]
-        gathered = [bucket for bucket in buckets if bucket.stock.param_data is not None]
-        return sum(each.stock.param_data.nbytes for each in gathered if self.exchange.spans_nodes(each.group))
+        """Return the full size of the weights that the distributed optimizer gathers across nodes in a step."""
+        return sum(size for group, size in self._weight_gathers() if self.exchange.spans_nodes(group))
 
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
+        """Take over the bucket groups' syncs until `undo` is closed."""
         undo.callback(self._background.close)
         for group in self._groups:
-            override(undo, group.stock, "start_grad_sync", group.start_grad_sync)
+            override(undo, group.megatron, "start_grad_sync", group.start_grad_sync)
             undo.callback(group.drain)
         self._samples.attach(undo)
         if self.weights:
             self.weights.attach(undo)
 
     def hook_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
+        """Call `check` and `after` around each step that did not overflow, and clear the error after one that did."""
         if not isinstance(optimizer, MegatronOptimizer):
             super().hook_steps(optimizer, check, after, undo)
             return
-        stock = optimizer.prepare_grads
+        original = optimizer.prepare_grads
 
         def prepare_grads() -> Any:
             # Every rank must clear, or the errors of a weight that tensor-parallel ranks share would differ.
-            if overflowed := stock():
+            if overflowed := original():
                 self.exchange.compressor.clear()
             return overflowed
 
+        def after_step() -> None:
+            for group, size in self._weight_gathers():
+                self.exchange.count_collective(group, size, compressed=self.weights is not None)
+            after()
+
         override(undo, optimizer, "prepare_grads", prepare_grads)
-        surround(undo, optimizer, "step_with_ready_grads", lambda: check(0, True), after)
+        surround(undo, optimizer, "step_with_ready_grads", lambda: check(0, True), after_step)
 
     def loss_scale_reader(self, scaler: Any) -> Callable[[], Tensor | None]:
+        """Return a function that reads the loss scale of Megatron's optimizer."""
         return getattr(self._optimizer, "get_loss_scale", None) or super().loss_scale_reader(scaler)
+
+    def _weight_gathers(self) -> list[tuple[Any, int]]:
+        """Return the process group and the bytes of each gather that the distributed optimizer makes in a step."""
+        buckets = [bucket for group in self._groups for bucket in group.buckets]
+        return [
+            (each.group, each.megatron.param_data.nbytes)
+            for each in buckets
+            if each.megatron.param_data is not None
+        ]
 
 
 def _chunks(model: Any) -> list[Any]:

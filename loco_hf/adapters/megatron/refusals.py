@@ -1,4 +1,4 @@
-"""The megatron-core versions and settings that LoCo cannot serve."""
+"""Refusing the megatron-core releases and settings that LoCo does not support."""
 
 import functools
 from typing import Any
@@ -14,6 +14,7 @@ require_names = functools.partial(require, tested=tested("megatron-core"))
 
 
 def check_settings(settings: Any, model_config: Any, config: LoCoConfig) -> None:
+    """Raise if the DDP or model config would bypass LoCo, and name the setting to change."""
     if getattr(model_config, "cuda_graph_impl", None) == "local" and "full_iteration" in str(
         model_config.cuda_graph_scope
     ):
@@ -23,7 +24,7 @@ def check_settings(settings: Any, model_config: Any, config: LoCoConfig) -> None
         )
     if settings.num_distributed_optimizer_instances > 1:
         raise LoCoError(
-            "LoCo cannot serve Megatron's all-reduce across optimizer instances. Set "
+            "LoCo does not support Megatron's all-reduce across optimizer instances. Set "
             "num_distributed_optimizer_instances=1; LoCo itself reduces inside each node first."
         )
     if not settings.use_distributed_optimizer:
@@ -31,6 +32,7 @@ def check_settings(settings: Any, model_config: Any, config: LoCoConfig) -> None
 
 
 def check_gather(optimizer: Any, buffers: list[Any], config: LoCoConfig) -> None:
+    """Raise if the optimizer's parameter gather cannot be compressed."""
     if optimizer.config.use_precision_aware_optimizer:
         refuse_weight_bits(config, "the master weights are hidden. Turn off use_precision_aware_optimizer")
     if optimizer.config.reuse_grad_buf_for_mxfp8_param_ag or any(

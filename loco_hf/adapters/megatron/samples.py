@@ -16,7 +16,10 @@ from loco_hf.self_check.windows import ParameterInfo
 
 
 class GradientSamples:
-    """A pass ends when every bucket group has finished, before Megatron scales the gradients or adds other ranks'."""
+    """Passes Megatron's gradients to the self-check.
+
+    A pass ends when every bucket group has finished, before Megatron scales the gradients or adds other ranks'.
+    """
 
     def __init__(self, chunk: Any, groups: list[BucketGroup], check: SelfCheck) -> None:
         require_names(chunk, "dp_cp_group", "tp_group", "pp_group")
@@ -25,21 +28,22 @@ class GradientSamples:
         self._divisor = 1 if chunk.config.calculate_per_token_loss else chunk.dp_cp_group.size()
         self._finished: set[BucketGroup] = set()
         for group in groups:
-            require_names(group.stock, "finish_grad_sync")
+            require_names(group.megatron, "finish_grad_sync")
             for bucket in group.buckets:
                 copies = 1 if bucket.buffer.ddp_config.use_distributed_optimizer else bucket.group.size()
                 for name, param in bucket.params.items():
                     check.trained[name] = ParameterInfo(param.numel(), (bucket.group,), copies)
 
     def attach(self, undo: ExitStack) -> None:
+        """Sample each bucket group's gradients before and after their sync, until `undo` is closed."""
         for group in self._groups:
-            surround(undo, group.stock, "start_grad_sync", functools.partial(self._before_reduce, group))
-            surround(undo, group.stock, "finish_grad_sync", after=functools.partial(self._finish, group))
+            surround(undo, group.megatron, "start_grad_sync", functools.partial(self._before_reduce, group))
+            surround(undo, group.megatron, "finish_grad_sync", after=functools.partial(self._finish, group))
 
     @torch.no_grad()
     def _before_reduce(self, group: BucketGroup) -> None:
-        # A first batch starts each exchange twice, and the second call finds it under way.
-        if (sample := self._check.gradients) is not None and group.stock.grad_reduce_handle is None:
+        # A first batch starts each exchange twice, and the second call finds it in flight.
+        if (sample := self._check.gradients) is not None and group.megatron.grad_reduce_handle is None:
             for bucket in group.buckets:
                 for name, param in bucket.params.items():
                     sample.record_local(name, param.main_grad.view(-1), replace=True)
@@ -50,7 +54,7 @@ class GradientSamples:
             for bucket in group.buckets:
                 for name, param in bucket.params.items():
                     sample.record_result(
-                        name, *_own_part(bucket, bucket.stock.grad_data, param.main_grad), self._divisor
+                        name, *_own_part(bucket, bucket.megatron.grad_data, param.main_grad), self._divisor
                     )
         self._finished.add(group)
         if len(self._finished) == len(self._groups):
@@ -59,15 +63,16 @@ class GradientSamples:
 
 
 def add_gathered(bucket: Bucket, check: SelfCheck) -> None:
+    """Tell the self-check that the bucket's weights are gathered by LoCo."""
     check.gathered.update(
         {name: ParameterInfo(param.numel(), (bucket.group,)) for name, param in bucket.params.items()}
     )
 
 
 def own_weights(bucket: Bucket) -> Iterator[tuple[str, Tensor, Tensor, int]]:
-    """Each parameter's name and values, this rank's part of them, and that part's offset."""
+    """Yield each parameter's name and values, this rank's part of them, and that part's offset."""
     for name, param in bucket.params.items():
-        yield name, param.detach().view(-1), *_own_part(bucket, bucket.stock.param_data, param.detach())
+        yield name, param.detach().view(-1), *_own_part(bucket, bucket.megatron.param_data, param.detach())
 
 
 def _own_part(bucket: Bucket, buffer: Tensor, view: Any) -> tuple[Tensor, int]:

@@ -1,6 +1,7 @@
-"""The distributed optimizer's parameter gather, compressed for `weight_bits`."""
+"""Compressing the parameter gather of Megatron's distributed optimizer."""
 
 import functools
+from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
@@ -15,16 +16,19 @@ from loco_hf.adapters.megatron.samples import add_gathered, own_weights
 from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_weight_bits
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.stages import Finish
 from loco_hf.comm.weights.changes import ChangeTracker
 from loco_hf.comm.weights.node_copy import NodeCopy
 from loco_hf.comm.weights.quantized import QuantizedGather
+from loco_hf.comm.work import returns_work
 from loco_hf.errors import LoCoError
 from loco_hf.self_check.schedule import SelfCheck
 
 
 class Weights:
-    """`weight_bits`. The model holds rounded weights between steps, and exact ones for whatever saves them."""
+    """Replaces those gathers for `weight_bits`.
+
+    The model holds rounded weights between steps, and exact ones for whatever saves them.
+    """
 
     def __init__(
         self,
@@ -45,6 +49,7 @@ class Weights:
             refuse_weight_bits(exchange.config, "give install() the distributed optimizer of the whole model")
 
     def attach(self, undo: ExitStack) -> None:
+        """Hook the gathers, and whatever saves or loads weights, until `undo` is closed."""
         for owner in self._owners:
             owner.attach(self.make_exact, undo)
         for module in self._modules:
@@ -55,7 +60,7 @@ class Weights:
         undo.callback(self.make_exact)
 
     def make_exact(self) -> None:
-        """All ranks must call it."""
+        """Gather the exact weights into the model. All ranks must call it."""
         for gather in self._gathers:
             gather.make_exact()
 
@@ -94,7 +99,7 @@ class _Owner:
 
     def attach(self, make_exact: StepHook, undo: ExitStack) -> None:
         for gather in self.gathers:
-            override(undo, gather.group.stock, "start_param_sync", gather.start_param_sync)
+            override(undo, gather.group.megatron, "start_param_sync", gather.start_param_sync)
         for name in self.COLLECTIVE:
             surround(undo, self._optimizer, name, before=make_exact)
         surround(undo, self._optimizer, "step_with_ready_grads", before=self._before_step)
@@ -118,7 +123,7 @@ class _Owner:
 
 
 class _Changes:
-    """Which weights only the optimizer has moved. An edit may be to the model, or to the masters, or to both."""
+    """Tracks which weights only the optimizer has moved. An edit may be to the model, the masters, or both."""
 
     def __init__(self, buckets: list[Bucket], exchange: Exchange) -> None:
         watched = [pair for bucket in buckets for pair in bucket.own_weights().items()]
@@ -153,7 +158,7 @@ class _Changes:
         self._stepping, self._unchecked = False, True
 
     def take(self, names: list[str]) -> tuple[set[str], set[str]]:
-        """Of `names`, those to send in full and those to send as a difference."""
+        """Return which of `names` to send in full, and which as a delta."""
         if self._unchecked:
             self._any.agree()
             self._late.agree()
@@ -170,21 +175,23 @@ class _Gather:
     def __init__(
         self, group: BucketGroup, exchange: Exchange, changes: _Changes | None, check: SelfCheck
     ) -> None:
-        self.group, self._stock_sync = group, group.stock.start_param_sync
+        self.group, self._original_sync = group, group.megatron.start_param_sync
         self.shards = [_Shard(bucket, exchange, changes, check) for bucket in group.buckets]
         self.due = self.rounded = False
 
     def start_param_sync(self, force_sync: bool = False) -> None:
-        stock = self.group.stock
+        megatron = self.group.megatron
         if force_sync:
             self._gather_exact()
-        elif stock.param_gather_handle is not None or not (self.due or self.rounded):
-            self._stock_sync()
+        elif megatron.param_gather_handle is not None or not (self.due or self.rounded):
+            self._original_sync()
         else:
             if self.due:
                 starts = [functools.partial(shard.start_gather, not self.rounded) for shard in self.shards]
-                stock.param_gather_handle = self.group.run(starts, stock.ddp_config.overlap_param_gather)
-            self.due, self.rounded, stock.param_gather_dispatched = False, True, True
+                megatron.param_gather_handle = self.group.start(
+                    starts, megatron.ddp_config.overlap_param_gather
+                )
+            self.due, self.rounded, megatron.param_gather_dispatched = False, True, True
 
     def make_exact(self) -> None:
         if self.due or self.rounded:
@@ -196,22 +203,22 @@ class _Gather:
             shard.restore()
 
     def _gather_exact(self) -> None:
-        if self.group.stock.param_gather_handle is not None:
-            # With a gather under way, Megatron only waits for it.
-            self._stock_sync(force_sync=True)
+        if self.group.megatron.param_gather_handle is not None:
+            # With a gather in flight, Megatron only waits for it.
+            self._original_sync(force_sync=True)
         self.restore_own()
-        self._stock_sync(force_sync=True)
+        self._original_sync(force_sync=True)
         self.due = self.rounded = False
 
 
 class _Shard:
-    """This rank's part of a bucket's weights. Decoding overwrites it, so its exact values are kept aside."""
+    """This rank's part of a bucket's weights. Decoding overwrites it, so its exact values are kept in a backup."""
 
     def __init__(
         self, bucket: Bucket, exchange: Exchange, changes: _Changes | None, check: SelfCheck
     ) -> None:
         self._all, self._changes, self._backend = (
-            bucket.stock.param_data,
+            bucket.megatron.param_data,
             changes,
             exchange.compressor.backend,
         )
@@ -219,17 +226,22 @@ class _Shard:
         add_gathered(bucket, check)
         self._own = bucket.own(self._all)
         self._exact = torch.empty_like(self._own)
-        self._runs, self._pieces = list(bucket.own_runs().values()), bucket.own_weights()
-        self._decoded = torch.zeros(len(self._runs), dtype=torch.int64, device=exchange.device)
+        self._slices, self._own_weights = list(bucket.own_slices().values()), bucket.own_weights()
+        self._decoded = torch.zeros(len(self._slices), dtype=torch.int64, device=exchange.device)
         self._overwritten = False
         kind = NodeCopy if exchange.config.weight_bits == 4 else QuantizedGather
         link = exchange.weight_link(bucket.group)
         copied = NodeCopy.size(link, bucket.layout) if kind is NodeCopy else 0
         exchange.weight_bytes += (len(self._own) + copied) * self._own.element_size()
-        self._route = kind(link, bucket.layout, self._backend, exchange.config.block_size)
+        self._gatherer = kind(link, bucket.layout, self._backend, exchange.config.block_size)
 
-    def start_gather(self, in_full: bool) -> Finish:
-        """`in_full` is for the first gather after an exact one, which a resumed run makes without a copy."""
+    @returns_work
+    def start_gather(self, in_full: bool) -> Iterator[None]:
+        """Start gathering the bucket.
+
+        `in_full` sends every weight exactly. It is for the first gather after an exact one, which a resumed run has
+        to make without a copy.
+        """
         self._exact.copy_(self._own)
         sample = self._check.weights
         masters = (
@@ -237,34 +249,32 @@ class _Shard:
             if sample
             else []
         )
-        if isinstance(self._route, NodeCopy):
+        if isinstance(self._gatherer, NodeCopy):
             assert self._changes is not None
-            edited, moved = self._changes.take(list(self._pieces))
+            edited, moved = self._changes.take(list(self._own_weights))
             if in_full:
-                edited, moved = set(self._pieces), set()
-            finish = self._route.start(self._exact, self._all, edited, moved)
+                edited, moved = set(self._own_weights), set()
+            work = self._gatherer.start_gather(self._exact, self._all, edited, moved)
         else:
-            finish = self._route.start(self._exact, self._all)
+            work = self._gatherer.start(self._exact, self._all)
+        yield
 
-        def finish_and_note() -> None:
-            finish()
-            if sample:
-                for weights in masters:
-                    sample.record(*weights)
-            self._decoded.copy_(self._hashes())
-            self._overwritten = True
-
-        return finish_and_note
+        work.wait()
+        if sample:
+            for weights in masters:
+                sample.record(*weights)
+        self._decoded.copy_(self._hashes())
+        self._overwritten = True
 
     def restore(self) -> None:
         """Put the exact values back, except in parameters that were edited since."""
         if not self._overwritten:
             return
         self._overwritten = False
-        for run, edited in zip(self._runs, (self._hashes() != self._decoded).tolist(), strict=True):
+        for place, edited in zip(self._slices, (self._hashes() != self._decoded).tolist(), strict=True):
             if edited:
-                self._exact[run] = self._own[run]
+                self._exact[place] = self._own[place]
         self._own.copy_(self._exact)
 
     def _hashes(self) -> Tensor:
-        return self._backend.fingerprint(list(self._pieces.values()))
+        return self._backend.fingerprint(list(self._own_weights.values()))

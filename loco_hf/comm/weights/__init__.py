@@ -1,1 +1,1 @@
-"""Compressed all-gathers of weights."""
+"""Compressed all-gathers of sharded weights, for `weight_bits`."""

@@ -1,26 +1,31 @@
-"""Knowing which weights changed, and how, so that the node's copy is never stale."""
+"""Finding out which master weights have changed, and how, so that the node's copy is never stale."""
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 
 import torch
 from torch import Tensor
+from torch.profiler import record_function
 
 from loco_hf.codec import select_backend
 from loco_hf.comm import world
 from loco_hf.comm.link import Link
 
-# SENT is moved by the optimizer, and unchanged since `mark_sent`. Where ranks differ, the later one counts.
-FRESH, SENT, MOVED, EDITED = range(4)
+# What has happened to a parameter since its copy was last updated. Where ranks differ, the highest counts.
+UNCHANGED = 0
+PREFETCHED = 1  # The optimizer moved it, and it has not changed since its delta was prefetched.
+MOVED = 2  # The optimizer moved it.
+EDITED = 3  # Something else changed it, such as a load or the user's code.
 ALL = slice(None)
-# Steps in a row with outside edits after which they are a habit and not a load.
+# Warn after this many steps in a row with edits, which is too many to be a checkpoint's load.
 EDIT_STREAK = 8
 
 
 class ChangeTracker:
-    """Tells a change by the optimizer, which goes as a difference, from any other, which goes in full.
+    """Tells a change by the optimizer, which is sent as a delta, from any other, which is sent in full.
 
-    It compares hashes of the master shards, because an edit through `.data` leaves no other trace.
+    It compares hashes of the master weights, because an edit through `.data` leaves no other trace. `masters`
+    returns this rank's shard of each of `names`.
     """
 
     def __init__(
@@ -40,14 +45,16 @@ class ChangeTracker:
         self._due = dict.fromkeys(names, EDITED)
         self._rounded: set[str] = set()
         self._edit_streak = 0
-        # Whether an edit was found since the last step; None if nobody has looked.
+        # Whether an edit was found since the last step; None if there has been no check.
         self._edited: bool | None = None
 
     def before_step(self) -> None:
-        self._note(EDITED)
+        """Mark whatever has changed since the last hash as edited."""
+        self._record(EDITED)
 
     def after_step(self) -> None:
-        self._note(MOVED)
+        """Mark whatever has changed since `before_step` as moved by the optimizer."""
+        self._record(MOVED)
         if self._edited is None:
             return
         self._edit_streak = self._edit_streak + 1 if self._edited else 0
@@ -58,38 +65,41 @@ class ChangeTracker:
                 "something other than the optimizer given to install(). Use weight_bits=8 if that is meant."
             )
 
-    def mark_sent(self) -> None:
-        self._seen.masked_fill_(self._seen == MOVED, SENT)
+    def mark_prefetched(self) -> None:
+        """Record that the deltas of all moved parameters have been sent."""
+        self._seen.masked_fill_(self._seen == MOVED, PREFETCHED)
 
     def make_exact(self) -> None:
-        """Have every copy that is only near its master sent in full, as it will be after a resume."""
+        """Have every parameter whose copy is rounded sent in full, as it will be after a resume."""
         rounded = torch.tensor([name in self._rounded for name in self._names], device=self._device)
-        self._seen.masked_fill_(rounded | (self._seen != FRESH), EDITED)
+        self._seen.masked_fill_(rounded | (self._seen != UNCHANGED), EDITED)
 
     def agree(self, part: slice = ALL, flag: bool | None = None) -> tuple[dict[str, int], bool]:
-        """Look for edits in `part`, and learn what all ranks have seen, and whether any has raised its `flag`.
+        """Check the parameters in `part` for edits, and combine what all ranks have seen.
 
-        All must call it, with a flag or all without. It waits for the device.
+        Return each parameter's change, and whether any rank's `flag` was true. All ranks must call it, either all
+        with a flag or all without. It waits for the device.
         """
-        self._note(EDITED, part)
-        names, seen = self._names[part], self._seen[part]
-        told = seen if flag is None else torch.cat([seen, seen.new_full((1,), flag)])
-        changes = self._link.all_reduce_max(told).tolist()
+        with record_function("loco::dirty_check"):
+            self._record(EDITED, part)
+            names, seen = self._names[part], self._seen[part]
+            message = seen if flag is None else torch.cat([seen, seen.new_full((1,), flag)])
+            changes = self._link.all_reduce_max(message).tolist()
         raised = flag is not None and bool(changes.pop())
         seen.zero_()
         self._edited = bool(self._edited) or EDITED in changes
         for name, change in zip(names, changes, strict=True):
-            if change != FRESH:
-                self._due[name] = max(change, MOVED, self._due.get(name, FRESH))
+            if change != UNCHANGED:
+                self._due[name] = max(change, MOVED, self._due.get(name, UNCHANGED))
                 (self._rounded.add if self._due[name] == MOVED else self._rounded.discard)(name)
         return dict(zip(names, changes, strict=True)), raised
 
     def take(self, names: Iterable[str]) -> tuple[set[str], set[str]]:
-        """Of `names`, those to send in full and those to send as a difference. They then count as sent."""
-        due = {name: self._due.pop(name, FRESH) for name in names}
+        """Return which of `names` to send in full, and which as a delta. They then count as sent."""
+        due = {name: self._due.pop(name, UNCHANGED) for name in names}
         return {name for name in due if due[name] == EDITED}, {name for name in due if due[name] == MOVED}
 
-    def _note(self, change: int, part: slice = ALL) -> None:
+    def _record(self, change: int, part: slice = ALL) -> None:
         hashes, known, seen = self._hash(part), self._hashes[part], self._seen[part]
         torch.maximum(seen, (hashes != known).to(torch.uint8) * change, out=seen)
         known.copy_(hashes)

@@ -1,4 +1,4 @@
-"""Keeping the node's copies current: changes leave after the optimizer's step, and a unit waits only for its own."""
+"""Keeping the node's copies of the weights up to date, while hiding the link behind the forward pass."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -9,35 +9,50 @@ from torch import Tensor
 
 from loco_hf.comm import streams
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.stages import Finish
-from loco_hf.comm.weights.changes import EDITED, FRESH, SENT, ChangeTracker
-from loco_hf.comm.weights.node_copy import Difference, NodeCopy
+from loco_hf.comm.weights.changes import EDITED, PREFETCHED, UNCHANGED, ChangeTracker
+from loco_hf.comm.weights.node_copy import Delta, NodeCopy
+from loco_hf.comm.work import Work
 
-# What the weights under way may hold on a rank. The rest leave as these arrive.
+# What the weights in flight may hold on a rank. The rest are sent as these arrive.
 MAX_BYTES_IN_FLIGHT = 1 << 29
-# Steps in a row that must move a parameter that once stood still, before its change is sent unasked again.
-STEPS_TO_TRUST = 3
+# After a step has left a parameter unchanged, this many steps in a row must move it before it is prefetched again.
+STEPS_TO_RESUME_PREFETCH = 3
 
 
 @dataclass(eq=False)
-class _Fed:
+class _CopyState:
     copy: NodeCopy
     read_shard: Callable[[], Tensor]
     rows: slice
-    """Of its parameters in the watch."""
-    ahead: Difference | None = None
-    """Sent after the step, and not yet known to be what is due."""
-    arriving: list[Finish] = field(default_factory=list)
-    size: int = 0
+    """Where its parameters lie among the tracker's."""
+    prefetched: Delta | None = None
+    """What was sent after the step. The next dirty check decides whether to accept it."""
+    updates: list[Work] = field(default_factory=list)
+    """What is in flight and accepted."""
+    bytes_in_flight: int = 0
     changed: bool = False
+    """Whether the copy has changed since `refresh` last returned."""
 
 
 class WeightPrefetcher:
-    """The ranks cannot ask each other what a step has changed without waiting a round trip. So they send ahead
-    what the last step moved, and `look` then says which of that to apply, and what else is due. The copies come
-    out the same to the bit as if nothing had been sent ahead.
+    """Sends weight deltas right after the optimizer's step, so that each module later waits only for its own.
 
-    All that decides what is sent, and in which order, is the same on every rank.
+    A step goes through three calls:
+
+    1. `prefetch` sends the delta of every parameter that the last steps moved. This is a guess, since asking the other
+       ranks what this step changed would cost a round trip.
+    2. `dirty_check` has the ranks agree on what really changed. It accepts the prefetched deltas that were right, and
+       sends whatever else is needed.
+    3. `refresh` waits for one copy's updates, just before that copy is used.
+
+    The copies come out bit for bit as they would without prefetching. All that decides what is sent, and in which
+    order, is the same on every rank.
+
+    Args:
+        exchange: The install's shared state.
+        group: The ranks that the weights are sharded over.
+        names: All parameters that will be in a copy.
+        masters: Returns this rank's shard of the master weights of each of `names`.
     """
 
     def __init__(
@@ -47,146 +62,160 @@ class WeightPrefetcher:
         names: Sequence[str],
         masters: Callable[[], list[Tensor]],
     ) -> None:
-        """`masters` gives this rank's shard of each of `names`."""
-        exchange.keep_several_under_way(exchange.weight_link(group))
-        self._watch = ChangeTracker(
-            exchange.notes_link(group), names, masters, exchange.device, exchange.config.backend
+        exchange.allow_several_in_flight(exchange.weight_link(group))
+        self._tracker = ChangeTracker(
+            exchange.dirty_check_link(group), names, masters, exchange.device, exchange.config.backend
         )
         self._rows = {name: row for row, name in enumerate(names)}
-        self._fed: dict[NodeCopy, _Fed] = {}
-        self._met: dict[_Fed, None] = {}
-        self._due: dict[_Fed, tuple[set[str], set[str]]] = {}
-        self._doubts = dict.fromkeys(names, 1)
-        self._has_sent_ahead = False
-        self._turns = streams.StreamOrder(exchange.device)
+        self._states: dict[NodeCopy, _CopyState] = {}
+        self._order_of_use: dict[_CopyState, None] = {}
+        # What each copy still needs, in full and as a delta, and has not been sent for lack of room.
+        self._unsent: dict[_CopyState, tuple[set[str], set[str]]] = {}
+        self._steps_until_prefetch = dict.fromkeys(names, 1)
+        self._has_prefetched = False
+        self._stream_order = streams.StreamOrder(exchange.device)
 
     def add(self, copy: NodeCopy, read_shard: Callable[[], Tensor]) -> None:
-        """`read_shard` gives this rank's masters as the copy lays them out, and in its dtype."""
+        """Keep `copy` up to date. `read_shard` returns this rank's master weights in the copy's layout and dtype."""
         rows = [self._rows[name] for name in copy.names]
-        self._fed[copy] = _Fed(copy, read_shard, slice(min(rows), max(rows) + 1))
+        self._states[copy] = _CopyState(copy, read_shard, slice(min(rows), max(rows) + 1))
 
     def before_step(self) -> None:
-        self._watch.before_step()
+        """Record that whatever has changed so far was not changed by the optimizer."""
+        self._tracker.before_step()
 
     def after_step(self) -> None:
-        self._watch.after_step()
+        """Record what the optimizer has changed."""
+        self._tracker.after_step()
 
     def make_exact(self) -> None:
-        self._watch.make_exact()
+        """Have the next update make every copy equal to its master weights, as they are after a resume."""
+        self._tracker.make_exact()
 
-    def send_ahead(self) -> None:
-        """Call it when a step's weights are complete. It waits for no other rank."""
-        if self._expects_changes() and not self._has_sent_ahead:
-            self._send_ahead()
+    def prefetch(self) -> None:
+        """Start sending the deltas of a step whose weights are complete. It waits for no other rank."""
+        if self._should_prefetch() and not self._has_prefetched:
+            self._prefetch()
 
     @torch.no_grad()
-    def look(self, copies: Iterable[NodeCopy]) -> list[NodeCopy]:
-        """Learn what has changed in `copies` on any rank, and send it. All must call it; it waits for the device.
+    def dirty_check(self, copies: Iterable[NodeCopy]) -> list[NodeCopy]:
+        """Find what has changed in `copies` on any rank, and start sending it.
 
-        It returns those that an earlier look has changed, with no `refresh` since.
+        All ranks must call it, and it waits for the device.
+
+        Returns:
+            The copies that an earlier check has updated, and that nothing has used since.
         """
-        self._turns.take()
-        chosen = self._with_those_between([self._fed[copy] for copy in copies])
-        unused = [fed.copy for fed in chosen if fed.changed or fed.arriving]
-        rows = slice(min(fed.rows.start for fed in chosen), max(fed.rows.stop for fed in chosen))
-        changes, any_has_sent = self._watch.agree(
-            rows, self._has_sent_ahead if self._expects_changes() else None
+        self._stream_order.enter()
+        chosen = self._with_those_between([self._states[copy] for copy in copies])
+        unused = [state.copy for state in chosen if state.changed or state.updates]
+        rows = slice(min(state.rows.start for state in chosen), max(state.rows.stop for state in chosen))
+        changes, any_has_prefetched = self._tracker.agree(
+            rows, self._has_prefetched if self._should_prefetch() else None
         )
-        if any_has_sent and not self._has_sent_ahead:
+        if any_has_prefetched and not self._has_prefetched:
             # This rank has skipped the step, and the others wait for its part.
-            self._watch.before_step()
-            self._send_ahead()
-        self._has_sent_ahead = False
-        for fed in chosen:
-            self._finish(fed)
-            self._settle(fed, changes)
+            self._tracker.before_step()
+            self._prefetch()
+        self._has_prefetched = False
+        for state in chosen:
+            self._wait(state)
+            self._plan_update(state, changes)
         if any(changes.values()):
             for name, change in changes.items():
-                doubts = {FRESH: STEPS_TO_TRUST, EDITED: 1}.get(change, self._doubts[name] - 1)
-                self._doubts[name] = max(0, doubts)
-        self._fill_window()
+                steps = {UNCHANGED: STEPS_TO_RESUME_PREFETCH, EDITED: 1}
+                self._steps_until_prefetch[name] = steps.get(
+                    change, max(0, self._steps_until_prefetch[name] - 1)
+                )
+        self._send_while_there_is_room()
         return unused
 
     @torch.no_grad()
     def refresh(self, copy: NodeCopy) -> bool:
-        """Bring `copy` up to the last `look`, and say whether it has changed since the last call."""
-        self._turns.take()
-        fed = self._fed[copy]
-        self._met.setdefault(fed)
-        if fed in self._due:
-            self._send(fed)
-        if fed.arriving:
-            self._finish(fed)
-            self._fill_window()
-        changed, fed.changed = fed.changed, False
+        """Bring `copy` up to date as of the last dirty check, and return whether it has changed since the last call."""
+        self._stream_order.enter()
+        state = self._states[copy]
+        self._order_of_use.setdefault(state)
+        if state in self._unsent:
+            self._send(state)
+        if state.updates:
+            self._wait(state)
+            self._send_while_there_is_room()
+        changed, state.changed = state.changed, False
         return changed
 
     def close(self) -> None:
-        """It waits for nothing, since another rank may have failed."""
-        self._fed.clear()
-        self._met.clear()
-        self._due.clear()
+        """Drop the copies and what is in flight. It waits for nothing, since another rank may have failed."""
+        self._states.clear()
+        self._order_of_use.clear()
+        self._unsent.clear()
 
-    def _expects_changes(self) -> bool:
-        """Whether a step is followed by `_send_ahead`. That does not depend on whether this rank has done so."""
-        unsettled = not self._has_sent_ahead and any(fed.ahead for fed in self._fed.values())
-        return not self._due and not unsettled and 0 in self._doubts.values()
+    def _should_prefetch(self) -> bool:
+        """Return whether a step is followed by a prefetch. The answer is the same before and after that prefetch."""
+        undecided = not self._has_prefetched and any(state.prefetched for state in self._states.values())
+        return not self._unsent and not undecided and 0 in self._steps_until_prefetch.values()
 
     @torch.no_grad()
-    def _send_ahead(self) -> None:
-        self._turns.take()
-        self._has_sent_ahead = True
-        self._watch.mark_sent()
-        for fed in self._fed.values():
-            self._finish(fed)
+    def _prefetch(self) -> None:
+        self._stream_order.enter()
+        self._has_prefetched = True
+        self._tracker.mark_prefetched()
+        for state in self._states.values():
+            self._wait(state)
         total = 0
-        for fed in self._in_forward_order():
-            if names := frozenset(name for name in fed.copy.names if not self._doubts[name]):
-                size = fed.copy.bytes_in_flight((), names)
+        for state in self._in_order_of_use():
+            if names := frozenset(name for name in state.copy.names if not self._steps_until_prefetch[name]):
+                size = state.copy.bytes_in_flight((), names)
                 if total and total + size > MAX_BYTES_IN_FLIGHT:
                     return
-                fed.ahead, total = fed.copy.send_difference(fed.read_shard(), names), total + size
+                state.prefetched, total = state.copy.send_delta(state.read_shard(), names), total + size
 
-    def _settle(self, fed: _Fed, changes: dict[str, int]) -> None:
-        if ahead := fed.ahead:
-            _, right = self._watch.take(name for name in ahead.names if changes[name] == SENT)
-            fed.ahead, fed.size = None, fed.copy.bytes_in_flight((), ahead.names)
-            fed.arriving.append(lambda: ahead.apply(right))
-        exact, moved = self._watch.take(fed.copy.names)
+    def _plan_update(self, state: _CopyState, changes: dict[str, int]) -> None:
+        """Accept the prefetched deltas that are still right, and note what else the copy needs."""
+        if delta := state.prefetched:
+            _, still_right = self._tracker.take(name for name in delta.names if changes[name] == PREFETCHED)
+            state.prefetched, state.bytes_in_flight = None, state.copy.bytes_in_flight((), delta.names)
+            state.updates.append(delta.accept(still_right))
+        exact, moved = self._tracker.take(state.copy.names)
         if exact or moved:
-            exact_before, moved_before = self._due.get(fed, (set(), set()))
-            self._due[fed] = exact | exact_before, (moved | moved_before) - exact - exact_before
+            exact_before, moved_before = self._unsent.get(state, (set(), set()))
+            self._unsent[state] = exact | exact_before, (moved | moved_before) - exact - exact_before
 
-    def _fill_window(self) -> None:
-        if not self._due:
+    def _send_while_there_is_room(self) -> None:
+        if not self._unsent:
             return
-        total = sum(fed.size for fed in self._fed.values())
-        for fed in self._in_forward_order():
-            if fed in self._due:
-                size = fed.copy.bytes_in_flight(*self._due[fed])
+        total = sum(state.bytes_in_flight for state in self._states.values())
+        for state in self._in_order_of_use():
+            if state in self._unsent:
+                size = state.copy.bytes_in_flight(*self._unsent[state])
                 if total and total + size > MAX_BYTES_IN_FLIGHT:
                     return
-                self._send(fed)
+                self._send(state)
                 total += size
 
-    def _send(self, fed: _Fed) -> None:
-        exact, moved = self._due.pop(fed)
-        fed.size += fed.copy.bytes_in_flight(exact, moved)
-        fed.arriving.append(fed.copy.send(fed.read_shard(), exact, moved))
+    def _send(self, state: _CopyState) -> None:
+        exact, moved = self._unsent.pop(state)
+        state.bytes_in_flight += state.copy.bytes_in_flight(exact, moved)
+        state.updates.append(state.copy.start_update(state.read_shard(), exact, moved))
 
-    def _finish(self, fed: _Fed) -> None:
-        while fed.arriving:
-            fed.arriving.pop(0)()
-            fed.size, fed.changed = 0, True
+    def _wait(self, state: _CopyState) -> None:
+        while state.updates:
+            state.updates.pop(0).wait()
+            state.bytes_in_flight, state.changed = 0, True
 
-    def _in_forward_order(self) -> list[_Fed]:
-        return [*self._met, *(fed for fed in self._fed.values() if fed not in self._met)]
+    def _in_order_of_use(self) -> list[_CopyState]:
+        return [
+            *self._order_of_use,
+            *(each for each in self._states.values() if each not in self._order_of_use),
+        ]
 
-    def _with_those_between(self, chosen: list[_Fed]) -> list[_Fed]:
-        """The watch is asked about one run of rows, and no copy may lie half in it."""
+    def _with_those_between(self, chosen: list[_CopyState]) -> list[_CopyState]:
+        """Widen the choice to one range of the tracker's rows, in which no copy lies only in part."""
         while True:
-            first, last = min(fed.rows.start for fed in chosen), max(fed.rows.stop for fed in chosen)
-            touched = [fed for fed in self._fed.values() if fed.rows.start < last and first < fed.rows.stop]
-            if all(first <= fed.rows.start and fed.rows.stop <= last for fed in touched):
+            first, last = min(each.rows.start for each in chosen), max(each.rows.stop for each in chosen)
+            touched = [
+                each for each in self._states.values() if each.rows.start < last and first < each.rows.stop
+            ]
+            if all(first <= each.rows.start and each.rows.stop <= last for each in touched):
                 return touched
             chosen = touched

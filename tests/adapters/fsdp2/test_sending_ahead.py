@@ -71,7 +71,7 @@ def odd_loop():
 
 def with_and_without(tight):
     if tight:
-        link.BACKENDS_BY_PEER, plans.CHUNK_VALUES, prefetch.MAX_BYTES_IN_FLIGHT = (), 5000, 30_000
+        link.SEND_RECV_BACKENDS, plans.CHUNK_VALUES, prefetch.MAX_BYTES_IN_FLIGHT = (), 5000, 30_000
     ahead = odd_loop()
     with mock.patch.object(WeightPrefetcher, "send_ahead", lambda _: None):
         return ahead, odd_loop()

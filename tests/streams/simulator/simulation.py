@@ -59,7 +59,7 @@ def _give_streams(patch, timeline):
     patch.setattr(streams, "current", timeline.current)
     patch.setattr(streams, "side", timeline.new_stream)
     patch.setattr(streams, "future", lambda _: Future(timeline))
-    patch.setattr(link, "BACKENDS_BY_PEER", ())
+    patch.setattr(link, "SEND_RECV_BACKENDS", ())
     patch.setattr(torch.cpu, "Stream", timeline.new_stream)
     patch.setattr(torch.cpu, "Event", timeline.new_event)
     patch.setattr(torch.cpu, "stream", timeline.use)

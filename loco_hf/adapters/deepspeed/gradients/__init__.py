@@ -1,1 +1,1 @@
-"""Each stage's call that averages a bucket. Streams and accumulation stay DeepSpeed's."""
+"""The gradient hooks for ZeRO's stages."""

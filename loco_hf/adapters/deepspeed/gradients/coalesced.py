@@ -1,4 +1,4 @@
-"""Under ZeRO-1 and 2, buckets that travel together. ZeRO gets their means at the end of backward."""
+"""Sending the buckets of ZeRO-1 and 2 together, since each belongs to only a few ranks."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -20,34 +20,40 @@ PARTS_WITH_OVERLAP = 8
 
 
 class CoalescedBuckets:
+    """Collects encoded buckets during backward, and hands ZeRO their means at its end.
+
+    `groups` has the index of each parameter's group.
+    """
+
     def __init__(self, zero: Any, exchange: Exchange, groups: Mapping[Tensor, int]) -> None:
-        """`groups` has the index of each parameter's group."""
+        """Check ZeRO's private names, and change nothing yet."""
         require_names(zero, "reduce_ipg_grads", "copy_grads_in_partition", "clear_grad_attribute")
         require_names(zero, "_get_compact_grad_partition_slice", "use_grad_accum_attribute")
         self._zero, self._compressor, self._groups = zero, exchange.compressor, groups
-        self._outboxes: dict[tuple[Any, ...], CoalescingBuffer] = {}
-        # For each outbox, the parameters of which this rank owns a piece, and where that lies in them.
-        self._pieces: dict[CoalescingBuffer, list[tuple[Tensor, slice]]] = {}
+        self._buffers: dict[tuple[Any, ...], CoalescingBuffer] = {}
+        # For each buffer, the parameters of which this rank owns a segment, and where that lies in them.
+        self._segments: dict[CoalescingBuffer, list[tuple[Tensor, slice]]] = {}
         self._dtypes: dict[Tensor, torch.dtype] = {}
-        self._unposted, self._values = 0, sum(param.numel() for param in groups)
+        self._unsent_values, self._values = 0, sum(param.numel() for param in groups)
 
     def attach(self, undo: ExitStack) -> None:
-        zero, stock = self._zero, self._zero.copy_grads_in_partition
+        """Keep ZeRO from copying a gradient that has yet to arrive, until `undo` is closed."""
+        zero, original = self._zero, self._zero.copy_grads_in_partition
 
         def copy_unless_awaited(param: Tensor, *args: Any, **kwargs: Any) -> None:
             if param in self._dtypes:
                 zero.clear_grad_attribute(param)
             else:
-                stock(param, *args, **kwargs)
+                original(param, *args, **kwargs)
 
         override(undo, zero, "copy_grads_in_partition", copy_unless_awaited)
         # Not in the hook, after which ZeRO still works on the bucket.
-        surround(undo, zero, "reduce_ipg_grads", after=self._land_if_full)
-        for each in (self._outboxes, self._pieces, self._dtypes):
+        surround(undo, zero, "reduce_ipg_grads", after=self._empty_if_full)
+        for each in (self._buffers, self._segments, self._dtypes):
             undo.callback(each.clear)
 
     def expect(self, parameters: Mapping[Parameter, Tensor], dtype: torch.dtype) -> CoalescingBuffer | None:
-        """The outbox into which these must now be reduced, or None if they are too large for one."""
+        """Return the buffer into which these parameters must now be reduced, or None if they must travel alone."""
         first, wire = next(iter(parameters)), self._compressor.wire
         values = sum(each.size for each in parameters)
         if first.reducer is None or self._compressor.config.bits == 16:
@@ -55,43 +61,45 @@ class CoalescedBuckets:
         if values * wire.record_bytes / wire.block_size > coalescing.MAX_BYTES:
             return None
         key = first.reducer, first.factor, dtype
-        if key not in self._outboxes:
-            self._outboxes[key] = CoalescingBuffer(first.reducer.link, self._compressor, dtype)
-        pieces = self._pieces.setdefault(self._outboxes[key], [])
+        if key not in self._buffers:
+            self._buffers[key] = CoalescingBuffer(first.reducer.link, self._compressor, dtype)
+        segments = self._segments.setdefault(self._buffers[key], [])
         for each, param in parameters.items():
-            start, size = each.pieces.get(first.reducer.topology.rank, (0, 0))
+            start, size = each.segments.get(first.reducer.topology.rank, (0, 0))
             if size:
-                pieces.append((param, slice(start, start + size)))
+                segments.append((param, slice(start, start + size)))
                 self._dtypes[param] = self._zero.get_gradient_for_reduction(param).dtype
-        self._unposted += values
-        return self._outboxes[key]
+        self._unsent_values += values
+        return self._buffers[key]
 
     def end_bucket(self) -> None:
-        if self._zero.overlap_comm and self._unposted * PARTS_WITH_OVERLAP >= self._values:
-            self._unposted = 0
-            for (reducer, *_), each in self._outboxes.items():
+        """With `overlap_comm` between two nodes, start sending once enough has been collected."""
+        if self._zero.overlap_comm and self._unsent_values * PARTS_WITH_OVERLAP >= self._values:
+            self._unsent_values = 0
+            for (reducer, *_), each in self._buffers.items():
                 if len(reducer.link.peers) == 2:
-                    each.post()
+                    each.start_sending()
 
-    def land(self) -> None:
-        self._unposted = 0
-        for each in list(self._pieces):
+    def wait(self) -> None:
+        """Exchange all that has been collected, and hand ZeRO the means."""
+        self._unsent_values = 0
+        for each in list(self._segments):
             self._empty(each)
 
-    def _land_if_full(self) -> None:
-        # Each by its own size, since its peers' other outboxes may differ from this rank's.
-        for each in list(self._pieces):
+    def _empty_if_full(self) -> None:
+        # Each by its own size, since its peers' other buffers may differ from this rank's.
+        for each in list(self._segments):
             if each.bytes > coalescing.MAX_BYTES:
                 self._empty(each)
 
     @torch.no_grad()
-    def _empty(self, box: CoalescingBuffer) -> None:
-        pieces = self._pieces.pop(box)
-        for index, mean in enumerate(box.means([place.stop - place.start for _, place in pieces])):
-            self._deliver(*pieces[index], mean)
+    def _empty(self, buffer: CoalescingBuffer) -> None:
+        segments = self._segments.pop(buffer)
+        for index, mean in enumerate(buffer.means([place.stop - place.start for _, place in segments])):
+            self._deliver(*segments[index], mean)
 
     def _deliver(self, param: Tensor, place: slice, mean: Tensor) -> None:
-        """What ZeRO does for a parameter once its bucket is averaged."""
+        """Do what ZeRO does for a parameter once its bucket is averaged."""
         zero, group, dtype = self._zero, self._groups[param], self._dtypes.pop(param)
         rank = dist.get_rank(zero.real_dp_process_group[group])
         in_fp32 = zero._get_compact_grad_partition_slice(group, rank, zero.get_param_id(param), len(mean))

@@ -1,4 +1,4 @@
-"""The gradients of ZeRO-1 and 2."""
+"""Replacing the gradient reduce of ZeRO-1 and 2."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -16,11 +16,11 @@ from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.private import override
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout, merged, put, take
-from loco_hf.comm.reducer import Reducer
+from loco_hf.comm.reducer import Reducer, Reduction
 
 
 class Stage1And2(Stage):
-    """A bucket is whole parameters end to end, each with one owner or a few."""
+    """Reduces the buckets of ZeRO-1 and 2. A bucket has whole parameters end to end, each with one owner or a few."""
 
     HOOK = "gradient_reduction_w_predivide"
 
@@ -40,24 +40,26 @@ class Stage1And2(Stage):
                 key, offsets = zero.get_param_id(param), zero.grad_start_offset[index]
                 owners = sorted(zero.param_to_partition_ids[index][key])
                 edges = [*(int(offsets[owner][key]) for owner in owners), param.numel()]
-                runs = zip(owners, pairwise(edges), strict=True)
-                pieces = {owner: (start, end - start) for owner, (start, end) in runs}
-                self._add(param, param.numel(), pieces, zero.real_dp_process_group[index], divisor)
+                bounds = zip(owners, pairwise(edges), strict=True)
+                segments = {owner: (start, end - start) for owner, (start, end) in bounds}
+                self._add(param, param.numel(), segments, zero.real_dp_process_group[index], divisor)
                 self._group_index[param] = index
-        self._joined = CoalescedBuckets(zero, exchange, self._group_index)
+        self._coalesced = CoalescedBuckets(zero, exchange, self._group_index)
 
     def attach(self, undo: ExitStack) -> None:
+        """Take over ZeRO's reduce until `undo` is closed."""
         super().attach(undo)
         # On this branch `average_tensor` orders its streams, hands the whole bucket to one method, and adds
         # what that returns to its fp32 accumulators.
         override(undo, self._zero, "reduce_scatter", False)
         override(undo, self._zero, self.HOOK, self._hook)
-        self._joined.attach(undo)
+        self._coalesced.attach(undo)
 
-    def land(self) -> None:
-        self._joined.land()
+    def wait(self) -> None:
+        """Hand ZeRO the gradients of the buckets that travel together."""
+        self._coalesced.wait()
 
-    def _flush(self) -> None:
+    def _reduce_open_buckets(self) -> None:
         self._zero.reduce_ipg_grads()
 
     @torch.no_grad()
@@ -77,33 +79,34 @@ class Stage1And2(Stage):
         parts: dict[tuple[Reducer | None, float], dict[Parameter, int]] = {}
         for each, start in zip(by_parameter, _starts(list(by_parameter)), strict=True):
             parts.setdefault((each.reducer, each.factor), {})[each] = start
-        for (reducer, _), starts in parts.items():
-            runs = merged(list(starts.values()), [each.size for each in starts])
-            values, outbox = take(flat, runs), None
-            if reducer and not self._exchange.should_sum_in_node(reducer):
-                outbox = self._joined.expect({each: by_parameter[each] for each in starts}, flat.dtype)
-            self._reduce(tuple(starts), values, values, outbox)
-            if outbox is not None:
-                values.zero_()
-            if len(runs) > 1:
-                put(flat, runs, values)
-        self._joined.end_bucket()
+        for starts in parts.values():
+            ranges = merged(list(starts.values()), [each.size for each in starts])
+            values = take(flat, ranges)
+            self._reduce({each: by_parameter[each] for each in starts}, values)
+            if len(ranges) > 1:
+                put(flat, ranges, values)
+        self._coalesced.end_bucket()
+
+    def _reduce(self, parameters: dict[Parameter, Tensor], values: Tensor) -> None:
+        """Reduce in place the gradients of parameters that have one group and one factor."""
+        first = next(iter(parameters))
+        if first.reducer is None:
+            values.mul_(first.factor)
+            return
+        stays_in_node = self._exchange.should_sum_in_node(first.reducer)
+        buffer = None if stays_in_node else self._coalesced.expect(parameters, values.dtype)
+        job = Reduction(self._layout(tuple(parameters)), factor=first.factor, coalesce_in=buffer)
+        self.deferred.reduce(first.reducer, job, values, values)
+        if buffer is not None:
+            values.zero_()
 
     def _layout_of(self, parameters: tuple[Parameter, ...]) -> Layout:
         return Layout.listed(
             {
-                each.name: {owner: (start + first, size) for owner, (first, size) in each.pieces.items()}
+                each.name: {owner: (start + first, size) for owner, (first, size) in each.segments.items()}
                 for each, start in zip(parameters, _starts(parameters), strict=True)
             }
         )
-
-    def _by_parameter(
-        self, total: Tensor, parameters: tuple[Parameter, ...], reducer: Reducer
-    ) -> Sequence[Tensor]:
-        parts: Sequence[Tensor] = total.split(
-            self._layout(parameters).of(reducer.link.peers).sizes.sum(axis=0).tolist()
-        )
-        return parts
 
     def _params_in(self, bucket: Any) -> list[Tensor]:
         return [self._zero.bit16_groups[group][index] for group, index, _ in bucket.params]

@@ -1,8 +1,8 @@
-"""What ZeRO's stages share: each parameter's reducer, and the sums that stay inside a node."""
+"""What the gradient hooks of ZeRO's stages share."""
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -15,10 +15,10 @@ from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_second_hook
-from loco_hf.comm.coalescing import CoalescingBuffer
+from loco_hf.comm.deferred import DeferredReduce
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.layout import Layout, Run
-from loco_hf.comm.reducer import Reducer, Reduction
+from loco_hf.comm.layout import Layout, Range
+from loco_hf.comm.reducer import Reducer
 
 # Buckets fill in the order of backward, so a model with unused parameters keeps making new ones.
 MAX_LAYOUTS = 1024
@@ -26,10 +26,12 @@ MAX_LAYOUTS = 1024
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
+    """What is needed to reduce one parameter's gradient."""
+
     name: str
     size: int
-    pieces: dict[int, Run]
-    """Under ZeRO-1 and 2, each of its owners' parts."""
+    segments: dict[int, Range]
+    """Under ZeRO-1 and 2, the part that each of its owners has."""
     reducer: Reducer | None
     """None if no other rank has the parameter, as with experts that are not replicated."""
     factor: float
@@ -37,7 +39,7 @@ class Parameter:
 
 
 class Stage(ABC):
-    """What the stages share."""
+    """Replaces the method `hook`, by which one ZeRO stage reduces a bucket, and ends each backward pass."""
 
     EPILOGUE = "independent_gradient_partition_epilogue"
 
@@ -50,89 +52,60 @@ class Stage(ABC):
         self._names = {id(param): plain_name(name) for name, param in engine.module.named_parameters()}
         self._parameters: dict[Tensor, Parameter] = {}
         self._layout = functools.lru_cache(MAX_LAYOUTS)(self._layout_of)
-        # Summed by parameter, since one micro-batch's buckets need not be the next one's.
-        self.held: dict[Parameter, Tensor] = {}
-        self.dropped = False
+        self.deferred = DeferredReduce(exchange, on_discard=samples.discard)
 
     def attach(self, undo: ExitStack) -> None:
-        stock = getattr(self._zero, self.EPILOGUE)
+        """Take over the stage's reduces until `undo` is closed."""
+        original = getattr(self._zero, self.EPILOGUE)
 
         def epilogue() -> None:
-            # What only earlier micro-batches used has to travel too. A zero gradient takes it along.
-            if self.held and not self._exchange.accumulating():
-                queued = set(self._queued())
-                for param, each in self._parameters.items():
-                    if each in self.held and param not in queued:
-                        self._queue_zero_gradient(param)
-            self._flush()
-            self.land()
-            stock()
+            if not self._exchange.accumulating():
+                self._queue_leftover_sums()
+            self._reduce_open_buckets()
+            self.wait()
+            original()
             if self._zero.is_gradient_accumulation_boundary() and self._managed:
                 self._samples.end_pass()
 
         override(undo, self._zero, self.EPILOGUE, epilogue)
         surround(undo, self._zero, "zero_grad", self._samples.discard)
-        undo.callback(self.held.clear)
+        undo.callback(self.deferred.close)
+
+    def wait(self) -> None:
+        """Hand ZeRO the gradients that are still in flight."""
+        self.deferred.wait()
 
     @abstractmethod
-    def land(self) -> None:
-        """Hand ZeRO the gradients that are still under way."""
-
-    @abstractmethod
-    def _flush(self) -> None:
+    def _reduce_open_buckets(self) -> None:
         """Reduce the buckets that are not full, as ZeRO's epilogue would."""
 
     @abstractmethod
-    def _layout_of(self, parameters: tuple[Parameter, ...]) -> Layout: ...
+    def _layout_of(self, parameters: tuple[Parameter, ...]) -> Layout:
+        """Return the layout of a bucket with these parameters."""
 
     @abstractmethod
-    def _by_parameter(
-        self, total: Tensor, parameters: tuple[Parameter, ...], reducer: Reducer
-    ) -> Sequence[Tensor]:
-        """Views of the node's sum."""
+    def _queued(self) -> Iterable[Tensor]:
+        """Return the parameters in buckets that are not reduced yet."""
 
     @abstractmethod
-    def _queued(self) -> list[Tensor]:
-        """The parameters in buckets that are not reduced yet."""
+    def _queue_zero_gradient(self, param: Any) -> None:
+        """Put a parameter in a bucket, as if backward had given it a gradient of zero."""
 
-    @abstractmethod
-    def _queue_zero_gradient(self, param: Any) -> None: ...
+    def _queue_leftover_sums(self) -> None:
+        """Have a zero gradient take along each sum whose parameter the last micro-batch did not use."""
+        if self.deferred.is_empty():
+            return
+        queued = set(self._queued())
+        for param, each in self._parameters.items():
+            if self.deferred.has_sum(each.name) and param not in queued:
+                self._queue_zero_gradient(param)
 
-    def _add(self, param: Tensor, size: int, pieces: dict[int, Run], group: Any, divisor: float) -> None:
-        """DeepSpeed divides the group's sum by `divisor`."""
+    def _add(self, param: Tensor, size: int, segments: dict[int, Range], group: Any, divisor: float) -> None:
+        """Register a parameter whose gradient DeepSpeed sums over `group` and divides by `divisor`."""
         group = group or dist.group.WORLD
         name = self._names.get(id(param), f"unnamed.{len(self._parameters)}")
         reducer = self._exchange.reducer(group) if group.size() > 1 else None
-        each = self._parameters[param] = Parameter(name, size, pieces, reducer, group.size() / divisor)
+        each = self._parameters[param] = Parameter(name, size, segments, reducer, group.size() / divisor)
         if reducer:
             reducer.prepare(self._layout_of((each,)))
             self._samples.add(param, name, size, group)
-
-    def _reduce(
-        self,
-        parameters: tuple[Parameter, ...],
-        flat: Tensor,
-        out: Tensor,
-        outbox: CoalescingBuffer | None = None,
-    ) -> None:
-        """For parameters with one group and factor."""
-        reducer, factor = parameters[0].reducer, parameters[0].factor
-        if reducer is None:
-            out.mul_(factor)
-            return
-        job = Reduction(self._layout(parameters), factor=factor, outbox=outbox)
-        holding = self._exchange.should_sum_in_node(reducer)
-        if not holding and self.held.keys().isdisjoint(parameters):
-            reducer.reduce(job, flat, out)
-            return
-        total = reducer.hold(job.layout, flat, None)
-        for each, part in zip(parameters, self._by_parameter(total, parameters, reducer), strict=True):
-            if each in self.held:
-                part.add_(self.held.pop(each))
-            if holding:
-                self.held[each] = part
-        if holding:
-            self.dropped = False
-            out.zero_()
-        else:
-            reducer.send(job, total, flat, out)

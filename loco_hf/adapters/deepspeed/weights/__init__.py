@@ -1,1 +1,1 @@
-"""`weight_bits` under DeepSpeed."""
+"""The weight gathers of ZeRO's stages."""

@@ -1,4 +1,4 @@
-"""Finding out whether all ranks have come, where a collective would hang if one had come alone."""
+"""A barrier that gives a clear error if only some ranks reach it, where a collective would hang."""
 
 import sys
 import time
@@ -17,7 +17,7 @@ DEFAULT_TIMEOUT = timedelta(minutes=10)
 
 
 class StoreBarrier:
-    """Counts arrivals in torch's key-value store, which leaves the process groups alone."""
+    """A barrier that counts arrivals in torch's key-value store, and so leaves the process groups alone."""
 
     def __init__(self, device: torch.device) -> None:
         require(dist.distributed_c10d, "_get_default_store")
@@ -26,18 +26,18 @@ class StoreBarrier:
         self._patience = (groups.timeout_of(dist.group.WORLD, device) or DEFAULT_TIMEOUT).total_seconds() / 2
 
     def open(self) -> None:
-        """All ranks must call it. The store may outlive a run that was killed in mid-count."""
-        self._key = f"loco/meeting/{world.all_gather_object(uuid.uuid4().hex)[0]}"
+        """Agree on a new key, since the store may outlive a run that was killed. All ranks must call it."""
+        self._key = f"loco/barrier/{world.all_gather_object(uuid.uuid4().hex)[0]}"
         # A whole run may be inside an `except`, as after a resume that failed.
         self._earlier_error = id(sys.exc_info()[1])
 
     def is_unwinding(self) -> bool:
-        """An exception may be this rank's alone, and then the others would never come."""
+        """Return whether an exception is being handled. It may be this rank's alone, so the others may never come."""
         error = sys.exc_info()[1]
         return error is not None and id(error) != self._earlier_error
 
-    def attend(self, advice: str) -> None:
-        """Return on all ranks, or raise on those that came."""
+    def wait(self, advice: str) -> None:
+        """Wait for all ranks. If they do not come in time, raise an error that ends with `advice`."""
         store, size = dist.distributed_c10d._get_default_store(), world.size()
         count, start, warned = store.add(self._key, 1), time.monotonic(), False
         complete = -(-count // size) * size

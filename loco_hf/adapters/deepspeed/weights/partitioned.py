@@ -1,4 +1,4 @@
-"""ZeRO-3: which parameters are compressed, and what happens to them at steps and checkpoints."""
+"""Compressing the weights of ZeRO-3."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -23,6 +23,8 @@ PREFETCH = "_PartitionedParameterCoordinator__prefetch_bucket_sz"
 
 
 class PartitionedWeights:
+    """Chooses which of ZeRO-3's parameters are compressed, and keeps them right across steps and checkpoints."""
+
     def __init__(self, engine: Any, exchange: Exchange, check: SelfCheck) -> None:
         self._zero, self._exchange = engine.optimizer, exchange
         require_names(self._zero, "parameter_offload", "persistent_parameters", "_post_step")
@@ -32,44 +34,45 @@ class PartitionedWeights:
             refuse_weight_bits(exchange.config, reason)
         self._module, self._coordinator = offload.module, offload.get_param_coordinator()
         require_names(self._coordinator, PREFETCH)
-        self._served, plain = _choose(offload.module, quantized_too=bits == 4)
-        if not self._served:
+        self._compressed, plain = _choose(offload.module, quantized_too=bits == 4)
+        if not self._compressed:
             refuse_weight_bits(exchange.config, "the model has no weights that it could compress")
-        self._group = next(iter(self._served)).ds_process_group
+        self._group = next(iter(self._compressed)).ds_process_group
         self._samples = WeightSamples(plain, check)
         self._source: CopiedSource | RoundedSource
         self._trained = {param for group in self._zero.fp16_groups for param in group}
         if bits == 4:
-            self._source = CopiedSource(exchange, self._group, self._served, self._samples.changed)
+            self._source = CopiedSource(exchange, self._group, self._compressed, self._samples.changed)
         else:
             self._source = RoundedSource(exchange, self._group)
-        self._feed = self._source.feed if isinstance(self._source, CopiedSource) else None
-        roundable = self._trained if bits == 4 else self._served
+        self._prefetcher = self._source.prefetcher if isinstance(self._source, CopiedSource) else None
+        roundable = self._trained if bits == 4 else self._compressed
         self._gathers = Gathers(
-            offload, self._served, roundable, self._source, exchange.device, self._samples.arrived
+            offload, self._compressed, roundable, self._source, exchange, self._samples.arrived
         )
         self._references: list[Gathers] = []
-        self._meeting = StoreBarrier(exchange.device)
+        self._barrier = StoreBarrier(exchange.device)
         self._masters_were_set = self._kept_exact = self._expects_gaps = False
 
     def round_alike(self, reference: Any) -> None:
-        """Equal partitions round to equal values."""
+        """Gather a reference model's weights in 8 bits too. If it is partitioned alike, equal weights stay equal."""
         offload: Any = getattr(reference, "optimizer", None)
         offload = getattr(offload, "parameter_offload", offload)
         if not hasattr(offload, "partition_all_parameters") or why_weights_stay(reference, offload):
             raise refuse_reference()
         if offload.module is self._module:
             return
-        served, _ = _choose(offload.module, quantized_too=False)
+        compressed, _ = _choose(offload.module, quantized_too=False)
         ranks = dist.get_process_group_ranks(self._group)
-        groups = {param.ds_process_group for param in served}
+        groups = {param.ds_process_group for param in compressed}
         if any(dist.get_process_group_ranks(group) != ranks for group in groups):
             raise refuse_reference()
-        self._references.append(Gathers(offload, served, served, self._source, self._exchange.device))
+        self._references.append(Gathers(offload, compressed, compressed, self._source, self._exchange))
 
     def attach(self, undo: ExitStack) -> None:
+        """Hook ZeRO's gathers, steps and checkpoints until `undo` is closed."""
         zero = self._zero
-        self._meeting.open()
+        self._barrier.open()
         undo.callback(self._gather_persistent)
         self._source.attach(undo)
         for gathers in (self._gathers, *self._references):
@@ -79,33 +82,34 @@ class PartitionedWeights:
         surround(undo, zero, "checkpoint_event_prologue", after=lambda: setattr(self, "_expects_gaps", True))
         surround(undo, zero, "checkpoint_event_epilogue", after=self._after_checkpoint)
         for module in self._module.modules():
-            if any(param in self._served for param in module.parameters(recurse=False)):
+            if any(param in self._compressed for param in module.parameters(recurse=False)):
                 # torch marks the hook with an attribute, which a bound method does not take.
                 hook = module.register_state_dict_post_hook(lambda *args: self._leave_out_rounded(*args))
                 undo.callback(hook.remove)
-        if self._feed:
-            # The feed has fetched ahead already. Prefetching would make a module wait for later ones' weights.
+        if self._prefetcher:
+            # LoCo has prefetched already. ZeRO's prefetch would make a module wait for later ones' weights.
             override(undo, self._coordinator, PREFETCH, 0)
 
     def make_exact(self) -> None:
-        if self._feed:
-            self._feed.make_exact()
+        """Have the node's copy made equal to the master weights before it is next used."""
+        if self._prefetcher:
+            self._prefetcher.make_exact()
 
     def _follow_steps(self, undo: ExitStack) -> None:
         zero = self._zero
-        stock_post_step = zero._post_step
-        unserved = [param for param in zero.persistent_parameters if param not in self._served]
+        original_post_step = zero._post_step
+        uncompressed = [param for param in zero.persistent_parameters if param not in self._compressed]
 
         def post_step(*args: Any, **kwargs: Any) -> None:
             # It would gather the small, persistent parameters in full. Forward fetches them like any other.
             with ExitStack() as during:
-                override(during, zero, "persistent_parameters", unserved)
-                stock_post_step(*args, **kwargs)
+                override(during, zero, "persistent_parameters", uncompressed)
+                original_post_step(*args, **kwargs)
 
-        def watched(stock: Any) -> Any:
+        def watched(original: Any) -> Any:
             def set_master(value: Any, param: Any, optim_state_key: str | None = None) -> None:
                 self._masters_were_set |= optim_state_key is None
-                stock(value, param, optim_state_key)
+                original(value, param, optim_state_key)
 
             return set_master
 
@@ -117,38 +121,45 @@ class PartitionedWeights:
     def _before_step(self) -> None:
         self._kept_exact = self._expects_gaps = False
         self._gathers.start_afresh()
-        if self._feed:
-            self._feed.before_step()
+        if self._prefetcher:
+            self._prefetcher.before_step()
 
     def _after_step(self) -> None:
         self._samples.after_step()
-        if not self._feed or self._zero.overflow:
+        if not self._prefetcher or self._zero.overflow:
             return
         # An edit of an fp32 master reaches the partition only with a step, and is no change by the optimizer.
-        (self._feed.before_step if self._masters_were_set else self._feed.after_step)()
+        (self._prefetcher.before_step if self._masters_were_set else self._prefetcher.after_step)()
         self._masters_were_set = False
-        self._feed.send_ahead()
+        self._prefetcher.prefetch()
 
     def _after_checkpoint(self) -> None:
         self._kept_exact = True
         self._gathers.start_afresh()
 
     def _release_exact(self) -> None:
-        """A checkpoint leaves the persistent parameters exact. A resumed run would not compute with those."""
+        """Release the exact weights that a checkpoint left gathered. A resumed run would not compute with those."""
         if self._kept_exact:
             for param in self._zero.persistent_parameters:
-                if param in self._served and not is_held_by_user(param) and not param.ds_active_sub_modules:
+                if (
+                    param in self._compressed
+                    and not is_held_by_user(param)
+                    and not param.ds_active_sub_modules
+                ):
                     param.partition()
         self._kept_exact = self._expects_gaps = False
 
     def _gather_persistent(self) -> None:
-        """As stock leaves them. Programs save small adapters from there."""
-        if dist.is_initialized() and not self._meeting.is_unwinding():
-            self._meeting.attend("With weight_bits, call remove() on all ranks.")
+        """Leave the persistent parameters gathered, as ZeRO does. Programs save small adapters from there."""
+        if dist.is_initialized() and not self._barrier.is_unwinding():
+            self._barrier.wait("With weight_bits, call remove() on all ranks.")
             self._zero.checkpoint_event_epilogue()
 
     def _leave_out_rounded(self, module: Any, state: dict[str, Any], prefix: str, _: Any) -> None:
-        """They look like any parameter that is not gathered. One rank alone may be asking, so we cannot gather."""
+        """Put empty tensors in a state dict in place of rounded weights, as for any that are not gathered.
+
+        One rank alone may be asking, so we cannot gather the exact ones.
+        """
         for name, param in module.named_parameters(recurse=False):
             if self._gathers.holds_rounded(param) and state.get(prefix + name, param) is not param:
                 state[prefix + name] = param.detach().new_empty(0)
@@ -165,7 +176,7 @@ class PartitionedWeights:
 
 
 def _choose(model: nn.Module, quantized_too: bool) -> tuple[dict[Any, str], dict[Any, str]]:
-    """The parameters to serve, and those of them that hold plain numbers, with their names."""
+    """Return the parameters to compress with their names, and those of them that are not quantized already."""
     packed = {
         param
         for module in model.modules()
@@ -173,14 +184,14 @@ def _choose(model: nn.Module, quantized_too: bool) -> tuple[dict[Any, str], dict
         if is_packed(module, name, param)
     }
     # One rank alone may call `item()` on a single value, which ZeRO keeps gathered.
-    served: dict[Any, str] = {
+    compressed: dict[Any, str] = {
         param: plain_name(name)
         for name, param in model.named_parameters()
         if getattr(param, "ds_numel", 0) > 1
     }
     plain = {
         param: name
-        for param, name in served.items()
+        for param, name in compressed.items()
         if param not in packed and param.ds_tensor.dtype in DTYPES
     }
-    return served if quantized_too else plain, plain
+    return compressed if quantized_too else plain, plain

@@ -1,4 +1,4 @@
-"""ZeRO-1 and 2: the gather that ends each step. Between steps the model holds the decoded weights."""
+"""Compressing the weight gather that ends each step of ZeRO-1 and 2."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -32,7 +32,11 @@ ALL_MUST_ASK = (
 
 
 class ReplicatedWeights:
-    """Each gather overwrites the whole model from the masters, as stock's does, so the model cannot go stale."""
+    """Replaces that gather. Between steps the model holds decoded weights, and exact ones only for saving.
+
+    Each gather overwrites the whole model from the master weights, as ZeRO's own does, so the model cannot go
+    stale.
+    """
 
     def __init__(self, engine: Any, exchange: Exchange, check: SelfCheck) -> None:
         self._engine, self._exchange = engine, exchange
@@ -48,16 +52,18 @@ class ReplicatedWeights:
             if dist.get_world_size(zero.real_dp_process_group[index]) > 1
         ]
         self._params = [param for params in zero.bit16_groups for param in params]
-        self._meeting = StoreBarrier(exchange.device)
+        self._barrier = StoreBarrier(exchange.device)
         # The hashes of the model's weights as they were decoded; None while they are exact.
         self._decoded: Tensor | None = None
 
     def round_alike(self, reference: Any) -> None:
+        """Raise, since these stages never gather a reference model's weights."""
         raise refuse_reference()
 
     def attach(self, undo: ExitStack) -> None:
-        self._meeting.open()
-        stock_step = self._zero.step
+        """Hook ZeRO's step, and whatever saves or loads weights, until `undo` is closed."""
+        self._barrier.open()
+        original_step = self._zero.step
 
         def step(*args: Any, **kwargs: Any) -> Any:
             for group in self._groups:
@@ -65,26 +71,26 @@ class ReplicatedWeights:
             # ZeRO calls a function of its module here, and no method. It is ours for this one step.
             with ExitStack() as during:
                 override(during, stage_1_and_2, GATHER, self._gather)
-                return stock_step(*args, **kwargs)
+                return original_step(*args, **kwargs)
 
         override(undo, self._zero, "step", step)
         surround(undo, self._zero, "_restore_from_bit16_weights", before=self.make_exact)
         surround(undo, self._engine, "save_checkpoint", before=self.make_exact)
-        served = set(self._params)
+        compressed = set(self._params)
         for module in self._engine.module.modules():
-            if not served.isdisjoint(module.parameters(recurse=False)):
+            if not compressed.isdisjoint(module.parameters(recurse=False)):
                 surround(undo, module, "state_dict", before=self.make_exact)
                 surround(undo, module, "_load_from_state_dict", before=self.make_exact)
         undo.callback(self._leave_exact)
 
     @torch.no_grad()
     def make_exact(self) -> None:
-        """Fetch the exact weights, but for those that were edited since. All ranks must call it."""
+        """Gather the exact weights, except those that the user has edited since the step. All ranks must call it."""
         if self._decoded is None:
             return
         if not dist.is_initialized():
             raise LoCoError(f"The process group is gone. {ALL_MUST_ASK}")
-        self._meeting.attend(ALL_MUST_ASK)
+        self._barrier.wait(ALL_MUST_ASK)
         changed = (self._hashes() != self._decoded).tolist()
         edited = {
             param: param.detach().to("cpu", copy=True)
@@ -97,7 +103,7 @@ class ReplicatedWeights:
         self._decoded = None
 
     def _leave_exact(self) -> None:
-        if not self._meeting.is_unwinding():
+        if not self._barrier.is_unwinding():
             self.make_exact()
         elif self._decoded is not None:
             world.logger.warning(
@@ -117,7 +123,7 @@ class ReplicatedWeights:
 
 
 class _Group:
-    """One parameter group, which is one flat buffer."""
+    """The gather of one parameter group, which is one flat buffer."""
 
     def __init__(
         self, zero: Any, index: int, names: dict[Tensor, str], exchange: Exchange, check: SelfCheck
@@ -127,8 +133,8 @@ class _Group:
         if flat.dtype not in DTYPES:
             refuse_weight_bits(config, f"the weights are {flat.dtype}. Train in bf16, fp16 or fp32")
         group: Any = zero.real_dp_process_group[index] or dist.group.WORLD
-        width, self.params = len(flat) // group.size(), {}
-        self._first = width * group.rank()
+        shard_size, self.params = len(flat) // group.size(), {}
+        self._first = shard_size * group.rank()
         self._starts: dict[str, int] = {}
         for param, start in zip(
             zero.round_robin_bit16_groups[index], zero.round_robin_bit16_offsets[index], strict=True
@@ -137,47 +143,49 @@ class _Group:
             self.params[name], self._starts[name] = param, start
             check.gathered[name] = ParameterInfo(param.numel(), (group,))
         layout = Layout.flat(
-            ((name, self._starts[name], param.numel()) for name, param in self.params.items()), width
+            ((name, self._starts[name], param.numel()) for name, param in self.params.items()), shard_size
         )
-        runs = layout.owned_by(group.rank())
-        self._runs, self._width = {name: runs.get(name, (0, 0)) for name in self.params}, width
+        ranges = layout.owned_by(group.rank())
+        self._ranges, self._shard_size = {name: ranges.get(name, (0, 0)) for name in self.params}, shard_size
 
         link = exchange.weight_link(group)
         parts = link, layout, exchange.compressor.backend, config.block_size
-        self._route = NodeCopy(*parts) if config.weight_bits == 4 else QuantizedGather(*parts)
-        self._watch: ChangeTracker | None = None
-        if isinstance(self._route, NodeCopy):
-            # The whole group's change travels at once.
-            under_way = self._route.bytes_in_flight((), self.params)
-            exchange.weight_bytes += NodeCopy.size(link, layout) * flat.element_size() + under_way
-            self._watch = ChangeTracker(
+        self._gatherer = NodeCopy(*parts) if config.weight_bits == 4 else QuantizedGather(*parts)
+        self._tracker: ChangeTracker | None = None
+        if isinstance(self._gatherer, NodeCopy):
+            # The whole group's delta travels at once.
+            in_flight = self._gatherer.bytes_in_flight((), self.params)
+            exchange.weight_bytes += NodeCopy.size(link, layout) * flat.element_size() + in_flight
+            self._tracker = ChangeTracker(
                 link, list(self.params), self._masters, exchange.device, config.backend
             )
 
     def before_step(self) -> None:
-        if self._watch:
-            self._watch.before_step()
+        if self._tracker:
+            self._tracker.before_step()
 
     def gather(self, in_full: bool) -> None:
-        """The step has just written this rank's part of the buffer."""
+        """Fill the buffer from all ranks' parts of it, which the step has just written."""
         flat, sample = self._zero.bit16_groups_flat[self._index].detach(), self._check.weights
-        shard = flat.narrow(0, self._first, self._width)
+        shard = flat.narrow(0, self._first, self._shard_size)
         true = shard.clone() if sample else shard
-        if isinstance(self._route, NodeCopy):
-            assert self._watch is not None
-            self._watch.after_step()
-            self._watch.agree()
-            edited, moved = self._watch.take(self.params)
-            self._route.start(shard, flat, *((set(self.params), ()) if in_full else (edited, moved)))()
+        if isinstance(self._gatherer, NodeCopy):
+            assert self._tracker is not None
+            self._tracker.after_step()
+            self._tracker.agree()
+            edited, moved = self._tracker.take(self.params)
+            if in_full:
+                edited, moved = set(self.params), set()
+            self._gatherer.start_gather(shard, flat, edited, moved).wait()
         else:
-            self._route.start(shard, flat)()
+            self._gatherer.start(shard, flat).wait()
         if sample:
-            for name, own in zip(self.params, self._pieces(true), strict=True):
+            for name, own in zip(self.params, self._segments(true), strict=True):
                 offset = max(0, self._first - self._starts[name])
                 sample.record(name, self.params[name].detach().view(-1), own, offset)
 
     def _masters(self) -> list[Tensor]:
-        return self._pieces(self._zero.single_partition_of_fp32_groups[self._index].detach())
+        return self._segments(self._zero.single_partition_of_fp32_groups[self._index].detach())
 
-    def _pieces(self, shard: Tensor) -> list[Tensor]:
-        return [shard.narrow(0, *run) for run in self._runs.values()]
+    def _segments(self, shard: Tensor) -> list[Tensor]:
+        return [shard.narrow(0, *each) for each in self._ranges.values()]

@@ -151,7 +151,7 @@ def with_a_whole_model():
     if dist.get_rank() == 0:
         with pytest.MonkeyPatch.context() as patch, pytest.raises(LoCoError, match="on all ranks"):
             patch.setattr(barrier, "SECONDS_BEFORE_WARNING", 0)
-            patch.setattr(loco._adapter.weights._meeting, "_patience", 0.2)
+            patch.setattr(loco._adapter.weights._barrier, "_patience", 0.2)
             model.state_dict()
     dist.barrier()
     assert_same(model.state_dict(), exact_weights(engine))

@@ -232,7 +232,7 @@ def test_auto_compresses_between_nodes_and_the_default_names_the_saving():
 
 def refusals():
     def refused(key, engine):
-        with pytest.raises(LoCoError, match=f"weight_bits=4 cannot be served.*{key}"):
+        with pytest.raises(LoCoError, match=f"weight_bits=4 cannot be used.*{key}"):
             LoCoPlugin(LoCoConfig(weight_bits=4)).install(engine)
         LoCoPlugin(LoCoConfig()).install(engine).remove()
 
