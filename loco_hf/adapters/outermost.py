@@ -27,7 +27,7 @@ class Outermost:
         return bool(self._running)
 
     def attach(self, modules: Iterable[nn.Module], undo: ExitStack) -> None:
-        """Hook the modules' forward calls until `undo` is closed."""
+        """Add forward hooks to the modules until `undo` is closed."""
         # A deep copy of a module would copy the owner of a bound method.
         enter, leave = (lambda module, _: self._enter(module)), (lambda *_: self._leave())
         for module in modules:

@@ -30,7 +30,7 @@ class Compressor:
         stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
         self.errors = ErrorStore(stored, device)
         self.read_loss_scale: Callable[[], Tensor | None] = lambda: None
-        # Buffers may be reduced on different streams, so the tensors here are never replaced, and their users are ordered.
+        # Buffers may be reduced on different streams, so the tensors here are never replaced, and are used in order.
         self._stream_order = streams.StreamOrder(device)
         # On CPU, backward encodes while a thread encodes the means of earlier all-reduces.
         self._encoding = threading.Lock()

@@ -150,6 +150,25 @@ def test_an_abandoned_step_leaves_nothing_in_the_node(kind):
     run_ranks(abandon_a_step, kind, **TWO_NODES)
 
 
+def drop_one_gradient(kind, used_last):
+    results = []
+    for settings in (None, {"bits": 16}):
+        model, _, loco = plain(kind, settings, Probe(SHAPES))
+        with loco.accumulating() if loco else contextlib.nullcontext():
+            model(given_to((0, 1, 2), 0)).backward()
+        list(model.parameters())[1].grad = None
+        model(given_to(used_last, 1)).backward()
+        results.append(torch.cat(current_gradients(model)))
+    return results
+
+
+@pytest.mark.parametrize("used_last", [(0, 1, 2), (1, 2), (2,)])
+@pytest.mark.parametrize("kind", ["fsdp2", "hsdp"])
+def test_dropping_one_gradient_keeps_the_sums_of_the_others(kind, used_last):
+    for expected, actual in run_ranks(drop_one_gradient, kind, used_last, **TWO_NODES):
+        torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-2)
+
+
 def zero_through_accelerate():
     model, optimizer, _, accelerator = accelerated("fsdp2", {})
     accelerator.backward(model(**batch(0)).loss)
@@ -222,6 +241,6 @@ def test_a_hook_on_one_rank_alone_hangs_nothing():
 
 
 def test_one_rank_dropping_its_gradient_hangs_nothing():
-    """Rank 0 held its node's sum for its column, so only the other column can match stock."""
+    """Rank 0 held its node's sum for its inter-node group, so only the other group can match the baseline."""
     for stock, actual in run_ranks(one_rank_differs, "zero_grad", timeout=60, **TWO_NODES)[1::2]:
         torch.testing.assert_close(actual, stock, rtol=1e-4, atol=1e-2)

@@ -64,7 +64,7 @@ class FSDP1Adapter(Adapter):
         return trained_outside(model, optimizer, averaged)
 
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
-        """Hook each flat parameter's reduce, and the end of backward, until `undo` is closed."""
+        """Take over each flat parameter's reduce, and wrap the end of backward, until `undo` is closed."""
         undo.callback(self._deferred.close)
         discard_on_zero_grad(self._deferred, self.exchange, [self._model, *optimizer], undo)
         for hook in self._hooks:

@@ -49,7 +49,7 @@ class Weights:
             refuse_weight_bits(exchange.config, "give install() the distributed optimizer of the whole model")
 
     def attach(self, undo: ExitStack) -> None:
-        """Hook the gathers, and whatever saves or loads weights, until `undo` is closed."""
+        """Take over the gathers, and wrap whatever saves or loads weights, until `undo` is closed."""
         for owner in self._owners:
             owner.attach(self.make_exact, undo)
         for module in self._modules:

@@ -202,7 +202,7 @@ def test_a_gradient_that_arrives_late_spares_the_next_of_its_parameter():
 
 
 def joined_and_in_place(stage, cases):
-    """With little room and short chunks, a coalescing buffer is emptied during backward, and cuts through parameters."""
+    """With little room and short chunks, the buffer is emptied during backward, and cuts through parameters."""
 
     def train(room, slice_values, changes):
         with (

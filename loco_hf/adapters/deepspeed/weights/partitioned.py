@@ -70,7 +70,7 @@ class PartitionedWeights:
         self._references.append(Gathers(offload, compressed, compressed, self._source, self._exchange))
 
     def attach(self, undo: ExitStack) -> None:
-        """Hook ZeRO's gathers, steps and checkpoints until `undo` is closed."""
+        """Wrap ZeRO's gathers, steps and checkpoints until `undo` is closed."""
         zero = self._zero
         self._barrier.open()
         undo.callback(self._gather_persistent)

@@ -61,7 +61,7 @@ class ReplicatedWeights:
         raise refuse_reference()
 
     def attach(self, undo: ExitStack) -> None:
-        """Hook ZeRO's step, and whatever saves or loads weights, until `undo` is closed."""
+        """Wrap ZeRO's step, and whatever saves or loads weights, until `undo` is closed."""
         self._barrier.open()
         original_step = self._zero.step
 

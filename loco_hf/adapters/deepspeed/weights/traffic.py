@@ -15,7 +15,8 @@ from loco_hf.comm.exchange import Exchange
 def count_gather_after_step(zero: Any, exchange: Exchange) -> None:
     """Count the gather with which ZeRO-1 and 2 end a step."""
     for flat, group in zip(zero.bit16_groups_flat, zero.real_dp_process_group, strict=True):
-        exchange.count_collective(group or dist.group.WORLD, flat.nbytes, bool(exchange.config.weight_bits))
+        ranks: Any = group or dist.group.WORLD
+        exchange.count_collective(ranks, flat.nbytes, compressed=bool(exchange.config.weight_bits))
 
 
 def count_zero3_gathers(params: Iterable[Any], exchange: Exchange, undo: ExitStack) -> None:
