@@ -23,7 +23,7 @@ def announce(adapter: Adapter, extra_bytes: int, sum_bytes: int) -> None:
 def _attached(adapter: Adapter) -> str:
     exchange, config = adapter.exchange, adapter.exchange.config
     topology = max((reducer.topology for reducer in exchange.reducers.values()), key=lambda each: each.size)
-    what = "gradients" if config.local_steps is None else "changes"
+    what = "gradients" if config.local_steps is None else "pseudo-gradients"
     if config.bits == 16:
         sending = f"uncompressed {what} (bits=16)"
     else:

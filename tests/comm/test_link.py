@@ -71,10 +71,10 @@ def exchange_everything(bits, nodes):
             torch.zeros(2, 1200, device=device()),
         )
         dist.all_gather(list(whole), shard)
-        QuantizedGather(*parts).start(shard, outs[0])()
+        QuantizedGather(*parts).start(shard, outs[0]).wait()
         copy = NodeCopy(*parts)
-        copy.start(torch.cat([shard[:200] * 0.95, shard[200:] * 3]), outs[1], {"d", "f"}, ())()
-        copy.start(shard, outs[1], {"f"}, {"d"})()
+        copy.start_gather(torch.cat([shard[:200] * 0.95, shard[200:] * 3]), outs[1], {"d", "f"}, ()).wait()
+        copy.start_gather(shard, outs[1], {"f"}, {"d"}).wait()
         if bits < 16:
             results.update(
                 {"8-bit weights": (outs[0], whole.flatten()), "the copy": (outs[1], whole.flatten())}

@@ -11,6 +11,7 @@ import torch.distributed as dist
 from loco_hf import LoCoError
 from loco_hf.comm.weights.node_copy import NodeCopy
 from loco_hf.comm.weights.quantized import QuantizedGather
+from loco_hf.comm.work import returns_work
 from tests.self_check import faults
 from tests.training import WRAPPERS, batch, layout_for, make_trainer, plain, train_steps, weights
 from tests.workers import run_ranks
@@ -71,9 +72,11 @@ def with_wrong_weights(kind):
         train_steps(model, optimizer, range(1))
         messages = [faults.stopped(lambda: train_steps(model, optimizer, [1]), lambda: weights(model))]
 
-    def shifted_on_all(self, shard, out, stock=QuantizedGather.start):
-        stock(self, shard, out)()
-        return lambda: out.copy_(out.roll(1))
+    @returns_work
+    def shifted_on_all(self, shard, out, original=QuantizedGather.start):
+        original(self, shard, out).wait()
+        yield
+        out.copy_(out.roll(1))
 
     def shifted_on_one(self, out, stock=NodeCopy.fill):
         stock(self, out)

@@ -410,8 +410,13 @@ def traffic():
         run = build(mode, {"weight_bits": bits}, model={"hidden_size": 256, "ffn_hidden_size": 512})
         # The first three steps carry the self-check's sample too.
         run.train(range(3))
+        counts = run.loco._adapter.exchange.traffic
+        counts.total = counts.total_without_loco = 0
         sent = bytes_across(functools.partial(run.backward, 1)), bytes_across(run.optimizer.step)
         results[mode, bits] = [bits_per_value(each, len(run.weights())) for each in sent]
+        # Without LoCo, fp32 values cross the link twice in a step.
+        left = sum(results[mode, bits]) / 64
+        assert 1 - run.loco.stats()["loco/traffic_saved"] == pytest.approx(left, rel=0.05)
     return results
 
 

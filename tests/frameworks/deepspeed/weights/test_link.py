@@ -34,6 +34,9 @@ def bytes_a_step(stage, settings, model, **changes):
                 engine(**batch(0))
 
     steps(WARM_UP)
+    if loco:
+        # So that the logged saving is that of the step that is measured.
+        loco._adapter.exchange.traffic.total = loco._adapter.exchange.traffic.total_without_loco = 0
     return bytes_across(lambda: steps([3])), loco
 
 
@@ -54,6 +57,20 @@ def test_a_step_costs_at_most_8_9_bits(stages, per_host):
             assert 8.4 < bits <= 8.9
             # The copy in fp32, and under ZeRO-2 the whole change both ways.
             assert memory == pytest.approx((4 + (stage == 2) * 8.5 / 8) / per_host, rel=0.001)
+
+
+def sent_and_logged(stage):
+    runs = [bytes_a_step(stage, settings, model()) for settings in ({"bits": 16}, {}, {"weight_bits": 4})]
+    return [(sent, loco.stats()["loco/traffic_saved"]) for sent, loco in runs]
+
+
+@pytest.mark.parametrize("stage", [2, 3])
+def test_the_logged_saving_agrees_with_the_link(stage):
+    for runs in run_on_two_hosts(sent_and_logged, stage):
+        uncompressed = runs[0][0]
+        assert [1 - saved for _, saved in runs] == pytest.approx(
+            [sent / uncompressed for sent, _ in runs], rel=0.05
+        )
 
 
 def with_lora():

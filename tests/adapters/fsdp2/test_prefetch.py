@@ -73,12 +73,12 @@ def with_and_without(tight):
     if tight:
         link.SEND_RECV_BACKENDS, plans.CHUNK_VALUES, prefetch.MAX_BYTES_IN_FLIGHT = (), 5000, 30_000
     ahead = odd_loop()
-    with mock.patch.object(WeightPrefetcher, "send_ahead", lambda _: None):
+    with mock.patch.object(WeightPrefetcher, "prefetch", lambda _: None):
         return ahead, odd_loop()
 
 
 @pytest.mark.parametrize(("tight", "layout"), [(False, {"per_node": 1}), (True, {"world": 4, "per_node": 2})])
-def test_the_copy_is_the_same_as_if_nothing_were_sent_ahead(tight, layout):
+def test_the_copy_is_the_same_as_if_nothing_were_prefetched(tight, layout):
     ranks = run_ranks(with_and_without, tight, **layout)
     for (used, sent), (expected, unsent) in ranks:
         for name in used:
