@@ -21,14 +21,19 @@ UNCAPPED = PIP_CONSTRAINT=/dev/null
 # Those environments are installed without bytecode, and keep what they compile.
 WITH_BYTECODE = PYTHONDONTWRITEBYTECODE=
 
-.PHONY: demo test lint test-frameworks test-older-frameworks test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz benchmark
+.PHONY: demo test test-slow lint test-frameworks test-older-frameworks test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/loco train quickstart --output_dir outputs/demo --overwrite_output_dir
 
 # Much of a test is one process importing or compiling, so two files run at a time.
+IN_PARALLEL = --numprocesses 2 --dist loadfile
+
 test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest $(IN_PARALLEL) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest $(IN_PARALLEL) -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
