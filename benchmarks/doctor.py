@@ -1,4 +1,4 @@
-"""The rate that `loco doctor` measures between two hosts, against the rate that their link is shaped to.
+"""Compare the rate that `loco doctor` measures between two hosts with the rate that their link is shaped to.
 
 python -m benchmarks.doctor            # its probe alone; needs root
 python -m benchmarks.doctor --whole    # the whole command, and how long it takes
@@ -30,6 +30,7 @@ CPU = torch.device("cpu")
 
 
 def measure(mbit: float, per_host: int, whole: bool) -> dict:
+    """Run the doctor's probe, or with `whole` its command, on two shaped hosts, and return its report."""
     with two_hosts(mbit) as hosts, tempfile.TemporaryDirectory() as folder:
         path, context = Path(folder, "report.json"), multiprocessing.get_context("fork")
         processes = [
@@ -66,6 +67,7 @@ def _work(rank: int, per_host: int, hosts: tuple[Host, Host], whole: bool, path:
 
 
 def main() -> int:
+    """Print the measured rate for each link, and return 1 if any is off by more than `TOLERANCE`."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

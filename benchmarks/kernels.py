@@ -1,4 +1,4 @@
-"""The codec's kernels on 16M values, each against an fp32 copy in the same run.
+"""Time the codec's kernels on 16M values, each against an fp32 copy in the same run.
 
 python -m benchmarks.kernels [--device cuda] [--threads 4] [--output FILE]
 """
@@ -33,7 +33,7 @@ CASES = (
 
 
 def encode_and_decode(backend, values, config):
-    """Encoding as in training, with feedback and figures, and decoding the mean of two ranks."""
+    """Return two calls to time: encoding as in training, and decoding the mean of two ranks."""
     device, beta = values.device, config.effective_beta
     wire, stored = Format(config.bits, config.block_size), Format(config.error_bits, config.block_size)
     segments = Segments([Segment(0, len(values))], config.block_size)
@@ -48,7 +48,10 @@ def encode_and_decode(backend, values, config):
 
 
 def median_seconds(calls, device):
-    """The calls take turns, so that a busy spell slows all alike. The first round only warms up."""
+    """Return each call's median time.
+
+    The calls take turns, so that a busy spell slows all alike. The first turn only warms up.
+    """
     seconds = {name: [] for name in calls}
     for _ in range(1 + ROUNDS):
         for name, call in calls.items():
@@ -67,6 +70,7 @@ def median_seconds(calls, device):
 
 
 def main():
+    """Time every case, print the table, and write the times to `--output` if it is given."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument("--threads", type=int, default=1)

@@ -29,6 +29,8 @@ RUNTIME = Runtime(codec_speed=math.inf, gradient_overlap=0, weight_overlap=0, st
 
 @dataclass(frozen=True)
 class Row:
+    """One run of the paper, with its tokens a second in 16 bits and with LoCo."""
+
     framework: str
     cluster: str
     model: str
@@ -40,27 +42,35 @@ class Row:
 
 @dataclass(frozen=True)
 class Prediction:
+    """The tokens a second that the fitted model predicts for one of the paper's runs."""
+
     row: Row
     baseline: float
     loco: float
 
     @property
     def speedup_error(self) -> float:
+        """The relative error of the predicted speed-up."""
         return (self.loco / self.baseline) / (self.row.loco / self.row.baseline) - 1
 
     @property
     def throughput_error(self) -> float:
+        """The relative error of the predicted throughput with LoCo."""
         return self.loco / self.row.loco - 1
 
 
 def read_rows() -> list[Row]:
+    """Read the paper's figures from the data file."""
     lines = (line for line in DATA.read_text(encoding="utf-8").splitlines() if not line.startswith("#"))
     _, *records = csv.reader(lines)
     return [Row(*r[:3], int(r[3]), int(r[4]), float(r[5]), float(r[6])) for r in records]
 
 
 def seconds_per_token(row: Row, compute: float, seconds_per_byte: float, config: LoCoConfig | None) -> float:
-    """The paper gives no micro-batch size. It and the model's size fold into the unknowns: both are 1."""
+    """Predict a run's time for one token, given the two unknowns.
+
+    The paper gives no micro-batch size. It and the model's size are folded into the unknowns, so both are 1 here.
+    """
     job = Job(1, compute * row.accumulation, SHARDING[row.framework], accumulation=row.accumulation)
     bandwidth = 1 / seconds_per_byte if seconds_per_byte else math.inf
     cluster = Cluster(row.gpus // GPUS_PER_NODE, GPUS_PER_NODE, bandwidth, in_node_bandwidth=math.inf)
@@ -68,6 +78,7 @@ def seconds_per_token(row: Row, compute: float, seconds_per_byte: float, config:
 
 
 def fit_series(series: list[Row]) -> list[Prediction]:
+    """Fit the two unknowns to a series' 16-bit throughput, and predict each of its runs."""
     # Without overlap, time is linear in both unknowns. Scaling by throughput fits the relative error.
     terms = [
         [seconds_per_token(row, *unit, None) * row.baseline for unit in ((1, 0), (0, 1))] for row in series
@@ -80,11 +91,13 @@ def fit_series(series: list[Row]) -> list[Prediction]:
 
 
 def fit(rows: list[Row]) -> list[Prediction]:
+    """Fit each series by itself, and return the predictions for all runs."""
     series = itertools.groupby(rows, key=lambda row: (row.framework, row.cluster, row.model, row.gpus))
     return [prediction for _, group in series for prediction in fit_series(list(group))]
 
 
 def summary(predictions: list[Prediction]) -> str:
+    """Return a Markdown table of the mean and the worst errors for each model."""
     groups: dict[str, list[Prediction]] = {}
     for prediction in predictions:
         groups.setdefault(f"{prediction.row.model}, {prediction.row.framework}", []).append(prediction)
@@ -98,6 +111,7 @@ def summary(predictions: list[Prediction]) -> str:
 
 
 def details(predictions: list[Prediction]) -> str:
+    """Return a Markdown table with the paper's and the predicted figures for every run."""
     table = [["run", "accumulation", "paper's speed-up", "predicted", "paper's LoCo tokens/s", "predicted"]]
     for prediction in predictions:
         row = prediction.row

@@ -1,4 +1,4 @@
-"""The benchmark's tables and plot, from its data files.
+"""Make the speed benchmark's tables and plot from its data files.
 
 python -m benchmarks.report FOLDER
 """
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.speed import plot, results
 from benchmarks.speed.contenders import CONTENDERS, PLANNED, WRAPPERS
-from benchmarks.speed.results import Results, stock_of
+from benchmarks.speed.results import Results, baseline_of
 from loco_hf.cli.tables import markdown_table
 from loco_hf.status.sizes import format_bytes
 
@@ -18,12 +18,13 @@ MOST_STOLEN = 0.04
 
 
 def speed_table(speed: Results) -> str:
+    """Tabulate each contender's step time at each rate, with its bytes, loss and memory."""
     links = ["unshaped" if mbit is None else f"{mbit:g} Mbit/s" for mbit in speed.rates]
     rows = [["contender", *links, "sent a step", "held-out loss", "peak memory"]]
     for name, run in speed.runs.items():
         cells = [f"{speed.seconds(name, mbit):.3f} s" for mbit in speed.rates]
-        if stock_of(name) != name and stock_of(name) in speed.runs:
-            gains = (speed.speed_up(name, stock_of(name), mbit) for mbit in speed.rates)
+        if baseline_of(name) != name and baseline_of(name) in speed.runs:
+            gains = (speed.speed_up(name, baseline_of(name), mbit) for mbit in speed.rates)
             cells = [f"{cell} ({gain:.2f}x)" for cell, gain in zip(cells, gains, strict=True)]
         sent = speed.link(name, None)["bytes_per_step"]
         cells += ["not counted" if sent is None else format_bytes(sent), f"{run['held_out_loss']:.3f}"]
@@ -32,7 +33,7 @@ def speed_table(speed: Results) -> str:
 
 
 def limit_table(overlap: Results) -> str:
-    """Each step, its ratio to its limit, and the share of it for which the first rank's process computed."""
+    """Tabulate each step's time, its ratio to a perfectly overlapped one, and how busy the first rank was."""
     rates = [mbit for mbit in overlap.rates if mbit]
 
     def cell(name: str, mbit: float) -> str:
@@ -48,7 +49,7 @@ def limit_table(overlap: Results) -> str:
 
 
 def latency_table(parts: list[Results]) -> str:
-    """Each part is one depth of the model."""
+    """Tabulate what latency adds to a step. `parts` has one set of results for each depth of the model."""
     depths = [f"{part.setting['workload']['layers']} layers" for part in parts]
     rows = [["contender", *(f"{depth}: {what}" for depth in depths for what in ("step", "round trips"))]]
     for name in (name for name in parts[0].runs if all(name in part.runs for part in parts)):
@@ -60,6 +61,7 @@ def latency_table(parts: list[Results]) -> str:
 
 
 def size_table(speed: Results, larger: Results) -> str:
+    """Tabulate the time and memory for one parameter, at the two sizes of the model."""
     names = [name for name in larger.runs if name in speed.runs]
     if not names:
         return ""
@@ -74,18 +76,19 @@ def size_table(speed: Results, larger: Results) -> str:
 
 
 def plan_errors(speed: Results) -> dict[str, dict[float, float]]:
-    """`predicted / measured - 1` for each step on a shaped link that `loco plan` has a model of."""
+    """Return `predicted / measured - 1` for each step on a shaped link that `loco plan` has a model of."""
     return {
         name: {
             mbit: speed.planned(name, mbit) / speed.seconds(name, mbit) - 1 for mbit in speed.rates if mbit
         }
         for name in speed.runs
-        if CONTENDERS[name].hook != "powersgd" and stock_of(name) in speed.runs and any(speed.rates)
+        if CONTENDERS[name].hook != "powersgd" and baseline_of(name) in speed.runs and any(speed.rates)
         if CONTENDERS[name].sharding in PLANNED
     }
 
 
 def plan_table(speed: Results) -> str:
+    """Tabulate `plan_errors`, with their mean magnitude at each rate."""
     errors = plan_errors(speed)
     if not errors:
         return ""
@@ -97,6 +100,7 @@ def plan_table(speed: Results) -> str:
 
 
 def noise_warning(parts: list[Results]) -> str:
+    """Return a warning if the hypervisor took too much of the cores' time, and otherwise ""."""
     stolen = max((part.stolen_share for part in parts), default=0)
     told = (
         f"The hypervisor took up to {stolen:.0%} of the cores' time, so run this again on a quieter machine."
@@ -109,7 +113,7 @@ def write(folder: Path) -> None:
     speed, larger, overlap, *depths = (results.load(folder, part) for part in results.PARTS)
     sections = {}
     if speed:
-        sections["Median step, and speed-up over stock"] = speed_table(speed)
+        sections["Median step, and speed-up over the baseline"] = speed_table(speed)
         sections["Error of `loco plan`"] = plan_table(speed)
     if overlap:
         sections["A step, over the longer of its compute and its time on the wire"] = limit_table(overlap)

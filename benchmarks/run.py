@@ -51,6 +51,7 @@ ON_OWN_LINK = {results.OVERLAP, *DEPTHS}
 
 
 def main(argv: list[str] | None = None) -> None:
+    """Run the chosen parts of the benchmark, save their data, and write the report."""
     launched = "RANK" in os.environ
     args = _arguments(argv, launched)
     if launched:

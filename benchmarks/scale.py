@@ -1,4 +1,4 @@
-"""The host's work for one rank of a large world, on Llama-2-70B's shapes: planning, and each unit's reduce.
+"""Measure the host's work for one rank of a large world, on Llama-2-70B's shapes: planning, and each unit's reduce.
 
     python -m benchmarks.scale [RANKS ...]
 
@@ -33,7 +33,7 @@ DEVICE = torch.device("meta")
 
 
 def layout_of(unit, ranks):
-    """As FSDP2 shards it."""
+    """Return a unit's layout as FSDP2 would shard it over `ranks`."""
     shapes = enumerate(UNITS[unit])
     return Layout.interleaved(
         (f"{unit}.{index}", -(-shape[0] // ranks) * math.prod(shape[1:]), math.prod(shape))
@@ -42,7 +42,7 @@ def layout_of(unit, ranks):
 
 
 def requests_of_all(ranks):
-    """What `world.all_gather_object` would bring from the other ranks."""
+    """Return a stand-in for `world.all_gather_object`, which gives the groups that all ranks would ask for."""
     nodes = [tuple(range(first, first + RANKS_PER_NODE)) for first in range(0, ranks, RANKS_PER_NODE)]
     kinds = {"gradients_node": nodes, "gradients_inter_node": list(zip(*nodes, strict=True))}
     return lambda own: [
@@ -51,6 +51,7 @@ def requests_of_all(ranks):
 
 
 def measure(ranks):
+    """Return the time and the memory of planning, and the median time of a unit's reduce, in a world of `ranks`."""
     dist.init_process_group("fake", rank=0, world_size=ranks, store=FakeStore())
     reference.encode = lambda source, segments, wire, message, feedback, **_: check_buffers(
         segments, wire, message, source, feedback=feedback
@@ -69,7 +70,7 @@ def measure(ranks):
     )
     for job in jobs:
         reducer.prepare(job.layout)
-    with mock.patch.object(world, "share", requests_of_all(ranks)):
+    with mock.patch.object(world, "all_gather_object", requests_of_all(ranks)):
         exchange.connect(ExitStack())
     exchange.compressor.errors.clear_if = lambda flag: None
 
@@ -88,6 +89,7 @@ def measure(ranks):
 
 
 def main():
+    """Print the figures for each size of the world, each measured in a fresh process."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("ranks", nargs="*", type=int, default=[64, 512, 4096], help="multiples of 8, from 16")
     args = parser.parse_args()

@@ -1,4 +1,4 @@
-"""What the self-check adds to a run, from checked and unchecked steps that take turns.
+"""Measure what the self-check adds to a run, from checked and unchecked steps that take turns.
 
 torchrun --standalone --nproc-per-node 2 -m benchmarks.self_check
 """
@@ -22,7 +22,10 @@ CPU = torch.device("cpu")
 
 
 def measure(name):
-    """For CPU time and for bytes, what a check adds as a share of a step. Weights are sampled a step ahead too."""
+    """Yield the CPU time and then the bytes that one check adds, each as a fraction of a step's.
+
+    The weights are sampled in the step before a check too, so that step's extra cost is included.
+    """
     workload, costs = Workload(), []
     training = CONTENDERS[name].build(workload.model(), CPU)
     for step in range(STEPS):
@@ -38,6 +41,7 @@ def measure(name):
 
 
 def main():
+    """Print the cost of a check under DDP, FSDP2, and FSDP2 with 4-bit weights."""
     enable_fp32_matmul()
     dist.init_process_group("gloo")
     lines = [
@@ -47,10 +51,10 @@ def main():
     for name in ("ddp-loco", "full-loco", "full-loco-w4"):
         with mock.patch.object(schedule, "INTERVAL", 3):
             seconds, sent = measure(name)
-        shares = (each * CHECKS_IN_A_RUN / RUN_STEPS for each in (seconds, sent))
+        fractions = (each * CHECKS_IN_A_RUN / RUN_STEPS for each in (seconds, sent))
         lines.append(
             "| `{}` | {:.2f} | {:.3f} | {:.3%} of the time, {:.3%} of the bytes |".format(
-                name, seconds, sent, *shares
+                name, seconds, sent, *fractions
             )
         )
     if dist.get_rank() == 0:

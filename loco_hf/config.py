@@ -1,4 +1,4 @@
-"""`LoCoConfig`: every setting, checked when it is made."""
+"""LoCo's settings, which are checked when a `LoCoConfig` is made."""
 
 import dataclasses
 import math
@@ -30,9 +30,9 @@ FEWEST_STEPS_TO_OVERLAP = 4
 _OUTER_DEFAULTS = {"even": (1.0, 0.6), "matched": (1.0, 0.6), "mean": (1.0, 0.0), "nesterov": (0.7, 0.9)}
 _NOT_WITH_LOCAL_STEPS = {
     "weight_bits": "no weights are gathered between nodes",
-    "scale": "it is meant for gradients, and nodes send changes of weights",
-    "error_scale": "it is meant for gradients, and nodes send changes of weights",
-    "clip_value": "it is meant for gradients, and nodes send changes of weights",
+    "scale": "it is meant for gradients, and local steps send deltas of the weights",
+    "error_scale": "it is meant for gradients, and local steps send deltas of the weights",
+    "clip_value": "it is meant for gradients, and local steps send deltas of the weights",
 }
 _BOOLEANS = {
     "true": True,
@@ -51,7 +51,7 @@ class LoCoConfig:
     """How gradients and weights are compressed.
 
     Args:
-        bits: Bits per gradient value: 1, 2, 4 or 8. 16 sends the gradient uncompressed by the same route.
+        bits: Bits per gradient value: 1, 2, 4 or 8. 16 sends it uncompressed, through the same exchange.
         block_size: Values that share one scale.
         scale: The paper's fixed `s`, in place of a scale per block.
         error_scale: The paper's fixed `s_e` for the stored error; `4 * scale` when only `scale` is set.
@@ -60,8 +60,8 @@ class LoCoConfig:
         error_bits: Bits per stored error value: 4, 8 or 32.
         reset_interval: Optimizer steps between resets of the error; None never resets.
         clip_value: Element-wise limit on the gradient before compression.
-        weight_bits: 8 gathers the weights in 8 bits; 4 sends their change in 4 bits once a step; "auto"
-            picks 4 where the wrapper serves it, weights cross between nodes and their copy fits, and else none.
+        weight_bits: 8 gathers the weights in 8 bits; 4 sends their delta in 4 bits once a step; "auto"
+            picks 4 if the wrapper supports it, weights cross between nodes and their copy fits, and None otherwise.
         topology: "hierarchical" reduces exactly inside each node and compresses between nodes; "flat"
             compresses between all ranks; "auto" picks by the launch.
         backend: The kernels: "triton", "numba", "reference", or "auto" for the fastest one present.
@@ -69,16 +69,17 @@ class LoCoConfig:
         accumulate_in_node: On several nodes, sum micro-batches inside each node and exchange once a step.
         self_check: Now and then, compare a sample of the gradients and gathered weights with the exact values,
             and stop the run if they differ by more than these settings explain.
-        local_steps: Nodes train apart, and exchange their change in a round after this many optimizer steps.
-            This trades loss for time on a slow link. None exchanges the gradient of every step.
-        outer_step: How a round applies the nodes' mean change: "matched" lengthens it to the nodes' own changes,
-            "even" does so after each node has evened out the strong and weak directions of its own,
-            "mean" takes it as it is, and "nesterov" is DiLoCo's step, for long pretraining.
+        local_steps: Each replica group, normally a node, trains on its own for this many optimizer steps. Then a
+            round averages the groups' deltas, which are their weights minus those at the round's start. This trades
+            loss for time on a slow link. None exchanges the gradient of every step.
+        outer_step: How a round applies the mean delta. "mean" takes it as it is, "matched" scales it up to the norm
+            of the groups' own deltas, "even" does that after each group has orthogonalized its delta, and
+            "nesterov" is DiLoCo's step, for long pretraining.
         outer_lr: Multiplies the outer step; None picks the default of `outer_step`.
         outer_momentum: The outer step's Nesterov momentum; None picks the default of `outer_step`.
-        sync_start: Optimizer steps that exchange their gradient before the nodes part.
-        overlap_rounds: Send the model's parts in turn, each behind the next steps, so that no step stands still for
-            a round. The nodes then have the same weights only for an evaluation, a save or the end.
+        sync_start: How many first optimizer steps exchange every gradient, before local steps begin.
+        overlap_rounds: Send fragments of the model in turn, each while the next steps compute, so that no step waits
+            for a round. The groups then have the same weights only for an evaluation, a save or the end.
     """
 
     bits: int = 4
@@ -149,7 +150,10 @@ class LoCoConfig:
 
     @property
     def effective_beta(self) -> float:
-        """`beta` with its default filled in. Uncompressed gradients leave no error to feed back."""
+        """The value of `beta` that is used: the given one, or the default for the other settings.
+
+        It is 0 for uncompressed gradients, which leave no error to feed back.
+        """
         if self.bits == 16:
             return 0.0
         if self.beta is not None:
@@ -165,24 +169,30 @@ class LoCoConfig:
 
     @property
     def fixed_weight_bits(self) -> int | None:
-        """`weight_bits` where it is a number. "auto" becomes one, or None, at install."""
+        """The value of `weight_bits` if it is a number, and otherwise None.
+
+        "auto" is replaced by a number, or by None, at install.
+        """
         return self.weight_bits if isinstance(self.weight_bits, int) else None
 
     @property
     def effective_error_scale(self) -> float | None:
-        """`error_scale` with its default filled in."""
+        """The value of `error_scale` that is used, which by default is `4 * scale`."""
         if self.error_scale is None and self.scale is not None:
             return 4.0 * self.scale
         return self.error_scale
 
     @property
     def effective_outer(self) -> tuple[float, float]:
-        """`outer_lr` and `outer_momentum` with their defaults filled in."""
+        """The values of `outer_lr` and `outer_momentum` that are used, by default `outer_step`'s."""
         rate, momentum = _OUTER_DEFAULTS[self.outer_step]
         return self.outer_lr or rate, momentum if self.outer_momentum is None else self.outer_momentum
 
     def to_dict(self) -> dict[str, Any]:
-        """The settings for `from_dict`. Those of local steps are left out when it is off, as older releases expect."""
+        """Return the settings as a dict that `from_dict` takes.
+
+        Without local steps their settings are left out, so that older releases can read the result.
+        """
         skipped = LOCAL_SETTINGS if self.local_steps is None else ()
         return {name: value for name, value in dataclasses.asdict(self).items() if name not in skipped}
 
@@ -205,7 +215,7 @@ class LoCoConfig:
             if text := environ.get(variable, "").strip():
                 values[field.name] = text
                 try:
-                    # An option of local steps is judged apart from whether they are on.
+                    # Each variable is checked alone, so that the error can name it. Some need local steps to be on.
                     on = {"local_steps": FEWEST_STEPS_TO_OVERLAP} if field.name in LOCAL_SETTINGS else {}
                     cls.from_dict({**on, field.name: text})
                 except ValueError as error:

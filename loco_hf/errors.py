@@ -2,4 +2,4 @@
 
 
 class LoCoError(RuntimeError):
-    """A setup that LoCo cannot serve. The message names the cause and the way out."""
+    """LoCo does not support this setup, or has found a fault. The message names the cause and the fix."""

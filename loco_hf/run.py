@@ -1,4 +1,4 @@
-"""`python -m loco_hf.run`: an unedited Trainer program, with LoCo on.
+"""The launcher `python -m loco_hf.run`, which runs an unedited Trainer program with LoCo on.
 
 Nothing of torch or Transformers is imported before the program imports it, since many programs set
 variables such as HF_HOME or CUDA_VISIBLE_DEVICES first.
@@ -31,6 +31,7 @@ _LAUNCHER_VARIABLES = ("WORLD_SIZE", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_
 
 
 def main() -> None:
+    """Run the script or module that the command line names, as `__main__`, with its Trainers patched."""
     arguments = sys.argv[1:]
     # deepspeed and torch.distributed.launch put this in front, and mean it for the program.
     rank = (
@@ -47,32 +48,32 @@ def main() -> None:
         _refuse(f"name a script, or a module after -m, before any option.\n{USAGE}")
     _check_environment()
 
-    name, switch = arguments[0], _Switch()
+    name, injector = arguments[0], _CallbackInjector()
     # Finding a module imports its packages, which may import the Trainer or read the arguments.
     sys.argv = [name, *rank, *arguments[1:]]
-    _after_import("transformers.trainer_callback", switch.serve)
-    _after_import("transformers.training_args", _allow_cpus)
+    _after_import("transformers.trainer_callback", injector.patch)
+    _after_import("transformers.training_args", _patch_training_arguments)
     program, code = _load_module(name) if is_module else _load_script(name)
     if is_module:
         sys.argv[0] = str(program.__file__)
     # At exit, and not on return: the program may train on a thread.
-    atexit.register(switch.report, name)
+    atexit.register(injector.warn_if_unused, name)
     sys.modules["__main__"] = program
     try:
         exec(code, vars(program))
     except (Exception, KeyboardInterrupt):
         # Under a traceback, our line would look like its cause.
-        atexit.unregister(switch.report)
+        atexit.unregister(injector.warn_if_unused)
         raise
 
 
-class _Switch:
+class _CallbackInjector:
     """Gives each Trainer a callback as its training begins, by when the program has added all of its own."""
 
     def __init__(self) -> None:
         self._has_trained = False
 
-    def serve(self, module: ModuleType) -> None:
+    def patch(self, module: ModuleType) -> None:
         on_train_begin = module.CallbackHandler.on_train_begin
 
         @functools.wraps(on_train_begin)
@@ -83,7 +84,7 @@ class _Switch:
 
         module.CallbackHandler.on_train_begin = with_loco
 
-    def report(self, name: str) -> None:
+    def warn_if_unused(self, name: str) -> None:
         if not self._has_trained:
             _tell(
                 f"LoCo did nothing through loco_hf.run: {name} ended without training through a Transformers "
@@ -108,8 +109,11 @@ def _ensure_one_callback(handler: Any) -> None:
         handler.add_callback(callback)
 
 
-def _allow_cpus(module: ModuleType) -> None:
-    """Looking for a GPU fixes which ones are visible, so we wait until `TrainingArguments` is about to."""
+def _patch_training_arguments(module: ModuleType) -> None:
+    """Patch `TrainingArguments` to allow FSDP on CPUs if there is no GPU, and to protect checkpoints.
+
+    Looking for a GPU fixes which ones are visible, so that waits until `TrainingArguments` is about to look anyway.
+    """
     post_init = module.TrainingArguments.__post_init__
 
     @functools.wraps(post_init)
@@ -126,6 +130,8 @@ def _allow_cpus(module: ModuleType) -> None:
 
 
 def _after_import(name: str, action: Callable[[ModuleType], None]) -> None:
+    """Call `action` with the module `name` as soon as it has been imported, without importing it."""
+
     class Finder:
         searching = False
 
@@ -142,7 +148,7 @@ def _after_import(name: str, action: Callable[[ModuleType], None]) -> None:
 
                 def execute_and_act(module: ModuleType) -> None:
                     execute(module)
-                    # A zip's loader serves all of its modules.
+                    # A zip's loader is shared by all of its modules.
                     if module.__name__ == name:
                         action(module)
 
@@ -156,7 +162,10 @@ def _after_import(name: str, action: Callable[[ModuleType], None]) -> None:
 
 
 def _load_script(path: str) -> tuple[ModuleType, CodeType]:
-    """As `python path` would. runpy would give `__main__` back before the program's threads and exit hooks end."""
+    """Prepare a script's module and code as `python path` would.
+
+    runpy is no use here, since it restores `__main__` before the program's threads and exit hooks have ended.
+    """
     file = os.path.abspath(path)
     if not os.path.exists(file):
         _refuse(f"there is no file {path}. For a module, write `-m loco_hf.run -m {path}`.")
@@ -199,7 +208,7 @@ def _new_main(**attributes: Any) -> ModuleType:
 
 
 def _check_environment() -> None:
-    """Say now what would otherwise show after the model has loaded, or only at the end."""
+    """Report bad `LOCO_*` variables or a missing launcher now, before the model has loaded."""
     try:
         LoCoConfig.from_env()
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""SmolLM2-135M on GSM8K through `loco train`, with and without compression or local steps.
+"""Fine-tune SmolLM2-135M on GSM8K through `loco train`, with and without compression or local steps.
 
     python -m benchmarks.loss.finetune MODEL DATA [--only NAME ...]
 
@@ -53,7 +53,7 @@ TIGHT_HEAP = {
 
 
 def from_gguf(file, folder):
-    """A model that trains and saves, from a quantized file."""
+    """Convert a quantized GGUF file to a plain fp32 model in `folder`, which can be trained and saved."""
     loaded = AutoModelForCausalLM.from_pretrained(file.parent, gguf_file=file.name, dtype="float32")
     vars(loaded.config).pop("quantization_config", None)
     model = AutoModelForCausalLM.from_config(loaded.config)
@@ -63,10 +63,12 @@ def from_gguf(file, folder):
 
 
 def options(settings):
+    """Turn settings into `--key=value` arguments."""
     return [f"--{key}={value}" for key, value in settings.items()]
 
 
 def train(name, model, data, folder):
+    """Train the run `name` into `folder`, unless it has finished there already."""
     if not (folder / RECORD_NAME).exists():
         places = ["--model", model, "--data", data, "--output_dir", folder, "--overwrite_output_dir"]
         command, environ = [Path(sys.executable).with_name("loco"), "train"], None
@@ -86,7 +88,10 @@ def train(name, model, data, folder):
 
 @torch.no_grad()
 def held_out_loss(folder, data):
-    """Of the saved model, in fp32. In training, each wrapper evaluates with a rounding of its own."""
+    """Return the saved model's held-out loss in fp32.
+
+    The loss from training is not comparable, since each wrapper evaluates with a rounding of its own.
+    """
     recipe = load_recipe(RECIPE, options({**SETTINGS, "data.path": data}))
     model = AutoModelForCausalLM.from_pretrained(folder, dtype="float32")
     total = tokens = 0
@@ -98,12 +103,14 @@ def held_out_loss(folder, data):
 
 
 def figures(folder, data):
+    """Return the figures of a finished run that the results file keeps."""
     record = read_record(folder)
     in_training = {"held_out_before": record.initial_eval_loss, "held_out_after": record.eval_loss}
     return {"loss": held_out_loss(folder, data), **in_training, "tokens": record.tokens, **record.loco}
 
 
 def table(runs):
+    """Tabulate the compressed runs' loss against the 16-bit run's."""
     lines = ["| run | held-out loss | against 16-bit |", "|---|---:|---:|"]
     for name in ("16-bit", "loco", "weight-bits-4"):
         change = f"{runs[name]['loss'] / runs['16-bit']['loss'] - 1:+.2%}" if name != "16-bit" else ""
@@ -112,18 +119,21 @@ def table(runs):
 
 
 def gain(runs, name):
+    """Return the `gain_kept` of the run `name`."""
     return gain_kept(*(runs[each]["loss"] for each in (name, "alone", "16-bit")))
 
 
 def local_table(runs):
+    """Tabulate the loss of the runs with local steps against the synchronous run's."""
     lines = ["| SmolLM2-135M | held-out loss | against synchronous | gain kept |", "|---|---|---|---|"]
     for name in ("16-bit", "alone", "local-16", "local-16-matched", "local-16-mean"):
-        loss, twin = runs[name]["loss"], runs["16-bit"]["loss"]
-        lines.append(f"| `{name}` | {loss:.4f} | {loss / twin - 1:+.1%} | {gain(runs, name):.0%} |")
+        loss, baseline = runs[name]["loss"], runs["16-bit"]["loss"]
+        lines.append(f"| `{name}` | {loss:.4f} | {loss / baseline - 1:+.1%} | {gain(runs, name):.0%} |")
     return "\n".join(lines)
 
 
 def main():
+    """Train the runs that are missing, record their figures, and print the tables."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

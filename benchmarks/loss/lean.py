@@ -1,4 +1,4 @@
-"""`loco_hf.train` with less memory, so that four nodes of local steps fit one machine. The arithmetic is the same."""
+"""Run `loco_hf.train` with less memory, so that four replica groups fit one machine. The arithmetic is the same."""
 
 import functools
 import itertools
@@ -14,6 +14,7 @@ from loco_hf.rounds import shards
 
 
 def main():
+    """Shrink the buckets, drop the optimizer's state before the final save, and train."""
     shards.BUCKET_VALUES = memory.BUCKET_VALUES = 1 << 24
     DistributedDataParallel.__init__ = functools.partialmethod(
         DistributedDataParallel.__init__, gradient_as_bucket_view=True

@@ -11,12 +11,12 @@ VERSION = 2
 
 
 def gain_kept(loss, alone, synchronous):
-    """0 is the loss of one node alone, and 1 that of all nodes in step."""
+    """Place `loss` on a scale on which 0 is the loss of one node alone, and 1 that of synchronous training."""
     return (alone - loss) / (alone - synchronous)
 
 
 class Results:
-    """One JSON line for each run, so that an interrupted series goes on where it stopped."""
+    """A file with one JSON line for each run, so that an interrupted series goes on where it stopped."""
 
     def __init__(self, path):
         self.path = Path(path)
@@ -26,18 +26,25 @@ class Results:
             raise SystemExit(f"{path} holds runs of another task. Move it away, or pass another --output.")
 
     def add(self, name, seed, **figures):
+        """Append a finished run to the file."""
         row = self.rows[name, seed] = {"version": VERSION, "name": name, "seed": seed, **figures}
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self.path.open("a") as file:
             print(json.dumps(row), file=file)
 
     def losses(self, name):
+        """Return a setting's loss for each seed that has run."""
         return {seed: row["loss"] for (each, seed), row in self.rows.items() if each == name}
 
-    def change(self, name, twin):
-        """The count of shared seeds, the mean change of loss on them, and half its 95% interval (Student's t)."""
-        twins = self.losses(twin)
-        changes = [loss / twins[seed] - 1 for seed, loss in self.losses(name).items() if seed in twins]
+    def change(self, name, baseline):
+        """Compare a setting's loss with its baseline's, on the seeds that both have.
+
+        It returns the number of those seeds, the mean relative change, and half of its 95% interval (Student's t).
+        """
+        baselines = self.losses(baseline)
+        changes = [
+            loss / baselines[seed] - 1 for seed, loss in self.losses(name).items() if seed in baselines
+        ]
         if len(changes) < 2:
             return len(changes), changes[0] if changes else float("nan"), float("nan")
         return (

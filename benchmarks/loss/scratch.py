@@ -1,4 +1,4 @@
-"""Held-out loss from scratch, on four gloo ranks with the real plugin, each setting beside its 16-bit twin.
+"""Measure held-out loss from scratch on four gloo ranks with the real plugin, each setting against 16 bits.
 
 torchrun --standalone --nproc-per-node 4 -m benchmarks.loss.scratch [NAME ...]
 python -m benchmarks.loss.scratch      # prints the tables of what has run
@@ -30,6 +30,8 @@ MANY, FEW = 8, 3
 
 @dataclass(frozen=True)
 class Setting:
+    """One way to train the task, and how many seeds to run it on."""
+
     loco: LoCoConfig | None = None
     seeds: int = FEW
     spikes: bool = False
@@ -45,7 +47,8 @@ class Setting:
     steps: int = task.STEPS
 
     @property
-    def twin(self):
+    def baseline(self):
+        """The name of the uncompressed setting with the same wrapper and spikes."""
         return "16-bit" + "-ddp" * self.ddp + "-hsdp" * self.hsdp + "-spikes" * self.spikes
 
 
@@ -85,16 +88,18 @@ ALL = SETTINGS | LOCAL_STEPS
 
 
 def average_in_bf16(_, bucket):
-    """torch's own bf16 hook is for GPUs only."""
+    """Average a DDP bucket in bf16. DDP takes torch's own hook for that only on GPUs."""
     summed = dist.all_reduce((bucket.buffer() / task.RANKS).bfloat16(), async_op=True)
     return summed.get_future().then(lambda done: bucket.buffer().copy_(done.value()[0]))
 
 
 def without_bound():
-    return mock.patch.object(Format, "error_share", 0.0)
+    """Return a context in which the codec adds all of the stored error, however large."""
+    return mock.patch.object(Format, "error_fraction", 0.0)
 
 
 def wrap(model, setting):
+    """Wrap the model as the setting says, with its DDP hook if it has one."""
     if setting.alone:
         return model
     if not setting.ddp:
@@ -111,6 +116,7 @@ def wrap(model, setting):
 
 
 def train(setting, seed):
+    """Train one seed of a setting on all ranks, and return its held-out loss."""
     model, rank = task.GPT(seed), dist.get_rank()
     wrapped = wrap(model, setting)
     optimizer, schedule = task.build_optimizer(model, setting.rate, setting.steps)
@@ -140,25 +146,27 @@ def train(setting, seed):
 
 
 def table(results):
-    lines = ["| setting | seeds | against its 16-bit twin |", "|---|---|---|"]
+    """Tabulate each synchronous setting's loss against its baseline's."""
+    lines = ["| setting | seeds | against its 16-bit baseline |", "|---|---|---|"]
     for name, setting in SETTINGS.items():
-        seeds, mean, margin = results.change(name, setting.twin)
-        if seeds and name != setting.twin:
+        seeds, mean, margin = results.change(name, setting.baseline)
+        if seeds and name != setting.baseline:
             lines.append(f"| `{name}` | {seeds} | {mean:+.2%}{f' ± {margin:.2%}' if seeds > 1 else ''} |")
     return "\n".join(lines)
 
 
 def gain(results, name):
-    """The share of the way from one rank alone to the synchronous twin that a setting goes, by seed."""
-    alone, twins = results.losses("alone"), results.losses(ALL[name].twin)
+    """Return a setting's `gain_kept` for each seed."""
+    alone, baselines = results.losses("alone"), results.losses(ALL[name].baseline)
     losses = results.losses(name).items()
-    return [gain_kept(loss, alone[seed], twins[seed]) for seed, loss in losses if seed in alone]
+    return [gain_kept(loss, alone[seed], baselines[seed]) for seed, loss in losses if seed in alone]
 
 
 def local_table(results):
+    """Tabulate the loss of the settings with local steps against synchronous training."""
     lines = ["| from scratch | seeds | against synchronous | gain kept |", "|---|---|---|---|"]
     for name, setting in LOCAL_STEPS.items():
-        seeds, mean, margin = results.change(name, setting.twin)
+        seeds, mean, margin = results.change(name, setting.baseline)
         if seeds and (kept := gain(results, name)):
             spread = f" ± {margin:.1%}" if seeds > 1 else ""
             lines.append(f"| `{name}` | {seeds} | {mean:+.1%}{spread} | {statistics.mean(kept):.0%} |")
@@ -166,6 +174,7 @@ def local_table(results):
 
 
 def main():
+    """Under torchrun, train the runs that are missing. Then print the tables."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help="settings to run; all by default")
     parser.add_argument("--seeds", nargs="+", type=int, help="in place of each setting's own")

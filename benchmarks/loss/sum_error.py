@@ -1,4 +1,4 @@
-"""How far the codec's output is from the gradient, in one step and summed over 40, on the same gradients.
+"""Measure how far the codec's output is from the gradient, in one step and summed over 40, on the same gradients.
 
 python -m benchmarks.loss.sum_error
 """
@@ -51,7 +51,7 @@ def record_gradients():
 
 
 def receive(config, sizes, gradients):
-    """The mean that each step would decode, and the share of values that were clipped."""
+    """Return the mean that each step would decode, and the fraction of values that were clipped."""
     device, beta = gradients.device, config.effective_beta
     backend = select_backend("auto", device)
     wire = Format(config.bits, config.block_size, config.scale)
@@ -71,6 +71,7 @@ def receive(config, sizes, gradients):
 
 
 def main():
+    """Print the errors of each setting."""
     torch.set_num_threads(1)
     sizes, gradients = record_gradients()
     exact = gradients.mean(dim=1)

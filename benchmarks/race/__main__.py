@@ -1,4 +1,4 @@
-"""Held-out loss against wall time on slow links: LoCo, with and without local steps, against its peers.
+"""Race to a held-out loss on slow links: LoCo, with and without local steps, against its peers.
 
     train    trains each trial once, unshaped, until it reaches the target loss
     time     times whole rounds of each setting on each link; it needs an idle machine
@@ -32,6 +32,8 @@ CLOSE = 1.25
 
 
 def train(race: Race, methods: list[str]) -> None:
+    """Train each trial of `methods` that has no loss curve yet, beginning with those that set the target."""
+
     def job(trials: list[Trial], target: float | None, hosts: Hosts) -> None:
         for trial in trials:
             curve = measure.train(trial, target, hosts)
@@ -48,6 +50,8 @@ def train(race: Race, methods: list[str]) -> None:
 
 
 def time(race: Race, links: list[Link], passes: int, seconds: float) -> None:
+    """Time the rounds of each setting on each link, and of the close ones `passes` times."""
+
     def job(settings: list[Setting], link: Link, hosts: Hosts) -> None:
         for setting in settings:
             figures = measure.time_rounds(setting, link.mbit, seconds, hosts)
@@ -77,6 +81,8 @@ def _contending(race: Race, link: Link) -> list[Trial]:
 
 
 def check(race: Race, link: Link, passes: int) -> None:
+    """Run both finalists on `link` from end to end, `passes` times each."""
+
     def job(trial: Trial, hosts: Hosts) -> None:
         figures = measure.run_whole(trial, int(race.batches(trial)), hosts)
         if dist.get_rank() == 0:
@@ -89,6 +95,7 @@ def check(race: Race, link: Link, passes: int) -> None:
 
 
 def main() -> None:
+    """Run the stages that the command line names."""
     parser = argparse.ArgumentParser(
         "python -m benchmarks.race", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

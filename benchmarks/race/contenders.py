@@ -44,15 +44,16 @@ class Setting:
 
     @property
     def period(self) -> int:
-        """The batches in a round, after which the traffic repeats."""
+        """The number of batches in a round, after which the traffic repeats."""
         return self.accumulate * self.options.get("local_steps", 1)
 
     @property
     def entrant(self) -> str:
+        """The key in `ENTRANTS` under which the setting competes."""
         return "loco-local" if self.method == "loco" and "local_steps" in self.options else self.method
 
     def phases(self, batches: float) -> list[tuple["Setting", float]]:
-        """A run of `batches`, as settings that can be timed and the batches in each."""
+        """Split a run of `batches` into settings that can be timed, each with its number of batches."""
         later = {name: value for name, value in self.options.items() if name != "sync_start"}
         if later == self.options:
             return [(self, batches)]
@@ -67,6 +68,8 @@ class Setting:
 
 @dataclass
 class Training:
+    """A model and its optimizer on one host, with a method installed."""
+
     model: nn.Module
     optimizer: torch.optim.Optimizer
     undo: ExitStack
@@ -76,6 +79,7 @@ class Training:
     """What to evaluate at the end of a round, for methods whose hosts differ even then."""
 
     def step(self, batches: Tensor, rate: float) -> None:
+        """Take one optimizer step at learning rate `rate`, accumulating over `batches`."""
         self.optimizer.param_groups[0]["lr"] = rate
         for index, rows in enumerate(batches, start=1):
             waits = index < len(batches) and isinstance(self.model, DistributedDataParallel)
@@ -91,6 +95,7 @@ class Training:
 
 @contextmanager
 def start(setting: Setting, model: nn.Module, hosts: tuple[Host, Host]) -> Iterator[Training]:
+    """Install the setting's method on `model`, and remove it when the block ends."""
     optimizer, _ = task.build_optimizer(model)
     with ExitStack() as undo:
         training = Training(model, optimizer, undo, hosts)
@@ -133,7 +138,10 @@ def _diloco(
     delay: int = 0,
     alpha: float = 0.0,
 ) -> None:
-    """`outer` is the outer step's rate and Nesterov momentum. Its quantized exchange needs a GPU."""
+    """Install torchft's DiLoCo, in fp32 since its quantized exchange needs a GPU.
+
+    `outer` is the outer step's rate and Nesterov momentum.
+    """
     from torchft import Manager, ProcessGroupGloo
     from torchft.coordination import LighthouseServer
     from torchft.local_sgd import DiLoCo

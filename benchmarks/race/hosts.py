@@ -16,6 +16,8 @@ from benchmarks.speed.network import Host, two_hosts
 
 @dataclass(frozen=True)
 class Link:
+    """The rate and the latency between the two hosts. None leaves either as it is."""
+
     mbit: float | None = None
     round_trip_seconds: float | None = None
 

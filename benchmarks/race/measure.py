@@ -15,7 +15,7 @@ from benchmarks.race.contenders import Setting, start
 from benchmarks.speed.network import Host, bytes_sent
 from loco_hf.rounds.check import FIRST_ROUNDS
 
-WARM_UP_SHARE, LAST_RATE_SHARE, OVERTIME = 0.1, 0.1, 1.25
+WARM_UP_FRACTION, LAST_RATE_FRACTION, OVERTIME = 0.1, 0.1, 1.25
 HELD_OUT_ROWS = 256
 # Batches between evaluations, far from the target loss and within NEAR of it.
 SELDOM, OFTEN, NEAR = 96, 16, 0.12
@@ -27,23 +27,30 @@ Hosts = tuple[Host, Host]
 
 @dataclass(frozen=True)
 class Trial:
-    """The rate rises to `rate`, falls to a tenth of it at `length` batches a host, and stays there."""
+    """A setting with a schedule of the learning rate.
+
+    The rate rises to `rate`, falls to a tenth of it at `length` batches a host, and stays there.
+    """
 
     setting: Setting
     rate: float
     length: int
 
     def rate_at(self, batches: int) -> float:
+        """Return the learning rate after this many batches."""
         done = batches / self.length
-        falling = 1 - (1 - LAST_RATE_SHARE) * (done - WARM_UP_SHARE) / (1 - WARM_UP_SHARE)
-        return self.rate * min(done / WARM_UP_SHARE, max(falling, LAST_RATE_SHARE))
+        falling = 1 - (1 - LAST_RATE_FRACTION) * (done - WARM_UP_FRACTION) / (1 - WARM_UP_FRACTION)
+        return self.rate * min(done / WARM_UP_FRACTION, max(falling, LAST_RATE_FRACTION))
 
     def __str__(self) -> str:
         return f"{self.setting} rate={self.rate:g} length={self.length}"
 
 
 def train(trial: Trial, target: float | None, hosts: Hosts) -> list[tuple[int, float]]:
-    """The held-out loss by batches, at ends of rounds, until `target`; without one, for the trial's length."""
+    """Train until the loss reaches `target`, or without one for the trial's length.
+
+    It returns `(batches, held-out loss)` at the ends of some rounds.
+    """
     model, setting = task.GPT(seed=0), trial.setting
     end = trial.length * (1 if target is None else OVERTIME)
     done, due, curve = 0, SELDOM, []
@@ -62,7 +69,7 @@ def train(trial: Trial, target: float | None, hosts: Hosts) -> list[tuple[int, f
 
 
 def run_whole(trial: Trial, batches: int, hosts: Hosts) -> dict[str, float]:
-    """Train for `batches` without a pause, on the link as it is."""
+    """Train for `batches` without a pause on the link as it is, and return the time and the loss."""
     model, setting = task.GPT(seed=0), trial.setting
     with start(setting, model, hosts) as training:
         dist.barrier()
@@ -76,7 +83,7 @@ def run_whole(trial: Trial, batches: int, hosts: Hosts) -> dict[str, float]:
 
 
 def time_rounds(setting: Setting, mbit: float | None, seconds: float, hosts: Hosts) -> dict[str, Any]:
-    """The time and bytes of a batch, over whole rounds that last `seconds` or more."""
+    """Measure the time and the bytes of a batch, over whole rounds that last `seconds` or more."""
     host, steps = hosts[dist.get_rank()], setting.period // setting.accumulate
     host.shape(None)
     with start(setting, task.GPT(seed=0), hosts) as training:
@@ -113,7 +120,7 @@ def _rows() -> Tensor:
 
 
 def _batches(setting: Setting, done: int) -> Tensor:
-    """This host's batches for the step that ends at `done`. No row comes twice."""
+    """Return this host's batches for the step that ends at `done`. No row comes twice."""
     indices = torch.arange(done - setting.accumulate, done)
     # Alone, both hosts do the work of one, so that its cores are as busy as in the other runs.
     return _rows()[indices if setting.method == "alone" else 2 * indices + dist.get_rank()]

@@ -12,7 +12,7 @@ COLOURS = ["#1f6fb4", "#17becf", "#d62728", "#e8961e", "#8c5bb5", "#3a9a3a", "#8
 
 
 def times_table(race: Race, links: list[Link]) -> str:
-    """Each entrant's best time, with the first on each link in bold."""
+    """Tabulate each entrant's best time, with the first on each link in bold."""
     columns = []
     for link in links:
         best = [race.best(entrant, link) for entrant in ENTRANTS]
@@ -23,11 +23,13 @@ def times_table(race: Race, links: list[Link]) -> str:
 
 
 def winners_table(race: Race, links: list[Link]) -> str:
+    """Tabulate LoCo's best setting and the best peer's on each link."""
     rows = [[link, *(f"`{trial.setting}`" for trial in race.finalists(link))] for link in links]
     return _table(["link", "our best", "the best peer"], rows)
 
 
 def check_table(race: Race, links: list[Link]) -> str:
+    """Tabulate the finalists' composed times beside those of their whole runs."""
     rows = [
         [link, f"`{trial.setting}`", f"{race.seconds(trial, link):.1f}", f"{seconds:.1f}"]
         for link in links
@@ -43,6 +45,7 @@ def _table(head, rows) -> str:
 
 
 def draw(race: Race, links: list[Link], path: Path) -> None:
+    """Save a plot of each entrant's best loss curve against time, with one panel for each link."""
     figure = Figure(figsize=(3.2 * max(3, len(links)), 4.2), layout="constrained")
     panels = figure.subplots(1, len(links), sharey=True, squeeze=False)[0]
     lines = {}

@@ -16,7 +16,7 @@ FOLDER = Path(__file__).parents[1] / "data" / "race"
 
 
 class Race:
-    """One JSON line for each measurement, so that an interrupted series goes on where it stopped."""
+    """The race's files, with one JSON line for each measurement, so that an interrupted series can go on."""
 
     def __init__(self, folder: Path, trials: list[Trial], reference: list[Trial]) -> None:
         self.folder, self.trials, self.reference = folder, trials, reference
@@ -28,6 +28,7 @@ class Race:
         self.timings, self.whole_runs = self._read("timings"), self._read("whole")
 
     def add(self, kind: str, link: Link | None = None, **figures: Any) -> None:
+        """Append one measurement to the file for its `kind`."""
         self.folder.mkdir(parents=True, exist_ok=True)
         with (self.folder / f"{kind}.jsonl").open("a") as file:
             print(json.dumps({"version": VERSION, **(asdict(link) if link else {}), **figures}), file=file)
@@ -41,39 +42,41 @@ class Race:
 
     @property
     def target(self) -> float:
+        """The loss to reach, which is the lowest at which a reference trial ends."""
         return min(self.curves[str(trial)][-1][1] for trial in self.reference)
 
     def batches(self, trial: Trial) -> float:
-        """What a host takes until the loss is first seen at the target; infinite if it never is."""
+        """Return the batches that a host takes until the loss is first seen at the target, or inf."""
         curve = self.curves.get(str(trial), ())
         return next((done for done, loss in curve if loss <= self.target), math.inf)
 
     def passes(self, setting: Setting, link: Link) -> list[float]:
-        """Each timing of a batch, in seconds."""
+        """Return every timing of one batch of `setting` on `link`, in seconds."""
         rows = (row for row in self.timings if row["setting"] == str(setting) and link_of(row) == link)
         return [row["seconds"] for row in rows]
 
     def seconds(self, trial: Trial, link: Link, batches: float | None = None) -> float:
-        """The time to the target, or for `batches`; infinite where it is not known."""
+        """Return the time to the target, or for `batches`. It is inf where a timing is missing."""
         total = 0.0
         for setting, count in trial.setting.phases(self.batches(trial) if batches is None else batches):
             total += count and count * statistics.median(self.passes(setting, link) or [math.inf])
         return total
 
     def by_the_clock(self, trial: Trial, link: Link) -> float | None:
-        """The median of its whole runs."""
+        """Return the median time of a trial's whole runs on `link`, or None if it has none."""
         runs = [
             run["seconds"] for run in self.whole_runs if (run["trial"], link_of(run)) == (str(trial), link)
         ]
         return statistics.median(runs) if runs else None
 
     def best(self, entrant: str, link: Link) -> Trial | None:
+        """Return an entrant's fastest trial on `link`, or None if none has been timed."""
         own = [trial for trial in self.trials if trial.setting.entrant == entrant]
         timed = [trial for trial in own if self.seconds(trial, link) < math.inf]
         return min(timed, key=lambda trial: self.seconds(trial, link), default=None)
 
     def finalists(self, link: Link) -> list[Trial]:
-        """Our best trial, and the best of any peer."""
+        """Return LoCo's fastest trial on `link`, and the fastest of any peer."""
         sides = [
             [trial for trial in self.trials if trial.setting.method in methods]
             for methods in (["loco"], PEERS)
@@ -82,4 +85,5 @@ class Race:
 
 
 def link_of(row: dict[str, Any]) -> Link:
+    """Return the link on which a stored measurement was made."""
     return Link(row["mbit"], row["round_trip_seconds"])

@@ -10,6 +10,7 @@ LINKS = [Link(10, 0.02), Link(100, 0.005), Link(1000, 0.001), Link()]
 
 
 def trial(method: str, rate: float, length: int, accumulate: int = 1, **options: Any) -> Trial:
+    """Build a trial from a learning rate in thousandths, and the method's own options."""
     return Trial(Setting(method, accumulate, options), rate / 1000, length)
 
 

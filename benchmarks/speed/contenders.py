@@ -28,7 +28,7 @@ ZERO_STAGES = {"optimizer": 2, "zero3": 3, "zero3-lora": 3}
 
 @dataclass(frozen=True)
 class Training:
-    """A wrapped model: `loss(batch)` runs forward, and `update(loss)` backward and the optimizer."""
+    """A wrapped model, in which `loss(batch)` runs forward, and `update(loss)` backward and the optimizer."""
 
     loss: Callable[[dict[str, Tensor]], Tensor]
     update: Callable[[Tensor], None]
@@ -36,9 +36,11 @@ class Training:
 
 @dataclass(frozen=True)
 class Contender:
+    """One way to train the workload: a wrapper, with LoCo, with a peer's method, or as the baseline."""
+
     label: str
     sharding: str
-    """One of `WRAPPERS`. Contenders are compared with the first one of the same sharding."""
+    """One of `WRAPPERS`. Contenders are compared with the baseline of the same sharding."""
     loco: LoCoConfig | None = None
     hook: str | None = None
     bucket_cap_mb: int | None = None
@@ -46,6 +48,7 @@ class Contender:
 
     @property
     def available(self) -> bool:
+        """Whether the packages that it needs are installed."""
         return self.sharding not in ZERO_STAGES or importlib.util.find_spec("deepspeed") is not None
 
     def prepare(self) -> None:
@@ -54,6 +57,7 @@ class Contender:
             _deepspeed()
 
     def build(self, model: Any, device: torch.device) -> Training:
+        """Wrap `model` on `device`, and install the contender's method."""
         if self.hook == "control":
             return _perfect_overlap(self, model.to(device), device)
         wrap = _zero if self.sharding in ZERO_STAGES else _ddp if self.sharding == "ddp" else _fsdp2
@@ -61,33 +65,33 @@ class Contender:
 
 
 CONTENDERS = {
-    "fsdp2": Contender("stock", "no-reshard"),
+    "fsdp2": Contender("baseline", "no-reshard"),
     "fsdp2-all-to-all": Contender("uncompressed all-to-all", "no-reshard", LoCoConfig(bits=16)),
     "fsdp2-loco": Contender("LoCo", "no-reshard", LoCoConfig()),
-    "full": Contender("stock", "full"),
+    "full": Contender("baseline", "full"),
     "full-all-to-all": Contender("uncompressed all-to-all", "full", LoCoConfig(bits=16)),
     "full-loco": Contender("LoCo", "full", LoCoConfig()),
     "full-loco-w8": Contender("LoCo, weight_bits=8", "full", LoCoConfig(weight_bits=8)),
     "full-loco-w4": Contender("LoCo, weight_bits=4", "full", LoCoConfig(weight_bits=4)),
-    "ddp": Contender("stock", "ddp"),
+    "ddp": Contender("baseline", "ddp"),
     "ddp-bf16": Contender("bf16 hook", "ddp", hook="bf16"),
     "ddp-powersgd": Contender(f"PowerSGD, rank {POWERSGD_RANK}", "ddp", hook="powersgd"),
     "ddp-loco": Contender("LoCo", "ddp", LoCoConfig()),
     "ddp-loco-4mb": Contender("LoCo, bucket_cap_mb=4", "ddp", LoCoConfig(), bucket_cap_mb=4),
     "control": Contender("control: no DDP, and nothing waits for the bytes", "ddp", hook="control"),
-    "zero2": Contender("stock", "optimizer"),
+    "zero2": Contender("baseline", "optimizer"),
     "zero2-loco": Contender("LoCo", "optimizer", LoCoConfig()),
     "zero2-loco-w4": Contender("LoCo, weight_bits=4", "optimizer", LoCoConfig(weight_bits=4)),
     "zero2-loco-w4-auto": Contender(
         'LoCo, weight_bits=4, buckets of "auto"', "optimizer", LoCoConfig(weight_bits=4), auto_buckets=True
     ),
-    "zero3": Contender("stock", "zero3"),
+    "zero3": Contender("baseline", "zero3"),
     "zero3-hpz": Contender("zero_hpz_partition_size", "zero3", hook="hpz"),
     "zero3-loco-w4": Contender("LoCo, weight_bits=4", "zero3", LoCoConfig(weight_bits=4)),
-    "zero3-lora": Contender("stock", "zero3-lora"),
+    "zero3-lora": Contender("baseline", "zero3-lora"),
     "zero3-lora-hpz": Contender("zero_hpz_partition_size", "zero3-lora", hook="hpz"),
     "zero3-lora-loco-w4": Contender("LoCo, weight_bits=4", "zero3-lora", LoCoConfig(weight_bits=4)),
-    "full-lora": Contender("stock", "full-lora"),
+    "full-lora": Contender("baseline", "full-lora"),
     "full-lora-loco-w4": Contender("LoCo, weight_bits=4", "full-lora", LoCoConfig(weight_bits=4)),
 }
 FOR_OVERLAP_ONLY = ("ddp-loco-4mb", "control")
@@ -137,7 +141,10 @@ def _loss_in_bf16(model: Any, device: torch.device, batch: dict[str, Tensor]) ->
 
 
 def _perfect_overlap(contender: Contender, model: Any, device: torch.device) -> Training:
-    """Each rank trains alone, and all through the step LoCo's bytes go to the next. What is left is the link's cost."""
+    """Build the control, which shows what sending LoCo's bytes costs even if nothing waits for them.
+
+    Each rank trains alone, and sends that many bytes to the next rank all through the step.
+    """
     rank, size, step = dist.get_rank(), dist.get_world_size(), _torch_update(contender, model)
     request = groups.Request("control", tuple(range(size)), dist.get_backend(), None, spans_nodes=True)
     group = groups.make([request], contextlib.ExitStack())[request]
@@ -152,23 +159,23 @@ def _perfect_overlap(contender: Contender, model: Any, device: torch.device) -> 
         dist.P2POp(dist.irecv, received, (rank - 1) % size, group),
         dist.P2POp(dist.isend, sent, (rank + 1) % size, group),
     ]
-    under_way = []
+    in_flight = []
 
     def loss(batch: dict[str, Tensor]) -> Tensor:
         if torch.is_grad_enabled():
-            under_way.extend(dist.batch_isend_irecv(swap))
+            in_flight.extend(dist.batch_isend_irecv(swap))
         return _loss_in_bf16(model, device, batch)
 
     def update(loss: Tensor) -> None:
         step(loss)
-        while under_way:
-            under_way.pop().wait()
+        while in_flight:
+            in_flight.pop().wait()
 
     return Training(loss, update)
 
 
 def _bf16_hook(group: Any, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
-    """torch's own hook. Under its own name, DDP takes it only where there is NCCL, though gloo carries bf16."""
+    """Call torch's bf16 hook. Under its own name DDP takes it only with NCCL, though gloo carries bf16."""
     return default_hooks.bf16_compress_hook(group, bucket)
 
 
@@ -192,7 +199,7 @@ def _zero(contender: Contender, model: Any, device: torch.device) -> Training:
         # What the Trainer makes of "auto".
         zero["reduce_bucket_size"] = model.config.hidden_size**2
     if zero["stage"] == 3:
-        # By default it keeps up to 1B values gathered: all of this model. Here that is the same share as of 7B.
+        # By default it keeps up to 1B values gathered: all of this model. Here that is the same fraction as of 7B.
         kept = sum(parameter.numel() for parameter in model.parameters()) // 7
         zero["stage3_max_reuse_distance"] = zero["stage3_max_live_parameters"] = kept
         # What the Trainer makes of "auto".

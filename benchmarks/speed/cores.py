@@ -13,7 +13,10 @@ SPIN = "import os, sys\nwhile os.getppid() == int(sys.argv[1]): pass"
 
 @contextmanager
 def kept_awake() -> Iterator[None]:
-    """Fill the cores' idle time. One that has halted wakes late for the link's timer, and the link loses that time."""
+    """Fill the cores' idle time with spinning processes of the lowest priority.
+
+    A core that has halted wakes late for the link's timer, and the link loses that time.
+    """
     with ExitStack() as spinning:
         for core in os.sched_getaffinity(0):
             command = [sys.executable, "-I", "-S", "-c", SPIN, str(os.getpid())]
@@ -25,6 +28,6 @@ def kept_awake() -> Iterator[None]:
 
 
 def stolen_seconds() -> float:
-    """Since boot, for the average core."""
+    """Return the time that the hypervisor has taken from the average core since boot."""
     ticks = int(Path("/proc/stat").read_text().split(maxsplit=9)[8])
     return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)

@@ -1,4 +1,4 @@
-"""A link's latency: passes packets between two TUN devices, each after a delay. Not every kernel has `netem`.
+"""Give a link latency by passing each packet between two TUN devices after a delay. Not every kernel has `netem`.
 
 It runs as a script, in a process of its own that imports nothing heavy, and ends when its input closes.
 """
@@ -14,6 +14,7 @@ MAX_PACKET = 1 << 16
 
 
 def relay(seconds: float, ends: list[int]) -> None:
+    """Pass packets both ways between the file descriptors `ends`, each `seconds` late, until stdin closes."""
     queues: list[deque[tuple[float, bytes]]] = [deque(), deque()]
     while True:
         due = min((queue[0][0] for queue in queues if queue), default=None)
@@ -33,7 +34,7 @@ def relay(seconds: float, ends: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    # A wire does not wait for a core.
+    # A real link does not wait for a free core, so this process comes first.
     with contextlib.suppress(PermissionError):
         os.nice(-10)
     relay(float(sys.argv[1]), list(map(int, sys.argv[2:])))

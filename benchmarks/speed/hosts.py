@@ -36,6 +36,7 @@ class RunFailed(RuntimeError):
 
 
 def threads_per_host() -> int:
+    """Return half of the cores that this process may use, and at least one."""
     return max(1, len(os.sched_getaffinity(0)) // 2)
 
 
@@ -93,6 +94,7 @@ def _turn(own: Semaphore, following: Semaphore) -> Iterator[None]:
 
 
 def run_on_host(rank: int, host: Host, folder: Path, job: Callable[[], dict[str, Any]]) -> None:
+    """Join the process group as `rank` on `host`, write what `job` returns to `folder`, and exit the process."""
     # A rank that waits for its turn would otherwise outlive a killed benchmark.
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     log = os.open(folder / f"{rank}.log", os.O_WRONLY | os.O_CREAT)

@@ -106,7 +106,7 @@ def measure(
 def _timed_steps(
     training: Training, batches: Iterator[dict[str, torch.Tensor]], steps: int, device: torch.device
 ) -> tuple[float, float, float]:
-    """The mean wall, CPU and stolen time of `steps` in a row, after one more that is not timed.
+    """Return the mean wall, CPU and stolen time of `steps` in a row, after one more that is not timed.
 
     What a step sends ahead arrives in the next, so a step timed by itself would get that for nothing.
     """
@@ -125,7 +125,7 @@ def _timed_steps(
 
 
 def _settled_count(interface: str | None, round_trip_seconds: float) -> int:
-    """The host's bytes, once those under way have left."""
+    """Return the bytes that the host has sent, once those in flight have left."""
     if interface is None:
         return 0
     count = bytes_sent(interface)

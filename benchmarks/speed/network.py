@@ -53,9 +53,11 @@ class Host:
         self.run("tc", "qdisc", "replace", "dev", INTERFACE, "root", *rule.split())
 
     def run(self, *command: str) -> None:
+        """Run a command on this host, and raise `NoNamespaces` if it fails."""
         self.call(_run, *command)
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Call `function` in a thread on this host, and return its result."""
         with ThreadPoolExecutor(1, initializer=self._join) as inside:
             return inside.submit(function, *args).result()
 
@@ -69,7 +71,7 @@ class Host:
 def two_hosts(
     mbit: float | None = None, round_trip_seconds: float | None = None
 ) -> Iterator[tuple[Host, Host]]:
-    """Two hosts that reach only each other, at `mbit` Mbit/s each way or unshaped, and with or without latency.
+    """Yield two hosts that reach only each other, at `mbit` Mbit/s each way or unshaped, with or without latency.
 
     The latency is fixed, since TCP remembers it: BBR keeps to the window of a shorter round trip for ten seconds.
     The namespaces lose their names at once and live on as open files, so even a kill leaves nothing behind.
@@ -121,7 +123,7 @@ def _make_tun() -> int:
 
 
 def bytes_sent(interface: str = INTERFACE) -> int:
-    """What the kernel has sent from this thread's host, with headers and acknowledgements."""
+    """Return the bytes that the kernel has sent from this thread's host, with headers and acknowledgements."""
     for line in Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]:
         name, counters = line.split(":")
         if name.strip() == interface:

@@ -5,12 +5,13 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks.speed.contenders import CONTENDERS, WRAPPERS
-from benchmarks.speed.results import Results, stock_of
+from benchmarks.speed.results import Results, baseline_of
 
 LOCO_COLOUR, PEER_COLOUR = "#1f6fb4", "#b4b4b4"
 
 
 def draw(speed: Results, path: Path) -> None:
+    """Save a bar chart of every contender's step time to `path`."""
     rows: list[str] = []
     for sharding in WRAPPERS:
         names = [name for name in speed.runs if CONTENDERS[name].sharding == sharding]
@@ -36,13 +37,13 @@ def draw(speed: Results, path: Path) -> None:
         label.set_fontweight("normal" if row in places else "bold")
     size = next(iter(speed.runs.values()))["parameters"] / 1e6
     kind = "CPU processes" if speed.setting["device"] == "cpu" else speed.setting["processor"]
-    title = (
-        f"Llama of {size:.3g}M parameters, {kind}, {speed.setting['place']}; labels are speed-ups over stock"
-    )
+    title = f"Llama of {size:.3g}M parameters, {kind}, {speed.setting['place']}; labels are speed-ups over the baseline"
     figure.suptitle(title, fontsize=10, parse_math=False)
     figure.savefig(path, dpi=120)
 
 
 def _gain(speed: Results, name: str, mbit: float | None) -> str:
-    stock = stock_of(name)
-    return f"{speed.speed_up(name, stock, mbit):.2f}x" if stock != name and stock in speed.runs else ""
+    baseline = baseline_of(name)
+    return (
+        f"{speed.speed_up(name, baseline, mbit):.2f}x" if baseline != name and baseline in speed.runs else ""
+    )

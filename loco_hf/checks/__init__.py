@@ -1,1 +1,1 @@
-"""What LoCo verifies at install and while it runs."""
+"""The checks that LoCo makes at install and before each optimizer step."""

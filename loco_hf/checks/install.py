@@ -25,7 +25,10 @@ _ON_CPU = "Without GPUs, call loco_hf.enable_cpu_fsdp() before building the Trai
 
 
 def is_single_process() -> bool:
-    """Whether there is nothing to compress. Processes that were started together but never met are an error."""
+    """Return whether this is the only process, so that there is nothing to compress.
+
+    It raises `LoCoError` if several processes were launched, and they have no process group.
+    """
     launched = os.environ.get("WORLD_SIZE", "1")
     if not dist.is_initialized() and launched.isdigit() and int(launched) > 1:
         raise LoCoError(
@@ -36,22 +39,28 @@ def is_single_process() -> bool:
 
 
 class Agreed(NamedTuple):
+    """What all ranks have agreed to install."""
+
     adapter: Adapter
-    """Not attached yet."""
+    """The wrapper's adapter, which is not attached yet."""
     optimizer: Any
-    """What to follow."""
+    """The optimizers whose steps LoCo follows."""
     wrapper: Wrapper | None
-    """Under local steps."""
+    """The wrapper for local steps, or None without them."""
     gathers_between_nodes: bool
-    """On any rank."""
+    """Whether any rank gathers weights between nodes in a way that `weight_bits` could compress."""
     remark: str | None = None
-    """On the weights, for the opening lines."""
+    """A line about `weight_bits` to print after the opening one."""
 
 
 def agree_on_adapter(
     model: Any, optimizer: Any, config: LoCoConfig, accelerated: bool, reference: Any
 ) -> Agreed:
-    """Its config has `weight_bits="auto"` resolved, alike on all ranks."""
+    """Build the adapter for `model`, and check the setup on all ranks. If any rank fails, all raise.
+
+    Unless `weight_bits` is a number, this also tries `weight_bits=4`. "auto" takes it if it works, and None only tells
+    the user what it would save. The adapter's config has the choice that was made, the same on all ranks.
+    """
     shared = world.all_gather_object((dataclasses.asdict(config), world.node_name(world.rank())))
     _check_same_settings([settings for settings, _ in shared])
     agree = functools.partial(_agree, model, optimizer, [node for _, node in shared], accelerated, reference)
@@ -88,6 +97,11 @@ def _agree(
     with_room_to_spare: bool = False,
     will_run: bool = True,
 ) -> Agreed:
+    """Build and check an adapter for one `config`, and exchange the outcome with all ranks.
+
+    `with_room_to_spare` also refuses a copy of the weights that would leave little memory. Without `will_run`, the
+    adapter is only a trial, and its kernels are not compiled.
+    """
     failure: Exception | None = None
     no_room, wrapper, gathered = None, None, 0.0
     try:
@@ -96,7 +110,7 @@ def _agree(
         if config.local_steps is not None:
             refusals.check_optimizers(given, optimizer)
             wrapper = refusals.wrapper_for(adapter, model)
-        _check_all_served(adapter, adapter.not_averaged(model, optimizer))
+        _check_all_averaged(adapter, adapter.not_averaged(model, optimizer))
         if reference is not None:
             adapter.match_reference(reference)
         if will_run:
@@ -129,11 +143,11 @@ def _check_same_settings(by_rank: list[dict[str, Any]]) -> None:
             )
 
 
-def _check_all_served(adapter: Adapter, unserved: list[str]) -> None:
-    if unserved:
-        others = f" and {len(unserved) - 1} more" if len(unserved) > 1 else ""
+def _check_all_averaged(adapter: Adapter, not_averaged: list[str]) -> None:
+    if not_averaged:
+        others = f" and {len(not_averaged) - 1} more" if len(not_averaged) > 1 else ""
         raise LoCoError(
-            f"The optimizer trains {unserved[0]}{others} outside {adapter.name}, so those gradients would not be "
+            f"The optimizer trains {not_averaged[0]}{others} outside {adapter.name}, so those gradients would not be "
             "averaged and the ranks would drift apart. Add or unfreeze parameters, such as LoRA adapters, before the "
             "model is wrapped, and wrap all of it; with LoRA, load the model without `distributed_config`. If you "
             "average them yourself, give them an optimizer of their own and keep that from install()."
@@ -145,7 +159,7 @@ def _build_adapter(model: Any, config: LoCoConfig, node_names: list[str], accele
     kinds = list(adapters_for(model))
     if not kinds:
         raise LoCoError(
-            f"{type(model).__name__} is in no wrapper that LoCo can serve, so LoCo would do nothing and each of the "
+            f"{type(model).__name__} is in no wrapper that LoCo supports, so LoCo would do nothing and each of the "
             f"{world.size()} processes may be training alone. Wrap it in FSDP2, FSDP1, DDP, DeepSpeed or "
             f"megatron-core's DDP, and give install() the wrapped model. {_ON_CPU}"
         )

@@ -1,4 +1,4 @@
-"""Checks at each optimizer step that its gradient went through LoCo, and all of it."""
+"""The checks before each optimizer step that all of its gradient has gone through LoCo."""
 
 from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.scaler import calling_scaler
@@ -6,6 +6,8 @@ from loco_hf.errors import LoCoError
 
 
 class StepGuard:
+    """Stops an optimizer step whose gradient is wrong, incomplete, or was not averaged by LoCo."""
+
     def __init__(self, adapter: Adapter) -> None:
         self._adapter = adapter
         self._calls_at_last_step = 0
@@ -13,6 +15,10 @@ class StepGuard:
         self._stepping = 0
 
     def before_step(self, optimizer: int, has_gradients: bool) -> None:
+        """Raise `LoCoError` if the optimizer with this index must not step.
+
+        At the first step, it also finds a loss scaler that `install` was not given.
+        """
         self._stepping = optimizer
         self._adapter.self_check.raise_if_failed()
         if not has_gradients:
@@ -40,7 +46,10 @@ class StepGuard:
             compressor.clear()
 
     def after_step(self) -> bool:
-        """End the step, and say whether it had a gradient of its own. Optimizers that share one make one step."""
+        """End the step, and return whether it had a new gradient.
+
+        Several optimizers that step on the same gradient count as one step.
+        """
         exchange = self._adapter.exchange
         self._calls_by_optimizer[self._stepping] = exchange.calls
         if exchange.calls == self._calls_at_last_step:

@@ -1,4 +1,8 @@
-"""The wire format and its kernels. A backend is a module with the functions of `Backend`."""
+"""The codec: the wire format, and the kernels that encode and decode it.
+
+A backend is a module with the functions of `Backend`. `reference.py` defines the results in plain torch, and
+`numba/` and `triton/` have the fused kernels for CPUs and GPUs.
+"""
 
 import functools
 import importlib
@@ -21,7 +25,7 @@ _FUSED_BY_DEVICE = {"cpu": "numba", "cuda": "triton"}
 
 
 class Backend(Protocol):
-    """Kernels for one kind of device. They run on the current stream and never wait for it."""
+    """The kernels for one kind of device. They run on the current stream, and never wait for it."""
 
     NAME: str
 
@@ -40,7 +44,19 @@ class Backend(Protocol):
         clip: float | None = None,
         tally: Tensor | None = None,
     ) -> None:
-        """Compress the segments of `(source - base) / loss_scale`, clipped and compensated, into `message`."""
+        """Compress the `segments` of a flat tensor into `message`, and update the stored error.
+
+        Args:
+            source: The values, in fp32, bf16 or fp16.
+            segments: Which of them to encode.
+            wire: The format of `message`.
+            message: The `[blocks, record_bytes]` bytes to write.
+            feedback: The stored error, which is added before rounding, and updated with what rounding leaves out.
+            base: Is subtracted from `source`, so that only the difference is sent.
+            loss_scale: A scalar that the values are divided by.
+            clip: A limit on each value's magnitude, after that division.
+            tally: Gets the sums that `Tally` names added to it.
+        """
 
     def decode(
         self,
@@ -53,13 +69,13 @@ class Backend(Protocol):
         loss_scale: Tensor | None = None,
         accumulate: bool = False,
     ) -> None:
-        """Write or add to the segments of `out` the fp32 sum of `messages`, times `factor` and `loss_scale`.
+        """Write the fp32 sum of `messages`, times `factor` and `loss_scale`, to the `segments` of `out`.
 
-        `messages` is `[senders, blocks, record_bytes]`.
+        `messages` is `[senders, blocks, record_bytes]`. With `accumulate`, the result is added to what `out` holds.
         """
 
     def squared_norm(self, records: Tensor, form: Format) -> Tensor:
-        """The sum of the squares of all values in contiguous `records`, as a float64 scalar."""
+        """Return the sum of the squares of all values in contiguous `records`, as a float64 scalar."""
 
     def fingerprint(self, tensors: Sequence[Tensor]) -> Tensor:
         """Hash each contiguous tensor's 16-bit words and their positions into one int64."""
@@ -67,7 +83,10 @@ class Backend(Protocol):
 
 @functools.cache
 def select_backend(name: str, device: torch.device) -> Backend:
-    """Load the named backend; for "auto", the fastest one present for the device."""
+    """Import and return the named backend, or for "auto" the fastest one that runs on `device`.
+
+    A backend that was named and cannot run raises `LoCoError`. "auto" falls back to the reference, with a warning.
+    """
     fused = _FUSED_BY_DEVICE.get(device.type)
     if name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1":
         fused = name

@@ -21,7 +21,7 @@ LAST_HEADER_BIT = 1 << 16
 MIN_SCALE = torch.finfo(torch.float32).tiny
 # Peaks are held to this, so that rounding the scale up cannot make a finite value decode as inf.
 MAX_PEAK = torch.finfo(torch.bfloat16).max
-# Odd constants for `fingerprint`; the first is the 32-bit golden ratio.
+# The odd constants that `fingerprint` mixes with; the first is the 32-bit golden ratio.
 HASH_POSITION, HASH_MULTIPLIER = 0x9E3779B1, 0x45D9F3B
 
 
@@ -40,38 +40,44 @@ class Format:
 
     @property
     def code_bytes(self) -> int:
-        """Byte `j` holds values `j`, `j + code_bytes`, ... from its low bits up, which suits SIMD."""
+        """The number of bytes that one block's codes take.
+
+        Byte `j` holds values `j`, `j + code_bytes`, ... from its low bits up, which suits SIMD.
+        """
         return -(-self.block_size * self.bits // 8)
 
     @property
     def record_bytes(self) -> int:
+        """The number of bytes that one block takes, with its header."""
         return self.code_bytes if self.bits == 32 else HEADER_BYTES + self.code_bytes
 
     @property
-    def error_share(self) -> float:
-        """How much error `encode` may add to an entry, as a share of its block's largest gradient: one level.
+    def error_fraction(self) -> float:
+        """How much error `encode` may add to an entry, as a fraction of its block's largest gradient.
 
-        It is 0 with a fixed scale, which adds all of it, as the paper does.
+        That is one quantization level. With a fixed scale it is 0, which stands for no limit, as in the paper.
         """
         return 0.0 if self.scale is not None else 2.0 ** (1 - self.bits)
 
     @property
     def caps_stored_error(self) -> bool:
-        """Whether the error is also held, as it is stored, to its block's mean gradient magnitude.
+        """Whether the error is clamped, when it is stored, to its block's mean gradient magnitude.
 
         Below 4 bits, codes often cannot reach a block's large values, whose error would pile up and arrive late.
         """
         return self.bits < 4 and self.scale is None
 
     def blocks(self, values: int) -> int:
+        """Return how many blocks `values` consecutive values need."""
         return -(-values // self.block_size)
 
     def empty(self, *shape: int, device: torch.device) -> Tensor:
+        """Allocate uninitialized records, as bytes of shape `[*shape, record_bytes]`."""
         return torch.empty((*shape, self.record_bytes), dtype=torch.uint8, device=device)
 
 
 class Segment(NamedTuple):
-    """A run of values in a flat tensor. It starts a new block, so no block holds values of two segments."""
+    """Consecutive values in a flat tensor. A segment starts a new block, so no block holds values of two."""
 
     start: int
     size: int
@@ -80,14 +86,14 @@ class Segment(NamedTuple):
 
 
 class Segments:
-    """The segments of one message, in order. Build it once and keep it: it caches its table."""
+    """The segments of one message, in order. Build it once and keep it, since it caches its device table."""
 
     def __init__(self, segments: Iterable[Segment], block_size: int) -> None:
         self._set(np.array(list(segments), dtype=np.int64).reshape(-1, 3), block_size)
 
     @classmethod
     def of(cls, starts: Any, sizes: Any, block_size: int, error_blocks: Any = 0) -> "Segments":
-        """From arrays of the fields of `Segment`, for when there are too many to make one by one."""
+        """Build many segments at once, from NumPy arrays of the fields of `Segment`."""
         segments = cls.__new__(cls)
         segments._set(
             np.stack(np.broadcast_arrays(starts, sizes, error_blocks), axis=-1).reshape(-1, 3), block_size
@@ -107,13 +113,14 @@ class Segments:
 
     @property
     def rows(self) -> list[list[int]]:
+        """The rows of `array`, as Python lists."""
         rows: list[list[int]] = self.array.tolist()
         return rows
 
     def table(self, device: torch.device) -> Tensor:
-        """`rows` as a tensor for the current stream.
+        """Return `array` as a tensor on `device`, for the kernels to read.
 
-        Each stream has its own: another could read it before the upload ends, or after it is freed.
+        Each stream gets its own copy, since another stream could read it before the upload ends, or after it is freed.
         """
         on_host = device.type == "cpu"
         key = device if on_host else torch.cuda.current_stream(device)
@@ -143,7 +150,7 @@ class Tally(IntEnum):
 
 
 def words_of(tensor: Tensor) -> Tensor:
-    """The tensor's memory as 16-bit words, which is what `fingerprint` hashes."""
+    """View a contiguous tensor's memory as 16-bit words, which is what `fingerprint` hashes."""
     if not tensor.is_contiguous():
         raise ValueError(f"Only a contiguous tensor has a fingerprint; got strides {tensor.stride()}.")
     flat = tensor.detach().as_strided((tensor.numel(),), (1,))
@@ -160,9 +167,10 @@ def check_buffers(
     feedback: Feedback | None = None,
     stacked: bool = False,
 ) -> None:
-    """Fused kernels index raw memory, so a buffer that does not fit must stop here.
+    """Raise `ValueError` unless the buffers have the sizes, dtypes and device that `segments` need.
 
-    With `stacked`, `message` holds one message for each sender.
+    The fused kernels index raw memory, so a buffer that does not fit must be stopped here. With `stacked`, `message`
+    holds one message for each sender.
     """
     if wire.bits not in (1, 2, 4, 8):
         raise ValueError(f"Messages have 1, 2, 4 or 8 bits a value, not {wire.bits}.")

@@ -37,7 +37,11 @@ def encode(
     clip: float | None = None,
     tally: Tensor | None = None,
 ) -> None:
-    """Steps 1 and 2 of the paper's Algorithm 1."""
+    """Add the stored error, quantize, and update the error: steps 1 and 2 of the paper's Algorithm 1.
+
+    `Backend.encode` describes the arguments. As in the paper, `g` is the gradient, `e` the error, `h` their sum,
+    and `d` what the receiver will decode.
+    """
     check_buffers(segments, wire, message, source, base, feedback=feedback)
     for values, blocks, error_blocks in _chunks(segments):
         raw = source[values].float()
@@ -50,10 +54,10 @@ def encode(
         g = raw if clip is None else raw.clamp(-clip, clip).where(raw.isfinite(), raw)
 
         e = decompress(feedback.records[error_blocks], feedback.format) if feedback else torch.zeros_like(g)
-        if wire.error_share:
-            e = _in_proportion(e, g, wire.error_share)
+        if wire.error_fraction:
+            e = _limit_error(e, g, wire.error_fraction)
         h = g + e
-        message[blocks] = compress(h.where(g != 0, 0) if wire.error_share else h, wire, present)
+        message[blocks] = compress(h.where(g != 0, 0) if wire.error_fraction else h, wire, present)
         d = decompress(message[blocks], wire).where(present, 0)
         finite = h.isfinite().all(dim=1, keepdim=True)
         if feedback:
@@ -83,7 +87,7 @@ def decode(
     loss_scale: Tensor | None = None,
     accumulate: bool = False,
 ) -> None:
-    """Step 3 of the paper's Algorithm 1, with `factor` as its `1 / N`."""
+    """Decode and sum the senders' messages: step 3 of the paper's Algorithm 1, with `factor` as its `1 / N`."""
     check_buffers(segments, wire, messages, out, stacked=True)
     for values, blocks, _ in _chunks(segments):
         total = decompress(messages[0, blocks], wire)
@@ -95,6 +99,7 @@ def decode(
 
 
 def squared_norm(records: Tensor, form: Format) -> Tensor:
+    """Return the sum of the squares of all values in `records`, as a float64 scalar."""
     total = records.new_zeros((), dtype=torch.float64)
     for part in records.split(max(1, CHUNK // form.block_size)) if len(records) else ():
         total += decompress(part, form).double().square().sum()
@@ -102,6 +107,7 @@ def squared_norm(records: Tensor, form: Format) -> Tensor:
 
 
 def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
+    """Return one int64 hash for each tensor, of its 16-bit words and their positions."""
     sums = []
     for tensor in tensors:
         words = words_of(tensor)
@@ -156,14 +162,20 @@ def decompress(records: Tensor, form: Format) -> Tensor:
     return values.where(header.isfinite(), header.where(fields != 0, 0))
 
 
-def _in_proportion(e: Tensor, g: Tensor, share: float) -> Tensor:
-    """The error that may be added to `g`. Any that is larger than all of the block was left by a spike."""
+def _limit_error(e: Tensor, g: Tensor, fraction: float) -> Tensor:
+    """Clamp the error to `fraction` of its block's peak in `g`.
+
+    An entry that is larger than the peak itself was left by a spike, and is dropped.
+    """
     peak = g.abs().amax(dim=1, keepdim=True).nan_to_num(nan=torch.inf, posinf=torch.inf)
-    return e.clamp(-peak * share, peak * share).where(e.abs() <= peak, 0)
+    return e.clamp(-peak * fraction, peak * fraction).where(e.abs() <= peak, 0)
 
 
 def _one_sided(x: Tensor) -> tuple[Tensor, Tensor]:
-    """One bit that can say zero has room for one sign: the peak's. Return the header and that sign's entries."""
+    """Encode 1-bit blocks that hold zeros, and return their headers and which entries get code 1.
+
+    If code 0 stands for zero, code 1 can stand for only one sign. That is the sign of the block's peak.
+    """
     negative = _peak(x) < 0
     side = (x < 0).where(negative, x > 0)
     magnitude = _as_header(_mean_magnitude(x.where(side, 0), side))
@@ -184,8 +196,8 @@ def _peak(x: Tensor) -> Tensor:
 
 
 def _mean_magnitude(x: Tensor, present: Tensor) -> Tensor:
-    share = 1 / present.sum(dim=1, keepdim=True).clamp(min=1).float()
-    return (x.abs() * share).sum(dim=1, keepdim=True).clamp(max=MAX_PEAK)
+    fraction = 1 / present.sum(dim=1, keepdim=True).clamp(min=1).float()
+    return (x.abs() * fraction).sum(dim=1, keepdim=True).clamp(max=MAX_PEAK)
 
 
 def _as_header(scale: Tensor) -> Tensor:

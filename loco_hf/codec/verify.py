@@ -1,4 +1,4 @@
-"""Running the kernels once against the reference, so that they compile, and fail, before training starts."""
+"""A trial run of the kernels against the reference, so that they compile, or fail, before training starts."""
 
 import functools
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 
 # Below 4 bits the order of a sum can move a header by a digit, and with it a few codes.
-MAX_DISTANCE = {True: 1e-5, False: 0.05}
+MAX_DISTANCE, MAX_DISTANCE_BELOW_4_BITS = 1e-5, 0.05
 
 
 @functools.cache
@@ -27,7 +27,7 @@ def check_kernels(backend: Backend, config: LoCoConfig, device: torch.device) ->
             f"LoCo's {backend.NAME} kernels cannot run on {device}: {cause} Triton needs a C compiler, such as gcc, "
             "and Python's headers. backend='reference' needs neither, but is far slower."
         ) from error
-    limit = MAX_DISTANCE[config.bits >= 4]
+    limit = MAX_DISTANCE if config.bits >= 4 else MAX_DISTANCE_BELOW_4_BITS
     for (label, got), (_, wanted) in zip(
         actual, _results(reference, config, torch.device("cpu")), strict=True
     ):

@@ -1,1 +1,1 @@
-"""One file for each host trainer that has a way in of its own. Each imports its host."""
+"""Plugins for trainers that have their own way to add a callback. Each module imports its trainer's package."""

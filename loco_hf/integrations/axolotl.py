@@ -12,7 +12,7 @@ from loco_hf.config import LoCoConfig
 
 
 class LoCoArgs(BaseModel):
-    """What axolotl adds to the keys of its YAML."""
+    """The `loco:` section that this plugin adds to axolotl's YAML, checked when the file is read."""
 
     loco: dict[str, Any] | None = None
 
@@ -24,13 +24,17 @@ class LoCoArgs(BaseModel):
 
 
 class LoCoPlugin(BasePlugin):
+    """The axolotl plugin, which adds a `LoCoCallback` to the Trainer that axolotl builds."""
+
     def get_input_args(self) -> str:
+        """Return the import path of the model for this plugin's YAML keys."""
         return f"{__name__}.{LoCoArgs.__name__}"
 
     def add_callbacks_post_trainer(self, cfg: Mapping[str, Any], trainer: Any) -> list[LoCoCallback]:
+        """Return the callback, with the settings of the `loco:` section."""
         return [LoCoCallback(_config_from(cfg.get("loco")))]
 
 
 def _config_from(section: Mapping[str, Any] | None) -> LoCoConfig:
-    """The section's settings, and those of `LOCO_*` where it is silent."""
+    """Build the config from the section, with the `LOCO_*` variables for the settings that it lacks."""
     return LoCoConfig.from_dict({**dataclasses.asdict(LoCoConfig.from_env()), **(section or {})})

@@ -44,6 +44,7 @@ class LoCoCallback(*_BASES):  # type: ignore[misc]
         self._logged_step = 0
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        """Install LoCo, hook the saving of checkpoints, and load LoCo's state if this is a resume."""
         # An earlier `fit()` may have ended in an exception.
         self._undo.close()
         scaler = getattr(trainer.precision_plugin, "scaler", None)
@@ -51,11 +52,12 @@ class LoCoCallback(*_BASES):  # type: ignore[misc]
         self._undo.callback(self.plugin.remove)
         self._undo.callback(self._batch.close)
         self._logged_step = trainer.global_step
-        self._follow_checkpoints(trainer)
+        self._hook_checkpoints(trainer)
         if trainer.ckpt_path and (folder := _state_folder(trainer.ckpt_path)):
             self.plugin.load(folder / f"step-{trainer.global_step}", steps=trainer.global_step)
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        """Mark a batch that is not the last of its optimizer step as accumulating."""
         self._batch.close()
         done = batch_idx + 1
         ends_epoch = trainer.is_last_batch or done == trainer.num_training_batches
@@ -63,6 +65,7 @@ class LoCoCallback(*_BASES):  # type: ignore[misc]
             self._batch.enter_context(self.plugin.accumulating())
 
     def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
+        """Send LoCo's figures to the loggers, every `log_every_n_steps` steps."""
         self._batch.close()
         step, every = trainer.global_step, trainer.log_every_n_steps
         if world.size() > 1 and every and step // every > self._logged_step // every:
@@ -72,11 +75,15 @@ class LoCoCallback(*_BASES):  # type: ignore[misc]
                 logger.log_metrics(dict(stats), step=step - 1)
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        """Remove LoCo and its hooks."""
         # Not `on_train_end`, in which ModelCheckpoint may still save.
         self._undo.close()
 
-    def _follow_checkpoints(self, trainer: Any) -> None:
-        """A callback's own state is saved from the first rank only, and no hook is told the path."""
+    def _hook_checkpoints(self, trainer: Any) -> None:
+        """Save and delete each rank's state together with Lightning's checkpoints.
+
+        Lightning's own hooks save a callback's state from the first rank only, and are not told the path.
+        """
         strategy = trainer.strategy
         save, remove = strategy.save_checkpoint, strategy.remove_checkpoint
 

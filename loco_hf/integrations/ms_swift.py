@@ -1,4 +1,6 @@
-"""LoCo for ms-swift, set by `LOCO_*`. Run as a module, this file prints its path, which ms-swift wants:
+"""LoCo for ms-swift, with its settings from the `LOCO_*` variables.
+
+ms-swift wants a plugin's path, so this file prints its own when it is run as a module:
 
 swift sft --external_plugins "$(python -m loco_hf.integrations.ms_swift)" --callbacks loco ...
 """
@@ -8,6 +10,7 @@ import sys
 
 
 def register() -> None:
+    """Add LoCo's callback to ms-swift's registry, under the name "loco"."""
     # ms-swift puts this folder first on the path, where its files would hide axolotl and Lightning.
     here = os.path.dirname(os.path.abspath(__file__))
     sys.path[:] = [folder for folder in sys.path if folder != here]

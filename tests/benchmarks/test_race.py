@@ -28,7 +28,7 @@ TINY = [
 
 def run_tiny(folder):
     del os.environ["RANK"]
-    # Text that is learnt at once, and needs no tokenizer.
+    # Text that a model learns at once, and needs no tokenizer.
     task.tokens = lambda: (torch.arange(100_000) % 7, torch.arange(20_000) % 7)
     stages.measure.HELD_OUT_ROWS, stages.measure.SELDOM = 16, 4
     race = Race(folder, TINY, TINY_REFERENCE)

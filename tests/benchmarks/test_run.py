@@ -32,7 +32,7 @@ def test_on_its_own_shaped_link(tmp_path):
         assert speed.seconds(name, 100) > 0.9 * sent * 8 / 100e6
         assert speed.runs[name]["held_out_loss"] == pytest.approx(speed.runs["fsdp2"]["held_out_loss"], 0.01)
     assert speed.runs["fsdp2"]["held_out_loss"] < 5.3  # Untrained, it is ln(256) = 5.55.
-    assert "speed-up over stock" in printed
+    assert "speed-up over the baseline" in printed
     assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -18,7 +18,7 @@ PAGES = Path(__file__).parents[2] / "docs" / "measurements"
 
 
 def change(name):
-    return RESULTS.change(name, SETTINGS[name].twin)[1:]
+    return RESULTS.change(name, SETTINGS[name].baseline)[1:]
 
 
 @pytest.mark.parametrize(

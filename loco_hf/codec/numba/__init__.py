@@ -1,1 +1,1 @@
-"""The fused CPU kernels."""
+"""The fused CPU kernels, which Numba compiles."""

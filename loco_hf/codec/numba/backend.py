@@ -1,4 +1,4 @@
-"""The CPU backend: hands tensors to the Numba kernels, on as many threads as torch is given."""
+"""The CPU backend, which passes tensors to the Numba kernels, on as many threads as torch may use."""
 
 import functools
 import os
@@ -37,6 +37,7 @@ def encode(
     clip: float | None = None,
     tally: Tensor | None = None,
 ) -> None:
+    """Compress the `segments` of `source` into `message` in one pass, as `Backend.encode` describes."""
     check_buffers(segments, wire, message, source, base, feedback=feedback)
     beta = feedback.beta if feedback else 0.0
     unscale = 1.0 if loss_scale is None else 1 / loss_scale.item()
@@ -48,7 +49,7 @@ def encode(
         _form(wire),
         feedback.records.data_ptr() if feedback else 0,
         _form(feedback.format if feedback else wire),
-        (np.float32(1 - beta), np.float32(beta), np.float32(wire.error_share), wire.caps_stored_error),
+        (np.float32(1 - beta), np.float32(beta), np.float32(wire.error_fraction), wire.caps_stored_error),
     )
     if tally is not None:
         tally += torch.from_numpy(np.sum(sums, axis=0))
@@ -64,6 +65,7 @@ def decode(
     loss_scale: Tensor | None = None,
     accumulate: bool = False,
 ) -> None:
+    """Decode and sum `messages` into the `segments` of `out` in one pass, as `Backend.decode` describes."""
     check_buffers(segments, wire, messages, out, stacked=True)
     _run(
         kernels.decode,
@@ -79,12 +81,14 @@ def decode(
 
 
 def squared_norm(records: Tensor, form: Format) -> Tensor:
+    """Return the sum of the squares of all values in `records`, as a float64 scalar."""
     segments = Segments([Segment(0, len(records) * form.block_size)], form.block_size)
     sums = _run(kernels.squared_norm, segments, records.data_ptr(), _form(form))
     return torch.tensor(sum(sums), dtype=torch.float64, device="cpu")
 
 
 def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
+    """Return one int64 hash for each tensor, of its 16-bit words and their positions."""
     words = [words_of(tensor) for tensor in tensors]
     return torch.tensor([kernels.fingerprint(each.data_ptr(), len(each)) for each in words], device="cpu")
 
@@ -95,19 +99,20 @@ def _values(tensor: Tensor | None) -> tuple[int, int]:
 
 def _form(form: Format) -> Form:
     scale, step = (0, 0) if form.scale is None else (form.scale, 1 / form.scale)
-    return form.bits, form.code_bytes, form.record_bytes, np.float32(scale), np.float32(step)
+    return Form(form.bits, form.code_bytes, form.record_bytes, np.float32(scale), np.float32(step))
 
 
 def _run(kernel: Callable[..., Any], segments: Segments, *arguments: Any) -> list[Any]:
+    """Split the blocks evenly over the threads, run `kernel` on each thread's, and return all of the results."""
     table = segments.table(torch.device("cpu")).numpy()
     threads = max(1, min(torch.get_num_threads(), segments.values // MIN_VALUES_PER_THREAD))
 
-    def run_share(thread: int) -> Any:
+    def run_thread(thread: int) -> Any:
         scratch = torch.zeros(4, kernels.row_length(segments.block_size), dtype=torch.float32, device="cpu")
         first, last = (segments.blocks * edge // threads for edge in (thread, thread + 1))
         return kernel(
             table, first, last, segments.block_size, scratch.data_ptr(), scratch[0].nbytes, *arguments
         )
 
-    others = [_pool().submit(run_share, thread) for thread in range(1, threads)]
-    return [run_share(0), *(other.result() for other in others)]
+    others = [_pool().submit(run_thread, thread) for thread in range(1, threads)]
+    return [run_thread(0), *(other.result() for other in others)]

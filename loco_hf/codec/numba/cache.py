@@ -1,4 +1,4 @@
-"""Compiling a CPU kernel once, and finding it again on disk."""
+"""Compilation of the CPU kernels, with a cache on disk so that it happens only once."""
 
 import hashlib
 import logging
@@ -18,7 +18,7 @@ _SOURCES = [_FOLDER.parent / "format.py", *sorted(_FOLDER.glob("*.py"))]
 
 
 class _Announcer(event.Listener):
-    """Numba sends this event only for what is not in its cache."""
+    """Prints one line when compilation starts. Numba sends the event only for what is not in its cache."""
 
     said = False
 
@@ -39,7 +39,10 @@ _announcer = _Announcer()
 
 
 def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Compile at import, for one signature: ranks that fill the cache together then write the same thing."""
+    """Return a decorator that compiles a function at import, for this one signature.
+
+    With a single signature, ranks that fill the cache at the same time all write the same thing.
+    """
 
     @event.install_listener("numba:compile", _announcer)
     def compile_kernel(function: Callable[..., Any]) -> Any:

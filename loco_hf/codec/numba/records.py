@@ -1,9 +1,9 @@
-"""Reading and writing one block: what the CPU kernels are put together from.
+"""The building blocks of the CPU kernels, each of which reads or writes one block of values.
 
-Tensors come as addresses, and a format as `(bits, code_bytes, record_bytes, fixed scale or 0, its inverse)`.
+Tensors are passed as addresses, and a format as a `Form`.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -34,7 +34,19 @@ ROUNDER = float32(1.5 * 2**23)
 NOT_FINITE = 0xFF000000
 
 Floats = Any  # a pointer to float32
-Form = tuple[int, int, int, Any, Any]
+
+
+class Form(NamedTuple):
+    """A `Format` in the plain numbers that Numba can take."""
+
+    bits: int
+    code_bytes: int
+    record_bytes: int
+    scale: Any
+    """The fixed scale as a float32, or 0 for a scale in each block."""
+    step: Any
+    """The inverse of the fixed scale, or 0."""
+
 
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 inline: Any = njit(forceinline=True, error_model="numpy", **_NO_WRAPPERS)
@@ -49,6 +61,7 @@ def _to_bf16(x: Any) -> Any:
 
 @inline
 def read(address: int, dtype: int, start: int, n: int, x: Floats) -> None:
+    """Read `n` values of `dtype` into the floats `x`, from index `start` of the tensor at `address`."""
     floats, halves = floats_at(address + 4 * start), halves_at(address + 2 * start)
     if dtype == FP32:
         for i in range(n):
@@ -63,6 +76,7 @@ def read(address: int, dtype: int, start: int, n: int, x: Floats) -> None:
 
 @inline
 def write(address: int, dtype: int, start: int, n: int, x: Floats, factor: Any) -> None:
+    """Write `n` floats of `x`, times `factor`, to the tensor of `dtype` at `address`, from index `start`."""
     floats, halves = floats_at(address + 4 * start), halves_at(address + 2 * start)
     if dtype == FP32:
         for i in range(n):
@@ -77,7 +91,7 @@ def write(address: int, dtype: int, start: int, n: int, x: Floats, factor: Any) 
 
 @inline
 def peak_key(x: Any) -> Any:
-    """The float's bits with the sign moved last: as integers, keys sort by magnitude, and NaN comes on top."""
+    """Return a float's bits with the sign moved last, so that as integers they sort by magnitude, with NaN on top."""
     return uint32(shift_left(bits_of(x), 1) | shift_right(bits_of(x), 31))
 
 
@@ -88,40 +102,42 @@ def _as_header(scale: Any) -> Any:
 
 @inline
 def peak_scale(key: Any, half: Any) -> Any:
-    """The scale that maps the value behind a `peak_key` to `-half`."""
+    """Return the scale that maps the value behind a `peak_key` to `-half`, rounded to a bf16 header."""
     magnitude = lesser(float_of(shift_right(key, 1)), float32(MAX_PEAK))
     return _as_header(float_of(bits_of(magnitude * (ONE / half)) | shift_left(~key, 31)))
 
 
 @inline
 def peak_of(key: Any) -> Any:
-    """The magnitude behind a `peak_key`; inf for a NaN."""
+    """Return the magnitude behind a `peak_key`, which is inf for a NaN."""
     return float_of(shift_right(min(key, uint32(NOT_FINITE)), 1))
 
 
 @inline
 def mean_magnitude(x: Floats, n: int, count: int) -> Any:
-    """Over `count` of the `n` values; the others are zero."""
-    mean, share = ZERO, ONE / float32(max(1, count))
+    """Return the sum of `n` magnitudes divided by `count`, rounded to a bf16 header."""
+    mean, fraction = ZERO, ONE / float32(max(1, count))
     for i in range(n):
-        mean = add_unordered(mean, abs(x[i]) * share)
+        mean = add_unordered(mean, abs(x[i]) * fraction)
     return _as_header(lesser(mean, float32(MAX_PEAK)))
 
 
 @inline
 def inverse_of(step: Any) -> Any:
+    """Return `1 / step`, or 0 for a step of 0."""
     return ONE / step if step != 0 else ZERO
 
 
 @inline
 def write_header(record: int, value: Any) -> None:
-    """`value` has no more digits than bf16 holds."""
+    """Write `value` as a record's header. It must be rounded to bf16 already."""
     raw = bytes_at(record)
     raw[0], raw[1] = uint8(bits_of(value) >> 16), uint8(bits_of(value) >> 24)
 
 
 @inline
 def read_header(record: int) -> Any:
+    """Return a record's bf16 header as a float32."""
     raw = bytes_at(record)
     return float_of(shift_left(raw[0], 16) | shift_left(raw[1], 24))
 
@@ -139,7 +155,7 @@ def _pack_planes(q: Floats, bits: int, width: int, codes: Any) -> None:
 @inline
 def _pack(q: Floats, form: Form, record: int) -> None:
     """Pack `q`, which holds each code plus `ROUNDER`. A constant `bits` unrolls the planes."""
-    bits, width, codes = form[0], form[1], bytes_at(record + HEADER_BYTES)
+    bits, width, codes = form.bits, form.code_bytes, bytes_at(record + HEADER_BYTES)
     if bits == 4:
         _pack_planes(q, 4, width, codes)
     elif bits == 8:
@@ -152,6 +168,7 @@ def _pack(q: Floats, form: Form, record: int) -> None:
 
 @inline
 def has_zero(x: Floats, n: int) -> bool:
+    """Return whether any of the first `n` values is zero."""
     zeros = uint32(0)
     for i in range(n):
         zeros = uint32(zeros | (x[i] == 0))
@@ -160,7 +177,7 @@ def has_zero(x: Floats, n: int) -> bool:
 
 @inline
 def compress_one_sided(x: Floats, n: int, key: Any, form: Form, record: int, q: Floats) -> Any:
-    """As `compress`, for a 1-bit block with zeros. Only the values with the peak's sign are sent."""
+    """Do what `compress` does, for a 1-bit block with zeros. Only values with the peak's sign are sent."""
     sign, count = -ONE if key & 1 else ONE, 0
     for i in range(n):
         q[i] = greater(x[i] * sign, ZERO)
@@ -177,7 +194,10 @@ def compress_one_sided(x: Floats, n: int, key: Any, form: Form, record: int, q: 
 
 @inline
 def compress(x: Floats, n: int, key: Any, form: Form, record: int, q: Floats) -> Any:
-    """Write the record of `n` finite values, leave level plus `ROUNDER` in `q`, and return a level's worth."""
+    """Write the record of `n` finite values, and return the value of one level.
+
+    It leaves each value's level plus `ROUNDER` in `q`. `key` is the largest `peak_key` of the values.
+    """
     bits, _, _, inverse, step = form
     half = float32(1 << (bits - 1))
     if inverse != 0:
@@ -201,6 +221,7 @@ def compress(x: Floats, n: int, key: Any, form: Form, record: int, q: Floats) ->
 
 @inline
 def mark_overflow(x: Floats, n: int, form: Form, record: int, q: Floats) -> None:
+    """Write the record of a block with inf or NaN, whose header is their sum and whose codes mark them."""
     header = ZERO
     for i in range(n):
         q[i] = ROUNDER
@@ -222,7 +243,7 @@ def _unpack_planes(codes: Any, bits: int, width: int, step: Any, x: Floats, add:
 
 @inline
 def decompress(record: int, form: Form, x: Floats, add: bool) -> None:
-    """Write or add the record's values to `x`."""
+    """Decode a record into `x`, or with `add`, add its values to `x`."""
     bits, width, _, fixed, fixed_step = form
     if bits == 32:
         values = floats_at(record)
@@ -250,8 +271,9 @@ def decompress(record: int, form: Form, x: Floats, add: bool) -> None:
 
 @inline
 def count_saturated(h: Floats, n: int, form: Form) -> int:
-    half, count = float32(1 << (form[0] - 1)), 0
+    """Count the values that lie beyond the codes of a format with a fixed scale."""
+    half, count = float32(1 << (form.bits - 1)), 0
     for i in range(n):
-        level = np.rint(h[i] * form[3])
+        level = np.rint(h[i] * form.scale)
         count += (level < -half) | (level > half - ONE)
     return count

@@ -1,4 +1,4 @@
-"""`Lanes`: a block of 64 floats as one LLVM vector, for the default format.
+"""Vector operations on `Lanes`, which holds a block of 64 floats as one LLVM vector, for the default format.
 
 Loops over so few values spend as long on their checks as on their work, and with a constant length LLVM unrolls
 them before it vectorizes them. An explicit vector is split into the widest registers that the CPU has.
@@ -30,16 +30,16 @@ Lanes = _LanesType("Lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
 
 
-def _pick(b: Any, x: Any, lanes: Any) -> Any:
+def _shuffle(b: Any, x: Any, lanes: Any) -> Any:
     return b.shuffle_vector(x, x, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
 
 
-def _spread(b: Any, x: Any) -> Any:
-    """A float in every lane; lanes as they are."""
+def _broadcast(b: Any, x: Any) -> Any:
+    """Repeat a float in every lane. A vector is returned as it is."""
     return (
         x
         if x.type == _FLOATS
-        else _pick(b, b.insert_element(_FLOATS(None), x, ir.IntType(32)(0)), [0] * LANES)
+        else _shuffle(b, b.insert_element(_FLOATS(None), x, ir.IntType(32)(0)), [0] * LANES)
     )
 
 
@@ -54,7 +54,7 @@ def _arithmetic(function: Any, instruction: str) -> None:
     )
     for other in (Lanes, types.float32):
         lower_builtin(function, Lanes, other)(
-            lambda context, b, signature, args: getattr(b, instruction)(args[0], _spread(b, args[1]))
+            lambda context, b, signature, args: getattr(b, instruction)(args[0], _broadcast(b, args[1]))
         )
 
 
@@ -89,17 +89,19 @@ def prefetch(_: Any, address: Any) -> Any:
 
 @intrinsic
 def load_floats(_: Any, address: Any) -> Any:
+    """Load 64 floats from `address`."""
     return Lanes(types.int64), lambda context, b, signature, args: _load(b, args[0], _FLOATS)
 
 
 @intrinsic
 def store_floats(_: Any, address: Any, x: Any) -> Any:
+    """Store the 64 floats of `x` at `address`."""
     return types.void(types.int64, Lanes), lambda context, b, signature, args: _store(b, *args)
 
 
 @intrinsic
 def load_levels(_: Any, address: Any) -> Any:
-    """Read 8-bit codes."""
+    """Load 64 signed 8-bit codes from `address`, as floats."""
     return Lanes(types.int64), lambda context, b, signature, args: b.sitofp(
         _load(b, args[0], _BYTES), _FLOATS
     )
@@ -121,7 +123,9 @@ def store_4_bits(_: Any, address: Any, x: Any) -> Any:
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> None:
         half = LANES // 2
-        low, high = (_pick(b, b.bitcast(args[1], _INTS), range(first, first + half)) for first in (0, half))
+        low, high = (
+            _shuffle(b, b.bitcast(args[1], _INTS), range(first, first + half)) for first in (0, half)
+        )
         packed = b.or_(b.and_(low, low.type([15] * half)), b.shl(high, high.type([4] * half)))
         _store(b, args[0], _low_bytes(b, packed))
 
@@ -132,7 +136,7 @@ def _binary(second: Any, select: Any) -> Any:
     @intrinsic
     def operation(_: Any, x: Any, y: Any) -> Any:
         return Lanes(Lanes, second), lambda context, b, signature, args: select(
-            b, args[0], _spread(b, args[1])
+            b, args[0], _broadcast(b, args[1])
         )
 
     return operation
@@ -155,6 +159,8 @@ zero_with = _binary(Lanes, lambda b, x, other: b.select(b.fcmp_ordered("==", oth
 
 @intrinsic
 def total(_: Any, x: Any) -> Any:
+    """Return the sum of all lanes, added in any order."""
+
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
         name, start = f"llvm.vector.reduce.fadd.v{LANES}f32", ir.FloatType()(-0.0)
         return _call(b, name, ir.FloatType(), start, args[0], fastmath=("reassoc",))
@@ -164,7 +170,7 @@ def total(_: Any, x: Any) -> Any:
 
 @intrinsic
 def peak_key(_: Any, x: Any) -> Any:
-    """The greatest of the floats' bits with the sign moved last."""
+    """Return the largest `records.peak_key` of the lanes."""
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
         bits = b.bitcast(args[0], _INTS)

@@ -1,1 +1,1 @@
-"""The fused CUDA and ROCm kernels."""
+"""The fused CUDA and ROCm kernels, written in Triton."""

@@ -1,4 +1,4 @@
-"""The CUDA and ROCm backend: one Triton launch a call, on the tensors' device and its current stream."""
+"""The CUDA and ROCm backend. Each call is one Triton launch, on the current stream of the tensors' device."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -28,6 +28,7 @@ def encode(
     clip: float | None = None,
     tally: Tensor | None = None,
 ) -> None:
+    """Compress the `segments` of `source` into `message` in one launch, as `Backend.encode` describes."""
     check_buffers(segments, wire, message, source, base, feedback=feedback)
     stored, beta = (feedback.format, float(feedback.beta)) if feedback else (wire, 0.0)
     programs, tiling = _tiling(segments, wire)
@@ -52,7 +53,7 @@ def encode(
         keep=1 - beta,
         beta=beta,
         tallies=tallies,
-        ERROR_SHARE=wire.error_share,
+        ERROR_FRACTION=wire.error_fraction,
         CAPPED=wire.caps_stored_error,
         ERROR_BITS=stored.bits,
         ERROR_RECORD_BYTES=stored.record_bytes,
@@ -73,6 +74,7 @@ def decode(
     loss_scale: Tensor | None = None,
     accumulate: bool = False,
 ) -> None:
+    """Decode and sum `messages` into the `segments` of `out` in one launch, as `Backend.decode` describes."""
     check_buffers(segments, wire, messages, out, stacked=True)
     programs, tiling = _tiling(segments, wire)
     _launch(
@@ -94,6 +96,7 @@ def decode(
 
 
 def squared_norm(records: Tensor, form: Format) -> Tensor:
+    """Return the sum of the squares of all values in `records`, as a float64 scalar on their device."""
     segments = Segments([Segment(0, len(records) * form.block_size)], form.block_size)
     programs, tiling = _tiling(segments, form)
     sums = records.new_empty(programs, dtype=torch.float32)
@@ -103,6 +106,7 @@ def squared_norm(records: Tensor, form: Format) -> Tensor:
 
 
 def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
+    """Return one int64 hash for each tensor, of its 16-bit words and their positions, in one launch."""
     device = tensors[0].device
     if any(tensor.device != device for tensor in tensors):
         raise ValueError(f"Tensors that are fingerprinted together must all be on {device}.")
@@ -120,7 +124,7 @@ def _scale(form: Format) -> float:
 
 
 def _tiling(segments: Segments, wire: Format) -> tuple[int, dict[str, Any]]:
-    """How many programs there are, and the constants that `encode` and `decode` share."""
+    """Return the number of programs to launch, and the compile-time constants of their tiles."""
     # At least the 8 values that one byte can hold.
     width = max(8, triton.next_power_of_2(wire.block_size))
     rows = max(1, TILE_VALUES // width)

@@ -1,4 +1,4 @@
-"""The fused GPU kernels. A program takes `ROWS` blocks in a row of the message, whichever segments they are from.
+"""The fused GPU kernels. A program takes `ROWS` consecutive blocks of the message, from whichever segments.
 
 Every offset comes from the int64 table of `Segments`, so tensors may hold more than 2**31 values.
 """
@@ -37,7 +37,7 @@ def _locate(
 def _tile(
     row: tl.tensor, index: tl.tensor, SIZE: tl.constexpr, WIDTH: tl.constexpr
 ) -> "tuple[tl.tensor, tl.tensor, tl.tensor]":
-    """The offsets of the blocks' values, which of them exist, and how many each block has."""
+    """Return the offsets of the blocks' values, a mask of those that exist, and how many each block has."""
     lane = tl.arange(0, WIDTH)[None, :]
     count = tl.minimum(tl.load(row + 1) - index * SIZE, SIZE).to(tl.int32)
     return tl.load(row) + index * SIZE + lane, lane < count, count
@@ -52,10 +52,13 @@ def encode(
     tallies: tl.tensor,
     SIZE: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
     BITS: tl.constexpr, RECORD_BYTES: tl.constexpr, FIXED: tl.constexpr,
-    ERROR_SHARE: tl.constexpr, CAPPED: tl.constexpr,
+    ERROR_FRACTION: tl.constexpr, CAPPED: tl.constexpr,
     ERROR_BITS: tl.constexpr, ERROR_RECORD_BYTES: tl.constexpr, ERROR_FIXED: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`base`, `loss_scale`, `clip`, `error` and `tallies` may be None. Each program writes one row of `tallies`."""
+    """Encode one tile of blocks, update their stored error, and write one row of `tallies`.
+
+    `base`, `loss_scale`, `clip`, `error` and `tallies` may be None. The variables are named as in `reference.encode`.
+    """
     program = tl.program_id(0).to(tl.int64)
     block = program * ROWS + tl.arange(0, ROWS)[:, None]
     live = block < blocks
@@ -77,7 +80,7 @@ def encode(
         stored = error + (tl.load(row + 3) + index) * ERROR_RECORD_BYTES
         e = records.load(stored, live, present, error_step, ERROR_BITS, SIZE, ERROR_FIXED)
         if not FIXED:
-            e = records.in_proportion(e, g, ERROR_SHARE)
+            e = records.limit_error(e, g, ERROR_FRACTION)
         h = g + e
 
     # This sum is 0 in a finite block, and else what an overflowed block has for a header.
@@ -131,6 +134,7 @@ def decode(
     SIZE: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
     BITS: tl.constexpr, RECORD_BYTES: tl.constexpr, FIXED: tl.constexpr, ACCUMULATE: tl.constexpr,
 ) -> None:  # fmt: skip
+    """Sum one tile of blocks over all senders' messages, and write it to `out`, times `factor`."""
     block = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     live = block < blocks
     row, index = _locate(table, segments, first_stride, block)
@@ -154,7 +158,7 @@ def squared_norm(
     SIZE: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
     BITS: tl.constexpr, RECORD_BYTES: tl.constexpr, FIXED: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Each program writes the sum over its own blocks."""
+    """Write the sum of the squares of one tile of blocks to this program's place in `sums`."""
     program = tl.program_id(0).to(tl.int64)
     block = program * ROWS + tl.arange(0, ROWS)[:, None]
     row, index = _locate(table, segments, first_stride, block)
@@ -167,7 +171,10 @@ def squared_norm(
 def fingerprint(
     table: tl.tensor, segments: tl.tensor, first_stride: tl.tensor, sums: tl.tensor, SIZE: tl.constexpr
 ) -> None:
-    """A segment is one tensor: its address, its count of words, its first program, and its place in `sums`."""
+    """Add the hash of `SIZE` 16-bit words of one tensor to that tensor's place in `sums`.
+
+    Here a row of the table is a tensor: its address, its count of words, its first program, and its place in `sums`.
+    """
     row, index = _locate(table, segments, first_stride, tl.program_id(0).to(tl.int64))
     positions = index * SIZE + tl.arange(0, SIZE)
     present = positions < tl.load(row + 1)

@@ -1,4 +1,4 @@
-"""Reading and writing tiles of blocks: what the GPU kernels are put together from.
+"""The building blocks of the GPU kernels, each of which reads or writes a tile of blocks.
 
 A tile is `[rows, width]` with one block in each row, and `width` the block size rounded up to a power of two.
 `records` is a column with a pointer to each row's record. `present` is false beyond a block's values, and `live`
@@ -20,12 +20,13 @@ ROUNDER = tl.constexpr(1.5 * 2**23)
 
 @triton.jit
 def is_finite(x: tl.tensor) -> tl.tensor:
+    """Return where `x` is neither inf nor NaN, from its exponent bits."""
     return (x.to(tl.uint32, bitcast=True) & INFINITY_BITS) != INFINITY_BITS
 
 
 @triton.jit
 def _to_bf16(x: tl.tensor) -> tl.tensor:
-    """The 16 bits, by integer arithmetic: that rounds alike on every GPU and in Triton's interpreter."""
+    """Return the bits of `x` in bf16. Integer arithmetic rounds alike on every GPU and in Triton's interpreter."""
     bits = x.to(tl.uint32, bitcast=True)
     return tl.where(x == x, (bits + 0x7FFF + ((bits >> 16) & 1)) >> 16, 0x7FC0)
 
@@ -37,6 +38,7 @@ def _from_bf16(bits: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def read(pointers: tl.tensor, present: tl.tensor) -> tl.tensor:
+    """Load fp32, bf16 or fp16 values as fp32, with zeros where they are not `present`."""
     if pointers.dtype.element_ty == tl.bfloat16:
         x = _from_bf16(tl.load(pointers.to(tl.pointer_type(tl.uint16)), present, 0))
     else:
@@ -46,6 +48,7 @@ def read(pointers: tl.tensor, present: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def write(pointers: tl.tensor, x: tl.tensor, present: tl.tensor) -> None:
+    """Store fp32 values in the dtype of `pointers`, where they are `present`."""
     if pointers.dtype.element_ty == tl.bfloat16:
         tl.store(pointers.to(tl.pointer_type(tl.uint16)), _to_bf16(x).to(tl.uint16), present)
     else:
@@ -59,32 +62,34 @@ def _as_header(scale: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def inverse_of(x: tl.tensor) -> tl.tensor:
-    """Correctly rounded, which `/` is not on a GPU."""
+    """Return `1 / x`, correctly rounded, which the `/` operator is not on a GPU."""
     return tl.math.div_rn(tl.full(x.shape, 1.0, tl.float32), x)
 
 
 @triton.jit
 def mean_magnitude(x: tl.tensor, count: tl.tensor) -> tl.tensor:
-    share = inverse_of(tl.maximum(count, 1).to(tl.float32))
-    return _as_header(tl.minimum(tl.sum(tl.abs(x) * share, axis=1, keep_dims=True), MAX_PEAK))
+    """Return each row's sum of magnitudes divided by `count`, rounded to a bf16 header."""
+    fraction = inverse_of(tl.maximum(count, 1).to(tl.float32))
+    return _as_header(tl.minimum(tl.sum(tl.abs(x) * fraction, axis=1, keep_dims=True), MAX_PEAK))
 
 
 @triton.jit
 def _peak_key(x: tl.tensor) -> tl.tensor:
-    """With the sign moved last, a float's bits sort by magnitude, and one reduction finds peak and sign."""
+    """Return each row's largest float bits with the sign moved last, which gives both its peak and that sign."""
     bits = x.to(tl.uint32, bitcast=True)
     return tl.max((bits << 1) | (bits >> 31), axis=1, keep_dims=True)
 
 
 @triton.jit
-def in_proportion(e: tl.tensor, g: tl.tensor, SHARE: tl.constexpr) -> tl.tensor:
+def limit_error(e: tl.tensor, g: tl.tensor, FRACTION: tl.constexpr) -> tl.tensor:
+    """Clamp the error `e` to `FRACTION` of its row's peak in `g`, and drop entries above that peak."""
     peak = tl.minimum(_peak_key(g) >> 1, INFINITY_BITS).to(tl.float32, bitcast=True)
-    return tl.where(tl.abs(e) <= peak, tl.minimum(tl.maximum(e, -peak * SHARE), peak * SHARE), 0.0)
+    return tl.where(tl.abs(e) <= peak, tl.minimum(tl.maximum(e, -peak * FRACTION), peak * FRACTION), 0.0)
 
 
 @triton.jit
 def one_sided(x: tl.tensor) -> "tuple[tl.tensor, tl.tensor]":
-    """For 1-bit blocks with zeros: the header, and the values that have the peak's sign."""
+    """Encode 1-bit blocks that hold zeros, and return their headers and which values have the peak's sign."""
     negative = (_peak_key(x) & 1) == 1
     side = tl.where(negative, -x, x) > 0
     magnitude = mean_magnitude(tl.where(side, x, 0.0), tl.sum(side.to(tl.int32), axis=1, keep_dims=True))
@@ -95,6 +100,7 @@ def one_sided(x: tl.tensor) -> "tuple[tl.tensor, tl.tensor]":
 
 @triton.jit
 def one_sided_value(header: tl.tensor) -> tl.tensor:
+    """Return the value that code 1 stands for in a block with a `one_sided` header."""
     return tl.where((header.to(tl.int32, bitcast=True) & LAST_HEADER_BIT) != 0, header, -header)
 
 
@@ -130,6 +136,7 @@ def quantize(
 
 @triton.jit
 def codes_of(levels: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
+    """Turn levels into unsigned codes: two's complement, or at 1 bit the sign."""
     return (levels < 0).to(tl.int32) if BITS == 1 else levels.to(tl.int32) & ((1 << BITS) - 1)
 
 
