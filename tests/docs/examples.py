@@ -59,6 +59,10 @@ EXAMPLES = {
         "LoCoPlugin": Runs("attached to DDP", snippets.accelerate_loop),
     },
     "docs/guides/clusters.md": {"#SBATCH": Parsed("It needs a Slurm cluster.")},
+    "docs/guides/local-steps.md": {
+        "add_callback": Runs("every 16 local steps, which trades loss for time", snippets.before_local_steps),
+        "loco.synchronize()": Runs("every 16 local steps", snippets.local_steps_loop),
+    },
     "docs/guides/trainers.md": {
         "trl.scripts.sft": Runs("LoCo: attached to DDP ... 'loco/compression_ratio'"),
         "llamafactory": IN_HOSTS,

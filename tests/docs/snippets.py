@@ -10,7 +10,7 @@ import torch
 from accelerate import Accelerator
 
 import loco_hf
-from tests import training
+from tests import local, training
 
 
 def execute(setting, text, folder):
@@ -35,6 +35,27 @@ def accelerate_loop(run):
     model, accelerator = training.tiny_llama(), Accelerator(cpu=True)
     names = run(model=model, optimizer=torch.optim.SGD(model.parameters(), lr=0.1), accelerator=accelerator)
     training.accelerated_steps(names["model"], names["optimizer"], accelerator, range(2))
+    return names["loco"].stats()
+
+
+def before_local_steps(run):
+    trainer = training.make_trainer("ddp", None, "out", local.one_layer(), max_steps=16, logging_steps=16)
+    run(trainer=trainer)
+    trainer.train()
+    assert trainer.state.log_history[-1]["loco/rounds"] == 1
+    return trainer.state.log_history[-1]
+
+
+def local_steps_loop(run):
+    model, optimizer, _ = training.plain("ddp", None, local.one_layer())
+    saw_one_model = []
+    names = run(
+        model=model,
+        optimizer=optimizer,
+        batches=map(training.batch, range(20)),
+        evaluate=lambda model: saw_one_model.append(local.is_one(local.whole(model))),
+    )
+    assert saw_one_model == [True, True]
     return names["loco"].stats()
 
 
