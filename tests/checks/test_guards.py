@@ -66,8 +66,8 @@ def all_refusals():
     both.model.layers[1] = wrap("ddp", layers_of(both)[1])
     builtin = dist.BuiltinCommHookType.FP16_COMPRESS
     return [
-        ("no wrapper that LoCo can serve", refusal(tiny_llama())),
-        ("no wrapper that LoCo can serve", refusal(wrapped("ddp").module)),
+        ("no wrapper that LoCo supports", refusal(tiny_llama())),
+        ("no wrapper that LoCo supports", refusal(wrapped("ddp").module)),
         ("wrapped in both DDP and FSDP2", refusal(both)),
         ("hook (Custom)", refusal(wrapped("fsdp2", lambda model: model.set_custom_reduce_scatter(Custom())))),
         (
