@@ -3,8 +3,8 @@
 An ordinary checkpoint holds one model and one optimizer state. An exact resume needs those of every replica group,
 and the state of the outer sync, so each rank stores its shard of them here.
 
-Three stored keys have older names: "apart" says that the local phase has begun, "arrived" is the pending update of
-`overlap_rounds`, and "start" is the common weights.
+Among the stored keys, "apart" says that the local phase has begun, "start" is the common weights, "weights" is the
+group's own if they differ from those, and "arrived" is the pending update of `overlap_rounds`.
 """
 
 import dataclasses

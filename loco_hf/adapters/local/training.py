@@ -157,18 +157,25 @@ class LocalSteps:
             loaded.apply()
 
     def _reduces(self) -> int:
+        """Return a count that grows whenever gradients are averaged, in either phase."""
         return self._synchronous_reduces + self.wrapper.reduces if self.is_local else self._exchange.calls
 
     def _before_forward(self, root: Any) -> None:
+        """Tell a training forward pass from an evaluation, and give each the weights that it needs.
+
+        Some loops train in eval mode, and some evaluate with gradients on. So a pass in eval mode with gradients
+        counts as training only if the last step was not taken in training mode.
+        """
         is_training = (root if self.wrapper.is_sharded else root.module).training
-        # Some loops train in eval mode, and some evaluate with gradients on.
         if torch.is_grad_enabled() and (is_training or not self._steps_in_training_mode):
+            # Activation checkpointing runs forward again during backward, where the weights must not change.
             if not in_backward():
                 self._forward_in_training_mode, self._training_loader = is_training, self.shared_loader()
                 self.wrapper.check_unchanged()
                 self._clock.before_forward()
                 self.prepare_to_train()
         elif not is_training:
+            # Only an evaluation that all ranks are known to take part in may communicate.
             if self.shared_loader() not in (None, self._training_loader):
                 self.synchronize()
             self._warn_if_groups_differ()
@@ -200,7 +207,7 @@ class LocalSteps:
         self._steps_in_training_mode, self._forward_in_training_mode = self._forward_in_training_mode, False
         if self.is_local and self.overlap is not None:
             self.overlap.steps_behind += 1
-        # Otherwise a forward pass is waiting for its backward, and what is due is done at the end of the next step.
+        # Between a forward pass and its backward the weights must not change, so what is due waits for the next step.
         if may_change_weights:
             self._run_what_is_due()
         self._count(counts.steps)
