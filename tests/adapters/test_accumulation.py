@@ -59,9 +59,9 @@ def with_and_without_sync(driver, kind, folder):
 )
 def test_nodes_exchange_once_a_step_however_micro_batches_sync(kind, driver, layout, tmp_path):
     for unsynced, synced in run_ranks(with_and_without_sync, driver, kind, tmp_path, **layout):
-        for (stock, _), (exact, _), (compressed, _), *_ in (unsynced, synced):
-            torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-6)
-            assert 0 < distance(compressed, stock) < 0.02
+        for (baseline, _), (exact, _), (compressed, _), *_ in (unsynced, synced):
+            torch.testing.assert_close(exact, baseline, rtol=1e-4, atol=1e-6)
+            assert 0 < distance(compressed, baseline) < 0.02
         once = unsynced[2][1]
         assert synced[2][1] == (once if layout else 3 * once)
         assert synced[3][1] == 3 * once
@@ -87,9 +87,9 @@ def changing_use(kind):
 
 @pytest.mark.parametrize("kind", MAIN_WRAPPERS)
 def test_parameters_unused_on_some_steps(kind):
-    for stock, compressed in run_ranks(changing_use, kind, **layout_for(kind)):
-        assert [len(each) for each in compressed] == [len(each) for each in stock]
-        assert all(distance(a, b) < 0.2 for a, b in zip(compressed, stock, strict=True) if b.any())
+    for baseline, compressed in run_ranks(changing_use, kind, **layout_for(kind)):
+        assert [len(each) for each in compressed] == [len(each) for each in baseline]
+        assert all(distance(a, b) < 0.2 for a, b in zip(compressed, baseline, strict=True) if b.any())
 
 
 class Branches(torch.nn.Module):
@@ -120,13 +120,13 @@ def last_micro_batch_uses_less(kind):
 
 @pytest.mark.parametrize("kind", ["fsdp2", "hsdp", "fsdp1", "fsdp1-flat", "fsdp1-hybrid"])
 def test_what_the_last_micro_batch_leaves_out_still_arrives(kind):
-    for stock, actual in run_ranks(last_micro_batch_uses_less, kind, **TWO_NODES):
-        torch.testing.assert_close(actual, stock, rtol=1e-4, atol=1e-2)
+    for baseline, actual in run_ranks(last_micro_batch_uses_less, kind, **TWO_NODES):
+        torch.testing.assert_close(actual, baseline, rtol=1e-4, atol=1e-2)
 
 
 def abandon_a_step(kind):
-    stock, _, _ = plain(kind, None, Probe(SHAPES))
-    expected = torch.cat(probe_gradients(stock, given_to((0, 1, 2), 1)))
+    baseline, _, _ = plain(kind, None, Probe(SHAPES))
+    expected = torch.cat(probe_gradients(baseline, given_to((0, 1, 2), 1)))
     model, optimizer, loco = plain(kind, {"bits": 16}, Probe(SHAPES))
 
     def by_hand():
@@ -211,10 +211,10 @@ def unfreeze(kind):
     return results
 
 
-def test_a_parameter_unfrozen_later_is_served_by_fsdp2_and_refused_by_fsdp1():
-    for stock, compressed in run_ranks(unfreeze, "fsdp2"):
-        assert [len(each) for each in compressed] == [len(each) for each in stock]
-        assert all(distance(a, b) < 0.2 for a, b in zip(compressed, stock, strict=True) if b.any())
+def test_a_parameter_unfrozen_later_is_supported_by_fsdp2_and_refused_by_fsdp1():
+    for baseline, compressed in run_ranks(unfreeze, "fsdp2"):
+        assert [len(each) for each in compressed] == [len(each) for each in baseline]
+        assert all(distance(a, b) < 0.2 for a, b in zip(compressed, baseline, strict=True) if b.any())
     run_ranks(unfreeze, "fsdp1")
 
 
@@ -236,11 +236,11 @@ def one_rank_differs(habit):
 
 
 def test_a_hook_on_one_rank_alone_hangs_nothing():
-    for stock, actual in run_ranks(one_rank_differs, "a hook for logging", timeout=60, **TWO_NODES):
-        torch.testing.assert_close(actual, stock, rtol=1e-4, atol=1e-2)
+    for baseline, actual in run_ranks(one_rank_differs, "a hook for logging", timeout=60, **TWO_NODES):
+        torch.testing.assert_close(actual, baseline, rtol=1e-4, atol=1e-2)
 
 
 def test_one_rank_dropping_its_gradient_hangs_nothing():
     """Rank 0 held its node's sum for its inter-node group, so only the other group can match the baseline."""
-    for stock, actual in run_ranks(one_rank_differs, "zero_grad", timeout=60, **TWO_NODES)[1::2]:
-        torch.testing.assert_close(actual, stock, rtol=1e-4, atol=1e-2)
+    for baseline, actual in run_ranks(one_rank_differs, "zero_grad", timeout=60, **TWO_NODES)[1::2]:
+        torch.testing.assert_close(actual, baseline, rtol=1e-4, atol=1e-2)

@@ -1,4 +1,4 @@
-"""What people combine LoCo with. Each case runs stock, uncompressed and 4 bits under the Trainer."""
+"""What people combine LoCo with. Each case runs without LoCo, uncompressed and in 4 bits under the Trainer."""
 
 import functools
 import itertools
@@ -78,24 +78,27 @@ def run_case(kind, case, folder):
 
 
 def check(results, adaptive=False):
-    (stock_losses, stock_norms, stock, _), (_, exact_norms, exact, _), (losses, norms, compressed, stats) = (
-        results
-    )
+    (
+        (baseline_losses, baseline_norms, baseline, _),
+        (_, exact_norms, exact, _),
+        (losses, norms, compressed, stats),
+    ) = results
     # Adam makes a full step of a gradient that is only rounding noise.
-    assert distance(exact, stock) < (1e-3 if adaptive else 1e-5)
-    assert exact_norms == pytest.approx(stock_norms, rel=1e-3)
-    assert losses == pytest.approx(stock_losses, rel=0.005)
-    assert norms == pytest.approx(stock_norms, rel=0.1)
-    assert distance(compressed, stock) < 0.03
+    assert distance(exact, baseline) < (1e-3 if adaptive else 1e-5)
+    assert exact_norms == pytest.approx(baseline_norms, rel=1e-3)
+    assert losses == pytest.approx(baseline_losses, rel=0.005)
+    assert norms == pytest.approx(baseline_norms, rel=0.1)
+    assert distance(compressed, baseline) < 0.03
     assert stats["loco/bytes_sent"] > 0
 
 
-# Stock Adafactor fails on FSDP2's parameters with or without LoCo; the recipes' own is tested below.
-NOT_IN_STOCK = {("fsdp2", "adafactor"), ("hsdp", "adafactor")}
+# Transformers' Adafactor fails on FSDP2's parameters with or without LoCo; the recipes' own is tested below.
+FAIL_WITHOUT_LOCO = {("fsdp2", "adafactor"), ("hsdp", "adafactor")}
 
 
 @pytest.mark.parametrize(
-    ("kind", "case"), [pair for pair in itertools.product(MAIN_WRAPPERS, CASES) if pair not in NOT_IN_STOCK]
+    ("kind", "case"),
+    [pair for pair in itertools.product(MAIN_WRAPPERS, CASES) if pair not in FAIL_WITHOUT_LOCO],
 )
 def test_under_the_trainer(kind, case, tmp_path):
     for results in run_ranks(run_case, kind, case, tmp_path, timeout=280, **layout_for(kind)):
@@ -207,6 +210,6 @@ def running_out_of_memory(kind, folder):
 @pytest.mark.parametrize("kind", ["fsdp2", "ddp"])
 def test_auto_find_batch_size_installs_again_after_each_failure(kind, tmp_path):
     ranks = run_ranks(running_out_of_memory, kind, tmp_path)
-    for stock, exact, sent in ranks:
-        assert distance(exact, stock) < 1e-5 and 0 < sent[0] < sent[-1]
+    for baseline, exact, sent in ranks:
+        assert distance(exact, baseline) < 1e-5 and 0 < sent[0] < sent[-1]
     assert ranks.output[0].count("LoCo: attached") == 2

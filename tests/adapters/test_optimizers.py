@@ -71,10 +71,10 @@ def in_every_form():
     return train_with(None)[0], [train_with(form) for form in FORMS]
 
 
-def test_two_optimizers_make_one_step_and_their_changes_go_in_4_bits():
-    for stock, results in run_ranks(in_every_form):
+def test_two_optimizers_make_one_step_and_their_deltas_go_in_4_bits():
+    for baseline, results in run_ranks(in_every_form):
         for trained, sent, state, parameters in results:
-            assert torch.equal(trained, results[0][0]) and distance(trained, stock) < 0.1
+            assert torch.equal(trained, results[0][0]) and distance(trained, baseline) < 0.1
             assert (state["steps"], state["resets"]) == (4, 2)
             assert 8.5 <= 8 * sent / parameters * 2 < 9
 

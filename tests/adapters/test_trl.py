@@ -77,10 +77,10 @@ def three_ways(train, kind, folder):
 
 @pytest.mark.parametrize("kind", ["fsdp2", "ddp"])
 @pytest.mark.parametrize("train", [dpo, grpo])
-def test_16_bits_match_stock_and_4_bits_track_it(train, kind, tmp_path):
-    for stock, exact, compressed, errors in run_ranks(three_ways, train, kind, tmp_path):
-        assert distance(exact, stock) < 1e-5
-        assert 0 < distance(compressed, stock) < 0.05
+def test_16_bits_match_the_baseline_and_4_bits_track_it(train, kind, tmp_path):
+    for baseline, exact, compressed, errors in run_ranks(three_ways, train, kind, tmp_path):
+        assert distance(exact, baseline) < 1e-5
+        assert 0 < distance(compressed, baseline) < 0.05
         assert len(errors) == 3 and all(0.03 < error < 0.25 for error in errors)
 
 

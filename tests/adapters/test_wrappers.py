@@ -19,7 +19,7 @@ from tests.training import (
 from tests.workers import device, run_ranks
 
 
-def compare_with_stock(driver, kind, folder):
+def compare_with_baseline(driver, kind, folder):
     return [train_under(driver, kind, settings, folder) for settings in (None, {"bits": 16}, {})]
 
 
@@ -32,17 +32,17 @@ def compare_with_stock(driver, kind, folder):
         for driver in (["torch"] if kind == "hsdp-shard1" else ["torch", "accelerate", "trainer"])
     ],
 )
-def test_16_bits_match_stock_and_4_bits_track_it(kind, driver, tmp_path):
-    ranks = run_ranks(compare_with_stock, driver, kind, tmp_path, **layout_for(kind))
-    for (stock_losses, stock, _), (_, exact, _), (losses, compressed, stats) in ranks:
-        torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-6)
-        assert losses == pytest.approx(stock_losses, rel=0.005)
-        assert 1e-5 < distance(compressed, stock) < 0.03
+def test_16_bits_match_the_baseline_and_4_bits_track_it(kind, driver, tmp_path):
+    ranks = run_ranks(compare_with_baseline, driver, kind, tmp_path, **layout_for(kind))
+    for (baseline_losses, baseline, _), (_, exact, _), (losses, compressed, stats) in ranks:
+        torch.testing.assert_close(exact, baseline, rtol=1e-4, atol=1e-6)
+        assert losses == pytest.approx(baseline_losses, rel=0.005)
+        assert 1e-5 < distance(compressed, baseline) < 0.03
         assert 3.5 < stats["loco/compression_ratio"] < 16 / 4.25 + 1e-9
     spec = WRAPPERS[kind]
     if spec.all_reduces:
-        twin = 2 if spec.replicas == 2 else 1
-        assert torch.equal(ranks[0][2][1], ranks[twin][2][1]), "replicas must stay bit-identical"
+        replica = 2 if spec.replicas == 2 else 1
+        assert torch.equal(ranks[0][2][1], ranks[replica][2][1]), "replicas must stay bit-identical"
     name = "DDP" if spec.version is None else f"FSDP{spec.version}"
     detail = spec.strategy if spec.version == 1 else "HSDP" if spec.replicas != 1 else None
     label = f"{name} ({detail})" if detail else name
@@ -50,7 +50,7 @@ def test_16_bits_match_stock_and_4_bits_track_it(kind, driver, tmp_path):
 
 
 def one_gradient(kind, topology):
-    """Per parameter, this rank's gradient from stock and from LoCo, and the largest entry on any rank."""
+    """Per parameter, this rank's gradient without LoCo and with it, and the largest entry on any rank."""
     alone = tiny_llama().to(device())
     alone(**batch(0)).loss.backward()
     peaks = torch.stack([parameter.grad.abs().max() for parameter in alone.parameters()])
@@ -88,17 +88,17 @@ BOUND_CASES = [
 @pytest.mark.parametrize(("kind", "layout"), BOUND_CASES)
 def test_gradient_is_within_its_bound_of_the_true_mean(kind, layout):
     roundings = 2 if WRAPPERS[kind].all_reduces else 1
-    for (stock, exact, *compressed), peaks in run_ranks(one_gradient, kind, "auto", **LAYOUTS[layout]):
-        torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-7)
+    for (baseline, exact, *compressed), peaks in run_ranks(one_gradient, kind, "auto", **LAYOUTS[layout]):
+        torch.testing.assert_close(exact, baseline, rtol=1e-4, atol=1e-7)
         for gradient, bits, most in zip(compressed, (8, 4, 2, 1), (0.012, 0.18, 0.65, 0.95), strict=True):
             # A value is off by at most one level, which is the block's peak over half the levels.
-            assert ((gradient - stock).abs() <= 1.02 * roundings * peaks / 2 ** (bits - 1)).all()
-            assert 0 < distance(gradient, stock) < most
+            assert ((gradient - baseline).abs() <= 1.02 * roundings * peaks / 2 ** (bits - 1)).all()
+            assert 0 < distance(gradient, baseline) < most
 
 
 def remove_and_install_again(kind):
-    stock, optimizer, _ = plain(kind, None)
-    train_steps(stock, optimizer, range(3))
+    baseline, optimizer, _ = plain(kind, None)
+    train_steps(baseline, optimizer, range(3))
     model, optimizer, loco = plain(kind, {"weight_bits": 4} if kind in ("fsdp2", "hsdp") else {})
     model(**batch(9)).loss.backward()
     optimizer.zero_grad()
@@ -107,11 +107,11 @@ def remove_and_install_again(kind):
     restored, sent = weights(model), loco.stats()["loco/bytes_sent"]
     loco.install(model, optimizer)
     train_steps(model, optimizer, range(1))
-    return weights(stock), restored, sent, loco.stats()["loco/bytes_sent"]
+    return weights(baseline), restored, sent, loco.stats()["loco/bytes_sent"]
 
 
 @pytest.mark.parametrize("kind", ["fsdp2", "hsdp", "fsdp1", "fsdp1-hybrid", "ddp"])
-def test_remove_restores_stock(kind):
-    for stock, restored, sent, sent_again in run_ranks(remove_and_install_again, kind, **layout_for(kind)):
-        assert torch.equal(restored, stock)
+def test_remove_restores_the_baseline(kind):
+    for baseline, restored, sent, sent_again in run_ranks(remove_and_install_again, kind, **layout_for(kind)):
+        assert torch.equal(restored, baseline)
         assert sent == sent_again > 0

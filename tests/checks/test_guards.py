@@ -104,7 +104,7 @@ def all_refusals():
 
 
 @cpu_only
-def test_what_cannot_be_served_is_refused_with_its_cause():
+def test_what_is_not_supported_is_refused_with_its_cause():
     for refusals in run_ranks(all_refusals):
         for expected, message in refusals:
             assert expected in message

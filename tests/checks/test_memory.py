@@ -14,7 +14,7 @@ from tests.workers import run_ranks
 TWO_NODES = {"world": 4, "per_node": 2}
 SHAPES = [(1000, 1000)]
 # For each rank: its gradient and Adam's two moments, then the error, the temporaries, the copy and the sum.
-STOCK, ERROR, TEMPORARIES, COPY, SUM = 3_000_000, 515_724, 8_000_000, 2_000_000, 2_000_000
+WITHOUT_LOCO, ERROR, TEMPORARIES, COPY, SUM = 3_000_000, 515_724, 8_000_000, 2_000_000, 2_000_000
 
 
 def with_free(on_last_rank, settings):
@@ -43,7 +43,7 @@ def test_the_opening_line_has_what_is_then_taken():
 
 
 def too_little():
-    enough = STOCK + ERROR + TEMPORARIES + COPY
+    enough = WITHOUT_LOCO + ERROR + TEMPORARIES + COPY
     with pytest.raises(LoCoError) as caught:
         with_free(enough - 1, {"weight_bits": 4})
     with_free(enough - 1, {})
@@ -59,7 +59,7 @@ def test_what_does_not_fit_on_one_rank_is_refused_on_all_with_the_setting_to_cha
 def accumulate_with_little_room():
     results = []
     for room in (2 * SUM, 2 * SUM - 2):
-        model, optimizer, loco = with_free(STOCK + ERROR + TEMPORARIES + room, {})
+        model, optimizer, loco = with_free(WITHOUT_LOCO + ERROR + TEMPORARIES + room, {})
         for step in range(2):
             with loco.accumulating():
                 model([noise(SHAPES[0], step)]).backward()

@@ -9,7 +9,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy
 
 from loco_hf import LoCoConfig, LoCoPlugin
 from loco_hf.checks import memory
-from tests.checks.test_memory import COPY, ERROR, SHAPES, STOCK, TEMPORARIES
+from tests.checks.test_memory import COPY, ERROR, SHAPES, TEMPORARIES, WITHOUT_LOCO
 from tests.probe import Probe
 from tests.training import lora, plain, tiny_llama, train_steps, weights
 from tests.workers import run_ranks
@@ -27,9 +27,9 @@ def under_each(kinds):
         model, optimizer, loco = plain(kind, AUTO)
         train_steps(model, optimizer, range(3))
         results[kind] = picked(loco)
-        twin, optimizer, _ = plain(kind, {"weight_bits": results[kind]})
-        train_steps(twin, optimizer, range(3))
-        assert torch.equal(weights(model), weights(twin)) and loco.config.weight_bits == "auto"
+        explicit, optimizer, _ = plain(kind, {"weight_bits": results[kind]})
+        train_steps(explicit, optimizer, range(3))
+        assert torch.equal(weights(model), weights(explicit)) and loco.config.weight_bits == "auto"
     return results
 
 
@@ -40,8 +40,8 @@ def under_each(kinds):
 def test_it_picks_4_where_weights_cross_between_nodes(layout, expected):
     ranks = run_ranks(under_each, list(expected), **layout)
     assert all(results == expected for results in ranks)
-    unserved = list(expected.values()).count(None)
-    assert ranks.output[0].count("leaves the weights uncompressed") == unserved
+    unsupported = list(expected.values()).count(None)
+    assert ranks.output[0].count("leaves the weights uncompressed") == unsupported
     assert "times less" not in "".join(ranks.output)
 
 
@@ -50,7 +50,7 @@ def with_little_memory():
         memory.free_bytes = lambda *_: free if dist.get_rank() == 3 else 10**12
         return plain("fsdp2", settings, Probe(SHAPES), torch.optim.AdamW)[2]
 
-    enough = STOCK + ERROR + TEMPORARIES + 2 * COPY
+    enough = WITHOUT_LOCO + ERROR + TEMPORARIES + 2 * COPY
     install(enough - 1, {})
     return [picked(install(free, AUTO)) for free in (enough, enough - 1, enough - 2 * COPY)]
 

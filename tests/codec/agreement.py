@@ -36,7 +36,7 @@ class Case:
     seed: int = 0
 
 
-# What random draws would seldom meet.
+# What random draws would seldom hit.
 CORNERS = {
     "default": Case(),
     "weights-8": Case(bits=8, beta=0, dtype=torch.bfloat16, out_dtype=torch.bfloat16),

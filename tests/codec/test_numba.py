@@ -44,11 +44,11 @@ def _send_twice(threads):
 
 
 def test_threads_give_the_same_bytes(monkeypatch):
-    shares, encode = [], kernels.encode
+    ranges, encode = [], kernels.encode
     monkeypatch.setattr(backend, "MIN_VALUES_PER_THREAD", 100)
-    monkeypatch.setattr(kernels, "encode", lambda *args: shares.append(args[1:3]) or encode(*args))
+    monkeypatch.setattr(kernels, "encode", lambda *args: ranges.append(args[1:3]) or encode(*args))
     (one, one_tally), (several, several_tally) = _send_twice(1), _send_twice(3)
-    assert len(set(shares)) == 1 + 3
+    assert len(set(ranges)) == 1 + 3
     torch.testing.assert_close(several, one, rtol=0, atol=0)
     torch.testing.assert_close(several_tally, one_tally, rtol=1e-5, atol=0)
 

@@ -26,7 +26,7 @@ WAYS = {
     "as on gloo": {},
     "as on NCCL": {(link, "SEND_RECV_BACKENDS"): ()},
     "as on many nodes": {(link, "MAX_NODES_IN_PLACE"): 1},
-    "in slices": {(link, "SEND_RECV_BACKENDS"): (), (link, "CHUNK_BYTES"): 900, (plans, "CHUNK_VALUES"): 250},
+    "in chunks": {(link, "SEND_RECV_BACKENDS"): (), (link, "CHUNK_BYTES"): 900, (plans, "CHUNK_VALUES"): 250},
 }
 
 
@@ -119,7 +119,7 @@ def calls_as_on_nccl():
     return calls
 
 
-def test_a_column_takes_one_all_to_all_and_no_peer_is_named_for_nothing():
+def test_an_inter_node_group_takes_one_all_to_all_and_no_peer_is_named_for_nothing():
     for rank, (even, one_owner) in enumerate(run_ranks(calls_as_on_nccl, world=4)):
         assert even == (1, [])
         assert one_owner == (0, [0, 1, 3] if rank == 2 else [2])
@@ -145,7 +145,7 @@ def largest_temporary(size):
     return largest
 
 
-def test_no_temporary_outgrows_a_slice():
+def test_no_temporary_outgrows_a_chunk():
     assert all(
         0 < size <= 1 << 16 for sizes in run_ranks(largest_temporary, 1 << 18, **TWO_NODES) for size in sizes
     )

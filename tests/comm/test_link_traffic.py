@@ -22,7 +22,7 @@ BF16 = {"param_dtype": torch.bfloat16, "reduce_dtype": torch.bfloat16}
 class Case:
     kind: str
     settings: dict | None = field(default_factory=dict)
-    """None for the stock wrapper."""
+    """None for the wrapper without LoCo."""
     per_host: int = 1
     micro_batches: int = 1
     lora: bool = False
@@ -63,7 +63,7 @@ CASES = {
     "2x2-flat": Case("fsdp2-keep", {"topology": "flat"}, 2),
     "2x2-lora": Case("fsdp2", {"weight_bits": 4}, 2, lora=True),
     "2x2-weights4": Case("fsdp2", {"weight_bits": 4}, 2, evaluates=True),
-    "stock-ddp": Case("ddp", None),
+    "baseline-ddp": Case("ddp", None),
     "lora": Case("fsdp2", lora=True),
     "lora-weights4": Case("fsdp2", {"weight_bits": 4}, lora=True),
     "uncompressed-lora": Case("fsdp2", {"bits": 16}, lora=True),
@@ -180,8 +180,8 @@ def test_a_step_stays_within_its_budget(name):
     assert max(bits(name, "reported")) * CASES[name].per_host <= most
 
 
-def test_the_counter_sees_32_bits_for_a_stock_bf16_all_reduce():
-    assert bits("stock-ddp", "step") == pytest.approx([32, 32], rel=0.01)
+def test_the_counter_sees_32_bits_for_torchs_bf16_all_reduce():
+    assert bits("baseline-ddp", "step") == pytest.approx([32, 32], rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["2x2-fsdp2", "2x2-fsdp1"])
@@ -229,14 +229,14 @@ def test_bytes_sent_agrees_with_the_kernel(name, key):
 @pytest.mark.parametrize(
     ("name", "baseline"),
     [
-        ("ddp", "stock-ddp"),
+        ("ddp", "baseline-ddp"),
         ("fsdp2", "uncompressed"),
         ("fsdp1", "uncompressed"),
         ("weights8", "uncompressed-resharded"),
         ("weights4", "uncompressed-resharded"),
         ("lora", "uncompressed-lora"),
         ("lora-weights4", "uncompressed-lora"),
-        ("2x2-hsdp", "stock-ddp"),
+        ("2x2-hsdp", "baseline-ddp"),
         ("2x2-weights4-accumulating", "2x2-uncompressed-accumulating"),
     ],
 )

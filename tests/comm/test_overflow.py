@@ -46,11 +46,11 @@ def around_an_overflow(kind, settings):
 )
 def test_an_overflow_arrives_as_it_is_and_leaves_nothing_behind(kind, layout, settings):
     ranks = run_ranks(around_an_overflow, kind, settings, **layout)
-    assert any(stock[0].isnan().any() for (stock, _), _ in ranks)
-    for ((stock_spoiled, stock_next), (spoiled, following)), error_norm in ranks:
+    assert any(baseline[0].isnan().any() for (baseline, _), _ in ranks)
+    for ((baseline_spoiled, baseline_next), (spoiled, following)), error_norm in ranks:
         for kind_of_value in (torch.isnan, torch.isposinf, torch.isneginf):
-            assert torch.equal(kind_of_value(spoiled), kind_of_value(stock_spoiled))
-        assert distance(following, stock_next) < 0.2
+            assert torch.equal(kind_of_value(spoiled), kind_of_value(baseline_spoiled))
+        assert distance(following, baseline_next) < 0.2
         assert error_norm < 10
 
 

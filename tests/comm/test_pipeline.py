@@ -1,4 +1,4 @@
-"""How many of the link's round trips a step waits for, one after another, and what the exchanges under way hold."""
+"""How many of the link's round trips a step waits for, one after another, and what the exchanges in flight hold."""
 
 import threading
 from contextlib import ExitStack
@@ -23,7 +23,7 @@ class Clock:
     """Counts in round trips: what is posted arrives one later, and only a wait moves a thread's time on."""
 
     def __init__(self, undo):
-        self.latest, self.under_way, self.most_under_way = 0, {}, 0
+        self.latest, self.in_flight, self.most_in_flight = 0, {}, 0
         self._threads = {}
         for name in ("start_scatter", "start_gather"):
             undo.enter_context(mock.patch.object(Link, name, self._posting(getattr(Link, name))))
@@ -39,29 +39,29 @@ class Clock:
     def _now(self):
         return self._threads.get(threading.get_ident(), 0)
 
-    def _posting(self, stock):
+    def _posting(self, original):
         def post(*args, **kwargs):
-            transfer = stock(*args, **kwargs)
+            transfer = original(*args, **kwargs)
             transfer.due = self._now() + 1
-            self.under_way[id(transfer)] = transfer.buffer.nbytes
-            self.most_under_way = max(self.most_under_way, sum(list(self.under_way.values())))
+            self.in_flight[id(transfer)] = transfer.buffer.nbytes
+            self.most_in_flight = max(self.most_in_flight, sum(list(self.in_flight.values())))
             return transfer
 
         return post
 
-    def _waiting(self, stock):
+    def _waiting(self, original):
         def wait(transfer):
             self._threads[threading.get_ident()] = now = max(self._now(), getattr(transfer, "due", 0))
             self.latest = max(self.latest, now)
-            self.under_way.pop(id(transfer), None)
-            return stock(transfer)
+            self.in_flight.pop(id(transfer), None)
+            return original(transfer)
 
         return wait
 
-    def _finishing(self, stock):
+    def _finishing(self, original):
         def wait(self_, keep=-1):
             before = list(self_._in_flight)
-            stock(self_, keep)
+            original(self_, keep)
             # What ended on another thread has been waited for here too.
             if any(flight not in self_._in_flight for flight in before):
                 self.catch_up()
@@ -80,9 +80,9 @@ def step(kind, layers, changes):
         # As if those were long past, and had left nothing in flight.
         if kind == "ddp":
             loco._adapter._pipeline.wait()
-        start, clock.most_under_way = clock.catch_up(), 0
+        start, clock.most_in_flight = clock.catch_up(), 0
         train_steps(model, optimizer, [2])
-        return clock.latest - start, clock.most_under_way, weights(model)
+        return clock.latest - start, clock.most_in_flight, weights(model)
 
 
 def at_two_depths(kind):
@@ -110,6 +110,6 @@ def within(limit):
     return step("fsdp2", 8, {})[1], step("fsdp2", 8, dict.fromkeys(ONE_AT_A_TIME, limit))[1]
 
 
-def test_what_is_under_way_stays_within_its_bound():
+def test_what_is_in_flight_stays_within_its_bound():
     for free, bounded in run_ranks(within, 45_000, per_node=1):
         assert 15_000 < bounded <= 45_000 < free

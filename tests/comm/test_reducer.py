@@ -23,10 +23,10 @@ def errors_by_parameter(kind, shapes, magnitudes, settings, **options):
     given = [
         noise(shape, index) * size for index, (shape, size) in enumerate(zip(shapes, magnitudes, strict=True))
     ]
-    stock, actual = (
+    baseline, actual = (
         probe_gradients(plain(kind, each, Probe(shapes), **options)[0], given) for each in (None, settings)
     )
-    return [distance(a, b) for a, b in zip(actual, stock, strict=True) if b.numel()]
+    return [distance(a, b) for a, b in zip(actual, baseline, strict=True) if b.numel()]
 
 
 @pytest.mark.parametrize("kind", ["fsdp2", "fsdp1", "ddp"])
@@ -52,7 +52,7 @@ def with_fsdp2_option(kind, option):
         if option == "dim1":
             options["shard_placement_fn"] = lambda _: Shard(1)
         model, _, _ = plain(kind, settings, Probe([(9, 40), (6, 12)]), **options)
-        # gloo has no PREMUL_SUM, so stock takes a factor only as a forced sum.
+        # gloo has no PREMUL_SUM, so the baseline takes a factor only as a forced sum.
         if option == "sum" or (option == "factor" and settings is None):
             model.set_force_sum_reduction_for_comms(True)
         if option == "factor":
@@ -69,10 +69,10 @@ def with_fsdp2_option(kind, option):
     ],
 )
 def test_fsdp2_divisors_and_placements(kind, option):
-    for stock, exact, rounded, fixed in run_ranks(with_fsdp2_option, kind, option, **layout_for(kind)):
-        assert distance(exact, stock) < (2e-3 if option == "fp16" else 1e-6)
-        assert distance(rounded, stock) < 0.015
-        assert distance(fixed, stock) < 0.04
+    for baseline, exact, rounded, fixed in run_ranks(with_fsdp2_option, kind, option, **layout_for(kind)):
+        assert distance(exact, baseline) < (2e-3 if option == "fp16" else 1e-6)
+        assert distance(rounded, baseline) < 0.015
+        assert distance(fixed, baseline) < 0.04
 
 
 def in_bf16(kind):
@@ -93,11 +93,11 @@ def error_of_the_sum(kind):
     errors = []
     for beta in (0, None):
         model, optimizer, _ = plain(kind, {"beta": beta}, Probe([(64, 64), (300,)]))
-        stock, _, _ = plain(kind, None, Probe([(64, 64), (300,)]))
+        baseline, _, _ = plain(kind, None, Probe([(64, 64), (300,)]))
         missed = 0
         for step in range(40):
             given = [noise((64, 64), step), noise((300,), -step)]
-            missed += torch.cat(probe_gradients(model, given)) - torch.cat(probe_gradients(stock, given))
+            missed += torch.cat(probe_gradients(model, given)) - torch.cat(probe_gradients(baseline, given))
             optimizer.step()
         errors.append(missed.norm().item())
     return errors
@@ -225,8 +225,8 @@ def sharded_as_a_list():
 
 
 def test_modules_that_share_a_unit_and_unused_parameters_sent_as_zeros():
-    for stock, exact in run_ranks(sharded_as_a_list, world=3):
-        torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-6)
+    for baseline, exact in run_ranks(sharded_as_a_list, world=3):
+        torch.testing.assert_close(exact, baseline, rtol=1e-4, atol=1e-6)
 
 
 def fsdp1_with_its_divisor_changed():
@@ -240,5 +240,5 @@ def fsdp1_with_its_divisor_changed():
 
 
 def test_fsdp1_keeps_its_own_divisors():
-    for stock, exact in run_ranks(fsdp1_with_its_divisor_changed):
-        torch.testing.assert_close(exact, stock)
+    for baseline, exact in run_ranks(fsdp1_with_its_divisor_changed):
+        torch.testing.assert_close(exact, baseline)

@@ -20,7 +20,7 @@ def after_a_spike(kind):
             seen += probe_gradients(model, [noise((40, 64), step) * spike])
             if step != 1:
                 optimizer.step()
-    return [distance(ours, stock) for stock, ours in zip(seen[:4], seen[4:], strict=True)]
+    return [distance(ours, baseline) for baseline, ours in zip(seen[:4], seen[4:], strict=True)]
 
 
 @pytest.mark.parametrize("kind", MAIN_WRAPPERS)
@@ -46,9 +46,9 @@ def rows_that_arrive(kind):
                 model(torch.arange(step, 30, 3, device=device()), noise((10, 44), step)).backward()
                 optimizer.step()
             gradients += [each.grad for each in model.parameters()]
-        stock, ours = (each.to_local() if hasattr(each, "to_local") else each for each in gradients)
-        assert (stock == 0).sum() > stock.numel() / 2 and not ours[stock == 0].any()
-        assert distance(ours, stock) < 1
+        baseline, ours = (each.to_local() if hasattr(each, "to_local") else each for each in gradients)
+        assert (baseline == 0).sum() > baseline.numel() / 2 and not ours[baseline == 0].any()
+        assert distance(ours, baseline) < 1
 
 
 @pytest.mark.parametrize("kind", MAIN_WRAPPERS)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.topology import Topology
 from loco_hf.comm.world import node_name
-from tests.comm.layouts import pieces_of
+from tests.comm.layouts import segments_of
 
 
 def test_inter_node_groups_join_ranks_of_equal_index_in_any_numbering():
@@ -64,11 +64,11 @@ def test_layouts_cover_each_value_once(sizes, ranks, block):
     parameters = [(f"p{index}", sum(sizes[:index]), size) for index, size in enumerate(sizes)]
     expected = [(name, at) for name, start, size in parameters for at in range(start, start + size)]
     shard = max(1, -(-sum(sizes) // ranks))
-    dealt = pieces_of(Layout.for_all_reduce(parameters, range(ranks), block), ranks)
-    chunked = pieces_of(Layout.flat(parameters, shard), ranks)
-    for pieces in (dealt, chunked):
+    dealt = segments_of(Layout.for_all_reduce(parameters, range(ranks), block), ranks)
+    chunked = segments_of(Layout.flat(parameters, shard), ranks)
+    for segments in (dealt, chunked):
         assert [
-            (name, at) for name, _, start, size, _ in pieces for at in range(start, start + size)
+            (name, at) for name, _, start, size, _ in segments for at in range(start, start + size)
         ] == expected
     assert all(start == owner * shard + target for _, owner, start, _, target in chunked)
-    assert sum(-(-piece[3] // block) for piece in dealt) == sum(-(-size // block) for size in sizes)
+    assert sum(-(-segment[3] // block) for segment in dealt) == sum(-(-size // block) for size in sizes)

@@ -1,4 +1,4 @@
-"""The slice that CI runs on the oldest transformers and accelerate: all that LoCo asks of those two."""
+"""The tests that CI runs on the oldest transformers and accelerate: all that LoCo asks of those two."""
 
 import accelerate
 import pytest
@@ -15,8 +15,8 @@ def test_these_are_the_oldest(library):
 
 
 @pytest.mark.parametrize("kind", ["fsdp2", "fsdp1", "ddp"])
-def test_the_trainer_matches_stock_and_resumes(kind, tmp_path):
-    test_wrappers.test_16_bits_match_stock_and_4_bits_track_it(kind, "trainer", tmp_path)
+def test_the_trainer_matches_the_baseline_and_resumes(kind, tmp_path):
+    test_wrappers.test_16_bits_match_the_baseline_and_4_bits_track_it(kind, "trainer", tmp_path)
     test_resume.test_trainer_resumes_bit_for_bit_across_a_reset_from_a_moved_folder(
         kind, {}, {}, {}, tmp_path
     )

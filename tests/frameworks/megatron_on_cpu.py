@@ -21,10 +21,10 @@ def pretend_cuda():
     moe_utils.te_general_gemm = None
     for name in ("tensor", "zeros", "ones", "empty", "arange", "full"):
         setattr(torch, name, functools.partial(_on_cpu, getattr(torch, name)))
-    stock_type = torch.Tensor.type
+    original_type = torch.Tensor.type
 
     def cuda_type(self, *args, **kwargs):
-        result = stock_type(self, *args, **kwargs)
+        result = original_type(self, *args, **kwargs)
         return result.replace("torch.", "torch.cuda.") if isinstance(result, str) else result
 
     torch.Tensor.type = cuda_type

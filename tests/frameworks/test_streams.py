@@ -19,7 +19,7 @@ from tests.workers import ON_GPU, run_ranks
 pytestmark = pytest.mark.skipif(ON_GPU, reason="the simulated GPU stands on CPU tensors and gloo")
 
 MEGATRON = {
-    "stock": ("sharded-overlap", None),
+    "baseline": ("sharded-overlap", None),
     "replicated": ("replicated-overlap", {}),
     "weight_bits=8 in fp16": ("sharded-overlap", {"weight_bits": 8}, torch.float16),
     "weight_bits=4": ("sharded-overlap", {"weight_bits": 4}),
@@ -107,8 +107,8 @@ def test_a_removed_wait_is_found_under_megatron(megatron):
 
 @pytest.mark.parametrize("name", DEEPSPEED)
 def test_deepspeed_has_no_race_and_waits_only_where_it_must(deepspeed, name):
-    for stock, outcome in (rank[name] for rank in deepspeed):
-        assert_sound(stock)
+    for baseline, outcome in (rank[name] for rank in deepspeed):
+        assert_sound(baseline)
         assert_sound(outcome)
         assert_waits(outcome, common_waits(outcome))
 

@@ -31,10 +31,12 @@ def _train(rounds=3, dtype=torch.float32, **settings):
     return model, loco.stats()
 
 
-def _planted(owner, method, spoil, message):
-    stock = getattr(owner, method)
+def _planted(owner, method, corrupt, message):
+    original = getattr(owner, method)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(owner, method, lambda self, values, *args: (stock(self, values, *args), spoil(values)))
+        patch.setattr(
+            owner, method, lambda self, values, *args: (original(self, values, *args), corrupt(values))
+        )
         with pytest.raises(LoCoError, match=f"self-check failed in a round.*{message}"):
             _train()
         assert "loco/gradient_error" not in _train(self_check=False)[1]

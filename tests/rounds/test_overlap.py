@@ -19,7 +19,7 @@ H, STEPS = 8, 13
 OVERLAP = {"local_steps": H, "overlap_rounds": True}
 
 
-def test_parts_cover_the_model_and_never_share_the_link():
+def test_fragments_cover_the_model_and_never_share_the_link():
     generator = random.Random(0)
     for _ in range(500):
         interval = generator.randint(4, 100)
@@ -90,7 +90,7 @@ def _ruined_and_loaded():
         optimizer.zero_grad()
         assert dist.get_rank() > 1 or whole(model).isfinite().all()
     assert whole(model).isfinite().all() and loco.stats()["loco/nodes_left_out"] == 1
-    # A part is under way, and must not be added to what is loaded.
+    # A fragment is in flight, and must not be added to what is loaded.
     model.load_state_dict(first)
     for group in optimizer.param_groups:
         group["lr"] = 0
@@ -134,6 +134,6 @@ def _all(folder):
     dist.barrier()
 
 
-def test_parts_arrive_late_as_simulated_and_nothing_is_lost(tmp_path):
+def test_fragments_arrive_late_as_simulated_and_nothing_is_lost(tmp_path):
     output = run_ranks(_all, tmp_path, timeout=250, **TWO_BY_TWO).output[0]
     assert "zero error" not in output and "different weights" not in output

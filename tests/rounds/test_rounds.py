@@ -49,17 +49,17 @@ def simulate(build, nodes, config, steps, ranks_per_matrix):
             for start, momentum, *own in zip(
                 common.parameters(), momenta, *(m.parameters() for m in models), strict=True
             ):
-                changes = torch.stack([each.data - start.data for each in own])
+                deltas = torch.stack([each.data - start.data for each in own])
                 gains = torch.ones_like(start)
                 if config.outer_step == "even" and start.dim() == 2:
-                    for rows in (rows for change in changes for rows in change.chunk(ranks_per_matrix)):
+                    for rows in (rows for delta in deltas for rows in delta.chunk(ranks_per_matrix)):
                         orthogonalize(rows.view(-1), rows.shape[1], 0)
                     for rows in gains.chunk(ranks_per_matrix):
                         rows.fill_(rate if min(rows.shape) >= DIRECTIONS else 1)
                 elif config.outer_step != "even":
                     gains.fill_(rate)
-                mean = changes.mean(dim=0)
-                length = (changes.norm() / math.sqrt(len(nodes))).clamp(
+                mean = deltas.mean(dim=0)
+                length = (deltas.norm() / math.sqrt(len(nodes))).clamp(
                     max=mean.norm() * math.sqrt(len(nodes))
                 )
                 if matches:

@@ -17,7 +17,7 @@ def _measure(kind, settings):
 
     def one_round():
         train_steps(model, optimizer, range(H))
-        # Behind compute, the last part is still on its way.
+        # Behind compute, the last fragment is still on its way.
         loco._local.wait_for_overlap()
 
     sent = bytes_across(one_round)

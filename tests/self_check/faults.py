@@ -13,7 +13,7 @@ from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.reducer import Reducer
 from loco_hf.comm.weights.changes import ChangeTracker
 from loco_hf.self_check import schedule
-from tests.comm.layouts import pieces_of
+from tests.comm.layouts import segments_of
 
 SWAPPED = ("layers.0.self_attn.v_proj.weight", "layers.0.self_attn.o_proj.weight")
 
@@ -33,11 +33,11 @@ def _before_reduce(spoil):
 
 def swapped(names=SWAPPED):
     def swap(reducer, layout, source):
-        pieces = pieces_of(layout, reducer.topology.size)
+        segments = segments_of(layout, reducer.topology.size)
         first, second = (
             [
                 at
-                for each, _, start, size, _ in pieces
+                for each, _, start, size, _ in segments
                 if each.endswith(name)
                 for at in range(start, start + size)
             ]
@@ -50,15 +50,15 @@ def swapped(names=SWAPPED):
 
 
 def wrong_divisor(factor=0.5):
-    stock = Reducer._exchange
+    original = Reducer._exchange
     return mock.patch.object(
         Reducer,
         "_exchange",
-        lambda self, job, *rest: stock(self, dataclasses.replace(job, factor=job.factor * factor), *rest),
+        lambda self, job, *rest: original(self, dataclasses.replace(job, factor=job.factor * factor), *rest),
     )
 
 
-def share_lost():
+def rank_lost():
     def lose(reducer, layout, source):
         if dist.get_rank() == dist.get_world_size() - 1:
             source.zero_()
@@ -67,10 +67,10 @@ def share_lost():
 
 
 def decoder_off_by_one():
-    stock = Compressor.decode
+    original = Compressor.decode
 
     def decode(self, messages, segments, out, unit, factor):
-        stock(self, messages, segments, out, unit, factor)
+        original(self, messages, segments, out, unit, factor)
         for start, size, *_ in segments.rows:
             out[start : start + size] = torch.roll(out[start : start + size], 1)
 
@@ -78,11 +78,11 @@ def decoder_off_by_one():
 
 
 def stale_copy():
-    stock = ChangeTracker.take
-    return mock.patch.object(ChangeTracker, "take", lambda self, names: (stock(self, names)[0], set()))
+    original = ChangeTracker.take
+    return mock.patch.object(ChangeTracker, "take", lambda self, names: (original(self, names)[0], set()))
 
 
-GRADIENT_FAULTS = (swapped, wrong_divisor, share_lost, decoder_off_by_one)
+GRADIENT_FAULTS = (swapped, wrong_divisor, rank_lost, decoder_off_by_one)
 
 
 def check_every_pass():

@@ -78,8 +78,8 @@ def with_wrong_weights(kind):
         yield
         out.copy_(out.roll(1))
 
-    def shifted_on_one(self, out, stock=NodeCopy.fill):
-        stock(self, out)
+    def shifted_on_one(self, out, original=NodeCopy.fill):
+        original(self, out)
         out.copy_(out.roll(int(dist.get_rank() == 1)))
 
     for bits, fault in (

@@ -207,12 +207,12 @@ def test_the_check_changes_no_result(kind):
 
 def logged_and_true_error(bits):
     given = [noise((300, 64), index) for index in range(8)]
-    (stock, _, _), (model, _, loco) = (
+    (baseline, _, _), (model, _, loco) = (
         plain("ddp", each, Probe([(300, 64)] * 8)) for each in (None, {"bits": bits})
     )
-    for each in (stock, model):
+    for each in (baseline, model):
         each(given).backward()
-    return loco.stats()["loco/gradient_error"], distance(gradients(model), gradients(stock))
+    return loco.stats()["loco/gradient_error"], distance(gradients(model), gradients(baseline))
 
 
 @pytest.mark.parametrize("bits", [8, 1])

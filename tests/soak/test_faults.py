@@ -22,8 +22,8 @@ CASES = [*((kind, {}) for kind in MAIN_WRAPPERS), ("fsdp2", {"weight_bits": 4})]
 class Killer(TrainerCallback):
     """Times each step and save, and kills `victim` a random way into the chosen one."""
 
-    def __init__(self, folder, victim=None, phase=None, step=None, share=None):
-        self.folder, self.victim, self.moment, self.share = folder, victim, (phase, step), share
+    def __init__(self, folder, victim=None, phase=None, step=None, fraction=None):
+        self.folder, self.victim, self.moment, self.fraction = folder, victim, (phase, step), fraction
         self.phase, self.since, self.shortest = None, 0.0, {}
 
     def on_step_begin(self, args, state, control, **kwargs):
@@ -40,7 +40,7 @@ class Killer(TrainerCallback):
         self.shortest[self.phase] = min(now - self.since, self.shortest.get(self.phase, float("inf")))
         self.phase, self.since = phase, now
         if dist.get_rank() == self.victim and (phase, step) == self.moment:
-            threading.Timer(self.share * self.shortest[phase], self.kill).start()
+            threading.Timer(self.fraction * self.shortest[phase], self.kill).start()
 
     def kill(self):
         (self.folder / "killed").write_text(str(self.phase))
@@ -70,7 +70,7 @@ def test_a_killed_run_resumes_to_the_same_weights(kind, settings, tmp_path):
         phase, step = (
             ("save", chance.choice([4, 6, 8])) if trial % 2 else ("step", chance.randint(2, STEPS - 2))
         )
-        kill = {"victim": chance.choice(everyone), "phase": phase, "step": step, "share": chance.random()}
+        kill = {"victim": chance.choice(everyone), "phase": phase, "step": step, "fraction": chance.random()}
         assert run_ranks(train, kind, settings, folder, may_die=everyone, **layout, **kill) == [None] * len(
             everyone
         )

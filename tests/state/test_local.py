@@ -135,7 +135,10 @@ def test_the_trainer_under_ddp_evaluates_and_saves_one_model_and_resumes_exactly
         )
 
 
-@pytest.mark.skipif(not older.RESTORES_SHARDED_OPTIMIZER, reason="stock cannot resume a sharded optimizer")
+@pytest.mark.skipif(
+    not older.RESTORES_SHARDED_OPTIMIZER,
+    reason="this version cannot resume a sharded optimizer, even without LoCo",
+)
 def test_so_it_does_under_hsdp_and_a_sharded_checkpoint_has_one_nodes_moments(tmp_path):
     sharded = {"state_dict_type": "SHARDED_STATE_DICT"}
     watches = run_ranks(

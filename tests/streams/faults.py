@@ -9,10 +9,10 @@ from loco_hf.comm.compressor import Compressor
 
 
 def side_stream_does_not_wait(patch):
-    stock = streams.side
+    original = streams.side
 
     def side(device):
-        stream = stock(device)
+        stream = original(device)
         stream.wait_stream = lambda _: None
         return stream
 
@@ -32,11 +32,11 @@ def no_turns(patch):
 
 
 def new_loss_scale_each_pass(patch):
-    stock = Compressor.settle
+    original = Compressor.settle
 
     def settle(compressor):
         compressor._scale_value = torch.ones(())
-        stock(compressor)
+        original(compressor)
 
     patch.setattr(Compressor, "settle", settle)
 

@@ -28,7 +28,7 @@ class Case:
     wrapper: str
     """One of `tests.training.WRAPPERS`, or "mixed" for HSDP and FSDP2 units in turn."""
     settings: dict | None = field(default_factory=dict)
-    """None for stock."""
+    """None for the baseline, without LoCo."""
     options: dict = field(default_factory=dict)
     """For the wrapper."""
     micro_batches: int = 1
@@ -88,7 +88,7 @@ class Outcome:
 def run(case, fault=None):
     """`fault` takes a `MonkeyPatch`."""
     with simulated_gpu() as report, pytest.MonkeyPatch.context() as patch:
-        if "slices" in case.quirks:
+        if "chunks" in case.quirks:
             patch.setattr(plans, "CHUNK_VALUES", 300)
             patch.setattr(link, "CHUNK_BYTES", 1000)
         if fault:

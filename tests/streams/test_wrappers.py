@@ -1,4 +1,4 @@
-"""Every wrapper and mode on the simulated GPU. Stock runs too: a finding there would be torch's or the simulator's."""
+"""Every wrapper and mode on the simulated GPU. A finding in a baseline would be torch's or the simulator's."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Copying or pickling a model, as an EMA does, gives the stock model."""
+"""Copying or pickling a model, as an EMA does, gives a model without LoCo."""
 
 import copy
 import io
@@ -23,20 +23,20 @@ def through_a_file(model):
 
 def copy_and_train():
     given = [noise(SHAPES[0], 0)]
-    stock, _, _ = plain("ddp", None, Probe(SHAPES))
-    (exact,) = probe_gradients(stock, given)
+    baseline, _, _ = plain("ddp", None, Probe(SHAPES))
+    (exact,) = probe_gradients(baseline, given)
     model, optimizer, loco = plain("ddp", {}, Probe(SHAPES))
     for installed in (True, False):
-        for twin in (copy.deepcopy(model), AveragedModel(model).module, through_a_file(model)):
-            assert torch.equal(probe_gradients(twin, given)[0], exact)
-            assert vars(twin).keys() == vars(copy.deepcopy(stock)).keys()
+        for clone in (copy.deepcopy(model), AveragedModel(model).module, through_a_file(model)):
+            assert torch.equal(probe_gradients(clone, given)[0], exact)
+            assert vars(clone).keys() == vars(copy.deepcopy(baseline)).keys()
         assert b"loco_hf" not in pickle.dumps(optimizer)
         assert (distance(probe_gradients(model, given)[0], exact) > 0.05) == installed
         loco.remove()
-    assert vars(model).keys() == vars(stock).keys()
-    twin = copy.deepcopy(model)
-    LoCoPlugin().install(twin, torch.optim.SGD(twin.parameters()))
-    assert 0.05 < distance(probe_gradients(twin, given)[0], exact) < 0.2
+    assert vars(model).keys() == vars(baseline).keys()
+    clone = copy.deepcopy(model)
+    LoCoPlugin().install(clone, torch.optim.SGD(clone.parameters()))
+    assert 0.05 < distance(probe_gradients(clone, given)[0], exact) < 0.2
 
 
 def test_a_copy_has_nothing_of_loco_and_can_be_given_its_own():

@@ -30,7 +30,7 @@ def train_unevenly(model, optimizer, loco, divide_by_all, accumulate=None):
     return torch.stack(seen)
 
 
-def against_stock(divide_by_all, accumulate, options):
+def against_baseline(divide_by_all, accumulate, options):
     faults.check_every_pass()
     results = []
     for settings in (None, {"bits": 16}, {}):
@@ -51,12 +51,12 @@ def against_stock(divide_by_all, accumulate, options):
         (True, "marked", {}, {"world": 4, "per_node": 2}),
     ],
 )
-def test_the_gradient_is_stocks_with_loco_and_after_it(divide_by_all, accumulate, options, layout):
-    ranks = run_ranks(against_stock, divide_by_all, accumulate, options, timeout=60, **layout)
-    for stock, exact, compressed, removed, steps, trained in ranks:
-        torch.testing.assert_close(exact, stock)
-        torch.testing.assert_close(removed, stock)
-        assert all(distance(*pair) < 0.2 for pair in zip(compressed, stock, strict=True))
+def test_the_gradient_is_the_baselines_with_loco_and_after_it(divide_by_all, accumulate, options, layout):
+    ranks = run_ranks(against_baseline, divide_by_all, accumulate, options, timeout=60, **layout)
+    for baseline, exact, compressed, removed, steps, trained in ranks:
+        torch.testing.assert_close(exact, baseline)
+        torch.testing.assert_close(removed, baseline)
+        assert all(distance(*pair) < 0.2 for pair in zip(compressed, baseline, strict=True))
         assert steps == 4 and torch.equal(trained, ranks[0][-1])
 
 

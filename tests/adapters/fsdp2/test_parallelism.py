@@ -82,14 +82,14 @@ def three_ways_and_a_fault(build):
 
 
 def assert_tracks(results):
-    (stock, _), (exact, _), (compressed, stats) = results
-    assert distance(exact, stock) < 1e-4
-    assert 0.01 < distance(compressed, stock) < 0.15
+    (baseline, _), (exact, _), (compressed, stats) = results
+    assert distance(exact, baseline) < 1e-4
+    assert 0.01 < distance(compressed, baseline) < 0.15
     assert 0.03 < stats["loco/gradient_error"] < 0.2
 
 
 @pytest.mark.parametrize(("build", "world"), [(tensor_parallel, 4), (pipeline_parallel, 4), (compiled, 2)])
-def test_16_bits_match_stock_and_4_bits_track_it(build, world):
+def test_16_bits_match_the_baseline_and_4_bits_track_it(build, world):
     if build is pipeline_parallel and not older.pipelines_over_gloo():
         pytest.skip("this torch's pipeline does not start on gloo")
     for results in run_ranks(three_ways_and_a_fault, build, world=world, timeout=280):
@@ -120,7 +120,7 @@ def sharded_by_transformers(folder):
     return results
 
 
-def test_distributed_config_is_served_and_lora_on_top_of_it_is_refused(tmp_path):
+def test_distributed_config_is_supported_and_lora_on_top_of_it_is_refused(tmp_path):
     if not hasattr(pytest.importorskip("transformers.distributed").DistributedConfig, "fsdp_size"):
         pytest.skip("this Transformers does not shard by itself")
     tiny_llama().save_pretrained(tmp_path / "model")

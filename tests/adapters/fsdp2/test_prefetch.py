@@ -113,7 +113,7 @@ def with_two_optimizers():
     return bytes_a_step(False), bytes_a_step(True)
 
 
-def test_with_several_optimizers_no_change_crosses_twice():
+def test_with_several_optimizers_no_delta_crosses_twice():
     for (flags, together), (in_forward, in_step) in run_ranks(with_two_optimizers):
         assert flags == 4 * 22 and together > 100 * flags
         assert in_step == 0 and in_forward == pytest.approx(together / 2, rel=0.01)

@@ -95,9 +95,9 @@ def train(storage, mixed_precision):
             losses.append(loss.item())
             marks.append(loco.stats()["loco/bytes_sent"] if loco else 0)
         runs.append((torch.stack([seen for layer in model for seen in layer.seen]), losses))
-    (stock, stock_losses), (seen, losses) = runs
-    assert torch.equal(seen, stock) and not torch.equal(seen[-1], seen[-3])
-    assert losses == pytest.approx(stock_losses, rel=0.03) and losses[-1] < 0.9 * losses[0]
+    (baseline, baseline_losses), (seen, losses) = runs
+    assert torch.equal(seen, baseline) and not torch.equal(seen[-1], seen[-3])
+    assert losses == pytest.approx(baseline_losses, rel=0.03) and losses[-1] < 0.9 * losses[0]
     with pytest.raises(LoCoError, match=r"0\.base\.weight is quantized already\. Use weight_bits=4"):
         plain("fsdp2", {"weight_bits": 8}, model_of(storage), **options)
     return marks[4] - marks[3]

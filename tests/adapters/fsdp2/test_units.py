@@ -19,10 +19,12 @@ def given(seed):
     return [noise(shape, seed + index) for index, shape in enumerate(SHAPES)]
 
 
-def assert_like_stock(ranks):
-    for stock, exact, compressed in ranks:
-        torch.testing.assert_close(exact, stock, rtol=1e-5, atol=1e-6)
-        assert all(0 < distance(ours, theirs) < 0.25 for ours, theirs in zip(compressed, stock, strict=True))
+def assert_like_baseline(ranks):
+    for baseline, exact, compressed in ranks:
+        torch.testing.assert_close(exact, baseline, rtol=1e-5, atol=1e-6)
+        assert all(
+            0 < distance(ours, theirs) < 0.25 for ours, theirs in zip(compressed, baseline, strict=True)
+        )
 
 
 def with_a_bf16_gradient(kind):
@@ -38,7 +40,7 @@ def with_a_bf16_gradient(kind):
 @pytest.mark.skipif(not hasattr(torch.Tensor, "grad_dtype"), reason="this torch has no grad_dtype")
 @pytest.mark.parametrize("kind", ["fsdp2", "hsdp"])
 def test_a_buffer_that_is_ordered_by_gradient_dtype(kind):
-    assert_like_stock(run_ranks(with_a_bf16_gradient, kind, **layout_for(kind)))
+    assert_like_baseline(run_ranks(with_a_bf16_gradient, kind, **layout_for(kind)))
 
 
 def sharded_by_column(kind, shapes):
@@ -60,7 +62,7 @@ def sharded_by_column(kind, shapes):
 def test_parameters_that_are_sharded_by_column(kind, shapes):
     if shapes is SHAPES and not hasattr(_fsdp_collectives, "_pad_and_reorder_by_rank"):
         pytest.skip("this torch shards only evenly by column")
-    assert_like_stock(run_ranks(sharded_by_column, kind, shapes, **layout_for(kind)))
+    assert_like_baseline(run_ranks(sharded_by_column, kind, shapes, **layout_for(kind)))
 
 
 def unused_in_the_last_micro_batch(hold_back):
@@ -81,7 +83,7 @@ def test_a_gradient_that_only_an_earlier_micro_batch_made(hold_back):
 
     if hold_back == "set_requires_all_reduce" and not hasattr(FSDPParamGroup, "_get_partial_reduce_grad"):
         pytest.skip("this torch cannot add partial sums of different parameters")
-    assert_like_stock(run_ranks(unused_in_the_last_micro_batch, hold_back, **layout_for("hsdp")))
+    assert_like_baseline(run_ranks(unused_in_the_last_micro_batch, hold_back, **layout_for("hsdp")))
 
 
 def with_a_divide_factor():

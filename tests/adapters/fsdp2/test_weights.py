@@ -61,12 +61,12 @@ def train_with(kind, weight_bits, option):
         "bf16": {"mp_policy": MixedPrecisionPolicy(torch.bfloat16)},
         "offload": {"offload_policy": CPUOffloadPolicy(pin_memory=False)},
     }.get(option, {})
-    stock, optimizer, _ = plain(kind, None, **options)
-    stock_losses = train_steps(stock, optimizer, range(8))
+    baseline, optimizer, _ = plain(kind, None, **options)
+    baseline_losses = train_steps(baseline, optimizer, range(8))
     model, optimizer, _ = plain(kind, {"weight_bits": weight_bits}, **options)
     losses = train_steps(model, optimizer, range(8))
     weights(model)
-    return stock_losses, losses, *used_and_true(model)
+    return baseline_losses, losses, *used_and_true(model)
 
 
 @pytest.mark.parametrize("weight_bits", [8, 4])
@@ -82,8 +82,8 @@ def train_with(kind, weight_bits, option):
 )
 def test_all_ranks_compute_with_the_same_weights_close_to_the_masters(kind, option, layout, weight_bits):
     ranks = run_ranks(train_with, kind, weight_bits, option, **layout)
-    for stock_losses, losses, used, true in ranks:
-        assert losses == pytest.approx(stock_losses, rel=0.005)
+    for baseline_losses, losses, used, true in ranks:
+        assert losses == pytest.approx(baseline_losses, rel=0.005)
         assert torch.equal(used, ranks[0][2])
         assert 0 < distance(used, true) < 0.005
 
@@ -188,11 +188,11 @@ def bytes_by_phase(make_model):
 
 
 @pytest.mark.parametrize("make_model", [tiny_llama, lora])
-def test_only_the_change_crosses_and_only_once(make_model):
+def test_only_the_delta_crosses_and_only_once(make_model):
     for sent in run_ranks(bytes_by_phase, make_model):
         # One byte for each parameter tensor says whether it changed.
         flags = len(list(make_model().parameters()))
-        # One more says whether changes were sent ahead.
+        # One more says whether deltas were sent ahead.
         assert sent["evaluation"] == flags + 1
         assert sent["forward"] - flags == pytest.approx(sent["backward"], rel=0.02)
         assert sent["first step"] > 7 * sent["forward"]

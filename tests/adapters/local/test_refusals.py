@@ -1,4 +1,4 @@
-"""What local steps cannot serve is refused on all ranks, with the way out."""
+"""What local steps do not support is refused on all ranks, with the fix."""
 
 import functools
 

@@ -96,7 +96,7 @@ def _loops():
     _two_optimizers()
 
 
-def test_nodes_meet_however_a_loop_skips_accumulates_or_ends():
+def test_rounds_happen_however_a_loop_skips_accumulates_or_ends():
     run_ranks(_loops)
 
 

@@ -94,8 +94,8 @@ def check_training(wrapper):
     say("###")
     if dist.get_rank() == 0:
         Path(f"{wrapper}.json").write_text(json.dumps(history))
-    exact, stock = (fit(wrapper, settings, micro_batches=2)[0] for settings in ({"bits": 16}, None))
-    torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-5)
+    exact, baseline = (fit(wrapper, settings, micro_batches=2)[0] for settings in ({"bits": 16}, None))
+    torch.testing.assert_close(exact, baseline, rtol=1e-4, atol=1e-5)
 
 
 def check_resume(wrapper, settings, name, whole_file=False):

@@ -1,4 +1,4 @@
-"""DeepSpeed ZeRO-1, 2 and 3 pass the suite of all wrappers, and each setting is served or refused."""
+"""DeepSpeed ZeRO-1, 2 and 3 pass the suite of all wrappers, and each setting is supported or refused."""
 
 import os
 import shutil
@@ -54,11 +54,11 @@ def updates(stage, settings_list, steps=4, make=dict, **changes):
 
 
 def assert_tracks(results, tolerance=1e-4, label=None):
-    """For stock, 16 bits and 4 bits. It compares updates, since weights would hide a wrong factor."""
-    (stock_losses, stock, _), (_, exact, _), (losses, compressed, stats) = results
-    assert distance(exact, stock) < tolerance, label
-    assert 0.005 < distance(compressed, stock) < 0.15, label
-    assert losses == pytest.approx(stock_losses, rel=0.01), label
+    """For the baseline, 16 bits and 4 bits. It compares updates, since weights would hide a wrong factor."""
+    (baseline_losses, baseline, _), (_, exact, _), (losses, compressed, stats) = results
+    assert distance(exact, baseline) < tolerance, label
+    assert 0.005 < distance(compressed, baseline) < 0.15, label
+    assert losses == pytest.approx(baseline_losses, rel=0.01), label
     assert 3.2 < stats["loco/compression_ratio"] < 16 / 4.25 + 1e-9, label
     assert 0.01 < stats["loco/gradient_error"] < 0.25, label
 
@@ -67,7 +67,7 @@ THREE_WAYS = (None, {"bits": 16}, {})
 
 
 @STAGES
-def test_16_bits_match_stock_and_4_bits_track_it_on_three_ranks(stage):
+def test_16_bits_match_the_baseline_and_4_bits_track_it_on_three_ranks(stage):
     ranks = run_ranks(updates, stage, THREE_WAYS, world=3)
     for results in ranks:
         assert_tracks(results)
@@ -89,16 +89,18 @@ def one_gradient(stage):
 
 @pytest.mark.parametrize(("stage", "world", "per_node"), [(1, 3, 3), (2, 3, 3), (3, 3, 3), (2, 4, 2)])
 def test_gradient_is_within_its_bound_of_the_true_mean(stage, world, per_node):
-    for (stock, exact, *compressed), peaks in run_ranks(one_gradient, stage, world=world, per_node=per_node):
-        torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-7)
+    for (baseline, exact, *compressed), peaks in run_ranks(
+        one_gradient, stage, world=world, per_node=per_node
+    ):
+        torch.testing.assert_close(exact, baseline, rtol=1e-4, atol=1e-7)
         for gradient, bits, most in zip(compressed, (8, 4, 2, 1), (0.012, 0.18, 0.65, 0.95), strict=True):
-            assert ((gradient - stock).abs() <= 1.02 * peaks / 2 ** (bits - 1)).all()
-            assert 0 < distance(gradient, stock) < most
+            assert ((gradient - baseline).abs() <= 1.02 * peaks / 2 ** (bits - 1)).all()
+            assert 0 < distance(gradient, baseline) < most
 
 
 NO_SCATTER = {"reduce_scatter": False}
-# The stages, the config, and how near 16 bits must come to stock.
-SERVED = {
+# The stages, the config, and how near 16 bits must come to the baseline.
+SUPPORTED = {
     "overlap": ((1, 2), {"zero": {"overlap_comm": True}, **TWO_MICRO_BATCHES}, 1e-4),
     "no overlap, not contiguous": (
         (3,),
@@ -129,15 +131,15 @@ SERVED = {
 
 
 def every_setting(stage):
-    cases = {label: changes for label, (stages, changes, _) in SERVED.items() if stage in stages}
+    cases = {label: changes for label, (stages, changes, _) in SUPPORTED.items() if stage in stages}
     return {label: updates(stage, THREE_WAYS, 2, branches, **changes) for label, changes in cases.items()}
 
 
 @STAGES
-def test_settings_that_change_the_path_are_served(stage):
+def test_settings_that_change_the_path_are_supported(stage):
     for cases in run_ranks(every_setting, stage):
         for label, results in cases.items():
-            assert_tracks(results, SERVED[label][2], label)
+            assert_tracks(results, SUPPORTED[label][2], label)
 
 
 def branches():
@@ -262,8 +264,8 @@ def discard_a_micro_batch():
 
 
 def test_zero_grad_drops_what_the_node_holds():
-    for stock, exact in run_ranks(discard_a_micro_batch, per_node=1):
-        torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-6)
+    for baseline, exact in run_ranks(discard_a_micro_batch, per_node=1):
+        torch.testing.assert_close(exact, baseline, rtol=1e-4, atol=1e-6)
 
 
 def with_experts(stage, expert_ranks):
@@ -310,10 +312,10 @@ def overflow(stage):
 
 @STAGES
 def test_overflow_on_one_rank_skips_the_step_and_leaves_no_error(stage):
-    for (stock_scales, stock, _), (scales, compressed, norms) in run_ranks(overflow, stage):
-        assert scales == stock_scales
+    for (baseline_scales, baseline, _), (scales, compressed, norms) in run_ranks(overflow, stage):
+        assert scales == baseline_scales
         assert scales[-1][1] == 2 and len({scale for scale, _ in scales}) > 1
-        assert distance(compressed, stock) < 0.15
+        assert distance(compressed, baseline) < 0.15
         assert norms[1] == norms[2] == 0
         # The error is kept without the loss scale, which is 128 or more.
         assert all(0 < norm < 1 for norm in (norms[0], *norms[3:]))
@@ -368,7 +370,7 @@ def under_trainer(stage, folder):
 
 
 @STAGES
-def test_the_callback_serves_the_trainer_and_resumes_exactly(stage, tmp_path):
+def test_the_callback_works_in_the_trainer_and_resumes_exactly(stage, tmp_path):
     ranks = run_ranks(under_trainer, stage, tmp_path)
     for results, resumed in ranks:
         assert_tracks(results)
@@ -407,8 +409,8 @@ def test_an_accelerate_loop_resumes_exactly(tmp_path):
 
 
 def remove_and_install_again(stage):
-    stock, _ = engine_for(stage, None)
-    engine_steps(stock, range(2))
+    baseline, _ = engine_for(stage, None)
+    engine_steps(baseline, range(2))
     engine, loco = engine_for(stage, {})
     with pytest.raises(LoCoError, match="already installed"):
         LoCoPlugin().install(engine)
@@ -419,13 +421,13 @@ def remove_and_install_again(stage):
     engine_steps(engine, range(1))
     with pytest.raises(LoCoError, match="has not called LoCo's hook"):
         engine.step()
-    return masters(stock), restored, loco.stats()["loco/bytes_sent"]
+    return masters(baseline), restored, loco.stats()["loco/bytes_sent"]
 
 
 @STAGES
-def test_remove_restores_stock(stage):
-    for stock, restored, sent in run_ranks(remove_and_install_again, stage):
-        assert torch.equal(restored, stock)
+def test_remove_restores_the_baseline(stage):
+    for baseline, restored, sent in run_ranks(remove_and_install_again, stage):
+        assert torch.equal(restored, baseline)
         assert sent > 0
 
 
@@ -474,7 +476,7 @@ def refusals():
     refused("model-parallel `mpu`", 2, mpu=TensorParallel())
 
 
-def test_what_cannot_be_served_is_refused_by_its_key():
+def test_what_is_not_supported_is_refused_by_its_key():
     run_ranks(refusals)
 
 

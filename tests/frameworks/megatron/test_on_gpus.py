@@ -21,10 +21,10 @@ on_cpu = pytest.mark.skipif(ON_GPU, reason="it stands in for a GPU")
 
 def remove_during_an_exchange():
     start()
-    run, stock = build("replicated-overlap", {"bits": 16}, model=ONE_LAYER), Reducer.start
+    run, original = build("replicated-overlap", {"bits": 16}, model=ONE_LAYER), Reducer.start
     for buffer in run.chunks[0].buffers:
         buffer.grad_data.fill_(dist.get_rank() + 1)
-    Reducer.start = lambda *args: time.sleep(0.2) or stock(*args)
+    Reducer.start = lambda *args: time.sleep(0.2) or original(*args)
     run.chunks[0].start_grad_sync()
     run.loco.remove()
     return {value for _, each in run.named_parameters() for value in each.main_grad.unique().tolist()}
@@ -76,13 +76,13 @@ class Offloadable(torch.Tensor):
 
 def with_offloaded_masters():
     start()
-    stock, hashed_on, results = backend.fingerprint, set(), []
+    original, hashed_on, results = backend.fingerprint, set(), []
 
     def on_one_device(tensors):
         """As the Triton kernel demands."""
         (device,) = {tensor.device for tensor in tensors}
         hashed_on.add(str(device))
-        return stock(tensors)
+        return original(tensors)
 
     backend.fingerprint = on_one_device
     for offloads in (False, True):
@@ -119,10 +119,10 @@ def decodes_before_and_at_the_wait(mode, settings):
     """For each bucket: the decodes queued by starting its reduce, by waiting for it, and the same for its gather."""
     start()
     with simulated_gpu(), pytest.MonkeyPatch.context() as patch:
-        run, stock, decodes, counts = build(mode, settings, model=ONE_LAYER), backend.decode, [], []
+        run, original, decodes, counts = build(mode, settings, model=ONE_LAYER), backend.decode, [], []
         run.train(range(2))
         run.backward(2)
-        patch.setattr(backend, "decode", lambda *args, **kwargs: decodes.append(stock(*args, **kwargs)))
+        patch.setattr(backend, "decode", lambda *args, **kwargs: decodes.append(original(*args, **kwargs)))
         groups = run.chunks[0].bucket_groups
 
         def count(action):

@@ -39,12 +39,12 @@ def updates(mode, settings_list, steps=3, micro_batches=1, **options):
 
 
 def assert_tracks(results, tolerance=1e-4, label=None):
-    """For stock, 16 bits and then any compressed runs. Weights would hide a wrong factor; updates do not."""
-    (stock_losses, stock, _), (_, exact, _), *compressed = results
-    assert distance(exact, stock) < tolerance, label
+    """For the baseline, 16 bits and then any compressed runs. Weights would hide a wrong factor; updates do not."""
+    (baseline_losses, baseline, _), (_, exact, _), *compressed = results
+    assert distance(exact, baseline) < tolerance, label
     for losses, moved, _ in compressed:
-        assert 0.005 < distance(moved, stock) < 0.2, label
-        assert losses == pytest.approx(stock_losses, rel=0.01), label
+        assert 0.005 < distance(moved, baseline) < 0.2, label
+        assert losses == pytest.approx(baseline_losses, rel=0.01), label
 
 
 def assert_same(first, second, pattern=""):
@@ -59,7 +59,7 @@ def every_mode():
     return {mode: updates(mode, THREE_WAYS, micro_batches=2) for mode in MODES}
 
 
-def test_16_bits_match_stock_and_4_bits_track_it_on_three_ranks():
+def test_16_bits_match_the_baseline_and_4_bits_track_it_on_three_ranks():
     ranks = run_ranks(every_mode, world=3)
     for modes in ranks:
         for mode, results in modes.items():
@@ -90,16 +90,18 @@ def one_gradient(mode):
 @pytest.mark.parametrize(("world", "per_node"), [(3, 3), (4, 2)])
 def test_gradient_is_within_its_bound_of_the_true_mean(mode, world, per_node):
     roundings = 2 if mode == "replicated" else 1
-    for (stock, exact, *compressed), peaks in run_ranks(one_gradient, mode, world=world, per_node=per_node):
-        torch.testing.assert_close(exact, stock, rtol=1e-4, atol=1e-7)
+    for (baseline, exact, *compressed), peaks in run_ranks(
+        one_gradient, mode, world=world, per_node=per_node
+    ):
+        torch.testing.assert_close(exact, baseline, rtol=1e-4, atol=1e-7)
         for gradient, bits, most in zip(compressed, (8, 4, 2, 1), (0.012, 0.18, 0.65, 0.95), strict=True):
-            assert ((gradient - stock).abs() <= 1.02 * roundings * peaks / 2 ** (bits - 1)).all()
-            assert 0 < distance(gradient, stock) < most
+            assert ((gradient - baseline).abs() <= 1.02 * roundings * peaks / 2 ** (bits - 1)).all()
+            assert 0 < distance(gradient, baseline) < most
 
 
 BF16 = {"dtype": torch.bfloat16}
-# The options, and how near 16 bits must come to stock.
-SERVED = {
+# The options, and how near 16 bits must come to the baseline.
+SUPPORTED = {
     "averaged in the collective": ({"ddp": {"average_in_collective": True}}, 1e-4),
     "loss by token": ({"model": {"calculate_per_token_loss": True}}, 1e-4),
     "bf16": (BF16, 0.02),
@@ -112,14 +114,14 @@ def every_setting():
     return {
         (mode, label): updates(mode, THREE_WAYS, 2, **options)
         for mode in ("replicated", "sharded-overlap")
-        for label, (options, _) in SERVED.items()
+        for label, (options, _) in SUPPORTED.items()
     }
 
 
-def test_settings_that_change_the_path_are_served():
+def test_settings_that_change_the_path_are_supported():
     for cases in run_ranks(every_setting):
         for (mode, label), results in cases.items():
-            assert_tracks(results, SERVED[label][1], (mode, label))
+            assert_tracks(results, SUPPORTED[label][1], (mode, label))
 
 
 def in_parallel(parallelism, micro_batches=1, **options):
@@ -187,13 +189,13 @@ def overflow():
 
 
 def test_overflow_on_one_rank_skips_the_step_and_clears_the_error_on_all():
-    for ((stock_scales, _, stock), *compressed), initial in run_ranks(overflow, world=4):
+    for ((baseline_scales, _, baseline), *compressed), initial in run_ranks(overflow, world=4):
         for scales, norms, weights in compressed:
-            assert scales == stock_scales and len(set(scales)) > 1
+            assert scales == baseline_scales and len(set(scales)) > 1
             assert norms[2] == norms[3] == 0
             # The error is kept without the loss scale, which is 128 or more.
             assert all(0 < norm < 1 for norm in (*norms[:2], *norms[4:]))
-            assert distance(weights - initial, stock - initial) < 0.2
+            assert distance(weights - initial, baseline - initial) < 0.2
 
 
 def resume(folder):
@@ -312,21 +314,21 @@ def never_stale():
     assert torch.equal(used, joined([edited])) and distance(used, expected) > 0.5
 
 
-def test_edited_or_loaded_weights_are_never_served_from_a_stale_copy():
+def test_edited_or_loaded_weights_are_never_taken_from_a_stale_copy():
     run_ranks(never_stale)
 
 
 def remove_and_install_again(mode):
     start()
-    stock, run = build(mode, None), build(mode, {"weight_bits": 4} if "sharded" in mode else {})
+    baseline, run = build(mode, None), build(mode, {"weight_bits": 4} if "sharded" in mode else {})
     with pytest.raises(LoCoError, match="already installed"):
         LoCoPlugin().install(run.chunks, run.optimizer)
-    for each in (stock, run):
+    for each in (baseline, run):
         each.backward(9)
     run.loco.remove()
-    for each in (stock, run):
+    for each in (baseline, run):
         each.train(range(2))
-    assert torch.equal(run.masters(), stock.masters())
+    assert torch.equal(run.masters(), baseline.masters())
     run.loco.install(run.chunks[0], run.optimizer)
     run.train([2])
     assert run.loco.stats()["loco/bytes_sent"] > 0
@@ -335,21 +337,21 @@ def remove_and_install_again(mode):
 
 
 @pytest.mark.parametrize("mode", ["replicated", "sharded-overlap"])
-def test_remove_restores_stock(mode):
+def test_remove_restores_the_baseline(mode):
     run_ranks(remove_and_install_again, mode)
 
 
 def megatrons_own_options():
     start()
-    stock, run = build("sharded", None), build("sharded", {})
+    baseline, run = build("sharded", None), build("sharded", {})
     # It came with 0.16.
     if "force_all_reduce" in inspect.signature(run.chunks[0].finish_grad_sync).parameters:
-        for each in (stock, run):
+        for each in (baseline, run):
             each.chunks[0].config.finalize_model_grads_func = None
             each.backward(0)
             each.chunks[0].finish_grad_sync(force_all_reduce=True)
             each.optimizer.step()
-        assert torch.equal(run.weights(), stock.weights())
+        assert torch.equal(run.weights(), baseline.weights())
 
     run = build("replicated", None)
     optimizer = torch.optim.SGD(run.chunks[0].parameters(), lr=0.1)
@@ -398,7 +400,7 @@ def refusals():
         build("sharded", {})
 
 
-def test_what_cannot_be_served_is_refused_by_its_key():
+def test_what_is_not_supported_is_refused_by_its_key():
     run_ranks(refusals)
 
 

@@ -23,7 +23,7 @@ class Collectives:
     def __init__(self, timeline, memory, host, findings):
         self._timeline, self._memory, self._host, self._findings = timeline, memory, host, findings
         self._streams = defaultdict(timeline.new_stream)
-        self._under_way = {}
+        self._in_flight = {}
 
     def launched(self, name, given, result):
         """`given` has the arguments by name. The first is the output, or for `send` the input."""
@@ -44,13 +44,13 @@ class Collectives:
         self._under_way[work] = stream.record_event(), reads + writes
 
     def install(self, patch):
-        stock_wait = dist.Work.wait
+        original_wait = dist.Work.wait
 
         def wait(work, *args, **kwargs):
             if work in self._under_way:
                 self._under_way.pop(work)[0].wait()
             with self._host.paused():
-                return stock_wait(work, *args, **kwargs)
+                return original_wait(work, *args, **kwargs)
 
         patch.setattr(dist.Work, "wait", wait)
         _show_ddp_waits(patch)
@@ -85,9 +85,9 @@ def _show_ddp_waits(patch):
     def set_work(reducer, work, *args):
         # The count of ranks that have not joined, which the reducer waits for before it reads it.
         work.wait()
-        stock_set_work(reducer, work, *args)
+        original_set_work(reducer, work, *args)
 
-    stock_set_work = dist.Reducer._set_forward_pass_work_handle
+    original_set_work = dist.Reducer._set_forward_pass_work_handle
     patch.setattr(dist.Reducer, "_set_forward_pass_work_handle", set_work)
     patch.setattr(DistributedDataParallel, "register_comm_hook", register_comm_hook)
     patch.setattr(DistributedDataParallel, "_match_all_reduce_for_bwd_pass", match_all_reduce)

@@ -54,43 +54,43 @@ class Host:
         ):
             patch.setattr(owner, name, self._for_loco(getattr(owner, name), replacement))
 
-    def _for_loco(self, stock, replacement):
+    def _for_loco(self, original, replacement):
         def call(*args, **kwargs):
             if self.is_paused or not here().is_loco:
-                return stock(*args, **kwargs)
-            return replacement(stock, *args, **kwargs)
+                return original(*args, **kwargs)
+            return replacement(original, *args, **kwargs)
 
         return call
 
-    def _read(self, stock, tensor, *args, **kwargs):
+    def _read(self, original, tensor, *args, **kwargs):
         if not self.holds_all([tensor]):
             self._memory.kernel(reads=[tensor])
             self.wait()
         with self.paused():
-            return stock(tensor, *args, **kwargs)
+            return original(tensor, *args, **kwargs)
 
-    def _download(self, stock, tensor, *args, **kwargs):
-        copy = self._read(lambda each: stock(each, *args, **kwargs).clone(), tensor)
+    def _download(self, original, tensor, *args, **kwargs):
+        copy = self._read(lambda each: original(each, *args, **kwargs).clone(), tensor)
         self.adopt([copy])
         return copy
 
-    def _to(self, stock, tensor, *args, **kwargs):
+    def _to(self, original, tensor, *args, **kwargs):
         target = args[0] if args else kwargs.get("device")
         if isinstance(target, str):
-            return self._download(stock, tensor, *args, **kwargs)
+            return self._download(original, tensor, *args, **kwargs)
         if not (isinstance(target, torch.device) and self.holds_all([tensor])):
-            return stock(tensor, *args, **kwargs)
+            return original(tensor, *args, **kwargs)
         with self.paused():
-            copy = stock(tensor, *args, **kwargs).clone()
+            copy = original(tensor, *args, **kwargs).clone()
         self._memory.kernel(results=[copy])
         # On a GPU `upload` goes through pinned memory, which a CPU build of torch lacks.
         if here().function != "upload":
             self.wait()
         return copy
 
-    def _from_values(self, stock, *args, **kwargs):
+    def _from_values(self, original, *args, **kwargs):
         with self.paused():
-            tensor = stock(*args, **kwargs)
+            tensor = original(*args, **kwargs)
         if isinstance(kwargs.get("device"), torch.device):
             self._memory.kernel(results=[tensor])
             self.wait()

@@ -69,10 +69,10 @@ def _give_streams(patch, timeline):
 
 
 def _give_allocator(patch, memory):
-    stock_resize = torch.UntypedStorage.resize_
+    original_resize = torch.UntypedStorage.resize_
 
     def resize_(storage, size):
-        stock_resize(storage, size)
+        original_resize(storage, size)
         memory.resized(storage)
         return storage
 

@@ -80,11 +80,11 @@ def with_lora():
     return [bytes_a_step(3, settings, adapted(), **BF16)[0] for settings in (None, {"weight_bits": 4})]
 
 
-def test_with_lora_it_sends_50_times_fewer_bytes_than_stock():
-    """Stock is at its best here: it keeps so small a model from forward to backward."""
+def test_with_lora_it_sends_50_times_fewer_bytes_than_the_baseline():
+    """The baseline is at its best here: it keeps so small a model from forward to backward."""
     ranks = run_on_two_hosts(with_lora)
     print(ranks)
-    assert all(stock >= 50 * ours for stock, ours in ranks)
+    assert all(baseline >= 50 * ours for baseline, ours in ranks)
 
 
 def round_trips(stage, layers):

@@ -123,14 +123,14 @@ def test_all_ranks_compute_with_the_same_weights_close_to_the_masters(labels, la
     ranks = run_ranks(train, labels, **layout, timeout=250)
     for rank, results in enumerate(ranks):
         for label in labels:
-            stock_losses, used, true = results[label, None]
+            baseline_losses, used, true = results[label, None]
             assert distance(used, true) < (0.005 if "autocast" in label else 1e-30), label
             for bits in (8, 4):
                 losses, used, true = results[label, bits]
-                assert losses == pytest.approx(stock_losses, rel=0.005), (label, bits)
+                assert losses == pytest.approx(baseline_losses, rel=0.005), (label, bits)
                 assert 0 < distance(used, true) < 0.007, (label, bits)
-                twin = rank % 2 if "experts" in label else 0
-                assert torch.equal(used, ranks[twin][label, bits][1]), (label, bits)
+                replica = rank % 2 if "experts" in label else 0
+                assert torch.equal(used, ranks[replica][label, bits][1]), (label, bits)
 
 
 def skipped_steps():
@@ -247,5 +247,5 @@ def refusals():
     refused("zero_hpz_partition_size", engine_for(3, None, small(), zero={"zero_hpz_partition_size": 2})[0])
 
 
-def test_what_cannot_be_served_is_refused_by_its_key():
+def test_what_is_not_supported_is_refused_by_its_key():
     run_ranks(refusals)
