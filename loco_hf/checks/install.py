@@ -110,7 +110,7 @@ def _agree(
         if config.local_steps is not None:
             refusals.check_optimizers(given, optimizer)
             wrapper = refusals.wrapper_for(adapter, model)
-        _check_all_averaged(adapter, adapter.not_averaged(model, optimizer))
+        _check_all_averaged(adapter, model, adapter.not_averaged(model, optimizer))
         if reference is not None:
             adapter.match_reference(reference)
         if will_run:
@@ -143,15 +143,26 @@ def _check_same_settings(by_rank: list[dict[str, Any]]) -> None:
             )
 
 
-def _check_all_averaged(adapter: Adapter, not_averaged: list[str]) -> None:
-    if not_averaged:
-        others = f" and {len(not_averaged) - 1} more" if len(not_averaged) > 1 else ""
-        raise LoCoError(
-            f"The optimizer trains {not_averaged[0]}{others} outside {adapter.name}, so those gradients would not be "
-            "averaged and the ranks would drift apart. Add or unfreeze parameters, such as LoRA adapters, before the "
-            "model is wrapped, and wrap all of it; with LoRA, load the model without `distributed_config`. If you "
-            "average them yourself, give them an optimizer of their own and keep that from install()."
-        )
+def _check_all_averaged(adapter: Adapter, model: Any, not_averaged: list[str]) -> None:
+    """Warn of parameters that are trained outside the wrapper, or raise where the user cannot be averaging them.
+
+    It is only a warning because a loop may all-reduce them itself, and FSDP2 keeps no record of `ignored_params`.
+    """
+    if not not_averaged:
+        return
+    others = f" and {len(not_averaged) - 1} more" if len(not_averaged) > 1 else ""
+    problem = (
+        f"The optimizer trains {not_averaged[0]}{others} outside {adapter.name}, which does not average those "
+        "gradients, so the ranks will drift apart."
+    )
+    remedy = (
+        "Add or unfreeze parameters, such as LoRA adapters, before the model is wrapped, and wrap all of it."
+    )
+    if getattr(getattr(model, "config", None), "distributed_config", None) is not None:
+        raise LoCoError(f"{problem} With LoRA, load the model without `distributed_config`.")
+    if adapter.exchange.config.local_steps is not None:
+        raise LoCoError(f"{problem} The rounds of local_steps would leave them out too. {remedy}")
+    world.warn(f"LoCo: {problem} {remedy} If your loop averages them itself, ignore this.")
 
 
 def _build_adapter(model: Any, config: LoCoConfig, node_names: list[str], accelerated: bool) -> Adapter:
