@@ -1,6 +1,7 @@
 """Using other libraries' private names safely: each is checked before use, and each change can be undone."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -20,6 +21,24 @@ def require(owner: Any, *names: str, tested: str = TESTED_VERSIONS) -> None:
         if not hasattr(owner, name):
             label = getattr(owner, "__name__", type(owner).__name__)
             raise missing(f"{label}.{name}", tested)
+
+
+def require_signature(owner: Any, name: str, *parameters: str, tested: str = TESTED_VERSIONS) -> None:
+    """Raise unless a function that we call or replace begins with `parameters`, and needs no others.
+
+    An argument that has moved or changed its meaning would otherwise go unnoticed. Further optional parameters are
+    accepted, since our replacements either pass them on or fail loudly.
+    """
+    require(owner, name, tested=tested)
+    found = list(inspect.signature(getattr(owner, name)).parameters.values())
+    added = [
+        each for each in found[len(parameters) :] if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    ]
+    if tuple(each.name for each in found[: len(parameters)]) != parameters or any(
+        each.default is each.empty for each in added
+    ):
+        label = getattr(owner, "__name__", type(owner).__name__)
+        raise missing(f"{label}.{name}({', '.join(parameters)})", tested)
 
 
 def missing(name: str, tested: str = TESTED_VERSIONS) -> LoCoError:
