@@ -33,6 +33,7 @@ def words(text):
     return " ".join(text.split())
 
 
+@pytest.mark.slow
 def test_two_hosts_pass_every_mode(tmp_path):
     path = tmp_path / "new folder" / "report.json"
     statuses = run_on_two_hosts(doctor, path, per_host=2, join=False, timeout=240)
@@ -94,7 +95,7 @@ def test_each_planted_fault_fails_its_own_mode_and_every_rank(tmp_path):
     assert statuses == [1, 1] and not report["passed"] and not report["advice"]
     failures = {trial["mode"]: trial["failure"] for trial in report["modes"] if trial["wrapper"] == "FSDP2"}
     assert failures["bits=16"] == "LoCo was installed but sent nothing."
-    assert "off stock's" in failures["default"]
+    assert "off those without LoCo" in failures["default"]
     assert failures["weight_bits=8"] == "refused"
     assert failures["weight_bits=4"] == "On rank 1 the outputs are not finite."
     assert "self-check failed" in failures["bits=2"] and failures["bits=1"] is None
@@ -113,6 +114,7 @@ def break_a_kernel(rank):
         check_kernels.cache_clear()
 
 
+@pytest.mark.slow
 def test_a_wrong_kernel_on_one_rank_fails_and_the_reference_is_tried(tmp_path):
     statuses = run_ranks(doctor, tmp_path / "r.json", plant=break_a_kernel, join=False)
     (failure,) = read(tmp_path / "r.json")["failures"]
@@ -153,6 +155,7 @@ def test_one_process_says_what_it_could_not_try(tmp_path):
     assert statuses == [0] and "no link and no mode was tried" in statuses.output[0]
 
 
+@pytest.mark.slow
 def test_alone_and_without_extras_it_starts_two_ranks_and_prints_json(tmp_path):
     # To every process, a None in sys.modules is a package that is not installed.
     (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))")

@@ -1,4 +1,4 @@
-"""`loco doctor`: measure this cluster, and check LoCo on it."""
+"""`loco doctor`, which measures this cluster and checks LoCo on it."""
 
 import argparse
 import os
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from loco_hf.cli.arguments import typed
-from loco_hf.cli.doctor.text import Narrator
+from loco_hf.cli.doctor.text import ReportPrinter
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.runs.cost.inputs import parse_seconds
@@ -23,11 +23,13 @@ LONGEST_TIMEOUT = 86400
 
 
 def add_parser(subparsers: Any) -> None:
+    """Register `loco doctor` and its options."""
     parser = subparsers.add_parser(
         "doctor",
         help="measure this cluster, and check LoCo on it",
-        description="Measure the links, check the kernels and each mode against stock, and name the setting to "
-        "use. Alone, it starts a process for each GPU, or two on the CPU. It needs no model and no download.",
+        description="Measure the links, check the kernels and each mode against training without LoCo, and name "
+        "the setting to use. Without a launcher, it starts a process for each GPU, or two on the CPU. "
+        "It needs no model and no download.",
         epilog="on several nodes: torchrun --nnodes 2 --nproc-per-node 8 ... -m loco_hf.doctor",
     )
     add = parser.add_argument
@@ -48,12 +50,16 @@ def add_parser(subparsers: Any) -> None:
         type=typed(parse_seconds),
         default=120.0,
         metavar="TIME",
-        help="of a stage (default: 120s)",
+        help="give up if a stage takes longer (default: 120s)",
     )
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run as one rank if a launcher started this process, or else start ranks on this machine.
+
+    Returns 0 if every check passed, and 1 otherwise.
+    """
     try:
         config = LoCoConfig.from_env()
     except ValueError as error:
@@ -61,10 +67,10 @@ def run(args: argparse.Namespace) -> int:
     if args.timeout > LONGEST_TIMEOUT:
         raise LoCoError(f"--timeout may be {LONGEST_TIMEOUT} s at most.")
     if ranks.is_launched():
-        return _be_rank(args, config)
+        return _run_as_rank(args, config)
     if dropped_by_accelerate():
         raise LoCoError("`accelerate launch` starts one process for MULTI_CPU, not several. Use torchrun.")
-    _Json(args.json if args.json != STANDARD_OUTPUT else None).write(Report(), last=False)
+    _JsonWriter(args.json if args.json != STANDARD_OUTPUT else None).write(Report(), last=False)
     with pause("Loading torch", lambda line: print(line, file=sys.stderr)):
         count = max(ranks.gpu_count(), 2)
     options = [
@@ -80,19 +86,20 @@ def run(args: argparse.Namespace) -> int:
         return 1
 
 
-def _be_rank(args: argparse.Namespace, config: LoCoConfig) -> int:
+def _run_as_rank(args: argparse.Namespace, config: LoCoConfig) -> int:
+    """Run the doctor's stages as one rank, of which only the first prints the report."""
     launcher.stop_with_launcher()
     first = os.environ["RANK"] == "0"
-    json = _Json(args.json, writes=first)
+    json = _JsonWriter(args.json, writes=first)
     json.write(Report(), last=False)
-    narrator = Narrator(sys.stdout)
+    printer = ReportPrinter(sys.stdout)
 
     def publish(report: Report, last: bool) -> None:
         if first:
-            narrator.tell(report, last)
+            printer.print_new(report, last)
             json.write(report, last)
         elif last and report.unfinished:  # The first rank may never hear of it.
-            Narrator(sys.stderr).tell_trouble(report)
+            ReportPrinter(sys.stderr).print_problems(report)
 
     from loco_hf.runs.doctor.examination import Examination
 
@@ -104,8 +111,11 @@ def _be_rank(args: argparse.Namespace, config: LoCoConfig) -> int:
     return 0 if report.passed else 1
 
 
-class _Json:
-    """A file is rewritten at each stage, so that it holds what was found even if the process is killed."""
+class _JsonWriter:
+    """A writer of the JSON report, to a file or to standard output.
+
+    A file is rewritten at each stage, so that it holds what was found even if the process is killed.
+    """
 
     def __init__(self, target: str | None, writes: bool = True) -> None:
         self._target: int | Path | None = Path(target).expanduser() if target else None
@@ -117,6 +127,7 @@ class _Json:
             self._target = None
 
     def write(self, report: Report, last: bool) -> None:
+        """Write the report. A pipe or a terminal gets only the last one."""
         target = self._target
         if target is None:
             return

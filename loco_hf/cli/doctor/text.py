@@ -1,4 +1,4 @@
-"""The doctor's report in words, each part as soon as it is known."""
+"""The doctor's report as text, with each part printed as soon as it is known."""
 
 import textwrap
 from collections import Counter
@@ -14,37 +14,43 @@ WIDTH, INDENT = 100, 10
 MOST_NAMED = 8
 
 
-class Narrator:
+class ReportPrinter:
+    """A printer that is given the growing report again and again, and prints each part once."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
-        self._told: set[str] = set()
+        self._printed: set[str] = set()
 
-    def tell(self, report: Report, last: bool) -> None:
+    def print_new(self, report: Report, last: bool) -> None:
+        """Print the parts that are new. The trials and the verdict wait until `last` is true."""
         if report.nodes[0].ranks or last:
-            self._say(*_machines(report))
-        self._say(*_measurements(report), *map(_finding, report.findings))
+            self._print_once(*_machines(report))
+        self._print_once(*_measurements(report), *map(_finding, report.findings))
         if last:
-            self._say(*_trials(report), *_verdict(report))
+            self._print_once(*_trials(report), *_verdict(report))
 
-    def tell_trouble(self, report: Report) -> None:
-        self._say(*map(_finding, report.findings), *(_entry("FAILED", text) for text in report.failures))
+    def print_problems(self, report: Report) -> None:
+        """Print only the warnings and the failures, as a rank does that has lost contact with the first."""
+        self._print_once(
+            *map(_finding, report.findings), *(_entry("FAILED", text) for text in report.failures)
+        )
 
-    def _say(self, *parts: str) -> None:
+    def _print_once(self, *parts: str) -> None:
         for part in parts:
-            if part not in self._told:
-                self._told.add(part)
+            if part not in self._printed:
+                self._printed.add(part)
                 print(part, file=self._stream, flush=True)
 
 
 def _machines(report: Report) -> Iterator[str]:
     nodes = report.nodes
     yield _entry("Versions", ", ".join(f"{name} {version}" for name, version in nodes[0].versions.items()))
-    if not nodes[0].ranks:  # The ranks never met.
+    if not nodes[0].ranks:  # The ranks never connected.
         return
     counts = " or ".join(map(str, sorted({len(node.ranks) for node in nodes})))
     gpus = Counter(name for node in nodes for name in node.gpus)
     devices = ", ".join(f"{count} x {name}" for name, count in gpus.items()) or "the CPU"
-    hosts = _some(list(dict.fromkeys(node.host for node in nodes)))
+    hosts = _first_few(list(dict.fromkeys(node.host for node in nodes)))
     yield _entry("Ranks", f"{len(nodes)} x {counts} on {devices}, through {report.backend}; hosts: {hosts}")
 
 
@@ -53,10 +59,10 @@ def _measurements(report: Report) -> Iterator[str]:
         yield _entry("Inside", f"a node: {_link(report.inside_node, 'a rank')}")
     if report.between_nodes:
         node = report.nodes[0]
-        route = ", ".join(node.carried_by)
+        cards = ", ".join(node.carried_by)
         if node.nccl and node.nccl.network not in (None, "Socket"):
-            route = f"{node.nccl.network} {', '.join(node.nccl.rdma_ports)}".strip()
-        through = f"; node 0 sends through {route}" if route else ""
+            cards = f"{node.nccl.network} {', '.join(node.nccl.rdma_ports)}".strip()
+        through = f"; node 0 sends through {cards}" if cards else ""
         yield _entry("Between", f"nodes: {_link(report.between_nodes, 'a node')}{through}")
     for kernels in report.kernels:
         result = "FAILED"
@@ -65,7 +71,9 @@ def _measurements(report: Report) -> Iterator[str]:
             result += f"; {kernels.values_per_second / 1e9:.3g}G values a second"
         yield _entry("Kernels", f"{kernels.backend} on {kernels.device}: {result}")
     if report.model_parameters:
-        yield _entry("Modes", f"each against stock, on a model of {report.model_parameters:,} parameters")
+        yield _entry(
+            "Modes", f"each against a run without LoCo, on a model of {report.model_parameters:,} parameters"
+        )
 
 
 def _link(links: Links, whose: str) -> str:
@@ -74,13 +82,13 @@ def _link(links: Links, whose: str) -> str:
 
 
 def _finding(finding: Finding) -> str:
-    where = f"Node{'s' * (len(finding.nodes) > 1)} {_some(list(map(str, finding.nodes)))}: "
+    where = f"Node{'s' * (len(finding.nodes) > 1)} {_first_few(list(map(str, finding.nodes)))}: "
     names_nodes = finding.code in ("slow-link", "nodes-differ") or not finding.nodes
     return _entry("Warning", finding.text if names_nodes else where + finding.text)
 
 
 def _trials(report: Report) -> Iterator[str]:
-    stock = {trial.wrapper: trial.step_seconds for trial in report.modes if trial.mode == "stock"}
+    baselines = {trial.wrapper: trial.step_seconds for trial in report.modes if trial.mode == WITHOUT_LOCO}
 
     def row(trial: Trial) -> list[str]:
         errors = (
@@ -90,13 +98,14 @@ def _trials(report: Report) -> Iterator[str]:
         if trial.step_seconds:
             times = [
                 f"{trial.step_seconds * 1e3:,.1f} ms",
-                f"{(stock[trial.wrapper] or 0) / trial.step_seconds:.2f}x",
+                f"{(baselines[trial.wrapper] or 0) / trial.step_seconds:.2f}x",
             ]
-        check = "FAILED" if trial.failure else "" if trial.mode == "stock" else "ok"
-        return [f"{trial.wrapper} {trial.mode}", *errors, *times, check]
+        check = "FAILED" if trial.failure else "" if trial.mode == WITHOUT_LOCO else "ok"
+        mode = "without LoCo" if trial.mode == WITHOUT_LOCO else trial.mode
+        return [f"{trial.wrapper} {mode}", *errors, *times, check]
 
     if report.modes:
-        header = ["mode", "gradient error", "limit", "step", "against stock", "check"]
+        header = ["mode", "gradient error", "limit", "step", "speed-up", "check"]
         yield f"\n{text_table([header, *map(row, report.modes)])}\n"
         yield "These steps have almost no compute, so they do not show how a real model will fare.\n"
 
@@ -111,7 +120,7 @@ def _verdict(report: Report) -> Iterator[str]:
         yield "\n" + (
             "Every mode passed on the reference kernels, so LOCO_BACKEND=reference is safe, but slow."
             if trials_passed
-            else "Do not train with LoCo here until that is put right. For a bug report, add --json FILE."
+            else "Do not train with LoCo here until that is fixed. For a bug report, add --json FILE."
         )
         return
     if not report.modes:
@@ -126,7 +135,9 @@ def _verdict(report: Report) -> Iterator[str]:
         yield _entry(
             "Note", "One machine cannot show how several nodes behave. Run this on all that will train."
         )
-    yield _entry("Your job", "can take the place of the size and the tokens in this projection:")
+    yield _entry(
+        "Plan", "The advice below is for a typical job. For yours, change the size and the tokens here:"
+    )
     yield " " * INDENT + report.advice[0].plan
     for setting in report.advice:
         yield _entry("Projected", setting.text)
@@ -142,6 +153,7 @@ def _setting(setting: Setting) -> str:
 
 
 def _entry(label: str, text: str) -> str:
+    """Format a paragraph with its label in the left margin."""
     first, rest = label.ljust(INDENT), " " * INDENT
     return textwrap.fill(
         printable(text),
@@ -153,7 +165,7 @@ def _entry(label: str, text: str) -> str:
     )
 
 
-def _some(names: list[str]) -> str:
+def _first_few(names: list[str]) -> str:
     return ", ".join(names[:MOST_NAMED]) + (
         f" and {len(names) - MOST_NAMED} more" * (len(names) > MOST_NAMED)
     )

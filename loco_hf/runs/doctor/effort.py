@@ -1,10 +1,12 @@
-"""How long the doctor spends on each measurement."""
+"""The time that the doctor spends on each measurement, with and without `--quick`."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Effort:
+    """The length and the number of the samples that the doctor takes."""
+
     transfer_seconds: float  # of one sample of a link
     samples: int
     traffic_seconds: float  # that all the trials of the small model may spend on the slowest link

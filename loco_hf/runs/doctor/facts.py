@@ -1,6 +1,7 @@
-"""What one node says of itself: versions, settings and network cards. Imports no torch.
+"""The facts that one node reads about itself: library versions, settings and network cards.
 
-All of it goes into a report that people publish, so only what is named here is read.
+All of it goes into a report that people publish, so only what is named here is read. This module must not
+import torch.
 """
 
 import dataclasses
@@ -54,17 +55,19 @@ VARIABLES = (
 
 @dataclass(frozen=True)
 class Interface:
+    """One network interface, as the kernel describes it."""
+
     name: str
     up: bool = True
-    bits_per_second: float | None = (
-        None  # what the card has negotiated; None if it is virtual or does not say
-    )
+    bits_per_second: float | None = None  # as negotiated; None if the card is virtual or does not say
     mtu: int | None = None
     enslaved: bool = False  # part of a bond or bridge, and so not to be named by itself
 
 
 @dataclass(frozen=True)
 class RdmaPort:
+    """One port of an InfiniBand, RoCE or EFA card."""
+
     name: str  # as NCCL writes it: mlx5_0:1
     active: bool
     kind: str  # InfiniBand, RoCE or EFA
@@ -73,6 +76,8 @@ class RdmaPort:
 
 @dataclass(frozen=True)
 class Node:
+    """One machine's software, settings and network hardware, and what the doctor saw it use."""
+
     host: str
     versions: dict[str, str] = field(default_factory=dict)
     environment: dict[str, str] = field(default_factory=dict)
@@ -87,7 +92,10 @@ class Node:
 
 
 def read_node(environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -> Node:
-    """What can be known before any traffic. What a system lacks or hides is left out."""
+    """Read what can be known about this machine before any traffic is sent.
+
+    Whatever the system lacks or hides is left out.
+    """
     versions = {name: version for name in LIBRARIES if (version := installed(name))}
     return Node(
         host=socket.gethostname(),
@@ -102,7 +110,10 @@ def read_node(environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -
 
 
 def bytes_sent(root: Path = Path("/")) -> dict[str, int]:
-    """The kernel's count for each interface. RDMA bypasses it."""
+    """Return the bytes that the kernel has sent through each interface.
+
+    RDMA bypasses the kernel, so its traffic is not counted.
+    """
     text = _read(root / "proc/thread-self/net/dev") or _read(root / "proc/net/dev")
     rows = (line.rpartition(":") for line in text.splitlines()[2:])
     return {name.strip(): int(counters.split()[8]) for name, _, counters in rows}
@@ -139,7 +150,10 @@ def _locked_memory_limit(root: Path) -> int | None:
 
 
 def _number(path: Path) -> float | None:
-    """The positive number that a file starts with. An unknown speed reads as -1, or cannot be read."""
+    """Return the positive number that a file starts with, or None.
+
+    The file of an unknown speed holds -1, or cannot be read.
+    """
     try:
         number = float(_read(path).partition(" ")[0])
     except ValueError:

@@ -1,4 +1,4 @@
-"""Checking the kernels against the reference, and timing them and the device."""
+"""The check of the compression kernels against the reference, and the timing of them and of the device."""
 
 import dataclasses
 
@@ -17,7 +17,10 @@ MATMUL_WIDTH = {"cpu": 512, "cuda": 8192}
 
 
 def examine_kernels(name: str, device: torch.device, effort: Effort) -> Kernels:
-    """This rank's kernels, in every mode. It involves no other rank."""
+    """Check the backend `name` against the reference in every mode, and time it.
+
+    A failure is returned and not raised. No other rank takes part.
+    """
     try:
         backend = select_backend(name, device)
         name = backend.NAME
@@ -25,13 +28,13 @@ def examine_kernels(name: str, device: torch.device, effort: Effort) -> Kernels:
             if mode.config is not None:
                 check_kernels(backend, dataclasses.replace(mode.config, backend=name), device)
         return Kernels(device.type, name, values_per_second=_codec_speed(backend, device, effort))
-    except (
-        Exception
-    ) as error:  # A compiler or driver may raise anything, and the other ranks must hear of it.
+    except Exception as error:
+        # A compiler or driver may raise anything, and the other ranks must hear of it.
         return Kernels(device.type, name, failure=str(error) or type(error).__name__)
 
 
 def matmul_flops(device: torch.device, effort: Effort) -> float:
+    """Measure the operations a second that the device reaches in a large matrix product."""
     width = MATMUL_WIDTH[device.type]
     # Every GPU has fp16, at the speed of bf16 where it has that too.
     matrix = torch.randn(
@@ -41,6 +44,7 @@ def matmul_flops(device: torch.device, effort: Effort) -> float:
 
 
 def _codec_speed(backend: Backend, device: torch.device, effort: Effort) -> float:
+    """Measure the values a second that `backend` encodes with error feedback and then decodes."""
     config, count = LoCoConfig(), TIMED_VALUES[device.type]
     wire, stored = (Format(bits, config.block_size) for bits in (config.bits, config.error_bits))
     segments = Segments([Segment(0, count)], config.block_size)
@@ -48,8 +52,8 @@ def _codec_speed(backend: Backend, device: torch.device, effort: Effort) -> floa
     message, out = wire.empty(1, segments.blocks, device=device), torch.empty_like(values)
     feedback = Feedback(stored.empty(segments.blocks, device=device).zero_(), stored, config.effective_beta)
 
-    def round_trip() -> None:
+    def encode_and_decode() -> None:
         backend.encode(values, segments, wire, message[0], feedback=feedback)
         backend.decode(message, segments, wire, out)
 
-    return count / best_seconds(round_trip, device, effort.samples)
+    return count / best_seconds(encode_and_decode, device, effort.samples)

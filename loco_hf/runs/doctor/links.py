@@ -1,7 +1,7 @@
-"""Measuring the rate and the round trip inside and between nodes. All ranks call these together.
+"""The measurement of the rate and the round trip, inside nodes and between them.
 
-A sample runs from the first start to the last end among a node's ranks, so that no delay can make a link seem
-faster than it is. The best sample is then the truest, however busy the machines are.
+A sample runs from the first start to the last end among a node's ranks, so no delay can make a link seem faster
+than it is. The best sample is therefore the truest, however busy the machines are.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,48 +25,66 @@ Ranks = Sequence[int]
 
 
 class Probe:
+    """A tool that times transfers over the cluster's links.
+
+    All ranks must call each of its methods together.
+    """
+
     def __init__(self, nodes: Sequence[Ranks], device: torch.device, effort: Effort) -> None:
         self._nodes, self._device, self._effort, self._rank = nodes, device, effort, world.rank()
         self._buffer = torch.zeros(BUFFER_BYTES[device.type] // 4, device=device)
         self._token = torch.zeros(1, device=device)
         self.bytes_sent = 0
-        """By this rank's node to other nodes."""
+        """The bytes that this rank's node has sent to other nodes."""
 
     def inside_nodes(self, timeout: timedelta) -> Links | None:
-        """What one rank sends in an all-reduce among those of its node."""
-        crowded = {number: ranks for number, ranks in enumerate(self._nodes) if len(ranks) > 1}
-        if not crowded:
+        """Measure the rate at which one rank sends in an all-reduce among the ranks of its node.
+
+        Returns None if no node has more than one rank.
+        """
+        with_several_ranks = {number: ranks for number, ranks in enumerate(self._nodes) if len(ranks) > 1}
+        if not with_several_ranks:
             return None
-        trips = self._round_trips([(ranks[0], ranks[-1]) for ranks in crowded.values()])
+        trips = self._round_trips([(ranks[0], ranks[-1]) for ranks in with_several_ranks.values()])
         group = dist.group.WORLD
         if len(self._nodes) > 1:
-            group, _ = dist.new_subgroups_by_enumeration(list(map(list, crowded.values())), timeout)
+            group, _ = dist.new_subgroups_by_enumeration(
+                list(map(list, with_several_ranks.values())), timeout
+            )
 
         def reduce(size: int) -> None:
             if group is not None:
                 for part in self._parts(size):
                     dist.all_reduce(part, group=group)
 
-        size, spans = self._sample(reduce, list(crowded.values()), self._effort.transfer_seconds / 2)
+        size, durations = self._sample(
+            reduce, list(with_several_ranks.values()), self._effort.transfer_seconds / 2
+        )
         if group is not None and len(self._nodes) > 1:
             dist.destroy_process_group(group)
         return Links.of(
             [
-                Link(number, number, 8 * size * 2 * (1 - 1 / len(ranks)) / span, trip)
-                for (number, ranks), span, trip in zip(crowded.items(), spans, trips, strict=True)
+                Link(number, number, 8 * size * 2 * (1 - 1 / len(ranks)) / duration, trip)
+                for (number, ranks), duration, trip in zip(
+                    with_several_ranks.items(), durations, trips, strict=True
+                )
             ]
         )
 
     def between_nodes(self) -> Links | None:
-        """What all ranks of each node send to the next, while that node sends nothing."""
-        links = [link for pairs in rounds(len(self._nodes)) for link in self._cross(pairs)]
+        """Measure the rate at which all ranks of each node together send to the next node.
+
+        The receiving node sends nothing meanwhile. Returns None if there is only one node.
+        """
+        links = [link for pairs in pair_batches(len(self._nodes)) for link in self._measure_pairs(pairs)]
         return Links.of(sorted(links, key=lambda link: link.source)) if links else None
 
-    def _cross(self, pairs: list[tuple[int, int]]) -> list[Link]:
-        columns = [list(zip(self._nodes[a], self._nodes[b], strict=False)) for a, b in pairs]
-        trips = self._round_trips([column[0] for column in columns])
-        own = [pair for column in columns for pair in column if self._rank in pair]
-        senders = [[sender for sender, _ in column] for column in columns]
+    def _measure_pairs(self, pairs: list[tuple[int, int]]) -> list[Link]:
+        """Measure the links between these pairs of nodes, all at the same time."""
+        rank_pairs = [list(zip(self._nodes[a], self._nodes[b], strict=False)) for a, b in pairs]
+        trips = self._round_trips([of_link[0] for of_link in rank_pairs])
+        own = [pair for of_link in rank_pairs for pair in of_link if self._rank in pair]
+        senders = [[sender for sender, _ in of_link] for of_link in rank_pairs]
         streams = sum(len(ranks) for ranks in senders if self._rank in ranks)
 
         def transfer(size: int) -> None:
@@ -76,14 +94,17 @@ class Probe:
 
         seconds = self._effort.transfer_seconds
         seconds = min(max(seconds, ROUND_TRIPS_A_SAMPLE * max(trips)), LONGEST_SAMPLE * seconds)
-        size, spans = self._sample(transfer, senders, seconds)
+        size, durations = self._sample(transfer, senders, seconds)
         return [
-            Link(source, target, 8 * size * len(ranks) / max(span - trip, span / 2), trip)
-            for (source, target), ranks, span, trip in zip(pairs, senders, spans, trips, strict=True)
+            Link(source, target, 8 * size * len(ranks) / max(duration - trip, duration / 2), trip)
+            for (source, target), ranks, duration, trip in zip(pairs, senders, durations, trips, strict=True)
         ]
 
     def _deliver(self, sender: int, receiver: int, parts: list[torch.Tensor]) -> None:
-        """A send ends when the kernel has the bytes, so the sender waits for a receipt."""
+        """Send `parts` from one rank to another, and wait until they have arrived.
+
+        A send ends as soon as the kernel has the bytes, so the sender waits for a receipt.
+        """
         if self._rank == sender:
             works = [dist.isend(part, receiver) for part in parts]
             works.append(dist.irecv(self._token, receiver))
@@ -95,6 +116,8 @@ class Probe:
             dist.send(self._token, sender)
 
     def _round_trips(self, pairs: list[tuple[int, int]]) -> list[float]:
+        """Return the shortest round trip between each pair of ranks."""
+
         def ping(count: int) -> list[float]:
             seconds = 0.0
             for pair in pairs:
@@ -126,9 +149,12 @@ class Probe:
     def _sample(
         self, move: Callable[[int], None], timed: Sequence[Ranks], seconds: float
     ) -> tuple[int, list[float]]:
-        """A size that takes the slowest of `timed` about `seconds` to `move`, and each one's best time for it."""
+        """Find a size that the slowest of `timed` needs about `seconds` to `move`.
 
-        def spans(size: int) -> list[float]:
+        Returns that size, and each one's best time for it.
+        """
+
+        def durations(size: int) -> list[float]:
             world.all_gather_object(None)
             start = now(self._device)
             move(size)
@@ -136,28 +162,32 @@ class Probe:
             return [max(times[r][1] for r in ranks) - min(times[r][0] for r in ranks) for ranks in timed]
 
         size = FIRST_BYTES
-        spans(size)  # NCCL connects at the first use.
-        best, taken = spans(size), 1
+        durations(size)  # NCCL connects at the first use.
+        best, taken = durations(size), 1
         # A slow sample may have ended the growth too soon, so the best one so far decides.
         while max(best) < 0.7 * seconds or taken < self._samples(seconds):
             if max(best) < 0.7 * seconds:
                 size = int(size * min(MOST_GROWTH, seconds / max(*best, 1e-9))) // 4 * 4
-                best, taken = spans(size), 1
+                best, taken = durations(size), 1
             else:
-                best, taken = list(map(min, best, spans(size))), taken + 1
+                best, taken = list(map(min, best, durations(size))), taken + 1
         return size, best
 
     def _samples(self, seconds: float) -> int:
-        """Fewer where a long round trip has made each one longer."""
+        """Return how many samples to take, which is fewer where a long round trip makes each one longer."""
         return max(2, round(self._effort.samples * min(1, self._effort.transfer_seconds / seconds)))
 
     def _parts(self, size: int) -> list[torch.Tensor]:
+        """Return views of the buffer that add up to `size` bytes."""
         whole, rest = divmod(size // 4, len(self._buffer))
         return [self._buffer] * whole + [self._buffer[:rest]] * bool(rest)
 
 
-def rounds(nodes: int) -> list[list[tuple[int, int]]]:
-    """Each node with the next, in rounds in which no node has two parts. So a slow link shows by itself."""
+def pair_batches(nodes: int) -> list[list[tuple[int, int]]]:
+    """Pair each node with the next, in batches in which no node appears twice.
+
+    The pairs of one batch are measured together, and a slow link then slows no other.
+    """
     pairs = [(node, (node + 1) % nodes) for node in range(nodes)] if nodes > 1 else []
     last = [pairs.pop()] if nodes % 2 and pairs else []
     return [each for each in (pairs[::2], pairs[1::2], last) if each]

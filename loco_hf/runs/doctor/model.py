@@ -1,4 +1,4 @@
-"""The small model of the trials: its size for a link, and its wrappers."""
+"""The small model that the trials train, with its size for a given link and its wrappers."""
 
 import math
 from collections.abc import Sequence
@@ -17,20 +17,25 @@ CHECKED_STEPS = 3
 ROWS = 64
 # Odd, so that shards are padded and blocks are cut short.
 NARROWEST, WIDEST = 97, {"cpu": 725, "cuda": 4001}
-# What one step of every trial together sends of a parameter, with gloo's stock collectives.
+# What one step of every trial together sends of a parameter, with gloo's own collectives.
 BITS_IN_ALL_TRIALS = 400
 LONG_ROUND_TRIP = 0.005
 
 
 @dataclass(frozen=True)
 class Shape:
+    """The size of the trials' model, and how many of its steps are timed."""
+
     width: int
     layers: int
     timed_steps: int
 
     @classmethod
     def for_link(cls, link: Links, device: torch.device, effort: Effort) -> "Shape":
-        """As large as `link` can carry in the time. Each layer and step also costs several round trips."""
+        """Choose the largest model whose trials `link` can carry in the time that `effort` allows.
+
+        Each layer and step also costs several round trips, so a link with a long one gets fewer of both.
+        """
         brief = link.round_trip_seconds > LONG_ROUND_TRIP or effort.rough
         layers, timed_steps = (2, 1) if brief else (4, effort.timed_steps)
         bits = link.bits_per_second * effort.traffic_seconds / (CHECKED_STEPS + timed_steps)
@@ -39,10 +44,13 @@ class Shape:
 
     @property
     def parameters(self) -> int:
+        """Return the number of weights and biases in a model of this shape."""
         return self.layers * (self.width + 1) * self.width
 
 
 class Layer(nn.Module):
+    """A square linear layer with a tanh, initialized from the given generator."""
+
     def __init__(self, width: int, generator: torch.Generator) -> None:
         super().__init__()
         self.weight, self.bias = (
@@ -51,24 +59,31 @@ class Layer(nn.Module):
         )
 
     def forward(self, rows: Tensor) -> Tensor:
+        """Apply the layer to a batch of rows, computing in fp32."""
         # In fp32, since many CPUs take far longer in bf16. What is gathered and reduced stays bf16.
         return nn.functional.linear(rows, self.weight.float(), self.bias.float()).tanh()
 
 
 class Stack(nn.Module):
+    """A stack of layers that has the same initial weights on every rank and in every trial."""
+
     def __init__(self, shape: Shape, device: torch.device) -> None:
         super().__init__()
         generator = torch.Generator(device).manual_seed(0)
         self.layers = nn.ModuleList(Layer(shape.width, generator) for _ in range(shape.layers))
 
     def forward(self, rows: Tensor) -> Tensor:
+        """Pass a batch of rows through each layer in turn."""
         for layer in self.layers:
             rows = layer(rows)
         return rows
 
 
 def meshes(nodes: Sequence[Sequence[int]], device: torch.device) -> dict[str, DeviceMesh | None]:
-    """The wrappers that this launch can try, each with its mesh."""
+    """Return the wrappers that these nodes can try, each with its device mesh.
+
+    DDP has None for a mesh. HSDP needs several nodes of equal size, each with several ranks.
+    """
     assert dist.group.WORLD is not None
     found = {"FSDP2": DeviceMesh.from_group(dist.group.WORLD, device.type), "DDP": None}
     sizes, ranks = set(map(len, nodes)), [rank for node in nodes for rank in node]
@@ -78,7 +93,7 @@ def meshes(nodes: Sequence[Sequence[int]], device: torch.device) -> dict[str, De
 
 
 def wrapped(shape: Shape, mesh: DeviceMesh | None, device: torch.device) -> nn.Module:
-    """The same weights every time: sharded over `mesh`, or without one under DDP."""
+    """Build a fresh model, sharded over `mesh`, or wrapped in DDP if that is None."""
     model = Stack(shape, device)
     if mesh is None:
         return nn.parallel.DistributedDataParallel(model, [device] if device.type == "cuda" else None)

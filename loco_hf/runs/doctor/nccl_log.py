@@ -1,4 +1,4 @@
-"""What NCCL chose, which it tells only in its log."""
+"""A reader for NCCL's debug log, which is the only place where NCCL says what network it chose."""
 
 import dataclasses
 import re
@@ -11,6 +11,8 @@ _MOST_WARNINGS, _LONGEST_WARNING = 5, 300
 
 @dataclass(frozen=True)
 class NcclLog:
+    """The network, the cards and the transports that NCCL chose, and its last warnings."""
+
     network: str | None = None  # Socket, IB, or a plugin's name
     socket_interfaces: tuple[str, ...] = ()
     rdma_ports: tuple[str, ...] = ()
@@ -26,6 +28,7 @@ def direct_to(path: Path, environ: MutableMapping[str, str]) -> None:
 
 
 def read(path: Path) -> NcclLog | None:
+    """Parse the log at `path`, or return None if NCCL wrote none."""
     try:
         return parse(path.read_text(encoding="utf-8", errors="replace"))
     except OSError:
@@ -33,26 +36,28 @@ def read(path: Path) -> NcclLog | None:
 
 
 def parse(text: str) -> NcclLog:
+    """Extract NCCL's choices from the text of its log, ignoring any line that is not known."""
+
     def devices(transport: str, name: str) -> tuple[str, ...]:
         lines = " ".join(re.findall(rf"NET/{transport} ?: Using (.*)", text))
         return tuple(dict.fromkeys(re.findall(rf"\[\d+\]({name})", lines)))
 
     networks = re.findall(r"NCCL INFO Using network (.*\S)", text)
-    routes = re.findall(r"NCCL INFO Channel .* via (\S.*)", text)
+    connections = re.findall(r"NCCL INFO Channel .* via (\S.*)", text)
     warnings = dict.fromkeys(line[:_LONGEST_WARNING] for line in re.findall(r"NCCL WARN (.*\S)", text))
     return NcclLog(
         network=networks[-1] if networks else None,
         socket_interfaces=devices("Socket", r"[^:\s]+"),
         rdma_ports=devices("IB", r"[^:\s]+:\d+"),
-        transports=tuple(sorted({re.split(r"[/\s]", route)[0] for route in routes})),
-        gpu_direct=any("GDRDMA" in route for route in routes),
+        transports=tuple(sorted({re.split(r"[/\s]", connection)[0] for connection in connections})),
+        gpu_direct=any("GDRDMA" in connection for connection in connections),
         lacks_verbs=bool(re.search(r"(Failed to|Could not) open libibverbs", text)),
         warnings=tuple(warnings)[-_MOST_WARNINGS:],
     )
 
 
 def joined(logs: Sequence[NcclLog | None]) -> NcclLog | None:
-    """One node's log from its ranks', which see the same cards but make different connections."""
+    """Merge the logs of one node's ranks, which see the same cards but make different connections."""
     if not (found := [log for log in logs if log is not None]):
         return None
     return dataclasses.replace(

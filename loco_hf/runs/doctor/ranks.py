@@ -1,4 +1,4 @@
-"""Finding this process's rank and device, and joining the others."""
+"""The start of a doctor's process: finding its rank and its device, and joining the process group."""
 
 import os
 from collections.abc import MutableMapping
@@ -17,14 +17,17 @@ _LAUNCHERS = (
 
 
 def is_launched(environ: MutableMapping[str, str] = os.environ) -> bool:
-    """Whether this process is one rank of a launch. Under srun or mpirun it is given torch's variables."""
+    """Return whether a launcher started this process as one of its ranks.
+
+    Under srun or mpirun, this also copies the launcher's variables to the names that torch reads.
+    """
     if is_worker(environ):
         return True
     for rank, size, local in _LAUNCHERS:
         if environ.get(size, "").isdigit() and int(environ[size]) > 1:
             if missing := [name for name in (rank, "MASTER_ADDR") if not environ.get(name)]:
                 raise LoCoError(
-                    f"{size} is {environ[size]}, but without {' and '.join(missing)} the processes cannot meet. "
+                    f"{size} is {environ[size]}, but without {' and '.join(missing)} the processes cannot connect. "
                     "Export MASTER_ADDR, the first node's address, or start `torchrun -m loco_hf.doctor` on each node."
                 )
             environ.update(RANK=environ[rank], WORLD_SIZE=environ[size], LOCAL_RANK=environ.get(local, "0"))
@@ -34,13 +37,14 @@ def is_launched(environ: MutableMapping[str, str] = os.environ) -> bool:
 
 
 def gpu_count() -> int:
+    """Return how many GPUs this process can see, or 0 if CUDA is not available."""
     import torch
 
     return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
 
 def own_gpu(gpus: int) -> int | None:
-    """The index of this rank's GPU; None for the CPU, as `loco train` would choose."""
+    """Return the index of this rank's GPU, or None if it runs on the CPU, as `loco train` would choose."""
     here = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     if 1 < gpus < here:
         raise LoCoError(f"{here} processes on this machine, but {gpus} GPUs. Start one for each GPU.")
@@ -49,7 +53,11 @@ def own_gpu(gpus: int) -> int | None:
 
 
 def join(backend: str, timeout: timedelta) -> None:
-    """Start the process group, unless the ranks disagree on its kind and so would wait for each other forever."""
+    """Start the default process group.
+
+    Raises LoCoError if only some ranks have a GPU, since they would choose different backends and wait for each
+    other forever.
+    """
     import torch.distributed as dist
 
     store, rank, size = next(dist.rendezvous("env://", timeout=timeout))

@@ -1,4 +1,7 @@
-"""What the doctor finds. The fields' names are the JSON's keys. Imports no torch."""
+"""The doctor's report and its parts.
+
+The names of the fields are the keys of the JSON output. This module must not import torch.
+"""
 
 import dataclasses
 import json
@@ -13,7 +16,10 @@ JSON_VERSION = 1
 
 @dataclass(frozen=True)
 class Link:
-    """From one node to another, or among the ranks of one. Nodes are numbered as in `Report.nodes`."""
+    """One measured link: from one node to another, or among the ranks of one node.
+
+    Nodes are numbered as in `Report.nodes`.
+    """
 
     source: int
     target: int
@@ -23,7 +29,7 @@ class Link:
 
 @dataclass(frozen=True)
 class Links:
-    """The slowest rate and the longest round trip, since every step waits for those."""
+    """A set of measured links, with the slowest rate and the longest round trip, which every step waits for."""
 
     bits_per_second: float
     round_trip_seconds: float
@@ -31,13 +37,14 @@ class Links:
 
     @classmethod
     def of(cls, links: list[Link]) -> "Links":
+        """Summarize `links` by the worst rate and round trip among them."""
         rate = min(link.bits_per_second for link in links)
         return cls(rate, max(link.round_trip_seconds for link in links), tuple(links))
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A likely cause of slowness or trouble. It does not fail the run."""
+    """A warning about a likely cause of slowness or trouble, which does not fail the run."""
 
     code: str
     text: str
@@ -46,6 +53,8 @@ class Finding:
 
 @dataclass(frozen=True)
 class Kernels:
+    """The result of checking and timing one backend's kernels on one kind of device."""
+
     device: str
     backend: str
     failure: str | None = None
@@ -54,7 +63,10 @@ class Kernels:
 
 @dataclass(frozen=True)
 class Trial:
-    """One mode under one wrapper. Errors are relative to stock's result, on the worst rank."""
+    """The result of training briefly with one mode under one wrapper.
+
+    Errors are relative to the run without LoCo, and are those of the worst rank.
+    """
 
     wrapper: str
     mode: str
@@ -79,7 +91,10 @@ class Setting:
 
 @dataclass
 class Report:
-    """Filled in as the doctor goes, so that a run that is stopped still leaves what it had found."""
+    """Everything that the doctor has found so far.
+
+    It is filled in stage by stage, so that a run that is stopped still leaves what it had found.
+    """
 
     unfinished: str | None = "starting"  # the stage that is running, or that was when the run stopped
     failures: list[str] = field(default_factory=list)
@@ -99,9 +114,12 @@ class Report:
 
     @property
     def passed(self) -> bool:
+        """Return whether every stage finished and no check failed."""
         return self.unfinished is None and not self.failures
 
     def as_json(self) -> str:
+        """Write the report as JSON, with null for any number that is not finite."""
+
         def plain(items: list[tuple[str, Any]]) -> dict[str, Any]:  # JSON has no NaN.
             return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in items}
 
@@ -110,6 +128,7 @@ class Report:
 
 
 def format_rate(bits_per_second: float) -> str:
+    """Write a rate in Mbit/s or Gbit/s, to about three digits."""
     unit, size = ("Gbit/s", 1e9) if bits_per_second >= 1e9 else ("Mbit/s", 1e6)
     scaled = bits_per_second / size
     return f"{scaled:,.0f} {unit}" if scaled >= 100 else f"{scaled:.3g} {unit}"

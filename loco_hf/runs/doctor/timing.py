@@ -1,4 +1,4 @@
-"""Timing work on a device."""
+"""Clocks for timing work that runs on a device."""
 
 import time
 from collections.abc import Callable
@@ -7,17 +7,23 @@ import torch
 
 
 def now(device: torch.device) -> float:
-    """The time once the device is idle, on a clock that the processes of one machine share."""
+    """Wait until the device is idle, and return the time.
+
+    The processes of one machine all read the same clock, so their times can be compared.
+    """
     if device.type == "cuda":
         torch.cuda.synchronize(device)
     return time.monotonic()
 
 
 def best_seconds(work: Callable[[], object], device: torch.device, samples: int) -> float:
-    """Other load can only slow a sample down. The first is also the warm-up."""
-    spans = []
+    """Run `work` once to warm up and `samples` times more, and return its shortest time.
+
+    The shortest is the truest, because other load can only slow a sample down.
+    """
+    durations = []
     for _ in range(1 + samples):
         start = now(device)
         work()
-        spans.append(now(device) - start)
-    return max(min(spans), 1e-9)
+        durations.append(now(device) - start)
+    return max(min(durations), 1e-9)

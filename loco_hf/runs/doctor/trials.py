@@ -1,4 +1,7 @@
-"""Each mode against stock, on the small model. All ranks run each trial together."""
+"""The trials, which train a small model in each mode and compare it with a run without LoCo.
+
+All ranks must run each trial together.
+"""
 
 import contextlib
 import dataclasses
@@ -16,7 +19,7 @@ from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.plugin import LoCoPlugin
-from loco_hf.runs.cost.modes import MODES
+from loco_hf.runs.cost.modes import MODES, WITHOUT_LOCO
 from loco_hf.runs.doctor.model import CHECKED_STEPS, ROWS, Shape, wrapped
 from loco_hf.runs.doctor.results import Trial
 from loco_hf.runs.doctor.timing import now
@@ -26,13 +29,13 @@ from loco_hf.runs.doctor.timing import now
 GRADIENT_LIMITS = {16: (0.01, 0.01), 4: (0.2, 0.25), 2: (0.5, 0.65), 1: (0.7, 0.9)}
 BF16_ROUNDING = 2**-8
 EXACT_OUTPUT_LIMIT, ROUNDED_OUTPUT_LIMIT = 0.005, 0.06
-# A step moves each weight by this share of a typical one, so that stale weights are far beyond those limits.
-STEP_SHARE = 0.1
+# A step moves each weight by this fraction of a typical one, so that stale weights are far beyond those limits.
+STEP_FRACTION = 0.1
 
 
 @dataclass
 class Run:
-    """This rank's outputs and its part of the gradients, in each checked step."""
+    """The record of one short training run on this rank: each checked step's outputs and gradients, and step times."""
 
     outputs: list[Tensor] = field(default_factory=list)
     gradients: list[list[Tensor]] = field(default_factory=list)
@@ -40,7 +43,10 @@ class Run:
 
 
 def modes_for(wrapper: str, asked: LoCoConfig) -> dict[str, LoCoConfig]:
-    """With the kernels and the route of `asked`. bits=16 comes first: it must match stock, so it shows the most."""
+    """Return the modes to try under `wrapper`, each with the backend and the topology of `asked`.
+
+    `bits=16` comes first. It must match the run without LoCo almost exactly, so it shows the most.
+    """
     configs = {"bits=16": LoCoConfig(bits=16)} | {name: mode.config for name, mode in MODES.items()}
     return {
         name: dataclasses.replace(config, backend=asked.backend, topology=asked.topology)
@@ -49,19 +55,24 @@ def modes_for(wrapper: str, asked: LoCoConfig) -> dict[str, LoCoConfig]:
     }
 
 
-class Bench:
-    """One wrapper. `stock` comes first, and every mode is compared with it."""
+class WrapperTrials:
+    """The trials under one wrapper.
+
+    Call `try_without_loco` first, since every mode is compared with that run.
+    """
 
     def __init__(self, wrapper: str, mesh: DeviceMesh | None, shape: Shape, device: torch.device) -> None:
         self._wrapper, self._mesh, self._shape, self._device = wrapper, mesh, shape, device
-        self._stock: Run | None = None
+        self._baseline: Run | None = None
 
-    def stock(self) -> Trial:
-        self._stock = self._train(*self._build())
-        return Trial(self._wrapper, "stock", step_seconds=_best_step(self._stock))
+    def try_without_loco(self) -> Trial:
+        """Train without LoCo, and keep the run as the baseline."""
+        self._baseline = self._train(*self._build())
+        return Trial(self._wrapper, WITHOUT_LOCO, step_seconds=_best_step(self._baseline))
 
-    def mode(self, name: str, config: LoCoConfig) -> Trial:
-        assert self._stock is not None
+    def try_mode(self, name: str, config: LoCoConfig) -> Trial:
+        """Train with `config`, and check its outputs and gradients against the baseline's."""
+        assert self._baseline is not None
         model, optimizer = self._build()
         plugin, refusal = LoCoPlugin(config), None
         try:
@@ -76,12 +87,12 @@ class Bench:
             return Trial(self._wrapper, name, refusal)
         plugin.remove()
 
-        errors = _error(_summed(run), _summed(self._stock)), _error(run.outputs, self._stock.outputs)
+        errors = _error(_summed(run), _summed(self._baseline)), _error(run.outputs, self._baseline.outputs)
         gradients, outputs, sent = zip(
             *world.all_gather_object((*errors, stats["loco/bytes_sent"])), strict=True
         )
         limit = GRADIENT_LIMITS[config.bits][self._wrapper != "FSDP2"]
-        limit += BF16_ROUNDING * math.sqrt(world.size())  # Stock rounds its sum at each rank.
+        limit += BF16_ROUNDING * math.sqrt(world.size())  # The baseline rounds at each rank.
         output_limit = ROUNDED_OUTPUT_LIMIT if config.weight_bits else EXACT_OUTPUT_LIMIT
         failure = _beyond("outputs", outputs, output_limit) or _beyond("gradients", gradients, limit)
         if not any(sent):
@@ -91,7 +102,7 @@ class Bench:
 
     def _build(self) -> tuple[nn.Module, torch.optim.Optimizer]:
         model = wrapped(self._shape, self._mesh, self._device)
-        return model, torch.optim.Adam(model.parameters(), STEP_SHARE / math.sqrt(self._shape.width))
+        return model, torch.optim.Adam(model.parameters(), STEP_FRACTION / math.sqrt(self._shape.width))
 
     def _train(self, model: nn.Module, optimizer: torch.optim.Optimizer) -> Run:
         run, device = Run(), self._device
@@ -107,9 +118,9 @@ class Bench:
                 gradients = [_own_gradient(parameter) for parameter in model.parameters()]
                 run.outputs.append(outputs.detach())
                 run.gradients.append([gradient.clone() for gradient in gradients])
-                if self._stock is not None:
-                    # Every run takes stock's steps, so that the next gradients are of the same weights.
-                    for gradient, exact in zip(gradients, self._stock.gradients[step], strict=True):
+                if self._baseline is not None:
+                    # Every run takes the baseline's steps, so that the next gradients are of the same weights.
+                    for gradient, exact in zip(gradients, self._baseline.gradients[step], strict=True):
                         gradient.copy_(exact)
             optimizer.step()
             optimizer.zero_grad()
@@ -125,11 +136,15 @@ def _own_gradient(parameter: Tensor) -> Tensor:
 
 
 def _summed(run: Run) -> list[Tensor]:
-    """Feedback makes up for a step's rounding in the next, so the sum tests it too."""
+    """Sum each gradient over the checked steps.
+
+    Error feedback makes up for one step's rounding in the next, so the sum tests the feedback too.
+    """
     return [torch.stack(steps).sum(dim=0) for steps in zip(*run.gradients, strict=True)]
 
 
 def _error(found: Sequence[Tensor], exact: Sequence[Tensor]) -> float:
+    """Return the relative L2 error of `found`, or infinity if it is not a number."""
     ours, theirs = (torch.cat([each.flatten() for each in side]) for side in (found, exact))
     # With more ranks than rows, a rank may hold nothing.
     error = ((ours - theirs).norm() / theirs.norm()).item() if len(theirs) else 0.0
@@ -137,13 +152,18 @@ def _error(found: Sequence[Tensor], exact: Sequence[Tensor]) -> float:
 
 
 def _beyond(what: str, by_rank: Sequence[float], limit: float) -> str | None:
+    """Describe the worst rank's error if it is over `limit`, or else return None."""
     worst = max(by_rank)
     if worst <= limit:
         return None
-    off = f"{worst:.1%} off stock's, and the limit is {limit:.1%}" if math.isfinite(worst) else "not finite"
+    off = (
+        f"{worst:.1%} off those without LoCo, and the limit is {limit:.1%}"
+        if math.isfinite(worst)
+        else "not finite"
+    )
     return f"On rank {by_rank.index(worst)} the {what} are {off}."
 
 
 def _best_step(run: Run) -> float:
-    """A step lasts until its slowest rank is done."""
+    """Return the time of the fastest step, where each step lasts until its slowest rank is done."""
     return min(map(max, zip(*world.all_gather_object(run.step_seconds), strict=True)))

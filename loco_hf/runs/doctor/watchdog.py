@@ -1,4 +1,4 @@
-"""Ending a process that is stuck inside a collective, where no exception can reach it."""
+"""A deadline that ends a process even inside a collective, where no exception can reach it."""
 
 import faulthandler
 import os
@@ -7,16 +7,17 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-LAST_WORDS_SECONDS = 15
+# How long `on_timeout` may take before the process is ended without it.
+GRACE_SECONDS = 15
 
 
 @contextmanager
-def deadline(seconds: float, last_words: Callable[[], None]) -> Iterator[None]:
-    """If the block takes longer, call `last_words` on another thread and exit with status 1."""
+def deadline(seconds: float, on_timeout: Callable[[], None]) -> Iterator[None]:
+    """Call `on_timeout` on another thread and exit with status 1, if the block takes longer than `seconds`."""
 
     def stop() -> None:
         try:
-            last_words()
+            on_timeout()
             sys.stderr.flush()
         finally:
             os._exit(1)
@@ -25,7 +26,7 @@ def deadline(seconds: float, last_words: Callable[[], None]) -> Iterator[None]:
     timer.daemon = True
     timer.start()
     # A call that keeps the interpreter's lock would starve the timer. This one needs no lock.
-    faulthandler.dump_traceback_later(seconds + LAST_WORDS_SECONDS, exit=True, file=2)
+    faulthandler.dump_traceback_later(seconds + GRACE_SECONDS, exit=True, file=2)
     try:
         yield
     finally:

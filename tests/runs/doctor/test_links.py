@@ -4,7 +4,7 @@ import pytest
 
 from loco_hf.runs.doctor import facts
 from loco_hf.runs.doctor.effort import FULL, QUICK
-from loco_hf.runs.doctor.links import Probe, rounds
+from loco_hf.runs.doctor.links import Probe, pair_batches
 from loco_hf.runs.doctor.model import BITS_IN_ALL_TRIALS, CHECKED_STEPS, Shape
 from loco_hf.runs.doctor.results import Links
 from tests.links import bytes_across, run_on_two_hosts
@@ -13,9 +13,9 @@ from tests.workers import device, run_ranks
 
 @pytest.mark.parametrize("nodes", range(1, 8))
 def test_each_node_sends_once_and_is_in_one_pair_at_a_time(nodes):
-    for pairs in rounds(nodes):
+    for pairs in pair_batches(nodes):
         assert len({node for pair in pairs for node in pair}) == 2 * len(pairs)
-    senders = sorted(source for pairs in rounds(nodes) for source, _ in pairs)
+    senders = sorted(source for pairs in pair_batches(nodes) for source, _ in pairs)
     assert senders == (list(range(nodes)) if nodes > 1 else [])
 
 
