@@ -143,7 +143,8 @@ def run(args: argparse.Namespace) -> int:
         plan.as_given  # noqa: B018 - It refuses a job that contradicts itself, before the search begins.
     except ValueError as error:
         raise LoCoError(str(error)) from error
-    launch = plan.recommended and launch_for(plan.recommended, args.script, on_cpu=args.device == "cpu")
+    best = plan.recommended
+    launch = launch_for(best, args.script, on_cpu=args.device == "cpu") if best else None
     print((plan_as_json if args.json else plan_as_text)(plan, launch))
     return 0
 

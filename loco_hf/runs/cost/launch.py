@@ -61,8 +61,9 @@ def _config(setup: Setup) -> str:
         lines += [
             "deepspeed_config:",
             "  zero_stage: 1",
-            f"  gradient_accumulation_steps: {setup.job.accumulation}",
             "  deepspeed_multinode_launcher: standard",
+            "  gradient_accumulation_steps: auto",
+            "  gradient_clipping: auto",
         ]
     return "\n".join(lines) + "\n"
 

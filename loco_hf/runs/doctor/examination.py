@@ -130,6 +130,8 @@ class Examination:
             report.between_nodes = probe.between_nodes()
             sent = {name: count - before.get(name, count) for name, count in facts.bytes_sent().items()}
             carried = [name for name in sent if 0 < CARRIED_FRACTION * probe.bytes_sent <= sent[name]]
+            # Beside a small probe, what a node's own ranks say to each other could pass for it.
+            carried = [name for name in carried if name != "lo"] or carried
             self._node = dataclasses.replace(self._node, carried_by=tuple(carried))
             self._gather_nodes()
             trusted = None if report.quick else report.between_nodes

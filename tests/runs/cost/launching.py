@@ -24,6 +24,7 @@ REPORT = """
         "reshards": getattr(getattr(state, "fsdp_plugin", None), "reshard_after_forward", None),
         "mesh": getattr(getattr(model.model.norm.weight, "device_mesh", None), "shape", None),
         "zero": state.deepspeed_plugin and state.deepspeed_plugin.zero_stage,
+        "clipping": state.deepspeed_plugin and trainer.model_wrapped.gradient_clipping(),
         "steps": trainer.state.global_step,
     }
     if accelerator.is_main_process:
@@ -75,7 +76,7 @@ def read_launch(command, folder):
 def train_forked(command, folder):
     """Train on forked ranks, which stand in for the launcher's. Return the output and the script's report."""
     args, variables = read_launch(command, folder)
-    arguments = [*["-m"] * args.module, args.training_script, *args.training_script_args, *OPTIONS]
+    arguments = [*["-m"] * bool(args.module), args.training_script, *args.training_script_args, *OPTIONS]
     layout = {"world": args.num_processes, "per_node": args.num_processes // args.num_machines}
     results = run_ranks(_run_as_python, arguments, variables, folder, join=False, timeout=240, **layout)
     assert not (folder / "hacked").exists()
