@@ -55,7 +55,8 @@ def test_two_hosts_pass_every_mode(tmp_path):
     assert trials["FSDP2", "weight_bits=4"]["output_error"] > trials["FSDP2", "default"]["output_error"]
     assert report["quick"] and "the rates are rough" in statuses.output[0]
     assert "s3cret" not in path.read_text()
-    assert statuses.output[0].splitlines()[-1].startswith("Setting   under FSDP2, ")
+    entries = [line for line in statuses.output[0].splitlines() if not line.startswith(" ")]
+    assert entries[-1].startswith("Setting   under FSDP2, ")
     assert "One machine cannot" not in statuses.output[0] and "Passed" not in statuses.output[1]
 
 

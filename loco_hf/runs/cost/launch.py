@@ -96,6 +96,8 @@ def _notes(setup: Setup, on_cpu: bool) -> list[str]:
             f"Run the command on every node, with --machine_rank from 0 to {cluster.nodes - 1}, "
             "and the first node's address for FIRST_NODE."
         )
+    if job.sync_each_batch:
+        notes.append("The Trainer of Transformers 4.57 ignores sync_each_batch, and then needs more memory.")
     if job.sharding == "optimizer":
         notes.append("It needs DeepSpeed, which overlaps less communication than this projection assumes.")
     elif job.sharding == "ddp":

@@ -34,7 +34,7 @@ def test_the_documented_error_of_the_planned_latency_is_current():
         assert told in page("reference/planning.md")
 
 
-def test_the_prediction_sees_only_stocks_unshaped_step():
+def test_the_prediction_sees_only_the_baselines_unshaped_step():
     runs = {
         name: {**run, "links": run["links"][:1] if results.baseline_of(name) == name else []}
         for name, run in SPEED.runs.items()

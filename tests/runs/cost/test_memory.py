@@ -41,7 +41,7 @@ LORA_VALUES_A_RANK = 32 * 2 * (4096 + 4096)  # Llama-2-7B's query and value proj
         ({"sharding": "ddp", "trainable": 1e8}, 0.9 * 2 + 0.1 * 22),
     ],
 )
-def test_stock_worked_by_hand(job, gigabytes):
+def test_memory_without_loco_worked_by_hand(job, gigabytes):
     job = Job(1e9, 1, activation_bytes=3e9, layers=8, **job)
     assert estimate(job, Cluster(2, 8, 1e9), None).total == pytest.approx((gigabytes + 3) * 1e9)
 
@@ -56,7 +56,7 @@ def test_loco_adds_its_state_and_bounded_temporaries_but_nothing_to_one_process(
 
 
 def test_the_sum_in_the_node_may_take_half_of_what_is_left():
-    # Stock's state takes 8 GB, the error 1.03125 and the temporaries 1; the sum takes 4.
+    # The training state takes 8 GB, the error 1.03125 and the temporaries 1; the sum takes 4.
     job = Job(8e9, 1, accumulation=4, sync_each_batch=True)
     roomy, tight = (
         predict(job, Cluster(2, 8, 1e9, gpu_memory=memory), RUNTIMES["gpu"], DEFAULT)

@@ -57,7 +57,7 @@ def test_traffic_of_other_jobs(config, job, expected):
     assert bits(config, **job) == pytest.approx(expected)
 
 
-def test_gloo_doubles_only_stocks_reduce_scatter():
+def test_gloo_doubles_only_its_own_reduce_scatter():
     gloo = {"runtime": RUNTIMES["cpu"], "sharding": "no-reshard"}
     assert bits(None, **gloo) == pytest.approx(48)
     assert bits(LoCoConfig(bits=16), **gloo) == pytest.approx(32)
