@@ -8,7 +8,7 @@ import pytest
 
 from tests.docs import pages, snippets
 from tests.docs.parsing import parse
-from tests.docs.running import furnish, run_command
+from tests.docs.running import furnish, furnish_runs, run_command
 from tests.workers import run_ranks
 
 
@@ -97,14 +97,28 @@ EXAMPLES = {
         "accelerate launch": Runs(TRAINED),
     },
     "docs/guides/data.md": {"--data tickets": Runs(), "--data.prompt_template": Runs()},
+    "docs/guides/export.md": {
+        "runs/mine": Runs(),
+        "--base": Runs("Wrote a whole model"),
+        "--dtype": Runs("Merging the adapter ... Wrote a whole model"),
+        "--adapter-only": Runs("Wrote an adapter"),
+    },
     "docs/guides/evaluation.md": {
+        "runs/mine --data": Runs(),
+        "--base": Runs("before training after training"),
+        "piqa": Parsed("The tasks' data is on the Hub."),
+        "--suite": Parsed("The tasks' data is on the Hub."),
+        "gsm8k_local": Runs("strict-match ... Results: runs/mine/eval/"),
+    },
+    "docs/guides/report.md": {
+        "loco report runs/mine": Runs(),
         "--output_dir runs/loco": Runs(TRAINED),
         "--baseline": Runs("uncompressed gradients ... Trained 2 steps"),
-        "loco eval runs/loco": Runs("Results: ...runs/loco/eval/"),
-        "loco eval runs/16-bit": Runs("Results: ...runs/16-bit/eval/"),
-        "loco report": Runs("against 16-bit ... gsm8k_local ... Wrote report/report.md and report/loss.png"),
-        "num_fewshot": Parsed("The tasks' data is on the Hub."),
-        "lm_eval --model": Parsed("The tasks' data is on the Hub."),
+        "loco eval runs/loco": Runs("Results: runs/loco/eval/"),
+        "loco eval runs/16-bit": Runs("Results: runs/16-bit/eval/"),
+        "loco report runs/16-bit": Runs(
+            "held-out loss against 16-bit ... compression ... speed against 16-bit ... test.jsonl: loss"
+        ),
     },
 }
 
@@ -130,6 +144,8 @@ def blocks(frameworks):
 def run_block(runs, folder):
     """Run a block's examples in order, in one folder."""
     furnish(folder)
+    if re.match("loco (export|eval|report)", runs[0][0].text):
+        furnish_runs(folder)
     for example, how in runs:
         command = parse(example, folder)
         if how.inside:

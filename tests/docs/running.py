@@ -13,8 +13,10 @@ import datasets
 import yaml
 
 from loco_hf import cli
+from loco_hf.runs.training.record import RunRecord, write_record
 from tests.environments.launch import PROGRAMS, TRAINING, flags
 from tests.runs import shrunk
+from tests.runs.evaluation.support import save_adapter
 from tests.workers import ROOT, run_ranks
 
 MOST_PER_NODE = 2
@@ -48,6 +50,18 @@ def furnish(folder):
         "use_cpu": True,
     }
     (folder / "sft.yaml").write_text(yaml.safe_dump(SHORT | sft))
+
+
+def furnish_runs(folder):
+    """Write the trained runs that the pages on export and scoring begin with."""
+    mine, own, base = folder / "runs/mine", folder / "runs/own/checkpoint-500", folder / "model"
+    shutil.copytree(base, mine)
+    shutil.copytree(base, mine / "checkpoint-500")
+    recipe = {"model_name_or_path": "model", "data": {"path": "mine.csv"}, "lora": None, "loco": {}}
+    write_record(RunRecord("mine", recipe, False, 2, 500, 1000, 1.0, 1.0, 1.0, 2.0), mine)
+    own.mkdir(parents=True)
+    shutil.copy(base / "model.safetensors", own)
+    save_adapter(base, folder / "runs/lora")
 
 
 def run_command(command, folder):

@@ -106,17 +106,19 @@ def _draw_curves(axes: Any, curves: list[Curve], last_step: int) -> dict[int, An
 
 
 def _write_values(axes: Any, curves: list[Curve], last_step: int) -> None:
-    """Write the values above their points, since points that agree hide each other."""
+    """Write the values beside their points, since points that agree hide each other."""
     axes.margins(y=0.08 + 0.07 * len(curves))
     for step in {step for curve in curves for step in curve}:
         values = {index: curve[step] for index, curve in enumerate(curves) if step in curve}
+        # A loss mostly falls, so its line leaves room above the first point and below the last.
+        early = step < last_step / 2
         for place, (index, loss) in enumerate(values.items()):
             axes.annotate(
                 f"{loss:.4f}",
-                (step, max(values.values())),
-                xytext=(0, 11 * (len(values) - place)),
+                (step, (max if early else min)(values.values())),
+                xytext=(0, 11 * (len(values) - place if early else -1 - place)),
                 textcoords="offset points",
-                ha="left" if step < last_step / 2 else "right",
+                ha="left" if early else "right",
                 va="center",
                 color=f"C{index % 10}",
                 fontsize=9,

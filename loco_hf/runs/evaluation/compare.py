@@ -103,7 +103,9 @@ def score_table(runs: Sequence[Run]) -> list[list[str]]:
             key = (score.task, metric_label(score.metric), shots, str(score.rows or ABSENT))
             lines.setdefault(key, [ABSENT] * len(columns))[column] = format_score(score)
     rows = [[f"{task}: {metric}", *rest, *cells] for (task, metric, *rest), cells in sorted(lines.items())]
-    return [["task", "shots", "rows", *(name for name, _ in columns)], *rows] if rows else []
+    table = [["task", "shots", "rows", *(name for name, _ in columns)], *rows] if rows else []
+    has_shots = any(row[1] != ABSENT for row in rows)  # The scores of a data file have none.
+    return table if has_shots else [[row[0], *row[2:]] for row in table]
 
 
 def papers_of(runs: Sequence[Run]) -> list[tuple[PaperRun, list[Run]]]:

@@ -1,6 +1,7 @@
 """The rows of a local task, which lm-eval gets by calling `load_splits`."""
 
 import json
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -46,13 +47,14 @@ def _load(path: Path, columns: list[str], scorable: dict[str, str] | None = None
 
 def _task_rows(path: Path, columns: list[str]) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield each row with its place. Chats and other pairs become rows of `question` and `answer`."""
+    tally = Tally()
     for row in read_rows(path):
         has_columns = set(columns) <= {str(name).strip().lower() for name in row.values}
         if has_columns or sorted(columns) != ["answer", "question"]:
             yield row
             continue
         try:
-            examples = list(read_examples([row], DataSpec(str(path)), Tally(), _refuse))
+            examples = list(read_examples([row], DataSpec(str(path)), tally, _refuse))
         except BadRow:
             raise
         except LoCoError:  # Its advice is for training, so `_clean` names the missing column.
@@ -61,6 +63,8 @@ def _task_rows(path: Path, columns: list[str]) -> Iterator[tuple[str, dict[str, 
         for example in examples:
             for pair in _questions(example) if example.messages else [row.values]:
                 yield row.origin, pair
+    for note in Tally(events=tally.events).notes():
+        logging.getLogger(__name__).warning(note)
 
 
 def _refuse(error: BadRow) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,21 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 from loco_hf.errors import LoCoError
 from loco_hf.runs.export.adapter import PEFT_PREFIX
 from loco_hf.runs.export.origin import run_folders
-from loco_hf.runs.export.source import ADAPTER_CONFIG, ModelSource
+from loco_hf.runs.export.source import ModelSource, no_adapter_config
 from loco_hf.runs.export.weights import Tensors, check_all_loaded, explained, read_weights
 from loco_hf.runs.files.hub import check_reachable
 from loco_hf.runs.files.text import read_text
 
 GENERATION_CONFIG = "generation_config.json"
+_AUTO_CLASSES = {  # by peft's `task_type`
+    "CAUSAL_LM": "AutoModelForCausalLM",
+    "SEQ_2_SEQ_LM": "AutoModelForSeq2SeqLM",
+    "SEQ_CLS": "AutoModelForSequenceClassification",
+    "TOKEN_CLS": "AutoModelForTokenClassification",
+    "QUESTION_ANS": "AutoModelForQuestionAnswering",
+    "FEATURE_EXTRACTION": "AutoModel",
+}
+_CLASSIFIER_WEIGHTS = ("score.weight", "classifier.weight", "classifier.out_proj.weight")
 
 
 def load_config(source: ModelSource, trust_remote_code: bool) -> Any:
@@ -47,11 +57,13 @@ def _is_folder_without_tokenizer(name: str) -> bool:
     )
 
 
-def load_pretrained(model_class: Any, name: str, *, allow_unused: bool = True, **options: Any) -> Any:
+def load_pretrained(
+    model_class: Any, name: str, *, allow_unused: bool = True, supplied: Collection[str] = (), **options: Any
+) -> Any:
     """Call `from_pretrained`, and raise an error if it left a weight random.
 
     Published models often hold weights that their class does not use, so those are an error only without
-    `allow_unused`.
+    `allow_unused`. The weights named in `supplied` may be missing, since the caller will fill them.
     """
     with explained(f"load {name}"):
         model, report = model_class.from_pretrained(
@@ -59,13 +71,32 @@ def load_pretrained(model_class: Any, name: str, *, allow_unused: bool = True, *
         )
     check_all_loaded(
         f"The weights in {name} do not fit its config.json",
-        missing=report["missing_keys"],
+        missing=[name for name in report["missing_keys"] if name not in supplied],
         unexpected=() if allow_unused else report["unexpected_keys"],
-        misshapen=[entry[0] for entry in report["mismatched_keys"]],
+        misshapen=[entry[0] for entry in report["mismatched_keys"] if entry[0] not in supplied],
         fix="If it is a run's folder, try one of its checkpoints.",
     )
     prepare_for_inference(model)
     return model
+
+
+def load_adapter_base(
+    source: ModelSource, config: Any, settings: Any, tensors: Tensors, dtype: Any, trust_remote_code: bool
+) -> Any:
+    """Load the model that an adapter was trained on, with the head for the adapter's task."""
+    auto_class = _AUTO_CLASSES.get(settings.task_type)
+    # A new classifier is not in the base model. It is saved with the adapter, and its size gives the labels.
+    supplied = {name.removeprefix(PEFT_PREFIX): tensor for name, tensor in tensors.items()}
+    heads = [supplied[name] for name in _CLASSIFIER_WEIGHTS if name in supplied]
+    return load_pretrained(
+        getattr(transformers, auto_class) if auto_class else model_classes(config)[0],
+        source.base,
+        supplied=supplied,
+        revision=source.revision,
+        dtype=dtype,
+        trust_remote_code=trust_remote_code,
+        **({"num_labels": len(heads[0])} if heads else {}),
+    )
 
 
 def prepare_for_inference(model: Any) -> None:
@@ -110,10 +141,7 @@ def assemble_model(
     assert source.weights
     tensors = read_weights(source.weights)
     if any(name.startswith(PEFT_PREFIX) for name in tensors):
-        raise LoCoError(
-            f"{source.name} holds an adapter's weights but no {ADAPTER_CONFIG}. Write that file into it, from "
-            f'the settings that it was trained with: LoraConfig(...).save_pretrained("{source.name}").'
-        )
+        raise no_adapter_config(source.name)
     with explained(f"build the model {source.base}"):
         candidates = [_empty_model(cls, config, trust_remote_code) for cls in model_classes(config)]
     model = min(candidates, key=lambda each: len(tensors.keys() ^ each.state_dict().keys()))
@@ -128,12 +156,13 @@ def assemble_model(
         ],
     )
     matrices = {tensor.dtype for tensor in tensors.values() if tensor.ndim > 1 and tensor.is_floating_point()}
-    dtype = dtype or (matrices.pop() if len(matrices) == 1 else torch.float32)
-    converted = {
-        id(tensor): tensor.to(dtype) if isinstance(expected[name], torch.nn.Parameter) else tensor
-        for name, tensor in tensors.items()
-    }
-    model.load_state_dict({name: converted[id(tensor)] for name, tensor in tensors.items()}, assign=True)
+    if dtype or len(matrices) > 1:
+        weights = {
+            id(tensors[name]): tensors[name] for name, _ in model.named_parameters(remove_duplicate=False)
+        }
+        converted = {key: tensor.to(dtype or torch.float32) for key, tensor in weights.items()}
+        tensors = {name: converted.get(id(tensor), tensor) for name, tensor in tensors.items()}
+    model.load_state_dict(tensors, assign=True)
     prepare_for_inference(model)
     return model
 

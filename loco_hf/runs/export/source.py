@@ -82,12 +82,22 @@ def find_model(name: str, base: str | None = None, revision: str | None = None) 
 
     described = _first_with(homes, ADAPTER_CONFIG, "config.json")
     adapter = described if described and (described / ADAPTER_CONFIG).is_file() else None
+    if adapter is None and weights.name.startswith("adapter_model."):
+        raise no_adapter_config(name)
     recorded, pinned = _base_of(adapter, origin) if adapter else (_text(described), None)
     base = base or recorded
     if not base:
         raise LoCoError(f"{name} does not say which model it belongs to. Give its folder or id with --base.")
     revision = revision or (pinned if base == recorded else None) or (origin and origin.revision_of(base))
     return ModelSource(name, folder, base, revision, _text(tokenizer) or base, weights, adapter, origin)
+
+
+def no_adapter_config(name: str) -> LoCoError:
+    """Return the error for an adapter's weights that come without its settings, which cannot be inferred."""
+    return LoCoError(
+        f"{name} holds an adapter's weights but no {ADAPTER_CONFIG}. Write that file into it, from the "
+        f"settings that it was trained with: LoraConfig(...).save_pretrained({name!r})."
+    )
 
 
 def holds_model(folder: Path) -> bool:

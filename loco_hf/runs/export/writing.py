@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from safetensors.torch import save_file
-from transformers import AutoModelForCausalLM, GenerationConfig
+from transformers import GenerationConfig
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.export import loading
@@ -51,7 +51,8 @@ def export_model(
             _write_adapter(source, config, folder, precision, trust_remote_code)
         else:
             model = _whole_model(source, config, precision, trust_remote_code)
-            if generation_config:  # Transformers refuses to save some published settings, so they are copied.
+            if generation_config:
+                # Transformers refuses to save some published settings, so their file is copied below.
                 model.generation_config = GenerationConfig()
             elif model.can_generate():
                 notify(f"No {loading.GENERATION_CONFIG} was found, so the export has the default settings.")
@@ -78,7 +79,9 @@ def _whole_model(source: ModelSource, config: Any, dtype: torch.dtype | None, tr
     if source.adapter:
         settings, tensors = read_adapter(source)
         # In 16 bits, the merge would round away much of a small update.
-        base = _load_base(source, config, settings, dtype or torch.float32, trust_remote_code)
+        base = loading.load_adapter_base(
+            source, config, settings, tensors, dtype or torch.float32, trust_remote_code
+        )
         return merge_adapter(apply_adapter(base, source, settings, tensors))
     if source.weights:
         return loading.assemble_model(source, config, dtype, trust_remote_code)
@@ -92,19 +95,11 @@ def _whole_model(source: ModelSource, config: Any, dtype: torch.dtype | None, tr
     )
 
 
-def _load_base(source: ModelSource, config: Any, settings: Any, dtype: Any, trust_remote_code: bool) -> Any:
-    is_causal = settings.task_type == "CAUSAL_LM"
-    model_class = AutoModelForCausalLM if is_causal else loading.model_classes(config)[0]
-    return loading.load_pretrained(
-        model_class, source.base, revision=source.revision, dtype=dtype, trust_remote_code=trust_remote_code
-    )
-
-
 def _write_adapter(
     source: ModelSource, config: Any, folder: Path, dtype: torch.dtype | None, trust_remote_code: bool
 ) -> None:
     settings, tensors = read_adapter(source)
-    base = _load_base(source, config, settings, "auto", trust_remote_code)
+    base = loading.load_adapter_base(source, config, settings, tensors, "auto", trust_remote_code)
     # Some checkpoints hold the frozen weights too. Those that equal the base's need not be saved.
     frozen = {PEFT_PREFIX + name: weight for name, weight in base.state_dict().items()}
     redundant = {

@@ -141,7 +141,7 @@ def test_a_long_answer_is_written_to_its_end_and_a_wrong_one_is_given_up():
     save_chat_model(model, "model")
     write_rows(Path("rows.jsonl"), [chat("?", " ".join([word] * 100)) for word in ("7", "red")])
     assert score("model --data rows.jsonl")["rows.jsonl exact_match"].value == 0
-    assert [len(sample["after"]["written"][0].split()) for sample in samples("model")] == [101, 64]
+    assert [len(sample["after"]["written"][0].split()) for sample in samples("model")] == [101, 16]
 
 
 def test_an_answer_ends_at_the_templates_own_stop_token():
@@ -173,7 +173,7 @@ def test_rows_that_were_trained_on_are_named_and_the_others_scored_apart(capsys)
     new = scores["chats.jsonl (not trained on) loss"]
     assert new.rows == 2 and new.value == pytest.approx(answer_loss(reciting_model("red", "7"), CHATS[1::2]))
     assert main(["report", "run"]) == 0
-    assert capsys.readouterr().out.count("trained on 2 of the 4 rows") == 2
+    assert capsys.readouterr().out.count("2 of the 4 rows scored from chats.jsonl were trained on") == 2
 
 
 @pytest.mark.parametrize(

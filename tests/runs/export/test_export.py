@@ -5,9 +5,15 @@ import shutil
 
 import pytest
 import torch
-from peft import PeftModel
+from peft import LoraConfig, PeftModel, get_peft_model
 from safetensors.torch import load_file, save_file
-from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForPreTraining,
+    AutoModelForSequenceClassification,
+    AutoTokenizer,
+)
 
 from loco_hf.cli import main
 from tests.runs.evaluation.support import (
@@ -124,6 +130,39 @@ def test_an_adapter_computes_the_same_when_merged_and_when_alone(folder, base, l
     model = AutoModelForCausalLM.from_pretrained("base")
     lora.get("change", lambda model: None)(model)
     torch.testing.assert_close(PeftModel.from_pretrained(model, "alone")(PROBE).logits, trained)
+
+
+@pytest.mark.parametrize("model_type", ["llama", "bert"])
+def test_an_adapter_for_classification_brings_its_own_head(folder, model_type):
+    is_llama = model_type == "llama"
+    config = AutoConfig.for_model(model_type, **SIZES, pad_token_id=0)
+    (AutoModelForCausalLM if is_llama else AutoModelForPreTraining).from_config(config).save_pretrained(
+        "base"
+    )
+    model = AutoModelForSequenceClassification.from_pretrained("base", num_labels=3)
+    adapter = get_peft_model(model, LoraConfig(task_type="SEQ_CLS", init_lora_weights=False)).eval()
+    adapter.save_pretrained("adapter")
+    assert export("adapter out") == 0
+    loaded = AutoModelForSequenceClassification.from_pretrained("out")
+    torch.testing.assert_close(loaded(PROBE).logits, adapter(PROBE).logits, atol=1e-6, rtol=1e-4)
+
+
+def test_tied_weights_that_training_let_drift_apart_are_both_kept(folder):
+    model = random_model(tie_word_embeddings=True)
+    save(model, folder / "base")
+    model.lm_head.weight = torch.nn.Parameter(model.lm_head.weight + 1)
+    (folder / "state").mkdir()
+    save_file(model.state_dict(), "state/model.safetensors")
+    assert export("state out --base base") == export("state small --base base --dtype bfloat16") == 0
+    torch.testing.assert_close(logits_of("out"), model(PROBE).logits)
+    assert logits_of("small").dtype == torch.bfloat16
+
+
+def test_an_adapter_without_its_config_is_not_taken_for_its_base(folder, capsys):
+    save_adapter("model", "adapter")
+    (folder / "adapter/adapter_config.json").unlink()
+    assert main(["eval", "adapter", "--base", "model", "--tasks", "piqa"]) == 1
+    assert "no adapter_config.json" in capsys.readouterr().err
 
 
 def test_a_small_update_survives_the_merge_into_a_16_bit_base(folder):

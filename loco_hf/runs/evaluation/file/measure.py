@@ -16,7 +16,7 @@ from loco_hf.runs.evaluation.file.rows import Row
 # A batch is limited by its padded tokens too. The logits of one token can take a megabyte.
 _LOSS_TOKENS, _GENERATION_TOKENS = 4096, 16384
 # A wrong answer is written this far, so that the user can see what kind of answer it is.
-SHOWN_TOKENS = 64
+SHOWN_TOKENS = 16
 
 Advance = Callable[[int], object]
 

@@ -41,7 +41,7 @@ def find_overlap(origin: Origin | None, scored: Source, rows: list[Row], tokeniz
             return Overlap()  # A stream is plain text, and these rows are not.
         trained: Any = load_data(spec, tokenizer, seed=0).train  # The seed has no part in what is held out.
     except LoCoError as error:
-        return _unknown(f"its training data cannot be read: {str(error).rstrip('.')}")
+        return _unknown(f"the training data cannot be read: {str(error).rstrip('.')}")
     length = min(spec.max_length, scored.spec.max_length)
     known = {hash(tuple(trained[index]["input_ids"][:length])) for index in range(len(trained))}
     seen = {index for index, row in enumerate(rows) if hash(tuple(row.input_ids[:length])) in known}
@@ -51,17 +51,17 @@ def find_overlap(origin: Origin | None, scored: Source, rows: list[Row], tokeniz
 def _obstacle(origin: Origin, training: Source, scored: Source) -> str | None:
     """Return why the two cannot be compared, if they cannot."""
     if training.on_hub:
-        return f"its training data, {training.path}, is not in a local file"
+        return f"the training data, {training.path}, is not in a local file"
     if sum(file.stat().st_size for file in training.files) > MAX_TRAINING_BYTES:
-        return "its training data is too large to search"
+        return "the training data is too large to search"
     if any(
         getattr(training.spec, key) != getattr(scored.spec, key)
         for key in ("prompt_template", "chat_template")
     ):
-        return "it was trained with another template"
+        return "the run was trained with another template"
     started = origin.folder / RESOLVED_NAME
     if started.is_file() and any(file.stat().st_mtime > started.stat().st_mtime for file in training.files):
-        return f"its training data, {training.name}, has been written to since"
+        return f"the training data, {training.name}, has been written to since"
     return None
 
 
@@ -80,12 +80,10 @@ def _caution(count: int, total: int, what: str, scored: Source) -> str | None:
     if not count:
         return None
     return (
-        f"The run was trained on {count:,} of the {total:,} {what} scored from {scored.name}, "
-        "so it will do worse on new data than on those."
+        f"{count:,} of the {total:,} {what} scored from {scored.name} were trained on, "
+        "so their scores say little about new data."
     )
 
 
 def _unknown(reason: str) -> Overlap:
-    return Overlap(
-        caution=f"The run may have been trained on these rows. That was not checked, since {reason}."
-    )
+    return Overlap(caution=f"These rows may have been trained on. That was not checked, since {reason}.")

@@ -52,10 +52,12 @@ def find_rows(path: Path, trained: DataSpec | None, settings: dict[str, Any]) ->
 
     Of a folder or a Hub data set that has a held-out split, that split is taken.
     """
-    if trained and Path(trained.path).resolve() == path.resolve():
-        spec = dataclasses.replace(trained, eval_path=None, eval_size=None, streaming=False)
-    else:
-        spec = DataSpec(str(path), **{name: getattr(trained, name) for name in _FORMAT if trained})
+    kept = list(_FORMAT) if trained else []
+    if trained and path.resolve() in [
+        Path(name).resolve() for name in (trained.path, trained.eval_path) if name
+    ]:
+        kept += ["encoding"] if path.is_file() else ["encoding", "name", "revision", "split", "eval_split"]
+    spec = DataSpec(str(path), **{name: getattr(trained, name) for name in kept})
     any_columns = dataclasses.replace(spec, **dict.fromkeys(_COLUMNS))  # type: ignore[arg-type]
     if not settings.keys() & _COLUMNS and spec != any_columns:
         try:

@@ -59,7 +59,6 @@ def as_results(job: Evaluation, outcome: Outcome) -> dict[str, Any]:
     }
     return {
         "results": scores(outcome.after),
-        "n-shot": dict.fromkeys(tasks, 0),
         "n-samples": {task: {"effective": len(indices)} for task, indices in tasks.items()},
         "configs": dict.fromkeys(tasks, config),
         "task_hashes": {task: _digest([outcome.rows[i] for i in indices]) for task, indices in tasks.items()},
