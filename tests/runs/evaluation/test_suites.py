@@ -23,6 +23,7 @@ def registry():
 
 
 @pytest.mark.parametrize("name", suite_names())
+@pytest.mark.slow  # Indexing all of lm-eval's tasks takes many seconds.
 def test_a_suite_has_real_tasks_and_the_papers_shots(registry, name):
     assert load_suite(name).shots.items() <= PAPER_SHOTS.items()
     # Plain lm_eval reads the same file, and needs a group to be marked as one.
