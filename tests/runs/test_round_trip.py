@@ -86,6 +86,7 @@ def test_what_is_resumed_exported_and_scored_is_what_was_trained(family, wrapper
         ("llama", "--lora.init_lora_weights=pissa"),
         ("qwen2", "--lora.modules_to_save=lm_head"),
         ("qwen2", "--lora.modules_to_save=embed_tokens"),
+        ("qwen2", "--lora={modules_to_save: [embed_tokens, lm_head], ensure_weight_tying: true}"),
         ("mixtral", "--lora.target_modules=all-linear"),
     ],
 )

@@ -7,6 +7,7 @@ from loco_hf.cli.tables import printable
 from loco_hf.runs.recipe.automatic import Pick
 from loco_hf.runs.recipe.resolve import Recipe
 from loco_hf.runs.training.record import RunRecord, StoppedRun
+from loco_hf.runs.training.traffic import how_to_save_more, percent_saved
 from loco_hf.status.sizes import format_bytes
 
 if TYPE_CHECKING:
@@ -69,5 +70,8 @@ def summary(record: RunRecord | StoppedRun, recipe: Recipe) -> str:
             f"  bytes sent      {format_bytes(sent)} of {what} a process, against "
             f"{format_bytes(sent * ratio)} in bf16 ({ratio:.2f}x)"
         )
+        lines.append(
+            f"  traffic saved   {percent_saved(record.loco)} of all that the run would send without LoCo"
+        )
     lines.append(f"  saved in        {printable(str(recipe.output_dir))}")
-    return "\n".join(lines)
+    return "\n".join(filter(None, [*lines, how_to_save_more(recipe, record.loco)]))

@@ -9,7 +9,9 @@ from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 from transformers import TrainerCallback
 
+from loco_hf.runs.recipe.resolve import Recipe
 from loco_hf.runs.training.pauses import announce_if_long, on_terminal
+from loco_hf.runs.training.traffic import how_to_save_more, percent_saved
 from loco_hf.runs.training.trainer_additions import Progress
 
 _BAR = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}] {desc}"
@@ -22,8 +24,8 @@ class Display(TrainerCallback):
     It must come after `progress`, whose clock it reads, and after LoCo's callback, whose metrics it prints.
     """
 
-    def __init__(self, progress: Progress) -> None:
-        self.progress = progress
+    def __init__(self, progress: Progress, recipe: Recipe) -> None:
+        self.progress, self.recipe, self.advised = progress, recipe, False
         self.bar: Any = None
         self.undo, self.waiting = ExitStack(), ExitStack()
         self.logged = (0, 0.0)  # tokens and seconds at the last line
@@ -71,8 +73,11 @@ class Display(TrainerCallback):
         if tokens and seconds:
             line += f"  {tokens / seconds:>9,.0f} tokens/s"
         if logs.get("loco/bytes_sent"):
-            line += f"  traffic saved {round(100 - 100 / logs['loco/compression_ratio']):>2}%"
+            line += f"  traffic saved {percent_saved(logs):>3}"
         self._print(line)
+        if not self.advised and (advice := how_to_save_more(self.recipe, logs)):
+            self.advised = True
+            self._print(advice)
 
     def close(self) -> None:
         """Remove the bar, and cancel any pending announcement."""

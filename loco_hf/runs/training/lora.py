@@ -1,10 +1,12 @@
 """Adding a recipe's LoRA adapter to a model."""
 
+import functools
 import re
 from collections import defaultdict
 from typing import Any
 
 import torch
+from torch.distributed.tensor import DTensor
 from transformers.pytorch_utils import Conv1D
 
 from loco_hf.runs.recipe.schema import LoraSpec
@@ -62,6 +64,16 @@ def _keep_ties(model: Any) -> None:
                 setattr(module, name, getattr(*first))
 
     model.tie_weights = tie_weights
+    for _, *others in ties:
+        for module, name in others:
+            module.register_load_state_dict_pre_hook(functools.partial(_load_under_first_name, name))
+
+
+def _load_under_first_name(name: str, module: Any, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Skip a sharded weight's second name when a checkpoint is loaded, since peft shards only its first."""
+    parameter, loaded = getattr(module, name), state_dict.get(prefix + name)
+    if isinstance(parameter, DTensor) and loaded is not None and not isinstance(loaded, DTensor):
+        state_dict[prefix + name] = parameter.detach()
 
 
 def default_targets(model: Any) -> list[str] | str:

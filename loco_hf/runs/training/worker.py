@@ -89,7 +89,7 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord | St
         callbacks=[progress, WholeCheckpoints(model, tokenizer), *([loco] if loco else [])],
     )
     protect_checkpoints(trainer, gathers_final_model=True)
-    display = Display(progress)
+    display = Display(progress, recipe)
     for original in (PrinterCallback, ProgressCallback):
         trainer.remove_callback(original)
     if rank == 0:

@@ -8,12 +8,14 @@ import threading
 
 import pytest
 
+from loco_hf.cli.train.messages import summary
+from loco_hf.runs.recipe.resolve import load_recipe
 from loco_hf.runs.training import pauses
 from tests.runs import shrunk
 from tests.runs.training.test_worker import train
 from tests.workers import run_ranks
 
-STEP = r"step [1-4]/4  loss  \d\.\d{4} [ \d,]{10} tokens/s  traffic saved 7\d%"
+STEP = r"step [1-4]/4  loss  \d\.\d{4} [ \d,]{10} tokens/s  traffic saved [34]\d%"
 
 
 @pytest.fixture
@@ -39,6 +41,32 @@ def test_off_a_terminal_there_are_only_lines_and_pauses_are_named(options):
         "Saving the model",
     ):
         assert f"{what}..." in first
+
+
+def train_and_summarize(options):
+    print(summary(train("smollm2/gsm8k", options), load_recipe("smollm2/gsm8k", options)))
+
+
+@pytest.mark.parametrize(
+    ("extra", "least", "most", "advice"),
+    [
+        ("--lora", 0, 10, "frozen weights. --loco.weight_bits 4 sends them only once"),
+        pytest.param(
+            "--lora=false", 30, 45, "weights. --loco.weight_bits 4 compresses", marks=pytest.mark.slow
+        ),
+        pytest.param("--lora --loco.weight_bits=4", 50, 100, None, marks=pytest.mark.slow),
+        pytest.param("--lora --fsdp=false", 70, 90, None, marks=pytest.mark.slow),
+    ],
+)
+def test_the_saving_is_of_all_traffic_and_comes_with_the_setting_that_saves_more(
+    extra, least, most, advice, options
+):
+    printed = run_ranks(
+        train_and_summarize, [*options, "--save_strategy=no", *extra.split()], join=False
+    ).output[0]
+    in_the_log, in_the_summary = map(float, re.findall(r"traffic saved +([-\d.]+)%", printed)[-2:])
+    assert least < in_the_log < most and least < in_the_summary < most, printed
+    assert printed.count("Most of the remaining traffic") == 2 * bool(advice) and (advice or "") in printed
 
 
 def train_on_a_terminal(options):
