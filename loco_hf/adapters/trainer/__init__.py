@@ -2,6 +2,6 @@
 
 from loco_hf.adapters.trainer.running import RunningTrainer
 from loco_hf.adapters.trainer.safeguards import protect_checkpoints, protect_trainers
-from loco_hf.adapters.trainer.secrets import hide_secrets
+from loco_hf.adapters.trainer.secrets import hide_secrets, without_secrets
 
-__all__ = ["RunningTrainer", "hide_secrets", "protect_checkpoints", "protect_trainers"]
+__all__ = ["RunningTrainer", "hide_secrets", "protect_checkpoints", "protect_trainers", "without_secrets"]

@@ -4,6 +4,7 @@ The Trainer pickles its arguments into training_args.bin, which it uploads with 
 them as text.
 """
 
+import copy
 import re
 from typing import Any
 
@@ -45,6 +46,13 @@ def hide_secrets(arguments: Any) -> None:
     fields.update(overrides)
 
 
+def without_secrets(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy of these nested settings, with None in the place of each secret."""
+    settings = copy.deepcopy(settings)
+    _mark_secrets(settings, set())
+    return _masked(settings, None)
+
+
 def _mark_secrets(container: Any, seen: set[int]) -> bool:
     """Turn each secret in these nested dicts and lists into a `Secret`, and return whether there is any."""
     if id(container) in seen or not isinstance(container, dict | list):
@@ -66,9 +74,9 @@ def _mark_secrets(container: Any, seen: set[int]) -> bool:
     return found
 
 
-def _masked(value: Any) -> Any:
+def _masked(value: Any, mask: str | None = "<SECRET>") -> Any:
     if isinstance(value, dict):
-        return {key: _masked(each) for key, each in value.items()}
+        return {key: _masked(each, mask) for key, each in value.items()}
     if isinstance(value, list):
-        return [_masked(each) for each in value]
-    return "<SECRET>" if isinstance(value, Secret) else value
+        return [_masked(each, mask) for each in value]
+    return mask if isinstance(value, Secret) else value

@@ -13,7 +13,7 @@ from loco_hf.errors import LoCoError
 from loco_hf.runs.cost.inputs import parse_seconds
 from loco_hf.runs.doctor import effort, ranks
 from loco_hf.runs.doctor.results import Report
-from loco_hf.runs.recipe.resolve import Machines
+from loco_hf.runs.recipe.recipe import Machines
 from loco_hf.runs.training import launcher
 from loco_hf.runs.training.launched import dropped_by_accelerate
 from loco_hf.runs.training.pauses import pause

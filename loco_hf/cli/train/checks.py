@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from loco_hf.runs.data.sources import find_sources
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.recipe import Recipe
 from loco_hf.runs.training.pauses import hide_library_bars, on_terminal, pause
 
 if TYPE_CHECKING:

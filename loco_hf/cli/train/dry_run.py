@@ -10,7 +10,7 @@ from loco_hf.errors import LoCoError
 from loco_hf.runs.data.sources import find_sources
 from loco_hf.runs.files.hub import HubError
 from loco_hf.runs.recipe.defaults import without_defaults
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.recipe import Recipe
 from loco_hf.runs.training import output
 
 _OPEN, _CLOSE = "[[", "]]"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from loco_hf.cli.tables import printable
 from loco_hf.runs.recipe.automatic import Pick
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.recipe import Recipe
 from loco_hf.runs.training.record import RunRecord, StoppedRun
 from loco_hf.runs.training.traffic import how_to_save_more, percent_saved
 from loco_hf.status.sizes import format_bytes

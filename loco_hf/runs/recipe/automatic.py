@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from loco_hf.config import LoCoConfig
 from loco_hf.runs.cost import Cluster, Job
 from loco_hf.runs.cost.memory import estimate
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.recipe import Recipe
 
 # Chats and pairs are padded only to the longest in their batch, so their limit can be generous.
 _LONGEST_EXAMPLE, _TEXT_BLOCK = 4096, 1024

@@ -8,7 +8,7 @@ from transformers import TrainingArguments
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.defaults import OUR_DEFAULTS
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.recipe import Recipe
 
 _NEED_WORKERS = ("tf32", "ddp_backend", "deepspeed")
 

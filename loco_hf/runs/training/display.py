@@ -9,7 +9,7 @@ from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 from transformers import TrainerCallback
 
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.recipe import Recipe
 from loco_hf.runs.training.pauses import announce_if_long, on_terminal
 from loco_hf.runs.training.traffic import how_to_save_more, percent_saved
 from loco_hf.runs.training.trainer_additions import Progress

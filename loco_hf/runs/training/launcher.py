@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Sequence
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.recipe.resolve import Machines, Recipe
+from loco_hf.runs.recipe.recipe import Machines, Recipe
 from loco_hf.runs.training.record import STOPPED_NAME
 
 STOPPED_STATUS = 128 + signal.SIGTERM

@@ -14,7 +14,8 @@ import yaml
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.defaults import in_effect
-from loco_hf.runs.recipe.resolve import RESOLVED_NAME, Recipe
+from loco_hf.runs.recipe.recipe import Recipe
+from loco_hf.runs.recipe.starting import RESOLVED_NAME
 from loco_hf.runs.training.record import RECORD_NAME, STOPPED_NAME, dotted
 
 STATE_NAME = "trainer_state.json"

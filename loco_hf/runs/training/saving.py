@@ -13,7 +13,7 @@ from transformers import Trainer, TrainerCallback
 
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.recipe import Recipe
 from loco_hf.runs.training import output
 from loco_hf.runs.training.record import RunRecord, StoppedRun, write_record
 

@@ -14,7 +14,7 @@ from loco_hf.runs.data.loading import Stream, open_data, prepare
 from loco_hf.runs.data.sources import find_sources
 from loco_hf.runs.data.tokens import is_written_as_chat, uses_plain_template
 from loco_hf.runs.recipe.automatic import DataFacts, MachineFacts, ModelFacts, length_to_read
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.recipe import Recipe
 from loco_hf.runs.training import launcher
 from loco_hf.runs.training.model import build_model, context_length, load_config, load_tokenizer
 

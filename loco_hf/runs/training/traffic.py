@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.recipe import Recipe
 
 # Uncompressed weights are worth a word once they lower the saving by this much.
 _NOTABLE = 0.1

@@ -12,14 +12,14 @@ import torch.distributed as dist
 from transformers import PrinterCallback, ProgressCallback, Trainer, TrainingArguments, set_seed
 
 from loco_hf.adapters.cpu_fsdp import enable_cpu_fsdp
-from loco_hf.adapters.trainer import protect_checkpoints
+from loco_hf.adapters.trainer import hide_secrets, protect_checkpoints, without_secrets
 from loco_hf.callback import LoCoCallback
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
 from loco_hf.runs.data.loading import Collator, Data, Prepared, Stream, open_data, prepare
 from loco_hf.runs.data.resuming import changed_data_warning, write_digest
 from loco_hf.runs.data.sources import find_sources
-from loco_hf.runs.recipe.resolve import Recipe
+from loco_hf.runs.recipe.recipe import Recipe
 from loco_hf.runs.training import launcher, output, ranks, saving
 from loco_hf.runs.training.adafactor import ShardedAdafactor
 from loco_hf.runs.training.arguments import fsdp_setting, training_arguments
@@ -63,48 +63,19 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord | St
         if arguments.load_best_model_at_end:
             raise LoCoError("`load_best_model_at_end` needs held-out data. Give some with --data.eval_path.")
         arguments.eval_strategy, arguments.eval_on_start = type(arguments.eval_strategy)("no"), False
-
-    set_seed(arguments.seed)
-    lean = bool(fsdp_setting(arguments, "cpu_ram_efficient_loading"))
-    # Trained weights are fp32. Only a frozen base of which each rank holds a whole copy is worth halving.
-    dtype = torch.bfloat16 if recipe.lora and arguments.bf16 and not arguments.fsdp else torch.float32
     with pause("Loading the model", tell):
-        model = build_model(recipe.model, recipe.lora, config, dtype, empty=lean and rank != 0)
-        hide_library_bars()
-        saving.keep_generation_settings(model)
-        ranks.on_first_rank(lambda: saving.check_can_save(recipe, model, tokenizer, arguments))
+        model = _load_model(recipe, config, tokenizer, arguments)
 
     progress = Progress(evaluate=data.held_out is not None)
     loco = LoCoCallback(recipe.loco) if recipe.loco else None
-    trainer = RecipeTrainer(
-        model,
-        arguments,
-        data_collator=CheckedCollator(
-            Collator(tokenizer.eos_token_id), tokenizer, config.get_text_config().vocab_size
-        ),
-        train_dataset=data.train,
-        eval_dataset=data.held_out,
-        processing_class=tokenizer,
-        optimizer_cls_and_kwargs=_optimizer(arguments),
-        callbacks=[progress, WholeCheckpoints(model, tokenizer), *([loco] if loco else [])],
-    )
-    protect_checkpoints(trainer, gathers_final_model=True)
+    trainer = _build_trainer(model, tokenizer, data, arguments, [progress, *([loco] if loco else [])])
     display = Display(progress, recipe)
-    for original in (PrinterCallback, ProgressCallback):
-        trainer.remove_callback(original)
     if rank == 0:
         trainer.add_callback(saving.RoomForCheckpoints(model, say, _replica_groups(recipe, world_size)))
         trainer.add_callback(display)
-    resolved = recipe.resolved(world_size)
-    checkpoint = _checkpoint_to_resume(recipe, resolved, say)
-    if checkpoint and (warning := changed_data_warning(Path(checkpoint).parent, data.tally)):
-        say(warning)
+    resolved = without_secrets(recipe.resolved(world_size))
+    checkpoint = _start_output(recipe, resolved, data, arguments, say)
     arguments.eval_on_start = arguments.eval_on_start and checkpoint is None
-    world.barrier()  # Every rank has seen the folder as it was.
-    if arguments.local_process_index == 0:
-        output.start_output(recipe, resolved)
-        write_digest(recipe.output_dir, data.tally)
-    world.barrier()
 
     with closing(display):
         if rank == 0:
@@ -147,6 +118,7 @@ def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> Training
                 "gloo", timeout=timedelta(seconds=recipe.training.get("ddp_timeout", 1800))
             )
     arguments = training_arguments(recipe, world_size, use_cpu=cpu, fsdp=launched and recipe.training["fsdp"])
+    hide_secrets(arguments)
     if arguments.world_size != world_size:
         raise LoCoError(f"{world_size} processes were started, but each would train alone. Use `loco train`.")
     wrapper = f"FSDP{fsdp_setting(arguments, 'version', 2)}" if arguments.fsdp else "DDP"
@@ -202,11 +174,60 @@ def _data(recipe: Recipe, tokenizer: Any, arguments: Any, tell: Say) -> Data:
     return data
 
 
+def _load_model(recipe: Recipe, config: Any, tokenizer: Any, arguments: TrainingArguments) -> Any:
+    """Load the model, and check that it can be saved at the end."""
+    set_seed(arguments.seed)
+    is_sent_its_shards = bool(fsdp_setting(arguments, "cpu_ram_efficient_loading")) and world.rank() != 0
+    # Trained weights are fp32. Only a frozen base of which each rank holds a whole copy is worth halving.
+    dtype = torch.bfloat16 if recipe.lora and arguments.bf16 and not arguments.fsdp else torch.float32
+    model = build_model(recipe.model, recipe.lora, config, dtype, empty=is_sent_its_shards)
+    hide_library_bars()
+    saving.keep_generation_settings(model)
+    ranks.on_first_rank(lambda: saving.check_can_save(recipe, model, tokenizer, arguments))
+    return model
+
+
+def _build_trainer(
+    model: Any, tokenizer: Any, data: Data, arguments: TrainingArguments, callbacks: list[Any]
+) -> Trainer:
+    """Build a Trainer that writes complete checkpoints and prints nothing itself."""
+    embeddings = model.config.get_text_config().vocab_size
+    trainer = RecipeTrainer(
+        model,
+        arguments,
+        data_collator=CheckedCollator(Collator(tokenizer.eos_token_id), tokenizer, embeddings),
+        train_dataset=data.train,
+        eval_dataset=data.held_out,
+        processing_class=tokenizer,
+        optimizer_cls_and_kwargs=_optimizer(arguments),
+        callbacks=[WholeCheckpoints(model, tokenizer), *callbacks],
+    )
+    protect_checkpoints(trainer, gathers_final_model=True)
+    for original in (PrinterCallback, ProgressCallback):
+        trainer.remove_callback(original)
+    return trainer
+
+
 def _optimizer(arguments: TrainingArguments) -> tuple[Any, dict[str, Any]] | None:
     """Return our own optimizer class and its arguments where the Trainer's would fail, and else None."""
     if arguments.optim == "adafactor" and fsdp_setting(arguments, "version", 2) == 2:
         return ShardedAdafactor, {"lr": arguments.learning_rate}
     return None
+
+
+def _start_output(
+    recipe: Recipe, resolved: dict[str, Any], data: Data, arguments: TrainingArguments, say: Say
+) -> str | None:
+    """Prepare the output folder on each node, and return the checkpoint to resume from, if any."""
+    checkpoint = _checkpoint_to_resume(recipe, resolved, say)
+    if checkpoint and (warning := changed_data_warning(Path(checkpoint).parent, data.tally)):
+        say(warning)
+    world.barrier()  # Every rank has seen the folder as it was.
+    if arguments.local_process_index == 0:
+        output.start_output(recipe, resolved)
+        write_digest(recipe.output_dir, data.tally)
+    world.barrier()
+    return checkpoint
 
 
 def _checkpoint_to_resume(recipe: Recipe, resolved: dict[str, Any], say: Say) -> str | None:

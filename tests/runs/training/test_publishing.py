@@ -64,6 +64,7 @@ def test_the_whole_run_is_pushed_and_no_file_holds_the_token(hub, tmp_path):
         f"--hub_token={TOKEN}",
         "--hub_strategy=checkpoint",
     ]
+    options += [f"--run_name=https://me:{TOKEN}@example.org"]  # Under any name, it is still a secret.
     variables = {"HF_ENDPOINT": f"http://127.0.0.1:{hub.server_port}", "HF_HOME": str(tmp_path / "home")}
     variables |= {"HF_HUB_OFFLINE": "0", "HF_HUB_DISABLE_XET": "1", "HF_HUB_DISABLE_TELEMETRY": "1"}
     result = subprocess.run(
