@@ -30,6 +30,10 @@ def own_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def train(name, options, **flags):
     datasets.config.HF_DATASETS_CACHE = os.environ["HF_DATASETS_CACHE"]
     # An earlier run in this process leaves Accelerate's variables behind.
@@ -58,15 +62,15 @@ def assert_same_weights(first, second):
     ("name", "wrapper"),
     [
         ("smollm2/gsm8k", "FSDP2"),
-        ("llama2-7b/alpaca", "FSDP2"),
-        ("llama2-7b/alpaca-lora", "DDP"),
-        ("mistral-7b/redpajama", "FSDP2"),
-        ("mixtral-8x7b/ultrachat", "FSDP2"),
-        ("mixtral-8x7b/ultrachat-adafactor", "FSDP2"),
-        ("mixtral-8x7b/ablation-loco2", "FSDP2"),
-        ("gpt2-345m/openwebtext-1bit", "FSDP2"),
-        ("llama2-8b/scratch-zeropp", "FSDP2"),
-        ("moe-0.5b/scratch", "FSDP2"),
+        slow("llama2-7b/alpaca", "FSDP2"),
+        slow("llama2-7b/alpaca-lora", "DDP"),
+        slow("mistral-7b/redpajama", "FSDP2"),
+        slow("mixtral-8x7b/ultrachat", "FSDP2"),
+        slow("mixtral-8x7b/ultrachat-adafactor", "FSDP2"),
+        slow("mixtral-8x7b/ablation-loco2", "FSDP2"),
+        slow("gpt2-345m/openwebtext-1bit", "FSDP2"),
+        slow("llama2-8b/scratch-zeropp", "FSDP2"),
+        slow("moe-0.5b/scratch", "FSDP2"),
     ],
 )
 def test_each_kind_of_recipe_learns_and_leaves_a_model_that_loads(name, wrapper, tmp_path):
@@ -120,12 +124,12 @@ def interrupt_and_resume(name, options, flags, out):
     ("name", "extra", "flags"),
     [
         ("smollm2/gsm8k", [], {}),
-        ("smollm2/gsm8k", [], {"baseline": True}),
-        ("smollm2/gsm8k", FSDP1, {}),
-        ("smollm2/gsm8k", ["--lora.r=2"], {}),
-        ("llama2-7b/alpaca-lora", [], {"stock": True}),
-        ("mixtral-8x7b/ultrachat-adafactor", [], {}),
-        ("gpt2-345m/openwebtext", [], {}),
+        slow("smollm2/gsm8k", [], {"baseline": True}),
+        slow("smollm2/gsm8k", FSDP1, {}),
+        slow("smollm2/gsm8k", ["--lora.r=2"], {}),
+        slow("llama2-7b/alpaca-lora", [], {"stock": True}),
+        slow("mixtral-8x7b/ultrachat-adafactor", [], {}),
+        slow("gpt2-345m/openwebtext", [], {}),
     ],
     ids=["sharded", "baseline", "fsdp1", "sharded-lora", "stock-ddp", "adafactor", "stream-with-dropout"],
 )
@@ -172,7 +176,7 @@ def train_and_note_weights(name, options):
     return held
 
 
-@pytest.mark.parametrize("extra", [[], FSDP1, ["--lora.r=2"]], ids=["fsdp2", "fsdp1", "lora"])
+@pytest.mark.parametrize("extra", [[], slow(FSDP1), slow(["--lora.r=2"])], ids=["fsdp2", "fsdp1", "lora"])
 def test_only_rank_0_loads_the_weights_and_the_run_is_the_same(extra, tmp_path):
     options = [*shrunk.overrides("smollm2/gsm8k", tmp_path), "--save_strategy=no", *extra]
     (lean_0, full_0), (lean_1, full_1) = run_ranks(
@@ -204,7 +208,7 @@ def train_from_the_hub(name, options, rows, as_launched):
     [
         ("smollm2/gsm8k", False, ["train", "test"]),
         ("smollm2/gsm8k", True, []),
-        ("gpt2-345m/openwebtext", False, ["train"]),
+        slow("gpt2-345m/openwebtext", False, ["train"]),
     ],
     ids=["torchrun", "loco-train", "stream"],
 )
@@ -215,6 +219,7 @@ def test_the_hub_is_asked_once_for_all_ranks(name, as_launched, splits, tmp_path
     assert run_ranks(train_from_the_hub, name, options, rows, as_launched, join=False) == [splits, []]
 
 
+@pytest.mark.slow
 def test_hsdp_by_its_replica_count(tmp_path):
     options = [*shrunk.overrides("quickstart", tmp_path), "--parallelism_config.dp_replicate_size=2"]
     results = run_ranks(train, "quickstart", options, world=4, per_node=2, join=False)
@@ -245,7 +250,7 @@ def test_copies_that_would_each_train_alone_are_refused(variable, monkeypatch):
 
 @pytest.mark.parametrize(
     ("extra", "layout"),
-    [([], {}), (["--fsdp=true", "--parallelism_config.dp_shard_size=2"], {"world": 4, "per_node": 2})],
+    [([], {}), slow(["--fsdp=true", "--parallelism_config.dp_shard_size=2"], {"world": 4, "per_node": 2})],
     ids=["ddp", "hsdp"],
 )
 def test_the_recipe_for_local_steps_saves_what_it_evaluated_and_resumes_in_mid_round(extra, layout, tmp_path):
