@@ -19,6 +19,7 @@ from loco_hf.errors import LoCoError
 from loco_hf.runs.data.loading import Collator, Data, Prepared, Stream, open_data, prepare
 from loco_hf.runs.data.resuming import changed_data_warning, write_digest
 from loco_hf.runs.data.sources import find_sources
+from loco_hf.runs.data.stopping import add_stop_token
 from loco_hf.runs.recipe.recipe import Recipe
 from loco_hf.runs.training import launcher, output, ranks, saving
 from loco_hf.runs.training.adafactor import ShardedAdafactor
@@ -65,6 +66,8 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord | St
         arguments.eval_strategy, arguments.eval_on_start = type(arguments.eval_strategy)("no"), False
     with pause("Loading the model", tell):
         model = _load_model(recipe, config, tokenizer, arguments)
+    if token := add_stop_token(model, tokenizer, data, recipe.data.max_length):
+        say(f"The answers end in {token}, so the saved model will stop generating at it.")
 
     progress = Progress(evaluate=data.held_out is not None)
     loco = LoCoCallback(recipe.loco) if recipe.loco else None

@@ -88,6 +88,23 @@ def test_a_stop_token_that_takes_in_the_white_space_after_it_is_trained_on(load,
     )
 
 
+def test_a_late_system_prompt_and_a_result_that_ends_in_its_id_as_in_mistral(load, seen, tokenizer):
+    tokenizer.chat_template = each(
+        "{% if m.role == 'user' %}[INST]{{ messages[0].content if loop.index == 4 }}{{ m.content }}[/INST]"
+        "{% elif m.role == 'tool' %}[RESULT]{{ m.content }} for {{ m.tool_call_id }}[/RESULT]"
+        "{% elif m.role == 'assistant' %}"
+        "{{ m.tool_calls[0].function.values() | list if m.tool_calls else m.content }}</s>"
+        "{% endif %}",
+        "",
+    )
+    call = assistant("", tool_calls=[{"id": "x7", "name": "w", "arguments": {}}])
+    result = {"role": "tool", "content": "3", "tool_call_id": "x7"}
+    messages = [{"role": "system", "content": "S "}, *TWO_TURNS[:3], call, result, assistant("D.")]
+    assert seen(load([{"messages": messages}])) == (
+        "[INST]A?[/INST][B.</s>][INST]S C?[/INST][['w', {}]</s>][RESULT]3 for x7[/RESULT][D.</s>]"
+    )
+
+
 def test_a_template_may_read_a_switch_at_the_end_of_a_message(load, seen, tokenizer):
     tokenizer.chat_template = BARE.replace("</s>", "{{ '!' if m.content.endswith('/nothink') else '' }}</s>")
     assert seen(load([{"messages": [user("A? /nothink"), assistant("B.")]}])).endswith(

@@ -3,6 +3,7 @@ import pytest
 from loco_hf.cli import main
 from loco_hf.runs.files import libraries
 from loco_hf.runs.recipe.schema import top_level_kinds
+from tests.workers import ROOT
 
 
 @pytest.mark.parametrize(
@@ -31,3 +32,9 @@ def test_an_old_or_missing_library_is_named_in_one_line(command, versions, words
 def test_newer_releases_pass(version, monkeypatch):
     monkeypatch.setattr(libraries, "installed", lambda _: version)
     assert libraries.require("It", "transformers") is None
+
+
+@pytest.mark.parametrize("name", ["datasets", "peft"])
+def test_the_recipes_extra_asks_for_what_the_commands_check_and_has_no_upper_bound(name):
+    project = (ROOT / "pyproject.toml").read_text(encoding="utf-8")
+    assert f'"{name}>={libraries.OLDEST[name]}",' in project

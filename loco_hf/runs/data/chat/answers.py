@@ -83,8 +83,11 @@ class _Search:
 
     def answers_in(self, gap: list[int]) -> Iterator[Answer]:
         """Yield the answers of one gap. Nearly always it has just one."""
-        # A template may reorder the messages before the gap, as it does with the results of tools.
-        before = itertools.takewhile(self.last_bound.__contains__, range(gap[0] - 1, -1, -1))
+        # A template may reorder the results of tools, so the gap begins after whichever is written last.
+        role = self.roles[gap[0] - 1]
+        before = itertools.takewhile(
+            lambda index: index in self.last_bound and self.roles[index] == role, range(gap[0] - 1, -1, -1)
+        )
         bound = max((self.last_bound[index] for index in before), default=-1)
         cursor, limit = self.bounds[bound] if bound >= 0 else 0, self.bounds[bound + 1]
         joined: list[int] = []
@@ -127,9 +130,8 @@ class _Search:
                 # A system prompt can switch reasoning off, which changes the generation prompt.
                 prompt = self.delimiters.prompt(previous, self.system if index > 1 else "")
                 rest = prompt.removeprefix(headers[0]) if prompt.startswith(headers[0]) else ""
-                return start + len(
-                    self.delimiters.shared_start(rest, self.text[start : start + 2 * len(rest)])
-                )
+                written = self.text[start : start + 2 * len(rest)]
+                return start + len(self.delimiters.shared_start(rest, written))
         raise TemplateProblem(f"the model's chat template does not open message {index + 1} as an answer")
 
     def _closing_offset(self, index: int, closing: Closing, start: int, limit: int, last: bool) -> int:
