@@ -1,6 +1,8 @@
 # DDP: every rank holds the whole model.
-#   accelerate launch --config_file recipes/accelerate/loco_ddp.yaml -m loco_hf.train RECIPE
-# On more than two GPUs, add --num_processes N before -m.
+# On one machine, with train.py as your script:
+#   accelerate launch --config_file recipes/accelerate/loco_ddp.yaml train.py
+# On more than two GPUs, add --num_processes N before train.py.
+# `loco train` takes this file as --config loco_ddp.
 compute_environment: LOCAL_MACHINE
 distributed_type: MULTI_GPU
 mixed_precision: bf16

@@ -1,6 +1,6 @@
-"""Accelerate's launch settings, from its YAML or its environment variables, as recipe keys.
+"""Translation of Accelerate's launch settings, from its YAML or its environment variables, into recipe keys.
 
-Every way of launching then builds the same wrapper, from `fsdp` and `fsdp_config`.
+Every way of launching then builds the same wrapper, from `fsdp` and `fsdp_config` or from `deepspeed`.
 """
 
 import os
@@ -31,6 +31,7 @@ _READ_KEYS = (
     "use_cpu",
     "fsdp_config",
     "parallelism_config",
+    "deepspeed_config",
 )
 # What `accelerate config` writes that does not change a run.
 _INERT_KEYS = (
@@ -45,9 +46,9 @@ _INERT_KEYS = (
     "tpu_use_cluster",
     "tpu_use_sudo",
 )
-_OTHER_KEYS = (
+# What only `accelerate launch` can apply.
+_UNSUPPORTED_KEYS = (
     "gpu_ids",
-    "deepspeed_config",
     "dynamo_config",
     "fp8_config",
     "megatron_lm_config",
@@ -60,13 +61,24 @@ _FSDP_RENAMES = {
 }
 _FSDP1_STRATEGIES = ("full_shard", "shard_grad_op", "no_shard", "hybrid_shard", "hybrid_shard_zero2")
 _FSDP_DEFAULTS = {"version": 1, "cpu_ram_efficient_loading": True}  # as in `accelerate launch`
+_DEEPSPEED_KINDS = {
+    "zero_stage": "int",
+    "gradient_accumulation_steps": "int",
+    "gradient_clipping": "float",
+    "offload_optimizer_device": "str",
+    "offload_param_device": "str",
+    "zero3_init_flag": "bool",
+    "zero3_save_16bit_model": "bool",
+    "deepspeed_config_file": "str",
+    "deepspeed_multinode_launcher": "str",
+}
 
 
 def accelerate_settings(name: str | None, given: bool, environ: Mapping[str, str]) -> dict[str, Any]:
-    """The settings of the config `name`, unless `accelerate launch` was given one that shards.
+    """Return the recipe settings of the Accelerate config `name`, which is a path or a shipped name.
 
-    `given` says that the file was named on the command line, not by the recipe. Under `notes` is what the user
-    should be told of it.
+    `given` says that the file was named on the command line, not by the recipe. A config that shards, if it was
+    given to `accelerate launch`, wins over the recipe's. The key `notes` holds lines to show to the user.
     """
     precision = environ.get("ACCELERATE_MIXED_PRECISION")
     launched: dict[str, Any] = {precision: True} if precision in ("bf16", "fp16") else {}
@@ -90,12 +102,31 @@ def accelerate_settings(name: str | None, given: bool, environ: Mapping[str, str
         return launched | _read(path)
     if not (os.path.isfile(shipped) and shipped.as_posix().endswith((f"/{name}", f"/{name}.yaml"))):
         raise LoCoError(f"The Accelerate config {name} does not exist.")
-    # A shipped recipe runs on all the GPUs there are, whatever count `accelerate launch` needs in the file.
-    return launched | {key: value for key, value in _read(shipped).items() if given or key != "num_processes"}
+    settings = _read(shipped)
+    if not given or settings["num_machines"] > 1:
+        del settings["num_processes"]  # The run takes all GPUs, whatever count `accelerate launch` needs.
+    if settings["fsdp"]:
+        # `loco train` gathers the final model itself, so no rank has to hold a whole checkpoint.
+        settings["fsdp_config"]["state_dict_type"] = "SHARDED_STATE_DICT"
+    return launched | settings
+
+
+def fit_replicas_to_machines(launch: dict[str, Any], settings: Mapping[str, Any]) -> None:
+    """Keep a config's one HSDP replica for each machine where `settings` change the cluster's size.
+
+    `launch` is changed in place. On a single machine it keeps its number of replicas.
+    """
+    replicas = launch.get("parallelism_config", {}).get("parallelism_config_dp_replicate_size")
+    if replicas is not None and replicas == launch.get("num_machines") and replicas > 1:
+        machines = settings.get("num_machines") or replicas
+        launch["parallelism_config"] |= {
+            "parallelism_config_dp_replicate_size": machines if machines > 1 else replicas
+        }
+        launch["parallelism_config"].pop("parallelism_config_dp_shard_size", None)
 
 
 def fsdp_settings(section: Any) -> dict[str, Any]:
-    """An `fsdp_config` section, with Transformers' names or Accelerate's."""
+    """Return a checked `fsdp_config` section with Transformers' names. It may have Accelerate's."""
     if not isinstance(section, dict):
         return typed("fsdp_config", section, kinds_of("dict | None")) or {}
     renamed: dict[str, Any] = {}
@@ -110,7 +141,10 @@ def fsdp_settings(section: Any) -> dict[str, Any]:
 
 
 def check_fsdp(config: dict[str, Any]) -> None:
-    """Refuse what would fail only in the workers, or at the first resume. Names FSDP1's strategy in place."""
+    """Raise an error for FSDP settings that would fail only in the workers, or at the first resume.
+
+    `reshard_after_forward` is rewritten in place: to a strategy's name for FSDP1, and to a bool for FSDP2.
+    """
     version, reshard = config.get("version", 2), config.get("reshard_after_forward", True)
     if version not in (1, 2):
         raise LoCoError(f"`fsdp_config.version` must be 1 or 2; got {version}.")
@@ -132,7 +166,10 @@ def check_fsdp(config: dict[str, Any]) -> None:
 
 
 def data_parallel_sizes(config: dict[str, Any]) -> dict[str, int] | None:
-    """The HSDP sizes in a `parallelism_config`. Other kinds of parallelism would change the global batch."""
+    """Return the HSDP sizes in a `parallelism_config`.
+
+    Other kinds of parallelism are refused, since they would change the global batch.
+    """
     sizes = {}
     for key, size in config.items():
         name = key.removeprefix("parallelism_config_")
@@ -159,16 +196,48 @@ def _accelerate_fsdp(section: dict[Any, Any]) -> dict[str, Any]:
     return _FSDP_DEFAULTS | fsdp_settings(section)
 
 
+def _deepspeed(path: Path, section: dict[Any, Any]) -> dict[str, Any]:
+    """Return the recipe settings for a `deepspeed_config` section, with DeepSpeed's own config as `deepspeed`."""
+    for key in section:
+        if key not in _DEEPSPEED_KINDS:
+            raise _needs_accelerate(path, key)
+    kinds = {key: kinds_of(kind) for key, kind in _DEEPSPEED_KINDS.items()}
+    given = {key: value for key, value in section.items() if value not in ("auto", "")}
+    values = typed_section(given, kinds, "deepspeed_config.")
+    if file := values.get("deepspeed_config_file"):
+        return {"deepspeed": file}
+    if (stage := values.get("zero_stage", 2)) not in (0, 1, 2, 3):
+        raise LoCoError(f"{located(section['zero_stage'])}`zero_stage` must be 0, 1, 2 or 3; got {stage}.")
+    zero: dict[str, Any] = {"stage": stage}
+    for offload in ("offload_optimizer", "offload_param"):
+        if (device := values.get(f"{offload}_device", "none").lower()) == "cpu":
+            zero[offload] = {"device": device}
+        elif device != "none":
+            raise _needs_accelerate(path, section[f"{offload}_device"])
+    if stage == 3:
+        # A run always ends by saving its model.
+        zero["stage3_gather_16bit_weights_on_model_save"] = True
+    # The Trainer fills in each "auto" from its arguments, and refuses a number that differs from them.
+    config: dict[str, Any] = {
+        "zero_optimization": zero,
+        "bf16": {"enabled": "auto"},
+        "fp16": {"enabled": "auto"},
+    }
+    config |= dict.fromkeys(("train_batch_size", "train_micro_batch_size_per_gpu"), "auto")
+    config |= {key: values.get(key, "auto") for key in ("gradient_accumulation_steps", "gradient_clipping")}
+    return {"deepspeed": config}
+
+
 def _read(path: Path) -> dict[str, Any]:
     config = read_settings(path)
     for key, value in config.items():
-        if key in _OTHER_KEYS and guessed(value) not in (None, {}, "all"):
+        if key in _UNSUPPORTED_KEYS and guessed(value) not in (None, {}, "all"):
             raise _needs_accelerate(path, key)
-        if key not in (*_READ_KEYS, *_INERT_KEYS, *_OTHER_KEYS):
-            raise unknown_key(key, (*_READ_KEYS, *_INERT_KEYS, *_OTHER_KEYS))
+        if key not in (*_READ_KEYS, *_INERT_KEYS, *_UNSUPPORTED_KEYS):
+            raise unknown_key(key, (*_READ_KEYS, *_INERT_KEYS, *_UNSUPPORTED_KEYS))
     section, sizes = (_section(config, key) for key in ("fsdp_config", "parallelism_config"))
     kind = str(config.get("distributed_type") or ("fsdp" if section else "no")).upper()
-    if kind not in ("FSDP", "MULTI_GPU", "MULTI_CPU", "NO"):
+    if kind not in ("FSDP", "DEEPSPEED", "MULTI_GPU", "MULTI_CPU", "NO"):
         raise _needs_accelerate(path, config["distributed_type"])
     settings = typed_section({key: config[key] for key in config if key in MACHINE_KEYS}, top_level_kinds())
     settings["fsdp"] = kind == "FSDP"
@@ -179,6 +248,10 @@ def _read(path: Path) -> dict[str, Any]:
             f"Note: {path} has `distributed_type: {kind}`, so its `fsdp_config` is not used. "
             "To shard the model, make the type FSDP."
         ]
+    if kind == "DEEPSPEED":
+        settings |= _deepspeed(path, _section(config, "deepspeed_config"))
+    elif _section(config, "deepspeed_config"):
+        raise _needs_accelerate(path, next(key for key in config if key == "deepspeed_config"))
     use_cpu = "use_cpu" in config and typed("use_cpu", config["use_cpu"], kinds_of("bool | None"))
     if kind == "MULTI_CPU" or use_cpu:
         settings["use_cpu"] = True

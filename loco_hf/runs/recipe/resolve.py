@@ -15,6 +15,7 @@ from loco_hf.runs.recipe.accelerate_config import (
     accelerate_settings,
     check_fsdp,
     data_parallel_sizes,
+    fit_replicas_to_machines,
     fsdp_settings,
 )
 from loco_hf.runs.recipe.checks import check_local_steps, check_values, refuse_unknown
@@ -118,7 +119,12 @@ def _with_launch_settings(
     fsdp_config = launch.pop("fsdp_config", {}) | own_fsdp
     if given:
         # The user's own launch file outranks the recipe, though not the rest of the command line.
-        values |= {key: launch[key] for key in (*MACHINE_KEYS, "fsdp") if key in launch and key not in asked}
+        values |= {
+            key: launch[key]
+            for key in (*MACHINE_KEYS, "fsdp", "deepspeed")
+            if key in launch and key not in asked
+        }
+    fit_replicas_to_machines(launch, values)
     if values.get("bf16") or values.get("fp16"):
         launch = {key: value for key, value in launch.items() if key not in ("bf16", "fp16")}
     if values.get("deepspeed"):

@@ -230,7 +230,7 @@ def test_which_accelerate_config_counts(tmp_path):
     assert (config["version"], config["reshard_after_forward"]) == (1, "shard_grad_op")
 
     assert not load_recipe("llama2-7b/alpaca", ["--deepspeed=zero.json"]).training["fsdp"]
-    (tmp_path / "zero.yaml").write_text("distributed_type: DEEPSPEED")
+    (tmp_path / "zero.yaml").write_text("distributed_type: MEGATRON_LM")
     with pytest.raises(LoCoError, match="accelerate launch --config_file"):
         load_recipe("quickstart", ["--config", str(tmp_path / "zero.yaml")])
 

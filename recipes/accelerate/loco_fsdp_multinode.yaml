@@ -1,0 +1,21 @@
+# FSDP2 on several machines, with weights, gradients and optimizer state sharded over all of them.
+# On each of 2 machines with 8 GPUs, with I = 0 on the first and 1 on the second:
+#   accelerate launch --config_file recipes/accelerate/loco_fsdp_multinode.yaml \
+#       --machine_rank I --main_process_ip FIRST_NODE train.py
+# For another cluster, add --num_machines N and --num_processes with the GPUs of all machines.
+# `loco train` takes this file as --config loco_fsdp_multinode.
+compute_environment: LOCAL_MACHINE
+distributed_type: FSDP
+mixed_precision: bf16
+num_machines: 2
+num_processes: 16
+machine_rank: 0
+main_process_port: 29500
+rdzv_backend: static
+same_network: true
+fsdp_config:
+  fsdp_version: 2
+  fsdp_auto_wrap_policy: TRANSFORMER_BASED_WRAP
+  fsdp_reshard_after_forward: true
+  fsdp_cpu_ram_efficient_loading: true  # rank 0 loads the weights and sends each rank its shard
+  fsdp_state_dict_type: FULL_STATE_DICT  # with SHARDED_STATE_DICT, trainer.save_model() writes nothing
