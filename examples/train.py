@@ -8,7 +8,14 @@ from pathlib import Path
 from pydoc_data.topics import topics
 
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer, HfArgumentParser, Trainer, TrainingArguments
+from transformers import (
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    DefaultDataCollator,
+    HfArgumentParser,
+    Trainer,
+    TrainingArguments,
+)
 
 from loco_hf import LoCoCallback, LoCoConfig, enable_cpu_fsdp
 
@@ -29,7 +36,7 @@ held_out, ids = pages[:8], tokenizer("\n\n".join(pages[8:]), verbose=False)["inp
 rows = [ids[start : start + LENGTH] for start in range(0, len(ids) - LENGTH, LENGTH)]
 dataset = [{"input_ids": row, "labels": row} for row in rows]
 
-trainer = Trainer(model, arguments, train_dataset=dataset, processing_class=tokenizer)
+trainer = Trainer(model, arguments, DefaultDataCollator(), train_dataset=dataset, processing_class=tokenizer)
 trainer.add_callback(LoCoCallback(LoCoConfig(weight_bits="auto")))
 trainer.train(resume_from_checkpoint=options.resume)
 trainer.save_model()

@@ -6,7 +6,7 @@
 # `loco train` takes this file as --config loco_zero3.
 compute_environment: LOCAL_MACHINE
 distributed_type: DEEPSPEED
-mixed_precision: bf16
+# Set the precision in your script, as with bf16=True. The Trainer stops if a `mixed_precision` here differs.
 num_machines: 2
 num_processes: 16
 machine_rank: 0

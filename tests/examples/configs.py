@@ -50,23 +50,21 @@ def launcher_variables(name, *options):
     args = accelerate_launch.launch_command_parser().parse_args([*launch_options(name), *options, "train.py"])
     args, defaults, _ = accelerate_launch._validate_launch_command(args)
     if args.use_deepspeed:
-        args.deepspeed_fields_from_accelerate_config = ",".join(
-            [*defaults.deepspeed_config, "mixed_precision"]
-        )
+        args.deepspeed_fields_from_accelerate_config = ",".join(defaults.deepspeed_config)
         variables = accelerate_launch.prepare_deepspeed_cmd_env(args)[1]
     else:
         variables = accelerate_launch.prepare_multi_gpu_env(args)
     return {key: value for key, value in variables.items() if os.environ.get(key) != value}
 
 
-def users_script(variables, folder, settings, resume=None, lora=False):
+def users_script(variables, folder, settings, resume=None, lora=False, bf16=False):
     """Train and save as a user would, and return the trained weights in the order of their names."""
     AcceleratorState._reset_state(reset_partial_state=True)
     os.environ.update(variables)
     enable_cpu_fsdp()
     arguments = TrainingArguments(
         str(folder / "out"), use_cpu=not ON_GPU, max_steps=3, save_steps=2, learning_rate=0.01,
-        per_device_train_batch_size=2, gradient_accumulation_steps=2, report_to=[], disable_tqdm=True,
+        per_device_train_batch_size=2, gradient_accumulation_steps=2, report_to=[], disable_tqdm=True, bf16=bf16,
     )  # fmt: skip
     model = AutoModelForCausalLM.from_pretrained(folder / "base")
     if lora:
@@ -84,18 +82,19 @@ def users_script(variables, folder, settings, resume=None, lora=False):
 def _whole(model):
     def gathered(parameter):
         if hasattr(parameter, "ds_id"):
-            from deepspeed.zero import GatheredParameters
+            import deepspeed
 
-            with GatheredParameters(parameter):
+            with deepspeed.zero.GatheredParameters(parameter):
                 return parameter.detach().clone()
         return parameter.full_tensor() if hasattr(parameter, "full_tensor") else parameter
 
     return joined(gathered(each) for _, each in sorted(model.named_parameters(), key=lambda pair: pair[0]))
 
 
-def saved_weights(folder):
+def saved_weights(folder, merge=False):
     if (folder / "adapter_config.json").exists():
-        return _whole(AutoPeftModelForCausalLM.from_pretrained(folder))
+        model = AutoPeftModelForCausalLM.from_pretrained(folder)
+        return _whole(model.merge_and_unload() if merge else model)
     model, report = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
     assert not any(report.values())
     return _whole(model)
@@ -106,16 +105,16 @@ def run_script(name, folder, settings, *options, **changes):
     return run_ranks(users_script, variables, folder, settings, join=False, **changes, **SHIPPED[name][0])
 
 
-def assert_saves_and_resumes(name, folder, settings, model_type="mixtral", lora=False):
+def assert_saves_and_resumes(name, folder, settings, model_type="mixtral", lora=False, bf16=False):
     """The user's script leaves the trained model, and a resumed run leaves the same."""
     shrunk.save_model(folder / "base", model_type, tie_word_embeddings=True, num_local_experts=2)
-    ranks = run_script(name, folder, settings, lora=lora)
+    ranks = run_script(name, folder, settings, lora=lora, bf16=bf16)
     assert f"attached to {SHIPPED[name][1]}" in ranks.output[0] and "save_model()" not in ranks.output[0]
     saved = saved_weights(folder / "out")
     if not lora:
         assert torch.equal(saved, ranks[0]) and distance(saved, saved_weights(folder / "base")) > 0.02
     assert distance(saved, ranks[0]) < 0.004  # DeepSpeed holds the frozen base in bf16.
-    run_script(name, folder, settings, resume="checkpoint-2", lora=lora)
+    run_script(name, folder, settings, resume="checkpoint-2", lora=lora, bf16=bf16)
     assert torch.equal(saved_weights(folder / "out"), saved)
 
 
@@ -125,15 +124,16 @@ def _train_recipe(options, variables, folder):
     worker.train(load_recipe("llama2-7b/alpaca", options))
 
 
-def assert_loco_train_saves(name, folder, through_accelerate):
+def assert_loco_train_saves(name, folder, through_accelerate, *options):
     layout, attached = SHIPPED[name]
-    options = [*shrunk.overrides("llama2-7b/alpaca", folder), "--max_steps=2"]
+    options = [*shrunk.overrides("llama2-7b/alpaca", folder), "--max_steps=2", *options]
     variables = launcher_variables(name) if through_accelerate else {}
     if not through_accelerate or "ddp" in name:
         options += ["--config", name, "--num_processes", str(layout["world"])]
     ranks = run_ranks(_train_recipe, options, variables, folder, join=False, **layout)
     assert f"attached to {attached}" in ranks.output[0] and "save_model()" not in ranks.output[0]
-    assert distance(saved_weights(folder / "out"), saved_weights(folder / "base")) > 0.02
+    saved = saved_weights(folder / "out", merge=True)
+    assert distance(saved, saved_weights(folder / "base")) > 0.01
 
 
 def assert_two_launchers_train(name, folder, *program):

@@ -105,6 +105,8 @@ def accelerate_settings(name: str | None, given: bool, environ: Mapping[str, str
     settings = _read(shipped)
     if not given or settings["num_machines"] > 1:
         del settings["num_processes"]  # The run takes all GPUs, whatever count `accelerate launch` needs.
+    if "deepspeed" in settings:
+        settings["bf16"] = True  # As in the other shipped configs. These must leave it to a user's script.
     if settings["fsdp"]:
         # `loco train` gathers the final model itself, so no rank has to hold a whole checkpoint.
         settings["fsdp_config"]["state_dict_type"] = "SHARDED_STATE_DICT"
@@ -223,7 +225,7 @@ def _deepspeed(path: Path, section: dict[Any, Any]) -> dict[str, Any]:
         "bf16": {"enabled": "auto"},
         "fp16": {"enabled": "auto"},
     }
-    config |= dict.fromkeys(("train_batch_size", "train_micro_batch_size_per_gpu"), "auto")
+    config["train_micro_batch_size_per_gpu"] = "auto"
     config |= {key: values.get(key, "auto") for key in ("gradient_accumulation_steps", "gradient_clipping")}
     return {"deepspeed": config}
 

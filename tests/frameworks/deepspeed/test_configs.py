@@ -11,13 +11,17 @@ from tests.runs import shrunk
     ("name", "lora"), [("loco_zero2", False), ("loco_zero3", False), ("loco_zero3", True)]
 )
 def test_a_users_script_saves_the_trained_model_and_resumes(name, lora, tmp_path):
-    configs.assert_saves_and_resumes(name, tmp_path, {"weight_bits": "auto"}, lora=lora)
+    configs.assert_saves_and_resumes(name, tmp_path, {"weight_bits": "auto"}, lora=lora, bf16=True)
 
 
 @pytest.mark.parametrize("through_accelerate", [False, True])
 @pytest.mark.parametrize("name", NEED_DEEPSPEED)
 def test_loco_train_takes_it(name, through_accelerate, tmp_path):
     configs.assert_loco_train_saves(name, tmp_path, through_accelerate)
+
+
+def test_loco_train_takes_zero3_with_lora(tmp_path):
+    configs.assert_loco_train_saves("loco_zero3", tmp_path, False, "--lora=true")
 
 
 def test_zero3_without_the_gather_is_warned_of(tmp_path):
