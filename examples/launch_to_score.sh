@@ -5,7 +5,7 @@
 #   examples/launch_to_score.sh --mixed_precision no   on CPUs, most of which are slow in bf16
 set -euo pipefail
 root=$(dirname "$0")/..
-model=${MODEL:-HuggingFaceTB/SmolLM2-135M}
+model=${MODEL:-HuggingFaceTB/SmolLM2-135M-Instruct}
 out=${OUT:-outputs/example}
 [ ! -e "$out" ] || { echo "$out exists. Remove it, or set OUT to another folder." >&2; exit 1; }
 

@@ -32,6 +32,7 @@ class Parsed:
 
 TRAINED = "attached to FSDP2 ... Trained 2 steps"
 ATTACHED = "LoCo: attached to FSDP2 on 2 ranks"
+IN_CONFIG_TESTS = Parsed("tests/examples/test_configs.py runs each config, on fewer ranks.")
 IN_HOSTS = Parsed("It needs an environment of its own; `make test-hosts` runs the like.")
 
 EXAMPLES = {
@@ -54,11 +55,24 @@ EXAMPLES = {
     },
     "docs/guides/usage.md": {
         "torchrun": Runs(ATTACHED),
-        "accelerate launch": Runs(ATTACHED),
+        "add_callback": Runs("attached to FSDP2", snippets.before_train),
+        "--config_file": IN_CONFIG_TESTS,
+        "accelerate launch -m": Runs(ATTACHED),
         "deepspeed": Parsed("DeepSpeed's launcher starts one process without GPUs."),
         "LoCoPlugin": Runs("attached to DDP", snippets.accelerate_loop),
     },
-    "docs/guides/clusters.md": {"#SBATCH": Parsed("It needs a Slurm cluster.")},
+    "docs/guides/clusters.md": {
+        "loco_fsdp_multinode": IN_CONFIG_TESTS,
+        "loco_hsdp.yaml": IN_CONFIG_TESTS,
+        "--config loco_hsdp": IN_CONFIG_TESTS,
+        "#SBATCH": Parsed("It needs a Slurm cluster."),
+    },
+    "docs/guides/saving.md": {
+        "launch_to_score": Parsed("tests/examples/test_launch_to_score.py runs it."),
+        "loco export": Parsed(
+            "It needs a sharded checkpoint of a Hub model; the tests of `loco export` run the like."
+        ),
+    },
     "docs/guides/local-steps.md": {
         "add_callback": Runs("every 16 local steps, which trades loss for time", snippets.before_local_steps),
         "loco.synchronize()": Runs("every 16 local steps", snippets.local_steps_loop),

@@ -124,6 +124,10 @@ def _make(words):
     return _loco(rest) if program.endswith("/loco") else None
 
 
+def _bash(words):
+    subprocess.run(["bash", "-n", ROOT / words[0]], check=True)
+
+
 def _pip(words):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     [extras] = re.findall(r"^install \.\[(.+)\]$", " ".join(words))
@@ -155,6 +159,7 @@ _PROGRAMS = {
     "accelerate": _accelerate,
     "deepspeed": _deepspeed,
     "make": _make,
+    "bash": _bash,
     "pip": _pip,
     "lm_eval": _lm_eval,
     # Its parser is not installed, so only the modules that the line names are looked up.

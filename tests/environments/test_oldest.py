@@ -6,6 +6,7 @@ import transformers
 
 from loco_hf.adapters.versions import TESTED
 from tests.adapters import test_wrappers
+from tests.adapters.trainer import test_loading, test_secrets
 from tests.state import test_resume
 
 
@@ -20,6 +21,11 @@ def test_the_trainer_matches_the_baseline_and_resumes(kind, tmp_path):
     test_resume.test_trainer_resumes_bit_for_bit_across_a_reset_from_a_moved_folder(
         kind, {}, {}, {}, tmp_path
     )
+
+
+def test_the_checkpoint_safeguards_hold(tmp_path):
+    test_loading.test_a_missing_weight_stops_all_ranks(tmp_path / "missing")
+    test_secrets.test_a_pickle_keeps_the_rest_and_a_copy_keeps_everything(tmp_path)
 
 
 def test_an_accelerate_loop_resumes(tmp_path):

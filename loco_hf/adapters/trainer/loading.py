@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from accelerate.utils.constants import FSDP_MODEL_NAME
 from transformers.trainer import SCHEDULER_NAME
@@ -47,7 +46,7 @@ def _run_within(owner: Any, name: str, context: Callable[..., AbstractContextMan
 
 
 class _LoadGuard:
-    """The context in which each of a Trainer's loading methods runs."""
+    """The contexts in which a Trainer's loading methods run, one for each method."""
 
     def __init__(self, trainer: Any) -> None:
         self._trainer = trainer
@@ -55,6 +54,7 @@ class _LoadGuard:
 
     @contextmanager
     def resuming_weights(self, resume_from_checkpoint: str, *_: Any, **__: Any) -> Iterator[None]:
+        """Complete and check the loading of the weights at a resume."""
         folder = Path(resume_from_checkpoint)
         if self._trainer.is_fsdp_enabled:
             with self._loading_sharded(folder):
@@ -65,6 +65,7 @@ class _LoadGuard:
 
     @contextmanager
     def resuming_optimizer(self, checkpoint: str | None, *_: Any, **__: Any) -> Iterator[None]:
+        """Check that there is an optimizer state, and let FSDP read it as it was saved."""
         with ExitStack() as stack:
             if checkpoint is not None:
                 _check_optimizer_state(Path(checkpoint))
@@ -74,6 +75,7 @@ class _LoadGuard:
 
     @contextmanager
     def loading_best(self) -> Iterator[None]:
+        """Complete and check the loading of the best checkpoint's weights."""
         folder, sharded = Path(self._trainer.state.best_model_checkpoint), self._trainer.is_fsdp_enabled
         if not (sharded or world.rank() == 0 or _has_weights(folder)):
             yield  # This node has a disk of its own. `ending` sends it the weights.
@@ -85,12 +87,13 @@ class _LoadGuard:
 
     @contextmanager
     def ending(self, *_: Any, **__: Any) -> Iterator[None]:
+        """At the end of training, send the best weights to the ranks that could not read them."""
         if self._trainer.args.load_best_model_at_end:
             have_best, self._has_best = world.all_gather_object(self._has_best), False
             if have_best[0] and not all(have_best):
-                for value in self._trainer.model.state_dict().values():
-                    if torch.is_tensor(value):
-                        dist.broadcast(value, src=0)
+                model = self._trainer.model
+                for value in (*(each for each in model.parameters() if each.requires_grad), *model.buffers()):
+                    dist.broadcast(value.detach(), src=0)
                 world.print_once(
                     "LoCo: some nodes cannot see the best checkpoint, so the first one sent them its weights."
                 )
