@@ -99,7 +99,7 @@ def _accelerate(words):
 
     assert words[0] == "launch"
     args = launch.launch_command_parser().parse_args(["--main_process_port", str(free_port()), *words[1:]])
-    arguments = [*["-m"] * args.module, args.training_script, *args.training_script_args]
+    arguments = [*["-m"] * bool(args.module), args.training_script, *args.training_script_args]
     if not args.config_file:
         return Command(arguments, {}, 1, 2)
     args.config_file = str(ROOT / args.config_file)
