@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import yaml
 
 from loco_hf import LoCoConfig
 from loco_hf.cli import main
@@ -15,7 +16,7 @@ from loco_hf.runs.cost.launch import CONFIG_FILE
 from loco_hf.runs.cost.modes import ALL_MODES
 from tests.environments.launch import free_port, launch
 from tests.runs.cost.launching import OPTIONS, SCRIPT, read_launch, train_forked, write_launch
-from tests.workers import ON_GPU
+from tests.workers import ON_GPU, ROOT
 
 pytestmark = pytest.mark.skipif(ON_GPU, reason="these place several nodes on one machine")
 slow = pytest.mark.slow
@@ -27,6 +28,20 @@ def test_the_command_sets_the_mode(name, tmp_path):
     args, variables = read_launch(write_launch(tmp_path, 4, 8, sharding, name, on_cpu=False), tmp_path)
     assert (args.num_machines, args.num_processes) == (4, 32)
     assert (LoCoConfig.from_env(variables) if args.module else None) == ALL_MODES[name].config
+
+
+@pytest.mark.parametrize(
+    ("sharding", "name"),
+    [("ddp", "ddp_multinode"), ("full", "fsdp_multinode"), ("hsdp", "hsdp"), ("optimizer", "zero2")],
+)
+def test_the_config_agrees_with_the_shipped_one(sharding, name, tmp_path):
+    write_launch(tmp_path, 2, 8, sharding)
+    shipped = (ROOT / f"recipes/accelerate/loco_{name}.yaml").read_text()
+    if sharding == "optimizer":  # The printed command gives --bf16, so its config can name the precision.
+        shipped = shipped.replace("stage: 2", "stage: 1") + "mixed_precision: bf16\n"
+    assert yaml.safe_load((tmp_path / CONFIG_FILE).read_text()) | {"machine_rank": 0} == yaml.safe_load(
+        shipped
+    )
 
 
 @pytest.mark.parametrize("script", [SCRIPT, "-m.py", "a;b #*`c`.py", "训练 é.py"])
