@@ -9,7 +9,7 @@ from pathlib import Path
 import datasets
 import pytest
 import yaml
-from transformers import AutoModelForCausalLM
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from loco_hf.cli import main
 from loco_hf.runs.recipe import automatic
@@ -17,7 +17,7 @@ from loco_hf.runs.training import survey
 from loco_hf.runs.training.record import read_record
 from tests.hub import require_model
 from tests.runs import shrunk
-from tests.runs.families import save_family
+from tests.runs.families import FAMILIES, save_family
 from tests.workers import run_ranks
 
 LOCO = Path(sys.executable).with_name("loco")
@@ -53,6 +53,34 @@ def test_a_model_and_a_file_are_enough(folder):
     AutoModelForCausalLM.from_pretrained(folder / "outputs/tiny-chats")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "text"), [("one.csv", "prompt,completion\nWhy?,So.\n"), ("one.txt", "A line.")]
+)
+def test_a_single_row_is_enough(name, text, folder):
+    Path(name).write_text(text)
+    results = run_ranks(loco, folder, "train", "--model", "tiny", "--data", name, join=False)
+    assert results == [0, 0], results.output
+    assert read_record(folder / "outputs/tiny-one").train_loss < 5.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lora", [False, True])
+def test_a_model_with_a_vision_tower_trains_on_text(lora, folder):
+    vision = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = AutoConfig.for_model(
+        "gemma3",
+        text_config={"vocab_size": 264, **FAMILIES["gemma3_text"]},
+        vision_config={"image_size": 28, "patch_size": 14, **vision},
+        mm_tokens_per_image=4,
+    )
+    AutoModelForCausalLM.from_config(config).save_pretrained(save_family(folder / "gemma", "gemma3_text"))
+    arguments = ["--model=gemma", "--data=chats.jsonl", "--max_steps=3", "--activation_checkpointing"]
+    results = run_ranks(loco, folder, "train", *arguments, f"--lora={lora}", join=False)
+    assert results == [0, 0], results.output
+    assert main(["export", "outputs/gemma-chats/checkpoint-3", "exported"]) == 0
+
+
 def loco_on_unequal_machines(folder, *arguments):
     if os.environ["RANK"] == "1":
         survey._ram = lambda: automatic._RUNTIME_BYTES
@@ -82,12 +110,12 @@ def test_a_dry_run_says_what_it_found_and_prints_a_recipe(data, found, length, e
     assert recipe["ddp_find_unused_parameters"] is False
 
 
-def test_ddp_goes_on_looking_for_unused_parameters_if_the_model_has_some(folder, capsys):
+def test_ddp_looks_for_unused_parameters_if_the_model_has_some(folder, capsys):
     save_family(folder / "crossing", "gpt2")
     config = json.loads((folder / "crossing/config.json").read_text()) | {"add_cross_attention": True}
     (folder / "crossing/config.json").write_text(json.dumps(config))
     assert main(["train", "--model", "crossing", "--data", "chats.jsonl", "--dry-run"]) == 0
-    assert "ddp_find_unused_parameters" not in yaml.safe_load(capsys.readouterr().out)
+    assert yaml.safe_load(capsys.readouterr().out)["ddp_find_unused_parameters"] is True
 
 
 @pytest.mark.slow

@@ -92,3 +92,16 @@ def test_what_is_resumed_exported_and_scored_is_what_was_trained(family, wrapper
 )
 def test_so_it_is_with_other_kinds_of_lora(family, option, wrapper, tmp_path):
     check_round_trip(options_for(tmp_path, family, *WRAPPERS[wrapper], option), tmp_path, wrapper)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "wrapper", "lora"),
+    [("qwen3_moe", "DDP", True), ("deepseek_v3", "FSDP2", False), ("gpt_oss", "FSDP2", True)],
+)
+def test_a_resume_is_exact_in_bf16_with_activation_checkpointing(family, wrapper, lora, tmp_path):
+    more = [*WRAPPERS[wrapper], f"--lora={lora}", "--bf16=true", "--activation_checkpointing"]
+    options = options_for(tmp_path, family, *more)
+    whole, _ = run_ranks(train_and_resume, options, tmp_path, join=False, timeout=280)[0]
+    assert_same_weights(tmp_path / "whole", tmp_path / "resumed")
+    assert whole.eval_loss < whole.initial_eval_loss

@@ -264,8 +264,10 @@ def _layout_picks(recipe: Recipe, machine: MachineFacts, model: ModelFacts, layo
         picks.append(Pick({"accelerate_config": "loco_fsdp"}, "the model is sharded to fit in memory"))
     elif machine.processes > 1:
         picks.append(Pick({"fsdp": False}, "each process holds the whole model, so only gradients are sent"))
-        if model.uses_every_parameter:
-            picks.append(Pick({"ddp_find_unused_parameters": False}, "each step uses every parameter"))
+        # Left unset, it would follow `activation_checkpointing`, and DDP would fail on a vision tower.
+        unused = not model.uses_every_parameter
+        reason = "a step may leave some parameters out" if unused else "each step uses every parameter"
+        picks.append(Pick({"ddp_find_unused_parameters": unused}, reason))
     if layout.sharded and not recipe.training.get("deepspeed") and "accelerator_config" not in recipe.given:
         key = "accelerator_config.gradient_accumulation_kwargs.sync_each_batch"
         picks.append(Pick({key: True}, "gradients stay sharded while they accumulate"))

@@ -19,13 +19,13 @@ def step_both():
     whole = [torch.nn.Parameter(torch.randn(shape, device=device())) for shape in shapes]
     sharded = [torch.nn.Parameter(shard(p.detach())) for p in whole]
     unsharded = [torch.nn.Parameter(p.detach().clone()) for p in whole]
-    stock = Adafactor(whole, lr=0.1, weight_decay=0.1, scale_parameter=False, relative_step=False)
+    original = Adafactor(whole, lr=0.1, weight_decay=0.1, scale_parameter=False, relative_step=False)
     ours = ShardedAdafactor([{"params": sharded + unsharded, "weight_decay": 0.1}], lr=0.1)
     for step in range(3):
         for p, q, r in zip(whole, sharded, unsharded, strict=True):
             p.grad = torch.randn_like(p) * 4**step  # Growing, so that the update's clip acts.
             q.grad, r.grad = shard(p.grad), p.grad.clone()
-        stock.step()
+        original.step()
         ours.step()
     torch.testing.assert_close([q.full_tensor() for q in sharded], whole)
     torch.testing.assert_close(unsharded, whole)

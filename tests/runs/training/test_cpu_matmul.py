@@ -16,9 +16,9 @@ def products_before_and_after():
     torch.cpu.get_capabilities = dict
     assert cpu_matmul.enable_fp32_matmul() and cpu_matmul.enable_fp32_matmul()
     torch.testing.assert_close(products(torch.float32), before[0], rtol=0, atol=0)
-    for ours, stock in zip(products(torch.bfloat16), before[1], strict=True):
+    for ours, original in zip(products(torch.bfloat16), before[1], strict=True):
         assert ours.dtype == torch.bfloat16
-        assert (ours - stock).norm() < 0.02 * stock.norm()
+        assert (ours - original).norm() < 0.02 * original.norm()
     a = torch.randn(64, 512).bfloat16()
     assert torch.equal(a @ a.T, (a.float() @ a.float().T).bfloat16())
 

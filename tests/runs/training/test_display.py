@@ -91,7 +91,7 @@ def train_on_a_terminal(options):
 def test_on_a_terminal_there_is_one_bar(options):
     first, second = run_ranks(train_on_a_terminal, options, join=False)
     training = first[first.index("LoCo: attached") :]
-    bars = [piece for piece in re.split(r"[\r\n]", training) if "%|" in piece]
+    bars = [line for line in re.split(r"[\r\n]", training) if "%|" in line]
     assert bars and all(re.search(r"\| [0-4]/4 \[", bar) for bar in bars)
     assert any("Saving checkpoint-2" in bar for bar in bars)
     assert len(re.findall(STEP, training)) == 4 and "\x1b[A" not in training and "%|" not in second
