@@ -9,7 +9,8 @@ WITH_FRAMEWORKS = PYTHONPATH=$(abspath $(VENV))/frameworks
 # One environment for each file in tests/environments/requirements.
 ENVS ?= .venv-others
 STACKS = oldest between newest
-HOSTS = axolotl swift lightning llamafactory trl
+HOSTS = trl swift llamafactory openrlhf axolotl lightning
+PYTHON_axolotl = 3.12
 PYTHON_oldest = 3.10
 PYTHON_between = 3.12
 PYTHON_newest = 3.13
@@ -114,11 +115,17 @@ $(VENV)/.oldest: $(VENV)/.dev tests/environments/requirements/oldest.txt
 		$(shell grep -E '^(transformers|accelerate|peft)==' tests/environments/requirements/oldest.txt)
 	touch $@
 
+$(ENVS)/uv/bin/uv:
+	$(PYTHON) -m venv $(ENVS)/uv
+	$(ENVS)/uv/bin/python -m pip install --quiet uv
+
 # Each takes gigabytes, so it is rebuilt when its requirements change, and not when a checkout touches them.
+# uv installs them, since it can leave a dependency out and stores a package that several share only once.
 .PRECIOUS: $(ENVS)/%/.made
 $(ENVS)/%/.made: RELEASE = $(or $(PYTHON_$*),3.11)
-$(ENVS)/%/.made: tests/environments/requirements/%.txt
+$(ENVS)/%/.made: tests/environments/requirements/%.txt | $(ENVS)/uv/bin/uv
 	cmp --silent $< $@ || { \
-		PYENV_VERSION=$(RELEASE) python$(RELEASE) -m venv --clear $(@D) && \
-		$(UNCAPPED) $(@D)/bin/python -m pip install --quiet --no-compile --requirement $<; }
+		PYENV_VERSION=$(RELEASE) python$(RELEASE) -m venv --clear --without-pip $(@D) && \
+		DS_BUILD_OPS=0 $(ENVS)/uv/bin/uv pip install --quiet --python $(@D) --cache-dir $(ENVS)/cache \
+			$(PIP_FIND_LINKS:%=--find-links %) --excludes $(<D)/excluded.txt --requirement $< pip; }
 	cp $< $@
