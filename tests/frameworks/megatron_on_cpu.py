@@ -15,6 +15,7 @@ def pretend_cuda():
     torch.compiler.set_stance("force_eager")
     torch.cuda.current_device = lambda: "cpu"
     torch.cuda.set_device = torch.cuda.synchronize = lambda *_: None
+    torch.cuda.current_stream = lambda *_: None
     torch.Tensor.cuda = lambda self, *_, **__: self
     random.CudaRNGStatesTracker.fork = lambda *_, **__: contextlib.nullcontext()
     random.CudaRNGStatesTracker.add = lambda *_: None

@@ -12,7 +12,7 @@ from torch import Tensor
 from loco_hf.adapters import optimizers
 from loco_hf.adapters.base import Adapter, StepCheck, StepHook
 from loco_hf.adapters.megatron.gradients import Bucket, BucketGroup
-from loco_hf.adapters.megatron.refusals import check_settings, require_names
+from loco_hf.adapters.megatron.refusals import check_optimizer, check_settings, require_names
 from loco_hf.adapters.megatron.samples import GradientSamples
 from loco_hf.adapters.megatron.weights import Weights
 from loco_hf.adapters.models import plain_name
@@ -73,23 +73,21 @@ class MegatronAdapter(Adapter):
             )
             self._optimizer = super().find_optimizer(given)
             return self._optimizer
-        require_names(given, "prepare_grads", "step_with_ready_grads", "get_loss_scale")
-        parts = getattr(given, "chained_optimizers", [given])
+        check_optimizer(given)
         if any(chunk not in self._chunks for chunk in getattr(given, "model_chunks", ())):
             raise LoCoError(
                 "The optimizer trains more model chunks than install() got. Give it the whole list."
             )
         if self.exchange.config.weight_bits:
-            self.weights = Weights(self._chunks, parts, self._groups, self.exchange, self.self_check)
+            self.weights = Weights(
+                self._chunks, _unchained(given), self._groups, self.exchange, self.self_check
+            )
         self._optimizer = given
         return given
 
     def bytes_still_needed(self, optimizer: Any) -> int:
         """Return the size of the optimizer state that is not yet allocated. The gradient buffers exist already."""
-        parts = getattr(
-            optimizer, "chained_optimizers", optimizer if isinstance(optimizer, list) else [optimizer]
-        )
-        inner = (getattr(part, "optimizer", part) for part in parts)
+        inner = (getattr(part, "optimizer", part) for part in _unchained(optimizer))
         found = [each for each in inner if isinstance(each, torch.optim.Optimizer)]
         return optimizers.bytes_still_needed(found, self.exchange.device, with_gradients=False)
 
@@ -108,23 +106,31 @@ class MegatronAdapter(Adapter):
             self.weights.attach(undo)
 
     def hook_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
-        """Call `check` and `after` around each step that did not overflow, and clear the error after one that did."""
+        """Call `check` and `after` around each step, and clear the error after a step that Megatron skips."""
         if not isinstance(optimizer, MegatronOptimizer):
             super().hook_steps(optimizer, check, after, undo)
             return
-        original = optimizer.prepare_grads
+        original_prepare, original_step = optimizer.prepare_grads, optimizer.step
 
         def prepare_grads() -> Any:
             # Every rank must clear, or the errors of a weight that tensor-parallel ranks share would differ.
-            if overflowed := original():
+            if overflowed := original_prepare():
                 self.exchange.compressor.clear()
             return overflowed
+
+        def step() -> Any:
+            result = original_step()
+            # A gradient above `grad_norm_skip_threshold` is dropped, so its error must not reach later steps.
+            if not result[0]:
+                self.exchange.compressor.clear()
+            return result
 
         def after_step() -> None:
             for group, size in self._weight_gathers():
                 self.exchange.count_collective(group, size, compressed=self.weights is not None)
             after()
 
+        override(undo, optimizer, "step", step)
         override(undo, optimizer, "prepare_grads", prepare_grads)
         surround(undo, optimizer, "step_with_ready_grads", lambda: check(0, True), after_step)
 
@@ -140,6 +146,12 @@ class MegatronAdapter(Adapter):
             for each in buckets
             if each.megatron.param_data is not None
         ]
+
+
+def _unchained(optimizer: Any) -> list[Any]:
+    """Return the single optimizers in a list or chain. A chain may hold further chains, as with Muon."""
+    parts = optimizer if isinstance(optimizer, list) else getattr(optimizer, "chained_optimizers", None)
+    return [optimizer] if parts is None else [each for part in parts for each in _unchained(part)]
 
 
 def _chunks(model: Any) -> list[Any]:

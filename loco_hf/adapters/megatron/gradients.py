@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from loco_hf.adapters.megatron.refusals import require_names
+from loco_hf.adapters.megatron import releases
+from loco_hf.adapters.megatron.refusals import require_names, require_parameters
 from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook
 from loco_hf.comm.background import Background, BackgroundWork
 from loco_hf.comm.exchange import Exchange
@@ -68,10 +69,14 @@ class BucketGroup:
     """Buckets that Megatron starts and waits for together. It waits on our work handles as on its own."""
 
     def __init__(self, megatron: Any, buckets: list[Bucket], background: Background) -> None:
-        require_names(megatron, "start_grad_sync", "check_grads", "grad_reduce_handle")
-        require_names(megatron, "start_param_sync", "param_gather_handle", "param_gather_dispatched")
+        require_names(megatron, "start_grad_sync", "grad_reduce_handle")
+        require_names(megatron, "param_gather_handle", "param_gather_dispatched")
         if "start_grad_sync" in vars(megatron):
             raise refuse_second_hook("Megatron's DDP", megatron.start_grad_sync)
+        require_parameters(megatron, "start_grad_sync", *releases.grad_sync_parameters(megatron))
+        require_parameters(megatron, "check_grads", "check_for_nan_or_inf", "check_for_large")
+        require_parameters(megatron, "start_param_sync", "force_sync")
+        self._params = [param for bucket in buckets for param in bucket.params.values()]
         self.megatron, self.buckets, self._background = megatron, buckets, background
         self._original_grad_sync = megatron.start_grad_sync
 
@@ -86,6 +91,7 @@ class BucketGroup:
             self._original_grad_sync(force_all_reduce)
             self.buckets[0].reducer.calls += 1
         else:
+            releases.complete_gradients(self._params)
             if settings.check_for_nan_in_grad or settings.check_for_large_grads:
                 megatron.check_grads(settings.check_for_nan_in_grad, settings.check_for_large_grads)
             megatron.grad_reduce_handle = self.start(

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from loco_hf.adapters.megatron import releases
 from loco_hf.adapters.megatron.gradients import Bucket, BucketGroup
 from loco_hf.adapters.megatron.refusals import require_names
 from loco_hf.adapters.private import surround
@@ -26,6 +27,7 @@ class GradientSamples:
         self._groups, self._check = groups, check
         check.add_groups([chunk.dp_cp_group, chunk.tp_group, chunk.pp_group])
         self._divisor = 1 if chunk.config.calculate_per_token_loss else chunk.dp_cp_group.size()
+        self._started: set[BucketGroup] = set()
         self._finished: set[BucketGroup] = set()
         for group in groups:
             require_names(group.megatron, "finish_grad_sync")
@@ -42,20 +44,25 @@ class GradientSamples:
 
     @torch.no_grad()
     def _before_reduce(self, group: BucketGroup) -> None:
+        self._started.add(group)
         # A first batch starts each exchange twice, and the second call finds it in flight.
         if (sample := self._check.gradients) is not None and group.megatron.grad_reduce_handle is None:
             for bucket in group.buckets:
+                releases.complete_gradients(list(bucket.params.values()))
                 for name, param in bucket.params.items():
-                    sample.record_local(name, param.main_grad.view(-1), replace=True)
+                    sample.record_local(name, releases.gradient_in_bucket(param).view(-1), replace=True)
 
     @torch.no_grad()
     def _finish(self, group: BucketGroup) -> None:
+        # Newer releases allow a second call in a step, which does nothing.
+        if group not in self._started:
+            return
+        self._started.remove(group)
         if (sample := self._check.gradients) is not None:
             for bucket in group.buckets:
                 for name, param in bucket.params.items():
-                    sample.record_result(
-                        name, *_own_part(bucket, bucket.megatron.grad_data, param.main_grad), self._divisor
-                    )
+                    own = _own_part(bucket, bucket.megatron.grad_data, releases.gradient_in_bucket(param))
+                    sample.record_result(name, *own, self._divisor)
         self._finished.add(group)
         if len(self._finished) == len(self._groups):
             self._finished.clear()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from loco_hf.adapters.base import StepHook
 from loco_hf.adapters.megatron.gradients import Bucket, BucketGroup
-from loco_hf.adapters.megatron.refusals import check_gather, require_names
+from loco_hf.adapters.megatron.refusals import check_gather, require_names, require_parameters
 from loco_hf.adapters.megatron.samples import add_gathered, own_weights
 from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_weight_bits
@@ -90,7 +90,8 @@ class _Owner:
     def __init__(
         self, optimizer: Any, groups: list[BucketGroup], exchange: Exchange, check: SelfCheck
     ) -> None:
-        require_names(optimizer, "_copy_main_params_to_model_params", *self.COLLECTIVE)
+        require_names(optimizer, *self.COLLECTIVE)
+        require_parameters(optimizer, "_copy_main_params_to_model_params")
         config, buckets = exchange.config, [bucket for group in groups for bucket in group.buckets]
         check_gather(optimizer, [bucket.buffer for bucket in buckets], config)
         self._optimizer = optimizer

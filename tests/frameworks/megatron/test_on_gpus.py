@@ -45,7 +45,9 @@ def with_cuda_graphs():
         config.cuda_graph_impl, config.cuda_graph_scope = read.cuda_graph_impl, read.cuda_graph_scope
 
     capture("full_iteration")
-    with pytest.raises(LoCoError, match="Take full_iteration out of cuda_graph_scope"):
+    with pytest.raises(
+        LoCoError, match=r"Take full_iteration out of cuda_graph_scope|Set cuda_graph_impl to"
+    ):
         loco.install(run.chunks, run.optimizer)
     capture("full")
     loco.install(run.chunks, run.optimizer)
