@@ -68,7 +68,7 @@ test-stack-%: $(ENVS)/%/.made
 test-hosts: $(HOSTS:%=test-host-%)
 
 test-host-%: $(ENVS)/%/.made $(VENV)/.dev
-	$(WITH_BYTECODE) $(BIN)/pytest tests/environments/test_hosts.py -k $* --environments=$(abspath $(ENVS)) $(ARGS)
+	$(WITH_BYTECODE) $(BIN)/pytest tests/environments/test_hosts*.py -k $* --environments=$(abspath $(ENVS)) $(ARGS)
 
 test-latest:
 	$(UNCAPPED) $(MAKE) VENV=.venv-latest TORCH=torch .venv-latest/.dev

@@ -1,4 +1,4 @@
-"""The launcher `python -m loco_hf.run`, which runs an unedited Trainer program with LoCo on.
+"""The launcher `python -m loco_hf.run`, which runs an unedited Trainer or DeepSpeed program with LoCo on.
 
 Nothing of torch or Transformers is imported before the program imports it, since many programs set
 variables such as HF_HOME or CUDA_VISIBLE_DEVICES first.
@@ -13,6 +13,7 @@ import importlib.util
 import os
 import pkgutil
 import sys
+import weakref
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from types import CodeType, ModuleType
@@ -24,8 +25,8 @@ USAGE = """\
 usage: torchrun [OPTIONS] -m loco_hf.run SCRIPT [ARGS]
        torchrun [OPTIONS] -m loco_hf.run -m MODULE [ARGS]
 
-Runs a program that trains with the Transformers Trainer, with LoCo on. LOCO_BITS and the like set it.
-`accelerate launch -m` and `deepspeed --module` can stand in for torchrun."""
+Runs a program that trains with the Transformers Trainer or a DeepSpeed engine, with LoCo on.
+LOCO_BITS and the like set it. `accelerate launch -m` and `deepspeed --module` can stand in for torchrun."""
 
 _LAUNCHER_VARIABLES = ("WORLD_SIZE", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_NTASKS")
 
@@ -48,10 +49,11 @@ def main() -> None:
         _refuse(f"name a script, or a module after -m, before any option.\n{USAGE}")
     _check_environment()
 
-    name, injector = arguments[0], _CallbackInjector()
+    name, injector = arguments[0], _Injector()
     # Finding a module imports its packages, which may import the Trainer or read the arguments.
     sys.argv = [name, *rank, *arguments[1:]]
-    _after_import("transformers.trainer_callback", injector.patch)
+    _after_import("transformers.trainer_callback", injector.patch_trainer)
+    _after_import("deepspeed.runtime.engine", injector.patch_engine)
     _after_import("transformers.training_args", _patch_training_arguments)
     program, code = _load_module(name) if is_module else _load_script(name)
     if is_module:
@@ -67,13 +69,16 @@ def main() -> None:
         raise
 
 
-class _CallbackInjector:
-    """Gives each Trainer a callback as its training begins, by when the program has added all of its own."""
+class _Injector:
+    """Turns LoCo on as training begins, by when the program has added its own callback or plugin, if it has one."""
 
     def __init__(self) -> None:
         self._has_trained = False
+        self._unused_engines: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._frozen_engines: weakref.WeakSet[Any] = weakref.WeakSet()
 
-    def patch(self, module: ModuleType) -> None:
+    def patch_trainer(self, module: ModuleType) -> None:
+        """Give each Trainer a callback."""
         on_train_begin = module.CallbackHandler.on_train_begin
 
         @functools.wraps(on_train_begin)
@@ -84,12 +89,55 @@ class _CallbackInjector:
 
         module.CallbackHandler.on_train_begin = with_loco
 
+    def patch_engine(self, module: ModuleType) -> None:
+        """Attach to each DeepSpeed engine that has an optimizer, before it first computes or loads a checkpoint."""
+        kind = module.DeepSpeedEngine
+        initialize, forward, load_checkpoint = kind.__init__, kind.forward, kind.load_checkpoint
+
+        @functools.wraps(initialize)
+        def initialize_and_remember(engine: Any, *args: Any, **kwargs: Any) -> None:
+            initialize(engine, *args, **kwargs)
+            (self._frozen_engines if engine.basic_optimizer is None else self._unused_engines).add(engine)
+
+        @functools.wraps(forward)
+        def attach_and_forward(engine: Any, *args: Any, **kwargs: Any) -> Any:
+            self._attach(engine)
+            return forward(engine, *args, **kwargs)
+
+        @functools.wraps(load_checkpoint)
+        def attach_and_load(engine: Any, *args: Any, **kwargs: Any) -> Any:
+            if self._attach(engine):
+                # The engine now has the plugin's method, which loads LoCo's state too.
+                return engine.load_checkpoint(*args, **kwargs)
+            return load_checkpoint(engine, *args, **kwargs)
+
+        kind.__init__, kind.forward = initialize_and_remember, attach_and_forward
+        kind.load_checkpoint = attach_and_load
+
+    def _attach(self, engine: Any) -> bool:
+        if engine not in self._unused_engines:
+            return False
+        self._unused_engines.remove(engine)
+        from accelerate.state import is_initialized
+
+        from loco_hf.plugin import LoCoPlugin
+
+        # A Trainer's engine gets the callback, and an Accelerate loop must give the plugin its accelerator.
+        if is_initialized():
+            return False
+        self._has_trained = True
+        # The program's own plugin has replaced this method on the instance.
+        if "load_checkpoint" in vars(engine):
+            return False
+        LoCoPlugin().install(engine, reference=next(iter(self._frozen_engines), None))
+        return True
+
     def warn_if_unused(self, name: str) -> None:
         if not self._has_trained:
             _tell(
                 f"LoCo did nothing through loco_hf.run: {name} ended without training through a Transformers "
-                "Trainer in this process. If it starts workers, run their script under loco_hf.run. In a loop of "
-                "your own, use LoCoPlugin."
+                "Trainer or a DeepSpeed engine in this process. If it starts workers, run their script under "
+                "loco_hf.run. In an Accelerate loop or in plain torch, use LoCoPlugin."
             )
 
 

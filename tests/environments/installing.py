@@ -15,15 +15,18 @@ def as_a_user(environment):
     return {"PATH": f"{Path(environment, 'bin')}{os.pathsep}{os.environ['PATH']}", "PYTHONPATH": None}
 
 
-def install_changing_nothing(environment, source, folder):
-    """`pip install` a wheel of the working tree, or the git URL of its last commit."""
+def install_changing_nothing(environment, source, folder, extra=None):
+    """`pip install` a wheel of the working tree, or the git URL of its last commit.
+
+    An `extra` may add packages, but must leave those that are there as they are.
+    """
 
     def pip(*arguments):
         command = [Path(environment, "bin/python"), "-I", "-m", "pip", *arguments]
         # Under a constraint of the machine's, pip would replace a newer torch whatever we require.
         variables = {**os.environ, "PIP_CONSTRAINT": os.devnull}
         return subprocess.run(
-            command, cwd=folder, env=variables, check=True, stdout=subprocess.PIPE, timeout=250
+            command, cwd=folder, env=variables, check=True, stdout=subprocess.PIPE, timeout=600
         ).stdout
 
     def packages():
@@ -37,8 +40,11 @@ def install_changing_nothing(environment, source, folder):
     assert {"torch", "transformers", "accelerate"} <= before.keys()
     if source == "wheel":
         pip("wheel", "--quiet", "--no-deps", "--wheel-dir", folder, ROOT)
-    pip("install", "--quiet", next(folder.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}")
+    url = next(folder.glob("*.whl")).as_uri() if source == "wheel" else f"git+{ROOT.as_uri()}"
+    pip("install", "--quiet", "--no-compile", f"loco-hf{f'[{extra}]' if extra else ''} @ {url}")
     after = packages()
     del after["loco-hf"]
+    if extra:
+        after = {name: version for name, version in after.items() if name in before}
     assert after == before, f"changed: {sorted(after.items() ^ before.items())}"
     print({name: before[name] for name in ("torch", "transformers", "accelerate")})

@@ -49,7 +49,7 @@ def two_processes():
     return flags(nproc_per_node=2, master_addr="127.0.0.1", master_port=free_port())
 
 
-def launch(command, folder, expect=0, timeout=280, **variables):
+def launch(command, folder, expect=0, timeout=800, **variables):
     """What `command` printed. A variable set to None is unset."""
     environ = {
         **os.environ,
@@ -74,6 +74,7 @@ def launch(command, folder, expect=0, timeout=280, **variables):
         # torchrun ends its workers on this signal.
         os.killpg(process.pid, signal.SIGTERM)
         raise
+    (folder / f"output-{process.pid}.txt").write_text(output)
     if process.returncode != expect:
         pytest.fail(
             f"{command} ended with code {process.returncode}\n{output.partition('multiprocessing/api.py')[0][-8000:]}",
