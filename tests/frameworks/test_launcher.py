@@ -24,7 +24,7 @@ if case == "accelerate":
 engine, _ = engine_for(stage, {"bits": 2} if case == "own" else None)
 if case == "reference":
     frozen, *_ = deepspeed.initialize(model=tiny_llama(), config=config_for(stage))
-    result = [loss_of(each.eval(), 0).item() for each in (engine, frozen)]
+    result = [loss_of(each, 0).item() for each in (engine, frozen)]
 else:
     if case == "resume":
         engine.load_checkpoint("out")

@@ -1,12 +1,12 @@
 """What matters under Megatron on a GPU, as far as a CPU can show it."""
 
-import dataclasses
 import time
 
 import pytest
 import torch
 import torch.distributed as dist
 from megatron.core.optimizer import optimizer as optimizer_module
+from megatron.core.transformer import TransformerConfig
 
 from loco_hf import LoCoConfig, LoCoError, LoCoPlugin
 from loco_hf.codec.numba import backend
@@ -41,7 +41,8 @@ def with_cuda_graphs():
 
     def capture(scope):
         """A model with graphs cannot be built without CUDA, so it gets the settings, as Megatron reads them, later."""
-        read = dataclasses.replace(config, cuda_graph_impl="local", cuda_graph_scope=scope)
+        shape = {"num_layers": 1, "hidden_size": 8, "num_attention_heads": 2}
+        read = TransformerConfig(**shape, cuda_graph_impl="local", cuda_graph_scope=scope)
         config.cuda_graph_impl, config.cuda_graph_scope = read.cuda_graph_impl, read.cuda_graph_scope
 
     capture("full_iteration")
