@@ -64,7 +64,7 @@ class Cluster:
 
         with ThreadPoolExecutor(2) as pool:
             output, _ = pool.map(on_host, range(2))
-        assert output.count(f"LoCo: attached to DeepSpeed ZeRO-{self.stage} on 2 ranks") == 1, output
+        assert output.count(f"LoCo: attached to DeepSpeed ZeRO-{self.stage} on 2 nodes") == 1, output
         assert "did nothing" not in output and "has not been tested" not in output, output
         for rank in range(2):
             self._check_steps(json.loads((self.folder / f"steps-{rank}.json").read_text()))
