@@ -41,14 +41,14 @@ class Collectives:
         stream.wait_stream(self._timeline.current())
         self._memory.kernel(reads, writes, stream=stream)
         work = dist.Work.unbox(result[-1] if isinstance(result, tuple) else result)
-        self._under_way[work] = stream.record_event(), reads + writes
+        self._in_flight[work] = stream.record_event(), reads + writes
 
     def install(self, patch):
         original_wait = dist.Work.wait
 
         def wait(work, *args, **kwargs):
-            if work in self._under_way:
-                self._under_way.pop(work)[0].wait()
+            if work in self._in_flight:
+                self._in_flight.pop(work)[0].wait()
             with self._host.paused():
                 return original_wait(work, *args, **kwargs)
 
