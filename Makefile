@@ -10,7 +10,9 @@ WITH_FRAMEWORKS = PYTHONPATH=$(abspath $(VENV))/frameworks
 ENVS ?= .venv-others
 STACKS = oldest between newest
 HOSTS = trl swift llamafactory openrlhf axolotl lightning
+# axolotl needs this Python. LLaMA-Factory then shares its CUDA build of torch.
 PYTHON_axolotl = 3.12
+PYTHON_llamafactory = 3.12
 PYTHON_oldest = 3.10
 PYTHON_between = 3.12
 PYTHON_newest = 3.13
