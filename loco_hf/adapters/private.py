@@ -30,7 +30,8 @@ def require_signature(owner: Any, name: str, *parameters: str, tested: str = TES
     accepted, since our replacements either pass them on or fail loudly.
     """
     require(owner, name, tested=tested)
-    found = list(inspect.signature(getattr(owner, name)).parameters.values())
+    function = getattr(owner, name)
+    found = list(inspect.signature(undecorated(function)).parameters.values())[inspect.ismethod(function) :]
     added = [
         each for each in found[len(parameters) :] if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
     ]
@@ -39,6 +40,20 @@ def require_signature(owner: Any, name: str, *parameters: str, tested: str = TES
     ):
         label = getattr(owner, "__name__", type(owner).__name__)
         raise missing(f"{label}.{name}({', '.join(parameters)})", tested)
+
+
+def undecorated(function: Any) -> Any:
+    """Return the plain function behind a method and its decorators, even those that do not use `functools.wraps`."""
+    while True:
+        function = inspect.unwrap(getattr(function, "__func__", function))
+        if not inspect.isfunction(function) or str(inspect.signature(function)) != "(*args, **kwargs)":
+            return function
+        inner = [
+            each for each in inspect.getclosurevars(function).nonlocals.values() if inspect.isfunction(each)
+        ]
+        if len(inner) != 1:
+            return function
+        function = inner[0]
 
 
 def missing(name: str, tested: str = TESTED_VERSIONS) -> LoCoError:

@@ -24,7 +24,7 @@ TESTED = {
     "torch": Library("torch", "2.9", "2.16"),
     "transformers": Library("transformers", "4.57", "5.27"),
     "accelerate": Library("accelerate", "1.11", "1.16"),
-    "deepspeed": Library("deepspeed", "0.20", "0.20"),
+    "deepspeed": Library("deepspeed", "0.18", "0.20"),
     "megatron-core": Library("megatron.core", "0.15", "0.19"),
     "lightning": Library("lightning", "2.6", "2.6"),
 }

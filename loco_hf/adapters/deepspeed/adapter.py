@@ -13,9 +13,9 @@ from torch import Tensor
 
 from loco_hf.adapters import optimizers
 from loco_hf.adapters.base import Adapter, FolderHook, StepCheck, StepHook
+from loco_hf.adapters.deepspeed import releases
 from loco_hf.adapters.deepspeed.gradients.partitioned import Stage3
 from loco_hf.adapters.deepspeed.gradients.replicated import Stage1And2
-from loco_hf.adapters.deepspeed.gradients.stage import Stage
 from loco_hf.adapters.deepspeed.refusals import check_settings, require_names
 from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.deepspeed.weights.partitioned import PartitionedWeights
@@ -47,14 +47,14 @@ class DeepSpeedAdapter(Adapter):
         require_names(
             self._zero, "loss_scale", "overflow", "torch_autocast_gradscaler", "sequence_parallel_size"
         )
-        require_names(self._zero, "ipg_buckets", "is_gradient_accumulation_boundary", Stage.EPILOGUE)
+        require_names(self._zero, "ipg_buckets", "is_gradient_accumulation_boundary")
         check_dtypes(self._zero.ipg_buckets)
         stage = int(model.zero_optimization_stage())
         self.name = f"DeepSpeed ZeRO-{stage}"
         self.exchange = Exchange(config, node_names, torch.device(model.device))
         # ZeRO-1 keeps whole gradients until a step's last micro-batch.
         reduces_each = stage > 1 or self._zero.overlap_comm
-        self.keeps_sums = reduces_each and model.managed_gradient_accumulation()
+        self.keeps_sums = reduces_each and releases.manages_accumulation(model)
         self._samples = GradientSamples(model, self.self_check)
         self._stage = (Stage3 if stage == 3 else Stage1And2)(model, self.exchange, self._samples)
         if config.weight_bits:
@@ -94,8 +94,8 @@ class DeepSpeedAdapter(Adapter):
     def attach(self, optimizer: Any, undo: ExitStack) -> None:
         """Take over ZeRO's reduces, and with `weight_bits` its gathers, until `undo` is closed."""
         # With unmanaged accumulation, no backward pass knows that it is the last.
-        managed = self._engine.managed_gradient_accumulation()
-        self.exchange.accumulating = lambda: managed and not optimizer.is_gradient_accumulation_boundary()
+        managed = releases.manages_accumulation(self._engine)
+        self.exchange.accumulating = lambda: managed and not releases.is_last_micro_batch(optimizer)
         self._stage.attach(undo)
         if isinstance(self._stage, Stage3):
             count_zero3_gathers(self._engine.module.parameters(), self.exchange, undo)

@@ -5,19 +5,19 @@ from typing import Any
 
 import torch.distributed as dist
 
-from loco_hf.adapters.private import require
+from loco_hf.adapters.private import require, require_signature
 from loco_hf.adapters.versions import tested
 from loco_hf.errors import LoCoError
 
 require_names = functools.partial(require, tested=tested("deepspeed"))
+require_method = functools.partial(require_signature, tested=tested("deepspeed"))
 
 
 def check_settings(engine: Any) -> None:
     """Raise if the engine's config would bypass LoCo or give wrong results, and name the key to change."""
-    require_names(engine, "_config", "managed_gradient_accumulation", "is_deepcompile_enabled", "autotp_size")
+    require_names(engine, "_config", "is_deepcompile_enabled", "autotp_size", "super_offload")
     zero, settings = engine.optimizer, engine._config.zero_config
-    # Releases without `reflow` also average differently, with offload or sequence parallelism.
-    require_names(settings, "zenflow", "reflow")
+    require_names(settings, "zenflow")
     stage, kind = int(settings.stage), type(zero).__name__
 
     def refuse_if(condition: Any, cause: str, remedy: str) -> None:
@@ -32,7 +32,7 @@ def check_settings(engine: Any) -> None:
     refuse_bypass(kind == "BF16_Optimizer", "Remove `data_types.grad_accum_dtype`, or use ZeRO stage 2")
     refuse_bypass(engine.is_deepcompile_enabled(), "Set `compile.deepcompile` to false")
     refuse_bypass(settings.zenflow, "Remove `zero_optimization.zenflow`")
-    refuse_bypass(settings.reflow, "Remove `zero_optimization.reflow`")
+    refuse_bypass(getattr(settings, "reflow", None), "Remove `zero_optimization.reflow`")
     refuse_bypass(engine.super_offload(), "Remove `zero_optimization.offload_optimizer.super_offload`")
     known = kind in ("DeepSpeedZeroOptimizer", "DeepSpeedZeroOptimizer_Stage3")
     refuse_if(not known, f"it does not know {kind}", "Use a plain ZeRO stage")

@@ -11,6 +11,7 @@ from deepspeed.accelerator import get_accelerator
 from deepspeed.utils import safe_get_local_grad
 from torch import Tensor
 
+from loco_hf.adapters.deepspeed import releases
 from loco_hf.adapters.deepspeed.refusals import require_names
 from loco_hf.adapters.private import in_backward
 from loco_hf.self_check.schedule import SelfCheck
@@ -30,16 +31,15 @@ class GradientSamples:
         require_names(self._zero, setting)
         if not self._partitioned:
             require_names(self._zero, "averaged_gradients", "single_partition_of_fp32_groups")
-            require_names(self._zero, "round_robin_bit16_groups", "round_robin_bit16_offsets")
+            require_names(self._zero, "round_robin_bit16_groups")
         self._offloads = bool(getattr(self._zero, setting))
         self._names: dict[Any, str] = {}
         self._given: dict[Any, None] = {}
         self._open = self._closed = False
         group: Any = self._zero.dp_process_group or dist.group.WORLD
         check.add_groups([group])
-        averages = self._partitioned or self._zero.gradient_average
         # Sequence-parallel ranks hold parts of one batch, and experts get the tokens of all ranks.
-        self._divisor = group.size() / engine.sequence_parallel_size if averages else 1
+        self._divisor = releases.mean_divisor(self._zero, group.size())
 
     def add(self, param: Any, name: str, size: int, group: dist.ProcessGroup) -> None:
         """Tell the self-check of a parameter that is averaged over `group`."""
@@ -100,9 +100,7 @@ class GradientSamples:
             parts = [master.grad] if self._offloads else zero.averaged_gradients[index]
             edges = [0, *accumulate(part.numel() for part in parts)]
             first = len(master) * dist.get_rank(zero.real_dp_process_group[index])
-            for param, offset in zip(
-                zero.round_robin_bit16_groups[index], zero.round_robin_bit16_offsets[index], strict=True
-            ):
+            for param, offset in releases.flat_offsets(zero, index):
                 start, end = max(0, offset - first), min(len(master), offset + param.numel() - first)
                 if param in self._given and start < end:
                     place = bisect_right(edges, start) - 1

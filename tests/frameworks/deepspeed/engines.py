@@ -81,10 +81,10 @@ def exact_weights(engine):
         flat = {each: each.detach() for each in params.values()}
         for index, master in enumerate(zero.single_partition_of_fp32_groups):
             whole = _from_all(master, zero.real_dp_process_group[index])
-            places = zip(
-                zero.round_robin_bit16_groups[index], zero.round_robin_bit16_offsets[index], strict=True
-            )
-            flat.update({each: whole.narrow(0, start, each.numel()) for each, start in places})
+            # The parameters are views of the flat buffer.
+            first = zero.bit16_groups_flat[index].storage_offset()
+            for each in zero.bit16_groups[index]:
+                flat[each] = whole.narrow(0, each.storage_offset() - first, each.numel())
     return {
         name: flat[each].to(each.dtype, copy=True).view(getattr(each, "ds_shape", each.shape))
         for name, each in params.items()

@@ -8,8 +8,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from loco_hf.adapters.deepspeed import releases
 from loco_hf.adapters.deepspeed.gradients.stage import Parameter
-from loco_hf.adapters.deepspeed.refusals import require_names
+from loco_hf.adapters.deepspeed.refusals import require_method, require_names
 from loco_hf.adapters.private import override, surround
 from loco_hf.comm import coalescing
 from loco_hf.comm.coalescing import CoalescingBuffer
@@ -27,8 +28,10 @@ class CoalescedBuckets:
 
     def __init__(self, zero: Any, exchange: Exchange, groups: Mapping[Tensor, int]) -> None:
         """Check ZeRO's private names, and change nothing yet."""
-        require_names(zero, "reduce_ipg_grads", "copy_grads_in_partition", "clear_grad_attribute")
-        require_names(zero, "_get_compact_grad_partition_slice", "use_grad_accum_attribute")
+        require_names(zero, "use_grad_accum_attribute")
+        require_method(zero, "reduce_ipg_grads")
+        for name in ("copy_grads_in_partition", "clear_grad_attribute", "get_gradient_for_reduction"):
+            require_method(zero, name, "param")
         self._zero, self._compressor, self._groups = zero, exchange.compressor, groups
         self._buffers: dict[tuple[Any, ...], CoalescingBuffer] = {}
         # For each buffer, the parameters of which this rank owns a segment, and where that lies in them.
@@ -102,13 +105,13 @@ class CoalescedBuckets:
         """Do what ZeRO does for a parameter once its bucket is averaged."""
         zero, group, dtype = self._zero, self._groups[param], self._dtypes.pop(param)
         rank = dist.get_rank(zero.real_dp_process_group[group])
-        in_fp32 = zero._get_compact_grad_partition_slice(group, rank, zero.get_param_id(param), len(mean))
+        in_fp32 = releases.fp32_accumulator(zero, param, group, rank, len(mean))
         if in_fp32 is None:
             gradient = torch.zeros(param.shape, dtype=dtype, device=mean.device)
             gradient.view(-1)[place] = mean
             setattr(param, "grad_accum" if zero.use_grad_accum_attribute else "grad", gradient)
         else:
             in_fp32.add_(mean)
-        zero.copy_grads_in_partition(param, group)
+        releases.copy_to_partition(zero, param, group)
         if zero.cpu_offload:
             zero.clear_grad_attribute(param)

@@ -10,8 +10,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from loco_hf.adapters.deepspeed import releases
 from loco_hf.adapters.deepspeed.gradients.stage import Parameter, Stage
-from loco_hf.adapters.deepspeed.refusals import require_names
+from loco_hf.adapters.deepspeed.refusals import require_method, require_names
 from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.private import override, surround
 from loco_hf.comm import streams
@@ -24,22 +25,23 @@ from loco_hf.comm.reducer import Reduction
 class Stage3(Stage):
     """Reduces ZeRO-3's buckets. Every rank owns a part of each parameter, so a bucket gets a row for each rank."""
 
-    HOOK = "_DeepSpeedZeroOptimizer_Stage3__avg_scatter_grads"
+    HOOK = releases.STAGE_3_REDUCE
     REDUCE = "_DeepSpeedZeroOptimizer_Stage3__reduce_and_partition_ipg_grads"
 
     def __init__(self, engine: Any, exchange: Exchange, samples: GradientSamples) -> None:
         super().__init__(engine, exchange, samples, self.HOOK)
         zero = self._zero
-        require_names(zero, "fp16_groups", "_get_param_partition_group", "_gradient_averaging_world_size")
+        require_names(zero, "fp16_groups", "gradient_accumulation_dtype")
         require_names(torch, "_chunk_cat")
-        require_names(zero, "_grad_accumulation_dtype", "reduce_ready_partitions_and_remove_grads")
-        require_names(zero, "partition_grads", self.REDUCE)
+        require_method(zero, self.HOOK, "params_to_reduce", "communication_data_type")
+        require_method(zero, self.REDUCE, "communication_data_type")
+        require_method(zero, "reduce_ready_partitions_and_remove_grads", "param")
+        require_method(zero, "partition_grads", "params_to_release", "grad_partitions")
         for param in chain.from_iterable(zero.fp16_groups):
             require_names(param, "all_gather", "all_gather_coalesced", "ds_status", "ds_secondary_tensor")
-            group, size = zero._get_param_partition_group(param), param.ds_numel
-            ranks = dist.get_world_size(group)
-            divisor = zero._gradient_averaging_world_size([param], ranks) / zero.sequence_parallel_size
-            self._add(param, size, {}, group, divisor)
+            group, size = releases.partition_group(zero, param), param.ds_numel
+            ranks = releases.averaging_ranks(zero, param, dist.get_world_size(group))
+            self._add(param, size, {}, group, releases.mean_divisor(zero, ranks))
         for reducer in exchange.reducers.values():
             exchange.allow_several_in_flight(reducer.link)
 
@@ -61,7 +63,7 @@ class Stage3(Stage):
         """Reduce one bucket, and return this rank's partition of each of its gradients."""
         self._samples.before_reduce(params)
         parameters = tuple(self._parameters[param] for param in params)
-        group = self._zero._get_param_partition_group(params[0])
+        group = releases.partition_group(self._zero, params[0])
         gradients = [param.grad.reshape(-1).to(dtype) for param in params]
         rows = torch._chunk_cat(gradients, 0, dist.get_world_size(group))
         reducer, factor, rank = parameters[0].reducer, parameters[0].factor, dist.get_rank(group)
@@ -89,7 +91,7 @@ class Stage3(Stage):
     def _partitions(self, params: list[Any], row: Tensor, rank: int) -> list[Tensor]:
         parameters = [self._parameters[param] for param in params]
         return [
-            part[: max(0, each.size - rank * len(part))].to(self._zero._grad_accumulation_dtype(param))
+            part[: max(0, each.size - rank * len(part))].to(releases.accumulation_dtype(self._zero, param))
             for param, each, part in zip(params, parameters, row.split(_part_sizes(parameters)), strict=True)
         ]
 

@@ -9,9 +9,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from loco_hf.adapters.deepspeed import releases
 from loco_hf.adapters.deepspeed.gradients.coalesced import CoalescedBuckets
 from loco_hf.adapters.deepspeed.gradients.stage import Parameter, Stage
-from loco_hf.adapters.deepspeed.refusals import require_names
+from loco_hf.adapters.deepspeed.refusals import require_method, require_names
 from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.private import override
 from loco_hf.comm.exchange import Exchange
@@ -30,10 +31,12 @@ class Stage1And2(Stage):
         require_names(
             zero, "bit16_groups", "real_dp_process_group", "param_to_partition_ids", "grad_start_offset"
         )
-        require_names(zero, "gradient_average", "reduce_scatter", "get_param_id", "process_gradients")
-        require_names(zero, "_add_full_reduction_to_compact_grad_partition")
-        ranks = dist.get_world_size(zero.dp_process_group)
-        divisor = ranks / zero.sequence_parallel_size if zero.gradient_average else 1
+        require_names(zero, "reduce_scatter", "get_param_id")
+        require_method(zero, self.HOOK, "tensor", "communication_data_type")
+        require_method(zero, "process_gradients", "param", "i")
+        if releases.has_fp32_accumulators(zero):
+            require_names(zero, "_add_full_reduction_to_compact_grad_partition")
+        divisor = releases.mean_divisor(zero, dist.get_world_size(zero.dp_process_group))
         self._group_index: dict[Tensor, int] = {}
         for index, params in enumerate(zero.bit16_groups):
             for param in filter(torch.numel, params):
@@ -50,7 +53,7 @@ class Stage1And2(Stage):
         """Take over ZeRO's reduce until `undo` is closed."""
         super().attach(undo)
         # On this branch `average_tensor` orders its streams, hands the whole bucket to one method, and adds
-        # what that returns to its fp32 accumulators.
+        # what that returns to its fp32 accumulators, if it has any.
         override(undo, self._zero, "reduce_scatter", False)
         override(undo, self._zero, self.HOOK, self._hook)
         self._coalesced.attach(undo)

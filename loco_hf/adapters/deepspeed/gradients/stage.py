@@ -10,7 +10,8 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor
 
-from loco_hf.adapters.deepspeed.refusals import require_names
+from loco_hf.adapters.deepspeed import releases
+from loco_hf.adapters.deepspeed.refusals import require_method, require_names
 from loco_hf.adapters.deepspeed.samples import GradientSamples
 from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
@@ -48,7 +49,8 @@ class Stage(ABC):
         require_names(self._zero, hook)
         if hook in vars(self._zero):
             raise refuse_second_hook("DeepSpeed", vars(self._zero)[hook])
-        self._managed = engine.managed_gradient_accumulation()
+        require_method(self._zero, self.EPILOGUE)
+        self._managed, self._in_epilogue = releases.manages_accumulation(engine), False
         self._names = {id(param): plain_name(name) for name, param in engine.module.named_parameters()}
         self._parameters: dict[Tensor, Parameter] = {}
         self._layout = functools.lru_cache(MAX_LAYOUTS)(self._layout_of)
@@ -63,12 +65,14 @@ class Stage(ABC):
                 self._queue_leftover_sums()
             self._reduce_open_buckets()
             self.wait()
-            original()
-            if self._zero.is_gradient_accumulation_boundary() and self._managed:
+            with ExitStack() as during:
+                override(during, self, "_in_epilogue", True)
+                original()
+            if releases.is_last_micro_batch(self._zero) and self._managed:
                 self._samples.end_pass()
 
         override(undo, self._zero, self.EPILOGUE, epilogue)
-        surround(undo, self._zero, "zero_grad", self._samples.discard)
+        surround(undo, self._zero, "zero_grad", self._before_zero_grad)
         undo.callback(self.deferred.close)
 
     def wait(self) -> None:
@@ -90,6 +94,11 @@ class Stage(ABC):
     @abstractmethod
     def _queue_zero_gradient(self, param: Any) -> None:
         """Put a parameter in a bucket, as if backward had given it a gradient of zero."""
+
+    def _before_zero_grad(self) -> None:
+        # An epilogue that calls it has summed the gradients elsewhere, and throws nothing away.
+        if not self._in_epilogue:
+            self._samples.discard()
 
     def _queue_leftover_sums(self) -> None:
         """Have a zero gradient take along each sum whose parameter the last micro-batch did not use."""

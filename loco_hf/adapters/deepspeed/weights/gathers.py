@@ -6,13 +6,13 @@ from contextlib import ExitStack
 from typing import Any
 
 import torch
-from deepspeed.runtime.zero import partition_parameters
 from deepspeed.runtime.zero.partition_parameters import MultipleAllGatherHandles, ZeroParamStatus
 from torch import nn
 
-from loco_hf.adapters.deepspeed.refusals import require_names
+from loco_hf.adapters.deepspeed.refusals import require_method, require_names
+from loco_hf.adapters.deepspeed.releases import UserGathers
 from loco_hf.adapters.deepspeed.weights.sources import CopiedSource, RoundedSource
-from loco_hf.adapters.deepspeed.weights.traffic import gathered_bytes
+from loco_hf.adapters.deepspeed.weights.traffic import gathered_bytes, listed_params
 from loco_hf.adapters.outermost import Outermost
 from loco_hf.adapters.private import in_backward, override
 from loco_hf.comm import streams
@@ -38,12 +38,14 @@ class Gathers:
         on_arrival: Callable[[Any], None] = lambda _: None,
     ) -> None:
         """Check ZeRO's private names, and change nothing yet."""
-        require_names(partition_parameters, "DS_Z3_GATHERED_PARAM_CONTEXT_DEPTH_ATTR")
         require_names(offload, "module", "partition_all_parameters")
         self._offload, self._compressed, self._roundable = offload, compressed, roundable
         self._source, self._exchange, self._on_arrival = source, exchange, on_arrival
         self._params = [param for param in offload.module.parameters() if hasattr(param, "ds_tensor")]
-        require_names(self._params[0], "all_gather", "all_gather_coalesced", "partition")
+        require_method(self._params[0], "all_gather_coalesced", "params")
+        require_method(self._params[0], "all_gather", "param_list")
+        require_method(self._params[0], "partition", "param_list", "hierarchy", "has_been_updated")
+        self.held_by_user = UserGathers()
         self._last_rounded: set[Any] = set()
         self._outermost = Outermost(self._follow)
         # ZeRO gathers on a stream that does not wait for the one that writes the weights.
@@ -84,7 +86,7 @@ class Gathers:
         by_dtype: dict[torch.dtype, list[Any]] = {}
         exact: list[Any] = []
         for param in sorted(params, key=lambda param: param.ds_id):
-            is_ours = param in self._compressed and not is_held_by_user(param)
+            is_ours = param in self._compressed and param not in self.held_by_user
             (by_dtype.setdefault(param.ds_tensor.dtype, []) if is_ours else exact).append(param)
         self._last_rounded.difference_update(exact)
         self._stream_order.enter()
@@ -119,34 +121,26 @@ class Gathers:
                     self._last_rounded.add(param)
                 self._on_arrival(param)
 
-    def _gather(self, param: Any, original: Any, param_list: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def _gather(self, param: Any, original: Any, *args: Any, **kwargs: Any) -> Any:
         """Gather for `GatheredParameters` or a checkpoint, or for a parameter that is used outside its module."""
-        computing = (
-            param_list is None and not args and not kwargs and (self._outermost.is_running or in_backward())
-        )
-        if computing and param in self._compressed and not is_held_by_user(param):
+        self.held_by_user.on_gather(kwargs)
+        computing = not args and not kwargs and (self._outermost.is_running or in_backward())
+        if computing and param in self._compressed and param not in self.held_by_user:
             if param.ds_status == ZeroParamStatus.NOT_AVAILABLE:
                 self._stream_order.enter()
                 self._start([param]).wait()
             return None
-        for each in [param] if param_list is None else param_list:
+        for each in listed_params(param, args, kwargs):
             if self.holds_rounded(each):
                 streams.record_on_current(each.data)
                 each.ds_status = ZeroParamStatus.NOT_AVAILABLE
             self._last_rounded.discard(each)
-        return original(param_list, *args, **kwargs)
+        return original(*args, **kwargs)
 
-    def _partition(
-        self,
-        param: Any,
-        original: Any,
-        param_list: Any = None,
-        hierarchy: int = 0,
-        has_been_updated: bool = False,
-        **kwargs: Any,
-    ) -> None:
-        if has_been_updated:
-            params = [param] if param_list is None else param_list
+    def _partition(self, param: Any, original: Any, *args: Any, **kwargs: Any) -> None:
+        self.held_by_user.on_partition(kwargs)
+        if args[2] if len(args) > 2 else kwargs.get("has_been_updated"):
+            params = listed_params(param, args, kwargs)
             for each in filter(self.holds_rounded, params):
                 raise LoCoError(
                     f"With weight_bits, {self._compressed[each]} holds rounded values, which must not replace its "
@@ -154,7 +148,7 @@ class Gathers:
                 )
             self._stream_order.enter()
             self._source.invalidate(params)
-        original(param_list, hierarchy, has_been_updated, **kwargs)
+        original(*args, **kwargs)
 
     def _follow(self, outermost: nn.Module | None) -> None:
         if outermost is not None:
@@ -171,8 +165,3 @@ class _Handle:
 
     def wait(self, handle_dependency: bool = True) -> None:
         self._work.wait()
-
-
-def is_held_by_user(param: Any) -> bool:
-    """Return whether a parameter is inside `GatheredParameters`, whose end may write it back."""
-    return bool(getattr(param, partition_parameters.DS_Z3_GATHERED_PARAM_CONTEXT_DEPTH_ATTR, 0))

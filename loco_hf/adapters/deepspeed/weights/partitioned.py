@@ -6,10 +6,10 @@ from typing import Any
 import torch.distributed as dist
 from torch import nn
 
-from loco_hf.adapters.deepspeed.refusals import require_names, why_weights_stay
+from loco_hf.adapters.deepspeed.refusals import require_method, require_names, why_weights_stay
 from loco_hf.adapters.deepspeed.samples import WeightSamples
 from loco_hf.adapters.deepspeed.weights.barrier import StoreBarrier
-from loco_hf.adapters.deepspeed.weights.gathers import Gathers, is_held_by_user
+from loco_hf.adapters.deepspeed.weights.gathers import Gathers
 from loco_hf.adapters.deepspeed.weights.sources import CopiedSource, RoundedSource
 from loco_hf.adapters.models import is_packed, plain_name
 from loco_hf.adapters.private import override, surround
@@ -28,7 +28,9 @@ class PartitionedWeights:
     def __init__(self, engine: Any, exchange: Exchange, check: SelfCheck) -> None:
         self._zero, self._exchange = engine.optimizer, exchange
         require_names(self._zero, "parameter_offload", "persistent_parameters", "_post_step")
-        require_names(self._zero, "checkpoint_event_epilogue", "set_full_hp_param", "set_local_hp_param")
+        require_names(self._zero, "checkpoint_event_prologue", "checkpoint_event_epilogue")
+        for name in ("set_full_hp_param", "set_local_hp_param"):
+            require_method(self._zero, name, "value", "param", "optim_state_key")
         offload, bits = self._zero.parameter_offload, exchange.config.weight_bits
         if reason := why_weights_stay(engine, offload):
             refuse_weight_bits(exchange.config, reason)
@@ -143,7 +145,7 @@ class PartitionedWeights:
             for param in self._zero.persistent_parameters:
                 if (
                     param in self._compressed
-                    and not is_held_by_user(param)
+                    and param not in self._gathers.held_by_user
                     and not param.ds_active_sub_modules
                 ):
                     param.partition()

@@ -8,7 +8,8 @@ import torch.distributed as dist
 from deepspeed.runtime.zero import stage_1_and_2
 from torch import Tensor
 
-from loco_hf.adapters.deepspeed.refusals import require_names
+from loco_hf.adapters.deepspeed import releases
+from loco_hf.adapters.deepspeed.refusals import require_method, require_names
 from loco_hf.adapters.deepspeed.weights.barrier import StoreBarrier
 from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
@@ -25,6 +26,13 @@ from loco_hf.self_check.schedule import SelfCheck
 from loco_hf.self_check.windows import ParameterInfo
 
 GATHER = "all_gather_dp_groups"
+GATHER_ARGUMENTS = (
+    "groups_flat",
+    "partitioned_param_groups",
+    "dp_process_group",
+    "start_alignment_factor",
+    "allgather_bucket_size",
+)
 ALL_MUST_ASK = (
     "With weight_bits, ZeRO-1 and 2 hold rounded weights between steps, and it takes all ranks to fetch the exact "
     "ones. Call state_dict() on all ranks; or first save a checkpoint, or call LoCo's remove(), on all ranks."
@@ -41,10 +49,9 @@ class ReplicatedWeights:
     def __init__(self, engine: Any, exchange: Exchange, check: SelfCheck) -> None:
         self._engine, self._exchange = engine, exchange
         self._zero = zero = engine.optimizer
-        require_names(stage_1_and_2, GATHER)
+        require_method(stage_1_and_2, GATHER, *GATHER_ARGUMENTS)
         require_names(zero, "bit16_groups_flat", "single_partition_of_fp32_groups", "update_lp_params")
-        require_names(zero, "round_robin_bit16_groups", "round_robin_bit16_offsets")
-        require_names(zero, "_restore_from_bit16_weights")
+        require_names(zero, "round_robin_bit16_groups", "_restore_from_bit16_weights")
         names = {param: plain_name(name) for name, param in engine.module.named_parameters()}
         self._groups = [
             _Group(zero, index, names, exchange, check)
@@ -136,9 +143,7 @@ class _Group:
         shard_size, self.params = len(flat) // group.size(), {}
         self._first = shard_size * group.rank()
         self._starts: dict[str, int] = {}
-        for param, start in zip(
-            zero.round_robin_bit16_groups[index], zero.round_robin_bit16_offsets[index], strict=True
-        ):
+        for param, start in releases.flat_offsets(zero, index):
             name = names.get(param, f"unnamed.{index}.{start}")
             self.params[name], self._starts[name] = param, start
             check.gathered[name] = ParameterInfo(param.numel(), (group,))

@@ -35,15 +35,21 @@ def count_zero3_gathers(params: Iterable[Any], exchange: Exchange, undo: ExitSta
         count(params := list(params))
         return original(params, *args, **kwargs)
 
-    def all_gather(original: Any, param: Any, param_list: Any = None, *args: Any, **kwargs: Any) -> Any:
-        count([param] if param_list is None else param_list)
-        return original(param_list, *args, **kwargs)
+    def all_gather(original: Any, param: Any, *args: Any, **kwargs: Any) -> Any:
+        count(listed_params(param, args, kwargs))
+        return original(*args, **kwargs)
 
     for param in params:
         if hasattr(param, "ds_tensor"):
             counted = functools.partial(all_gather_coalesced, param.all_gather_coalesced)
             override(undo, param, "all_gather_coalesced", counted)
             override(undo, param, "all_gather", functools.partial(all_gather, param.all_gather, param))
+
+
+def listed_params(param: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
+    """Return the parameters that a call of `param.all_gather` or `param.partition` is for."""
+    param_list = args[0] if args else kwargs.get("param_list")
+    return [param] if param_list is None else list(param_list)
 
 
 def gathered_bytes(param: Any) -> int:
