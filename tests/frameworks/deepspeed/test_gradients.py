@@ -347,6 +347,11 @@ def resume(stage, folder):
 def test_the_engines_checkpoints_resume_exactly(stage, tmp_path):
     for (straight, resumed, without_error), steps_without_loco in run_ranks(resume, stage, tmp_path):
         assert torch.equal(resumed[0], straight[0])
+        if stage == 3:
+            # A new engine gathers more in its first step, in which it has no trace of the model yet.
+            assert resumed[1].pop("loco/traffic_saved") == pytest.approx(
+                straight[1].pop("loco/traffic_saved"), abs=0.05
+            )
         assert resumed[1] == straight[1] and resumed[1]["loco/resets"] == 1
         assert not torch.equal(without_error[0], straight[0])
         assert steps_without_loco == 2
@@ -470,7 +475,11 @@ def refusals():
             LoCoPlugin().install(engine)
     engine, _ = engine_for(2, None)
     del engine.optimizer.grad_start_offset
-    with pytest.raises(LoCoError, match=r"grad_start_offset.*deepspeed 0\.20"):
+    with pytest.raises(LoCoError, match=r"grad_start_offset.*deepspeed 0\.18 to 0\.20"):
+        LoCoPlugin().install(engine)
+    engine, _ = engine_for(3, None)
+    engine.optimizer.partition_grads = lambda grad_partitions, params_to_release: None
+    with pytest.raises(LoCoError, match=r"partition_grads\(params_to_release, grad_partitions\)"):
         LoCoPlugin().install(engine)
     refused("PipelineModule", 1, model=deepspeed.PipelineModule([nn.Linear(4, 4)], num_stages=1))
     refused("model-parallel `mpu`", 2, mpu=TensorParallel())
