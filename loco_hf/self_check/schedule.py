@@ -52,6 +52,8 @@ class SelfCheck:
         self._verdicts = self._judged = 0
         self._error: float | None = None
         self._fault: str | None = None
+        self.likely_cause: str | None = None
+        """A known fault of the wrapper's release, to name if a check fails."""
 
     def add_groups(self, groups: Iterable[dist.ProcessGroup]) -> None:
         """Add process groups whose ranks end their passes together with this one, and so can agree on a verdict."""
@@ -107,12 +109,14 @@ class SelfCheck:
         """
         self._read_verdicts()
         if self._fault is not None:
+            advice = self.likely_cause or (
+                "Try backend='reference' to rule out the kernels, and bits=16 without weight_bits to rule out "
+                "compression; if it still fails, use the tested versions, and please report it."
+            )
             raise LoCoError(
                 f"LoCo's self-check failed, so the optimizer has not stepped: {self._fault}. This is with "
-                f"{self._versions} and the {self._exchange.compressor.backend.NAME} kernels. Try "
-                "backend='reference' to rule out the kernels, and bits=16 without weight_bits to rule out "
-                "compression; if it still fails, use the tested versions, and please report it. If your own code "
-                "changes the gradients before backward() returns, set self_check=False."
+                f"{self._versions} and the {self._exchange.compressor.backend.NAME} kernels. {advice} If your own "
+                "code changes the gradients before backward() returns, set self_check=False."
             )
 
     def gradient_error(self) -> float | None:

@@ -55,6 +55,7 @@ class DeepSpeedAdapter(Adapter):
         # ZeRO-1 keeps whole gradients until a step's last micro-batch.
         reduces_each = stage > 1 or self._zero.overlap_comm
         self.keeps_sums = reduces_each and releases.manages_accumulation(model)
+        self.self_check.likely_cause = releases.known_faults()
         self._samples = GradientSamples(model, self.self_check)
         self._stage = (Stage3 if stage == 3 else Stage1And2)(model, self.exchange, self._samples)
         if config.weight_bits:

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from deepspeed.runtime.zero import partition_parameters
+from deepspeed.runtime.zero.stage3 import DeepSpeedZeroOptimizer_Stage3
 from torch import Tensor
 
 from loco_hf.adapters.private import undecorated
@@ -41,6 +42,17 @@ def mean_divisor(zero: Any, ranks: int) -> float:
     if "gradient_average" in used and not zero.gradient_average:
         return 1
     return ranks / zero.sequence_parallel_size if "sequence_parallel_size" in used else ranks
+
+
+def known_faults() -> str | None:
+    """Return how this release gives wrong gradients even without LoCo, for when the self-check fails."""
+    if hasattr(DeepSpeedZeroOptimizer_Stage3, "_fill_missing_grad_partitions"):
+        return None
+    return (
+        "The likely cause is a fault in this DeepSpeed, which is there without LoCo too: it loses or repeats gradients "
+        "with offload_optimizer and accumulation, and under ZeRO-3 if a step uses a parameter in only some of its "
+        "micro-batches, or in several nested backward passes. DeepSpeed 0.20.3 does not."
+    )
 
 
 # ZeRO-1 and 2

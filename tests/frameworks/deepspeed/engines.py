@@ -5,10 +5,13 @@ import deepspeed.runtime.zero.muon.muon_optimizer  # ZeRO imports it in its firs
 import torch
 import torch.distributed as dist
 from deepspeed.accelerator import get_accelerator
+from deepspeed.runtime.zero.config import DeepSpeedZeroConfig
+from deepspeed.runtime.zero.stage3 import DeepSpeedZeroOptimizer_Stage3
 from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad
 from torch import nn
 
 from loco_hf import LoCoConfig, LoCoPlugin
+from loco_hf.adapters.deepspeed import releases
 from tests.training import VOCABULARY, batch, joined, tiny_llama
 from tests.workers import ON_GPU, device
 
@@ -16,6 +19,11 @@ if not ON_GPU:
     # Compiling this op takes minutes, and the CPU can do fp16, if slowly.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     type(get_accelerator()).is_fp16_supported = lambda self: True
+
+# What older releases lack, and whether they have the faults that `releases.known_faults` names.
+ALIGNED = {"parameter_alignment": True} if "parameter_alignment" in DeepSpeedZeroConfig.model_fields else {}
+KEEPS_MODULES_IN_FP32 = hasattr(DeepSpeedZeroOptimizer_Stage3, "_is_kept_in_fp32")
+LOSES_GRADIENTS = releases.known_faults() is not None
 
 BF16 = {"bf16": {"enabled": True}}
 FP16 = {"fp16": {"enabled": True, "initial_scale_power": 8, "hysteresis": 2, "loss_scale_window": 3}}

@@ -1,5 +1,6 @@
 """DeepSpeed ZeRO-1, 2 and 3 pass the suite of all wrappers, and each setting is supported or refused."""
 
+import functools
 import os
 import shutil
 from unittest import mock
@@ -22,9 +23,11 @@ from loco_hf.comm import coalescing, pipeline, plans
 from loco_hf.comm.coalescing import CoalescingBuffer
 from loco_hf.comm.link import Link
 from tests.frameworks.deepspeed.engines import (
+    ALIGNED,
     BF16,
     FP16,
     FP32_SUMS,
+    LOSES_GRADIENTS,
     Branches,
     config_for,
     engine_for,
@@ -34,7 +37,7 @@ from tests.frameworks.deepspeed.engines import (
     masters,
 )
 from tests.links import bits_per_value, bytes_across, run_on_two_hosts
-from tests.training import batch, dataset, distance, logged, tiny_llama, trainer_arguments
+from tests.training import batch, dataset, distance, joined, logged, tiny_llama, trainer_arguments
 from tests.workers import device, run_ranks
 
 STAGES = pytest.mark.parametrize("stage", [1, 2, 3])
@@ -110,7 +113,7 @@ SUPPORTED = {
     "one bucket, clipping": ((2, 3), {"zero": {"reduce_bucket_size": 10**5}, "gradient_clipping": 0.1}, 1e-4),
     "round robin, aligned": (
         (2,),
-        {"zero": {"round_robin_gradients": True, "parameter_alignment": True}},
+        {"zero": {"round_robin_gradients": True, **ALIGNED}},
         1e-4,
     ),
     "round robin": ((1, 2), {"zero": {"round_robin_gradients": True}}, 1e-4),
@@ -130,9 +133,17 @@ SUPPORTED = {
 }
 
 
+def sound(changes):
+    """Where DeepSpeed itself is wrong with offload and accumulation, offload is tested without accumulation."""
+    is_faulty = LOSES_GRADIENTS and "offload_optimizer" in changes.get("zero", {})
+    return {**changes, "gradient_accumulation_steps": 1} if is_faulty else changes
+
+
 def every_setting(stage):
     cases = {label: changes for label, (stages, changes, _) in SUPPORTED.items() if stage in stages}
-    return {label: updates(stage, THREE_WAYS, 2, branches, **changes) for label, changes in cases.items()}
+    return {
+        label: updates(stage, THREE_WAYS, 2, branches, **sound(changes)) for label, changes in cases.items()
+    }
 
 
 @STAGES
@@ -150,7 +161,7 @@ def accumulate_on_nodes(stage):
     settings = (*THREE_WAYS, {"accumulate_in_node": False})
     return [
         updates(stage, settings, 4, branches, gradient_accumulation_steps=4, **changes)
-        for changes in ({}, {**FP32_SUMS, "zero": OFFLOAD})
+        for changes in ({}, {**FP32_SUMS, "zero": {} if LOSES_GRADIENTS else OFFLOAD})
     ]
 
 
@@ -198,6 +209,7 @@ def looping(most_under_way):
     return updates(3, THREE_WAYS, 2, lambda: {"model": Looping()}, zero={"reduce_bucket_size": 100})
 
 
+@pytest.mark.skipif(LOSES_GRADIENTS, reason="this DeepSpeed keeps only the last of the layer's gradients")
 def test_a_gradient_that_arrives_late_spares_the_next_of_its_parameter():
     for results in run_ranks(looping, 7000):
         assert_tracks(results)
@@ -211,7 +223,7 @@ def joined_and_in_place(stage, cases):
             mock.patch.object(coalescing, "MAX_BYTES", room),
             mock.patch.object(plans, "CHUNK_VALUES", slice_values),
         ):
-            engine, loco = engine_for(stage, {}, Branches(), **TWO_MICRO_BATCHES, **changes)
+            engine, loco = engine_for(stage, {}, Branches(), **sound(TWO_MICRO_BATCHES | changes))
             with mock.patch.object(
                 CoalescingBuffer, "put", autospec=True, side_effect=CoalescingBuffer.put
             ) as put:
@@ -232,9 +244,9 @@ def joined_and_in_place(stage, cases):
 )
 def test_buckets_that_travel_together_give_the_same_bits(stage, layout, cases):
     for results in run_ranks(joined_and_in_place, stage, cases, **layout):
-        for (none, in_place, sent), *joined in results:
+        for (none, in_place, sent), *together in results:
             assert none == 0
-            assert all(puts and torch.equal(own, in_place) and same == sent for puts, own, same in joined)
+            assert all(puts and torch.equal(own, in_place) and same == sent for puts, own, same in together)
 
 
 def load_of_the_busiest_owner(room):
@@ -248,8 +260,51 @@ def load_of_the_busiest_owner(room):
 
 
 def test_all_nodes_receive_at_once_though_each_bucket_has_one_owner():
-    joined, alone = (run_ranks(load_of_the_busiest_owner, room, world=4, per_node=1) for room in (1 << 29, 0))
-    assert max(joined) < 1.05 and min(alone) > 3.5
+    together, alone = (
+        run_ranks(load_of_the_busiest_owner, room, world=4, per_node=1) for room in (1 << 29, 0)
+    )
+    assert max(together) < 1.05 and min(alone) > 3.5
+
+
+def against_plain_torch(stage, make, micro_batches, changes):
+    """How far two steps of DeepSpeed alone are from plain torch's, and what the self-check says of them."""
+    model = make().to(device())
+    trained = [each for each in model.parameters() if each.requires_grad]
+    optimizer, start = torch.optim.SGD(trained, lr=0.1, momentum=0.5), joined(trained)
+    for step in range(2 * micro_batches):
+        (model(**batch(step)) / micro_batches).backward()
+        if (step + 1) % micro_batches == 0:
+            for each in trained:
+                each.grad = torch.zeros_like(each) if each.grad is None else each.grad / dist.get_world_size()
+                dist.all_reduce(each.grad)
+            optimizer.step()
+            optimizer.zero_grad()
+    run = functools.partial(
+        updates, stage, steps=2 * micro_batches, make=lambda: {"model": make()}, **changes
+    )
+    ((_, moved, _),) = run([None], gradient_accumulation_steps=micro_batches)
+    try:
+        run([{}], gradient_accumulation_steps=micro_batches)
+    except LoCoError as error:
+        return distance(moved, joined(trained) - start), str(error)
+    return distance(moved, joined(trained) - start), None
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        (1, Branches, 2, {"zero": OFFLOAD}),
+        (2, Branches, 2, {"zero": OFFLOAD}),
+        (3, Branches, 2, {"zero": OFFLOAD}),
+        (3, Looping, 1, {"zero": {"reduce_bucket_size": 100}}),
+    ],
+)
+def test_the_self_check_stops_a_run_only_where_deepspeed_is_wrong_by_itself_and_says_so(case):
+    for error_without_loco, message in run_ranks(against_plain_torch, *case):
+        if error_without_loco < 1e-4:
+            assert message is None
+        else:
+            assert LOSES_GRADIENTS and "a fault in this DeepSpeed" in message
 
 
 def discard_a_micro_batch():
@@ -455,7 +510,7 @@ def refusals():
     refused("zero_optimization.stage", 0)
     refused("contiguous_gradients", 1, zero={"contiguous_gradients": False})
     refused("contiguous_gradients", 2, zero={"contiguous_gradients": False})
-    refused("grad_accum_dtype", 1, **FP32_SUMS)
+    refused("grad_accum_dtype|does not know FP16_UnfusedOptimizer", 1, **FP32_SUMS)
     refused("reduce_scatter", 3, zero=NO_SCATTER)
     refused("zero_quantized_gradients", 3, zero={"zero_quantized_gradients": True})
     refused("compile.deepcompile", 1, compile={"deepcompile": True})

@@ -9,8 +9,10 @@ from torch import nn
 
 from loco_hf import LoCoConfig, LoCoError, LoCoPlugin
 from tests.frameworks.deepspeed.engines import (
+    ALIGNED,
     BF16,
     FP16,
+    KEEPS_MODULES_IN_FP32,
     Branches,
     config_for,
     engine_for,
@@ -74,7 +76,7 @@ CASES = {
     "ZeRO-1, aligned": (
         1,
         two_groups,
-        {"zero": {"round_robin_gradients": True, "parameter_alignment": True}},
+        {"zero": {"round_robin_gradients": True, **ALIGNED}},
     ),
     "ZeRO-2, offload": (2, branching, {**BF16, "zero": OFFLOAD}),
     "ZeRO-3, groups": (3, two_groups, {"zero": {**RELEASING, "sub_group_size": 2000}}),
@@ -102,7 +104,7 @@ def train(labels):
         for bits in (None, 8, 4):
             engine, _ = engine_for(stage, bits and {"bits": 16, "weight_bits": bits}, **make(), **changes)
             losses = engine_steps(engine, range(4))
-            if "two dtypes" in label:
+            if "two dtypes" in label and KEEPS_MODULES_IN_FP32:
                 assert {each.dtype for each in exact_weights(engine).values()} == {
                     torch.bfloat16,
                     torch.float,
