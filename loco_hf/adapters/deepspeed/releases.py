@@ -49,9 +49,9 @@ def known_faults() -> str | None:
     if hasattr(DeepSpeedZeroOptimizer_Stage3, "_fill_missing_grad_partitions"):
         return None
     return (
-        "The likely cause is a fault in this DeepSpeed, which is there without LoCo too: it loses or repeats gradients "
-        "with offload_optimizer and accumulation, and under ZeRO-3 if a step uses a parameter in only some of its "
-        "micro-batches, or in several nested backward passes. DeepSpeed 0.20.3 does not."
+        "The likely cause is a fault in this DeepSpeed, which is there without LoCo too. It can lose or repeat "
+        "gradients if offload_optimizer is combined with accumulation or grad_accum_dtype, and if a parameter is "
+        "used in only some micro-batches or in several nested backward passes. Upgrade it to 0.20.3, or avoid those."
     )
 
 

@@ -133,16 +133,19 @@ SUPPORTED = {
 }
 
 
-def sound(changes):
-    """Where DeepSpeed itself is wrong with offload and accumulation, offload is tested without accumulation."""
-    is_faulty = LOSES_GRADIENTS and "offload_optimizer" in changes.get("zero", {})
-    return {**changes, "gradient_accumulation_steps": 1} if is_faulty else changes
+def sound(stage, changes):
+    """Leave out what an older DeepSpeed itself gets wrong with offload. A test below shows that it does."""
+    if not (LOSES_GRADIENTS and "offload_optimizer" in changes.get("zero", {})):
+        return changes
+    faulty = {"gradient_accumulation_steps", *["data_types"] * (stage == 1)}
+    return {key: value for key, value in changes.items() if key not in faulty}
 
 
 def every_setting(stage):
     cases = {label: changes for label, (stages, changes, _) in SUPPORTED.items() if stage in stages}
     return {
-        label: updates(stage, THREE_WAYS, 2, branches, **sound(changes)) for label, changes in cases.items()
+        label: updates(stage, THREE_WAYS, 2, branches, **sound(stage, changes))
+        for label, changes in cases.items()
     }
 
 
@@ -223,7 +226,7 @@ def joined_and_in_place(stage, cases):
             mock.patch.object(coalescing, "MAX_BYTES", room),
             mock.patch.object(plans, "CHUNK_VALUES", slice_values),
         ):
-            engine, loco = engine_for(stage, {}, Branches(), **sound(TWO_MICRO_BATCHES | changes))
+            engine, loco = engine_for(stage, {}, Branches(), **sound(stage, TWO_MICRO_BATCHES | changes))
             with mock.patch.object(
                 CoalescingBuffer, "put", autospec=True, side_effect=CoalescingBuffer.put
             ) as put:
@@ -284,7 +287,7 @@ def against_plain_torch(stage, make, micro_batches, changes):
     )
     ((_, moved, _),) = run([None], gradient_accumulation_steps=micro_batches)
     try:
-        run([{}], gradient_accumulation_steps=micro_batches)
+        run([{"bits": 16}], gradient_accumulation_steps=micro_batches)
     except LoCoError as error:
         return distance(moved, joined(trained) - start), str(error)
     return distance(moved, joined(trained) - start), None
@@ -294,6 +297,7 @@ def against_plain_torch(stage, make, micro_batches, changes):
     "case",
     [
         (1, Branches, 2, {"zero": OFFLOAD}),
+        (1, Branches, 2, {**FP32_SUMS, "zero": OFFLOAD}),
         (2, Branches, 2, {"zero": OFFLOAD}),
         (3, Branches, 2, {"zero": OFFLOAD}),
         (3, Looping, 1, {"zero": {"reduce_bucket_size": 100}}),
@@ -301,7 +305,7 @@ def against_plain_torch(stage, make, micro_batches, changes):
 )
 def test_the_self_check_stops_a_run_only_where_deepspeed_is_wrong_by_itself_and_says_so(case):
     for error_without_loco, message in run_ranks(against_plain_torch, *case):
-        if error_without_loco < 1e-4:
+        if error_without_loco < 0.05:
             assert message is None
         else:
             assert LOSES_GRADIENTS and "a fault in this DeepSpeed" in message

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import torch
-from deepspeed.runtime.zero.partition_parameters import MultipleAllGatherHandles, ZeroParamStatus
+from deepspeed.runtime.zero.partition_parameters import ZeroParamStatus
 from torch import nn
 
 from loco_hf.adapters.deepspeed.refusals import require_method, require_names
@@ -90,10 +90,8 @@ class Gathers:
             (by_dtype.setdefault(param.ds_tensor.dtype, []) if is_ours else exact).append(param)
         self._last_rounded.difference_update(exact)
         self._stream_order.enter()
-        handles = [original(exact, *args, **kwargs)] if exact else []
-        return MultipleAllGatherHandles(
-            [*handles, *(_Handle(self._start(each)) for each in by_dtype.values())]
-        )
+        exact_handle = original(exact, *args, **kwargs) if exact else None
+        return _Handle(exact_handle, [self._start(each) for each in by_dtype.values()])
 
     @returns_work
     def _start(self, params: list[Any]) -> Iterator[None]:
@@ -158,10 +156,18 @@ class Gathers:
 
 
 class _Handle:
-    """Gives a `Work` the signature of ZeRO's own handles. ZeRO waits for it once for each of its parameters."""
+    """Joins ZeRO's handle for the exact parameters and ours for the compressed ones.
 
-    def __init__(self, work: Work) -> None:
-        self._work = work
+    ZeRO waits for it once for each parameter. In older releases, a second wait on ZeRO's own handle would mark a
+    parameter as gathered after it has been released.
+    """
+
+    def __init__(self, exact: Any, compressed: list[Work]) -> None:
+        self._exact, self._compressed = exact, compressed
 
     def wait(self, handle_dependency: bool = True) -> None:
-        self._work.wait()
+        if self._exact is not None:
+            self._exact.wait(handle_dependency)
+            self._exact = None
+        for work in self._compressed:
+            work.wait()
