@@ -24,7 +24,7 @@ UNCAPPED = PIP_CONSTRAINT=/dev/null
 # Those environments are installed without bytecode, and keep what they compile.
 WITH_BYTECODE = PYTHONDONTWRITEBYTECODE=
 
-.PHONY: demo test test-slow lint test-frameworks test-older-frameworks test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz benchmark
+.PHONY: demo test test-slow lint test-frameworks test-older-frameworks test-deepspeeds test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/loco train quickstart --output_dir outputs/demo --overwrite_output_dir
@@ -50,6 +50,16 @@ test-frameworks: $(VENV)/.frameworks
 test-older-frameworks: $(VENV)/.older-frameworks
 	$(WITH_BYTECODE) PYTHONPATH=$(abspath $(VENV))/older-frameworks:$(abspath $(VENV))/frameworks \
 		$(BIN)/pytest tests/frameworks $(ARGS)
+
+# The releases between those two that other trainers pin.
+DEEPSPEEDS = 0.18.6 0.18.9 0.19.6 0.19.9
+
+test-deepspeeds: $(DEEPSPEEDS:%=test-deepspeed-%)
+
+test-deepspeed-%: $(VENV)/.frameworks
+	DS_BUILD_OPS=0 $(PIP) --no-deps --no-compile --upgrade --target $(VENV)/deepspeed-$* deepspeed==$*
+	$(WITH_BYTECODE) PYTHONPATH=$(abspath $(VENV))/deepspeed-$*:$(abspath $(VENV))/frameworks \
+		$(BIN)/pytest tests/frameworks/deepspeed $(ARGS)
 
 test-soak: $(VENV)/.dev
 	$(BIN)/pytest --capture=no tests/soak $(ARGS)
@@ -107,7 +117,7 @@ $(VENV)/.frameworks: $(VENV)/.dev
 # The lower bounds of their extras.
 $(VENV)/.older-frameworks: $(VENV)/.frameworks
 	DS_BUILD_OPS=0 $(PIP) --no-deps --no-compile --upgrade --target $(VENV)/older-frameworks \
-		deepspeed==0.20.2 megatron-core==0.15.3
+		deepspeed==0.18.4 megatron-core==0.15.3
 	touch $@
 
 # Laid over the main environment, whose torch it shares.

@@ -51,7 +51,7 @@ def known_faults() -> str | None:
     return (
         "The likely cause is a fault in this DeepSpeed, which is there without LoCo too. It can lose or repeat "
         "gradients if offload_optimizer is combined with accumulation or grad_accum_dtype, and if a parameter is "
-        "used in only some micro-batches or in several nested backward passes. Upgrade it to 0.20.3, or avoid those."
+        "used in only some micro-batches or in several nested backward passes. Upgrade it to 0.20.2, or avoid those."
     )
 
 
