@@ -144,5 +144,6 @@ def test_there_is_one_callback_and_the_programs_own_wins(when, bits, tmp_path):
     assert "did nothing" not in output
 
 
+@pytest.mark.slow
 def test_an_unedited_program_trains_with_loco_under_torchrun(tmp_path):
     train_plain_program(sys.executable, tmp_path)

@@ -36,6 +36,7 @@ def test_on_its_own_shaped_link(tmp_path):
     assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_on_a_link_with_latency(tmp_path):
     argv = [
         *TINY,
@@ -56,6 +57,7 @@ def test_on_a_link_with_latency(tmp_path):
     assert "6 layers: round trips" in printed
 
 
+@pytest.mark.slow
 def test_the_control_of_overlap_sends_locos_bytes(tmp_path):
     argv = [*TINY, "--output", str(tmp_path), "--rates", "100", "--parts", "overlap"]
     with hosts_or_skip():
@@ -68,6 +70,7 @@ def test_the_control_of_overlap_sends_locos_bytes(tmp_path):
     assert "% busy" in printed
 
 
+@pytest.mark.slow
 def test_under_a_launcher(tmp_path):
     argv = [*TINY, "--output", str(tmp_path), "--interface", INTERFACE, "--contenders", "full-loco-w4", "ddp"]
     run_on_two_hosts(run.main, argv, join=False)

@@ -23,6 +23,7 @@ def test_agrees_with_reference_in_corners(case):
     agreement.check(backend, CPU, case)
 
 
+@pytest.mark.slow
 def test_agrees_with_reference_on_generated_inputs():
     agreement.check_generated(backend, CPU, examples=300)
 
@@ -88,6 +89,7 @@ def test_kernels_release_the_gil():
         torch.set_num_threads(before)
 
 
+@pytest.mark.slow
 def test_next_process_loads_each_kernel_from_the_cache():
     assert all(len(kernel.signatures) == 1 for kernel in KERNELS)
     code = """
@@ -98,6 +100,7 @@ print("hits:", [sum(kernel.stats.cache_hits.values()) for kernel in (encode, dec
     assert "hits: [1, 1, 1]" in output and "Compiling" not in output
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="F16C is an x86 extension")
 def test_cpu_without_fp16_conversions_falls_back_and_does_not_abort():
     code = """
@@ -143,6 +146,7 @@ def test_install_with_nowhere_to_write_still_runs(small_install, tmp_path):
     assert "sum: 2" in output and "NUMBA_CACHE_DIR" in output
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="other targets vectorize other loops")
 @pytest.mark.parametrize(
     ("name", "operations"),

@@ -64,6 +64,7 @@ def interpret():
     print("launches:", len(launches))
 
 
+# This takes a while, but is not marked slow, since no other test runs the GPU's kernels without a GPU.
 def test_interpreter_agrees_with_reference_in_one_launch_a_call():
     output = run_fresh("from tests.codec.test_triton import interpret; interpret()", TRITON_INTERPRET=1)
     assert "launches: 4\n" in output
@@ -121,6 +122,7 @@ def _call(backend, case):
     backend.decode(messages, segments, wire, out, loss_scale=loss_scale, accumulate=case.accumulate)
 
 
+@pytest.mark.slow
 def test_compiles_for_nvidia_and_amd(tmp_path):
     code = "from tests.codec.test_triton import compile_for_gpus; compile_for_gpus()"
     output = run_fresh(code, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path)

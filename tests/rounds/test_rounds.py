@@ -109,7 +109,10 @@ ON_ONE_MACHINE = [
 
 @pytest.mark.parametrize(
     ("layout", "nodes", "cases"),
-    [({"world": 3}, [[0], [1], [2]], ON_ONE_MACHINE), (TWO_BY_TWO, [[0, 1], [2, 3]], ON_TWO_NODES)],
+    [
+        ({"world": 3}, [[0], [1], [2]], ON_ONE_MACHINE),
+        pytest.param(TWO_BY_TWO, [[0, 1], [2, 3]], ON_TWO_NODES, marks=pytest.mark.slow),
+    ],
     ids=["one machine", "two nodes"],
 )
 def test_rounds_match_a_simulation_and_leave_one_model(layout, nodes, cases):

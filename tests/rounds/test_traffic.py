@@ -33,7 +33,7 @@ def _measure_each(cases):
     ("per_host", "cases"),
     [
         (1, [("ddp", {"bits": 4}), ("ddp", {"bits": 2, "overlap_rounds": True})]),
-        (2, [("hsdp", {"bits": 4}), ("ddp", {"bits": 2})]),
+        pytest.param(2, [("hsdp", {"bits": 4}), ("ddp", {"bits": 2})], marks=pytest.mark.slow),
     ],
 )
 def test_a_round_and_its_steps_keep_to_the_budget(per_host, cases):

@@ -39,8 +39,8 @@ def with_each_fault(kind):
     ("kind", "layout"),
     [
         *((kind, layout_for(kind)) for kind in WRAPPERS if "keep" not in kind and "grad-op" not in kind),
-        ("fsdp2", TWO_NODES),
-        ("ddp", TWO_NODES),
+        pytest.param("fsdp2", TWO_NODES, marks=pytest.mark.slow),
+        pytest.param("ddp", TWO_NODES, marks=pytest.mark.slow),
     ],
 )
 def test_a_wrong_gradient_stops_all_ranks_with_one_message(kind, layout):

@@ -81,10 +81,10 @@ def worst_excess(kind, modes):
 @pytest.mark.parametrize(
     ("kind", "layout", "modes"),
     [
-        ("fsdp2", {}, MODES),
         ("ddp", {}, MODES[:3]),
-        ("fsdp2", TWO_NODES, MODES[2:3]),
-        ("hsdp", TWO_NODES, MODES[2:3]),
+        pytest.param("fsdp2", {}, MODES, marks=pytest.mark.slow),
+        pytest.param("fsdp2", TWO_NODES, MODES[2:3], marks=pytest.mark.slow),
+        pytest.param("hsdp", TWO_NODES, MODES[2:3], marks=pytest.mark.slow),
     ],
 )
 def test_no_shape_of_gradient_raises_an_alarm(kind, layout, modes):

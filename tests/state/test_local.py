@@ -66,6 +66,7 @@ def _plain_resumes(folder):
             torch.testing.assert_close(run, unbroken, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_saving_changes_nothing_and_a_plain_loop_resumes_exactly(tmp_path):
     """With three ranks in a node, the order of a sum shows."""
     output = run_ranks(_plain_resumes, tmp_path, world=6, per_node=3, timeout=250).output[0]
@@ -135,6 +136,7 @@ def test_the_trainer_under_ddp_evaluates_and_saves_one_model_and_resumes_exactly
         )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not older.RESTORES_SHARDED_OPTIMIZER,
     reason="this version cannot resume a sharded optimizer, even without LoCo",

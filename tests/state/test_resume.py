@@ -63,11 +63,18 @@ def train_and_resume(kind, settings, folder, changes):
 @pytest.mark.parametrize(
     ("kind", "settings", "changes", "layout"),
     [
-        *((kind, {}, {}, layout_for(kind)) for kind in [*MAIN_WRAPPERS, "fsdp1-flat"]),
-        ("fsdp2", {}, SHARDED, TWO_NODES),
+        *((kind, {}, {}, {}) for kind in ("fsdp2", "fsdp1", "ddp", "fsdp1-flat")),
+        pytest.param("hsdp", {}, {}, TWO_NODES, marks=pytest.mark.slow),
+        pytest.param("fsdp2", {}, SHARDED, TWO_NODES, marks=pytest.mark.slow),
         ("fsdp2", {"weight_bits": 8}, {}, {}),
         ("fsdp2", {"weight_bits": 4}, {"bf16": True}, {}),
-        ("fsdp2", {"weight_bits": 4}, {"eval_strategy": "steps", "eval_steps": 3, **SHARDED}, TWO_NODES),
+        pytest.param(
+            "fsdp2",
+            {"weight_bits": 4},
+            {"eval_strategy": "steps", "eval_steps": 3, **SHARDED},
+            TWO_NODES,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_trainer_resumes_bit_for_bit_across_a_reset_from_a_moved_folder(

@@ -3,6 +3,7 @@
 import time
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 from transformers import Trainer, TrainerCallback
@@ -105,7 +106,17 @@ def _all(folder):
     return opened, control.opened
 
 
+def _plain_ddp(folder):
+    _plain("ddp", gate := Gate(folder))
+    return gate.opened
+
+
 def test_a_node_takes_its_steps_while_the_other_stands_still(tmp_path):
+    assert run_ranks(_plain_ddp, tmp_path, **TWO_BY_TWO) == [[True]] * 4
+
+
+@pytest.mark.slow
+def test_so_it_does_under_each_wrapper_and_driver_unless_every_step_is_logged(tmp_path):
     results = run_ranks(_all, tmp_path, timeout=250, **TWO_BY_TWO)
     for opened, _ in results:
         assert opened == [[True]] * 8
