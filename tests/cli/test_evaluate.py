@@ -143,7 +143,9 @@ def test_chats_and_other_pairs_are_rows_of_a_local_task(folder):
 
 def test_a_mixture_of_experts_saved_with_its_router_loss_on_generates(folder):
     save(random_model("mixtral", num_local_experts=2, output_router_logits=True), folder / "experts")
-    assert loco("eval experts --tasks qa_local --data sums.jsonl --max-new-tokens 4") == 0
+    # The router's loss fails only in a batch that has padding.
+    write_rows(folder / "rows.jsonl", [{"question": "red " * count, "answer": "7"} for count in (1, 2, 5)])
+    assert loco("eval experts --tasks qa_local --data rows.jsonl --max-new-tokens 4") == 0
     assert max(len(text.split()) for text in responses(folder / "experts", "qa_local")) > 1
 
 

@@ -107,7 +107,7 @@ def _draw_curves(axes: Any, curves: list[Curve], last_step: int) -> dict[int, An
 
 def _write_values(axes: Any, curves: list[Curve], last_step: int) -> None:
     """Write the values beside their points, since points that agree hide each other."""
-    axes.margins(y=0.08 + 0.07 * len(curves))
+    axes.margins(y=0.1 + 0.08 * len(curves))
     for step in {step for curve in curves for step in curve}:
         values = {index: curve[step] for index, curve in enumerate(curves) if step in curve}
         # A loss mostly falls, so its line leaves room above the first point and below the last.

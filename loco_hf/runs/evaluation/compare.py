@@ -86,12 +86,12 @@ def format_score(score: Score) -> str:
 
 
 def score_table(runs: Sequence[Run]) -> list[list[str]]:
-    """Return a table with a column for each run, and one more where it was scored before training too.
+    """Return a table with a column for each scored run, and one more where it was scored before training too.
 
     Only scores on the same number of rows, with the same shots, are on one line.
     """
     columns: list[tuple[str, list[Score]]] = []
-    for run in runs:
+    for run in (run for run in runs if run.scores):
         name = f"{run.label}, " if len(runs) > 1 else ""
         if before := [score.before for score in run.scores if score.before]:
             columns.append((f"{name}before training", before))

@@ -36,6 +36,7 @@ def test_the_paper_suite_is_whole():
     assert load_suite("paper").shots == PAPER_SHOTS
 
 
+@pytest.mark.slow
 def test_code_tasks_are_told_from_the_index(registry):
     assert {name for name in PAPER_SHOTS if runs_generated_code(registry, name)} == {"humaneval", "mbpp"}
     assert runs_generated_code(registry, "loco_paper")

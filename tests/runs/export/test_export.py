@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 
 import pytest
 import torch
@@ -24,6 +25,7 @@ from tests.runs.evaluation.support import (
     random_model,
     save,
     save_adapter,
+    tokenizer,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:peft")
@@ -228,6 +230,13 @@ def test_an_export_that_would_load_wrongly_is_not_kept(folder, capsys, monkeypat
 
     monkeypatch.setattr(type(random_model()), "save_pretrained", save_wrongly)
     assert "does not load model.norm.weight as it saved it" in refusal(capsys, folder, "model out")
+
+
+def test_sigterm_leaves_nothing_behind(folder, monkeypatch):
+    monkeypatch.setattr(type(tokenizer()), "save_pretrained", lambda *_: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(SystemExit, match="143"):
+        export("model out")
+    assert [path.name for path in folder.iterdir()] == ["model"]
 
 
 def test_only_the_model_in_a_folder_is_overwritten_and_only_on_request(folder, capsys):

@@ -101,7 +101,9 @@ def test_the_exported_model_is_the_trained_one(root, tmp_path, kind):
     assert load_file(tmp_path / "model.safetensors").keys() == load_file(base / "model.safetensors").keys()
     model = AutoModelForCausalLM.from_pretrained(tmp_path)
     assert model.generation_config.repetition_penalty == 1.25
-    assert model.generate(PROBE, min_new_tokens=3, max_new_tokens=3).shape == (1, PROBE.shape[1] + 3)
+    padded = (torch.arange(PROBE.shape[1]) > 0).long()[None]  # A router's loss would fail on padding.
+    written = model.generate(PROBE, attention_mask=padded, min_new_tokens=3, max_new_tokens=3)
+    assert written.shape == (1, PROBE.shape[1] + 3)
 
 
 def test_fsdps_own_full_state_file_is_enough(root, tmp_path):
