@@ -80,7 +80,7 @@ def _losses(run: Run, reference: Run | None) -> Column:
 
 def _traffic(run: Run) -> Column:
     stats = run.record.loco if run.record else {}
-    sent = _ratio(stats.get("loco/bytes_sent"), run.record and run.record.steps)
+    sent = _ratio(stats.get("loco/bytes_sent"), run.record.steps if run.record else None)
     gain = stats.get("loco/compression_ratio")
     # LoCo counts what it sends itself, and the weights pass through it only with `weight_bits`.
     kinds = {

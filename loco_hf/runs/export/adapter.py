@@ -41,7 +41,7 @@ def apply_adapter(model: Any, source: ModelSource, config: Any, tensors: Tensors
         # Peft warns of merging tied weights, which `merge_adapter` unties, and of the base's other name.
         warnings.filterwarnings("ignore", ".*(tie_word_embeddings|base_model_name_or_path)")
         wrapped = peft.get_peft_model(model, config)
-        result = peft.set_peft_model_state_dict(wrapped, dict(tensors))  # An older peft takes keys out.
+        result: Any = peft.set_peft_model_state_dict(wrapped, dict(tensors))  # An older peft takes keys out.
     # The base's weights are "missing" too. Peft's own test for an adapter's is to leave them out of its file.
     saved = peft.get_peft_model_state_dict(wrapped, save_embedding_layers=False)
     missing = [name for name in map(_in_file, result.missing_keys) if name in saved and name not in tensors]

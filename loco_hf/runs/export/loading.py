@@ -88,6 +88,7 @@ def load_adapter_base(
     # A new classifier is not in the base model. It is saved with the adapter, and its size gives the labels.
     supplied = {name.removeprefix(PEFT_PREFIX): tensor for name, tensor in tensors.items()}
     heads = [supplied[name] for name in _CLASSIFIER_WEIGHTS if name in supplied]
+    labels: dict[str, Any] = {"num_labels": len(heads[0])} if heads else {}
     return load_pretrained(
         getattr(transformers, auto_class) if auto_class else model_classes(config)[0],
         source.base,
@@ -95,7 +96,7 @@ def load_adapter_base(
         revision=source.revision,
         dtype=dtype,
         trust_remote_code=trust_remote_code,
-        **({"num_labels": len(heads[0])} if heads else {}),
+        **labels,
     )
 
 

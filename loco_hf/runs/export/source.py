@@ -88,7 +88,9 @@ def find_model(name: str, base: str | None = None, revision: str | None = None) 
     base = base or recorded
     if not base:
         raise LoCoError(f"{name} does not say which model it belongs to. Give its folder or id with --base.")
-    revision = revision or (pinned if base == recorded else None) or (origin and origin.revision_of(base))
+    revision = (
+        revision or (pinned if base == recorded else None) or (origin.revision_of(base) if origin else None)
+    )
     return ModelSource(name, folder, base, revision, _text(tokenizer) or base, weights, adapter, origin)
 
 

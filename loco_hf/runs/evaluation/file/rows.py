@@ -38,7 +38,9 @@ def training_spec(origin: Origin | None) -> DataSpec | None:
     settings = origin.recipe.get("data") if origin else None
     if not (origin and isinstance(settings, dict)):
         return None
-    paths = {key: origin.locate(str(settings[key])) for key in ("path", "eval_path") if settings.get(key)}
+    paths: dict[str, Any] = {
+        key: origin.locate(str(settings[key])) for key in ("path", "eval_path") if settings.get(key)
+    }
     try:
         return DataSpec(**settings | paths)
     except TypeError as error:
