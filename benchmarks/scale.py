@@ -21,7 +21,7 @@ from torch.testing._internal.distributed.fake_pg import FakeStore
 from loco_hf import LoCoConfig
 from loco_hf.codec import reference
 from loco_hf.codec.format import check_buffers
-from loco_hf.comm import groups, world
+from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.reducer import Reduction
@@ -45,9 +45,7 @@ def requests_of_all(ranks):
     """Return a stand-in for `world.all_gather_object`, which gives the groups that all ranks would ask for."""
     nodes = [tuple(range(first, first + RANKS_PER_NODE)) for first in range(0, ranks, RANKS_PER_NODE)]
     kinds = {"gradients_node": nodes, "gradients_inter_node": list(zip(*nodes, strict=True))}
-    return lambda own: [
-        [groups.Request(kind, members, *own[0][2:]) for kind, each in kinds.items() for members in each]
-    ]
+    return lambda own: [[request._replace(ranks=each) for request in own for each in kinds[request.purpose]]]
 
 
 def measure(ranks):
