@@ -39,7 +39,7 @@ def hide_secrets(arguments: Any) -> None:
     if not _mark_secrets(fields, set()) or "to_dict" in fields:
         return
     kind = type(arguments)
-    overrides = {
+    overrides: dict[str, Any] = {
         "to_dict": lambda: _masked(kind.to_dict(arguments)),
         "__getstate__": lambda: {name: value for name, value in fields.items() if name not in overrides},
     }
