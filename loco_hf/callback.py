@@ -15,8 +15,8 @@ class LoCoCallback(TrainerCallback):
     """A Trainer callback that compresses the traffic between ranks during each `train()`.
 
     It adds LoCo's figures to the logs and its state to the checkpoints. It also guards the Trainer's own
-    checkpoints, even on one process: every trainable weight is loaded or the run stops, no secret is written, and
-    it warns if `save_model()` would write no model.
+    checkpoints, even on one process: every trainable weight is loaded or the run stops, the Hub token stays out of
+    the saved arguments, and it warns if `save_model()` would write no model.
 
     Args:
         config: The settings. Without one, they are read from `LOCO_BITS` and the like.
@@ -41,7 +41,7 @@ class LoCoCallback(TrainerCallback):
         self._undo.callback(self.plugin._remove, synchronize=False)
         if (local := self.plugin._local) is not None:
             trainer.serve_local_steps(local, self._undo)
-        trainer.run_first(self)
+        trainer.move_callback_to_front(self)
         trainer.on_checkpoint(self._save, self._undo)
         if trainer.resumed_from:
             self.plugin.load(trainer.resumed_from, steps=state.global_step)
@@ -50,7 +50,7 @@ class LoCoCallback(TrainerCallback):
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
     ) -> None:
         """Under local steps, return to this replica group's own weights after an evaluation or a save."""
-        # A step may begin without gradients, by generating or by scoring with adapters off.
+        # A step may begin without gradients, by generating or by scoring with the LoRA adapters disabled.
         if (local := self.plugin._local) is not None:
             local.prepare_to_train()
 

@@ -72,7 +72,7 @@ class LoCoPlugin:
             self._undo = ExitStack()
             return self
 
-        adapter, optimizer, wrapper, _, remark = agree_on_adapter(
+        adapter, optimizer, local_wrapper, _, remark = agree_on_adapter(
             model, optimizer, self.config, accelerator is not None, reference
         )
         exchange = adapter.exchange
@@ -86,14 +86,13 @@ class LoCoPlugin:
             # Allocate now, so that running out of memory does not wait for the first backward pass.
             exchange.compressor.clear()
             guard, local = StepGuard(adapter), None
-            # There is a `wrapper` only under local steps.
-            if wrapper is None:
+            if local_wrapper is None:
                 adapter.attach(optimizer, undo)
                 adapter.self_check.begin_pass()
                 adapter.hook_rejoin(self._catch_up, undo)
                 adapter.hook_steps(optimizer, guard.before_step, lambda: self._count_step(guard), undo)
             else:
-                local = LocalSteps(adapter, wrapper, model, optimizer, undo)
+                local = LocalSteps(adapter, local_wrapper, model, optimizer, undo)
                 local.attach(scaler, guard.before_step, guard.after_step, self._reach_step)
                 if accelerator is not None:
                     hook_accelerator(local, accelerator, undo)
@@ -114,7 +113,7 @@ class LoCoPlugin:
 
         Under local steps, call it on every rank: it leaves them all with one model.
         """
-        # An exception may be this rank's alone, and then the others would never come.
+        # If only this rank has an exception, the others will not call this, and synchronizing would hang.
         self._remove(synchronize=sys.exc_info()[0] is None and world.size() > 1)
 
     def synchronize(self) -> None:
@@ -172,7 +171,10 @@ class LoCoPlugin:
         self._restore(lambda: state_dict, steps=0)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write this rank's state under `folder`, unless `save_state` is off. Under local steps it synchronizes."""
+        """Write this rank's state under `folder`. Call it on every rank, since under local steps it synchronizes.
+
+        With `save_state=False` it writes nothing, and deletes this rank's file of an earlier save there.
+        """
         self._require_installed("save")
         if self._adapter is None:
             return
@@ -183,6 +185,7 @@ class LoCoPlugin:
         else:
             # An older save's file would be taken for this one's.
             path.unlink(missing_ok=True)
+            # As `state_dict` does, so that the run goes on as one resumed from this checkpoint would.
             if self._adapter.weights:
                 self._adapter.weights.make_exact()
 
@@ -205,11 +208,11 @@ class LoCoPlugin:
         if self._undo is None:
             raise LoCoError(f"LoCo is not installed. Call install() before {action}.")
 
-    def _catch_up(self, furthest: Callable[[int], int]) -> None:
+    def _catch_up(self, max_over_ranks: Callable[[int], int]) -> None:
         """Bring the counts of a rank that sat steps out up to the others', so that their states load together."""
         self._schedule.steps, self._schedule.resets = (
-            furthest(self._schedule.steps),
-            furthest(self._schedule.resets),
+            max_over_ranks(self._schedule.steps),
+            max_over_ranks(self._schedule.resets),
         )
 
     def _count_step(self, guard: StepGuard) -> None:

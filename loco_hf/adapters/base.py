@@ -76,13 +76,13 @@ class Adapter(ABC):
     def match_reference(self, reference: Any) -> None:
         """Round the weights of a reference model, as in DPO, the same way as this model's.
 
-        Otherwise the loss would take the rounding of `weight_bits=8` for learning.
+        Otherwise the loss would mistake the rounding of `weight_bits=8` for a learned difference.
         """
         if self.exchange.config.weight_bits == 8:
             raise refuse_reference()
 
     def hook_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
-        """Call `check` once a step's gradients are complete, and `after` once its weights are."""
+        """Call `check` when an optimizer's gradients are complete, and `after` when that optimizer has stepped."""
 
         def before_step() -> None:
             if self.weights:

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ class Compressor:
         self._values = 0
         self._seen: set[str] = set()
 
-    def begin(self, names: Iterable[str]) -> None:
+    def begin(self, names: Collection[str]) -> None:
         """Announce an exchange of the parameters `names`.
 
         A parameter that comes a second time starts a new pass, since nothing tells us of a step that was skipped.

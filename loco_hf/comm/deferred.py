@@ -40,7 +40,7 @@ class _NodeSum:
     job: Reduction
     dtype: torch.dtype
     names: set[str]
-    """The parameters whose sum has not moved on to a later buffer."""
+    """The parameters whose sum has not been merged into that of a later buffer."""
     discarded: set[str] = dataclasses.field(default_factory=set)
 
 
@@ -152,7 +152,7 @@ class DeferredReduce:
         if same is not None and len(same.names) == len(layout.names):
             for name in layout.names:
                 del self._sum_of[name]
-            return self._values_of(self._sums.pop(layout))
+            return self._with_discarded_zeroed(self._sums.pop(layout))
 
         values = None
         for name in filter(self.has_sum, layout.names):
@@ -168,7 +168,7 @@ class DeferredReduce:
                 del self._sums[earlier.job.layout]
         return values
 
-    def _values_of(self, node_sum: _NodeSum) -> Tensor:
+    def _with_discarded_zeroed(self, node_sum: _NodeSum) -> Tensor:
         """Zero what was discarded. That waits until now, when no other stream is still adding to it."""
         streams.record_on_current(node_sum.values)
         if len(node_sum.discarded) == len(node_sum.names):

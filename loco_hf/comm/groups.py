@@ -22,7 +22,8 @@ class Request(NamedTuple):
     ranks: tuple[int, ...]
     backend: str
     timeout: timedelta | None
-    spans_nodes: bool = False
+    between_machines: bool = False
+    """Whether each of its ranks is on a different machine, so that all of its traffic crosses the slow link."""
 
 
 def backend_of(group: dist.ProcessGroup, device: torch.device) -> str:
@@ -50,7 +51,7 @@ def make(requests: Iterable[Request], undo: ExitStack) -> dict[Request, dist.Pro
     shared = world.all_gather_object([request for request in set(requests) if request.ranks[0] == rank])
     groups = {}
     for request in sorted((request for each in shared for request in each), key=lambda request: request[:3]):
-        with _batch_scheduling() if request.spans_nodes and request.backend == "gloo" else nullcontext():
+        with _batch_scheduling() if request.between_machines and request.backend == "gloo" else nullcontext():
             group = dist.new_group(
                 list(request.ranks), request.timeout, request.backend, group_desc=f"loco_{request.purpose}"
             )

@@ -33,6 +33,9 @@ class Link:
     An inter-node group has one rank from each node: those with the same index in their nodes. Ranks are numbered
     as in the wrapper's group, and lists of them are in the order of LoCo's own process groups.
 
+    Links with the same `purpose` and ranks use the same process groups. `purpose_in_node` replaces it for the group
+    inside the node.
+
     Attributes:
         node_ranks: The ranks on this node.
         local_index: This rank's index in `node_ranks`.
@@ -66,8 +69,8 @@ class Link:
         backend, timeout = backend_of(parent, device), timeout_of(parent, device)
         self.uses_send_recv = backend in SEND_RECV_BACKENDS
         self.requests = {
-            kind: Request(f"{name}_{kind}", tuple(map(in_world, ranks)), backend, timeout, spans_nodes)
-            for kind, name, ranks, spans_nodes in (
+            kind: Request(f"{name}_{kind}", tuple(map(in_world, ranks)), backend, timeout, between_machines)
+            for kind, name, ranks, between_machines in (
                 ("node", purpose_in_node or purpose, self.node_ranks, False),
                 ("inter_node", purpose, self.peers, topology.hierarchical),
             )
@@ -215,8 +218,8 @@ class Link:
     def reduce_rows_in_node(self, rows: Tensor) -> None:
         """Overwrite the rows that this rank's inter-node group owns with their mean over the node."""
         if self._works_in_place(rows):
-            for block in rows.split(len(self.node_ranks)):
-                self._reduce_scatter_rows(block)
+            for one_node in rows.split(len(self.node_ranks)):
+                self._reduce_scatter_rows(one_node)
             return
         for chunk in _chunks(rows):
             by_group = chunk.index_select(0, self._row_indices.view(-1))
@@ -235,8 +238,8 @@ class Link:
         if len(self.node_ranks) == 1:
             return
         if self._works_in_place(rows):
-            for block in rows.split(len(self.node_ranks)):
-                self.all_gather_in_node(block)
+            for one_node in rows.split(len(self.node_ranks)):
+                self.all_gather_in_node(one_node)
             return
         for chunk in _chunks(rows):
             by_group = chunk.new_empty(len(self.node_ranks), len(self.peers), chunk.shape[1])
@@ -248,7 +251,7 @@ class Link:
         return self.uses_send_recv or 0 in sizes or len(self.peers) == 1
 
     def _works_in_place(self, rows: Tensor) -> bool:
-        # On gloo even this needs a receive buffer, so its size is bounded too.
+        # On gloo the in-place path also needs a receive buffer, so its size is bounded too.
         fits = len(self.node_ranks) * _row_bytes(rows) <= CHUNK_BYTES
         return fits and self._in_rank_order and len(self.peers) <= MAX_NODES_IN_PLACE
 

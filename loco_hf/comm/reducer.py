@@ -30,9 +30,9 @@ class Reduction:
     factor: float = 1.0
     """Multiplies the mean."""
     prescale: float = 1.0
-    """What the wrapper has already multiplied the gradient by. `scale` and `clip_value` apply without it."""
+    """What the wrapper has already multiplied the gradient by. It is divided out before quantizing and clipping."""
     coalesce_in: CoalescingBuffer | None = None
-    """If set, it takes the encoded reduce-scatter and gives out the mean later, and no output is written."""
+    """If set, the codes are queued there and not sent. The mean is read from there later, and `out` is untouched."""
 
 
 class Reducer:
@@ -65,7 +65,7 @@ class Reducer:
         if node_sum is not None:
             return self.start_between_nodes(job, self.sum_in_node(job, source, node_sum), source, out)
         self._average_in_node(job, source)
-        return self._exchange(job, source, out)
+        return self._start_chunks(job, source, out)
 
     def sum_in_node(self, job: Reduction, source: Tensor, node_sum: Tensor | None = None) -> Tensor:
         """Add the node's mean of `source` to `node_sum`, and return that sum in fp32. Nothing leaves the node.
@@ -79,7 +79,7 @@ class Reducer:
     def start_between_nodes(self, job: Reduction, node_sum: Tensor, scratch: Tensor, out: Tensor) -> Work:
         """Start averaging the result of `sum_in_node` over the nodes. `scratch` is a buffer of the job's layout."""
         self.intra_node(job.layout).put(scratch, node_sum)
-        return self._exchange(job, scratch, out)
+        return self._start_chunks(job, scratch, out)
 
     def all_reduce_layout(self, parameters: Iterable[tuple[str, int, int]]) -> Layout:
         """Return the layout for an all-reduce of a buffer with each `(name, start, size)`."""
@@ -111,18 +111,18 @@ class Reducer:
             self._intra_node[layout] = intra_node_reduce(self.link, copy.copy(layout))
         return self._intra_node[layout]
 
-    def count_request(self, job: Reduction, source: Tensor) -> None:
+    def count_baseline_bytes(self, job: Reduction, source: Tensor) -> None:
         """Count what the wrapper's own reduce of `source` would have sent between nodes."""
         crossings = 2 if job.replicate else 1
         size = crossings * job.layout.values * source.element_size()
         self.link.traffic.add_requested_reduce(self.topology.bytes_between_nodes(size))
 
     def _average_in_node(self, job: Reduction, source: Tensor) -> None:
-        self.count_request(job, source)
+        self.count_baseline_bytes(job, source)
         with record_function("loco::reduce_in_node"):
             self.intra_node(job.layout).average(source)
 
-    def _exchange(self, job: Reduction, source: Tensor, out: Tensor) -> Work:
+    def _start_chunks(self, job: Reduction, source: Tensor, out: Tensor) -> Work:
         self.calls += 1
         self.has_seen_fp16 |= out.dtype == torch.float16
         plan = self.prepare(job.layout, job.replicate)
@@ -147,22 +147,22 @@ class Reducer:
     @returns_work
     def _all_reduce(self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor) -> Iterator[None]:
         """Reduce-scatter the codes, then encode each shard's mean and all-gather that."""
-        codec = self.compressor
+        compressor = self.compressor
         scatter = self.link.start_scatter(self._encode(job, chunk, source), chunk.blocks, chunk.values_sent)
         del source
         yield
 
         mean = torch.empty(chunk.own_values, dtype=torch.float32, device=out.device)
-        codec.decode(scatter.wait(), chunk.mean, mean, job.prescale, 1.0)
-        gather = ChunkGather.of_records(self.link, chunk, codec.wire, out.device)
-        codec.encode(mean, chunk.mean, gather.own, job.prescale, clip=False)
+        compressor.decode(scatter.wait(), chunk.mean, mean, job.prescale, 1.0)
+        gather = ChunkGather.of_records(self.link, chunk, compressor.wire, out.device)
+        compressor.encode(mean, chunk.mean, gather.own, job.prescale, clip=False)
         gather.start(chunk.own_values)
         del scatter, mean
         yield
 
         # The owner too decodes its part from the codes, so that replicas stay bit-identical.
         for segments, records in gather.wait():
-            codec.decode(records[None], segments, out, job.prescale, job.factor)
+            compressor.decode(records[None], segments, out, job.prescale, job.factor)
 
     @returns_work
     def _reduce_uncompressed(

@@ -126,7 +126,7 @@ class Overlap:
         fragment.outer.prepare(delta)
         if index == rounds % len(self._fragments):
             sync.check.record_delta(rounds, fragment.sharding, delta)
-        with sync.sending_for(sync.interval):
+        with sync.all_reduce_replacing(sync.interval):
             average = fragment.sharding.start_average(delta)
         self._in_flight = _InFlight(fragment, fragment.read(), delta, report, average, rounds, sync.restarts)
 
@@ -137,7 +137,7 @@ class Overlap:
             return
         with record_function("loco::round_report"):
             flight.reports = sync.wait_for_reports(flight.report)
-        with sync.sending_for(sync.interval):
+        with sync.all_reduce_replacing(sync.interval):
             flight.average.advance()
 
     @torch.no_grad()

@@ -3,12 +3,13 @@
 A round has these phases, each with a `loco::round_*` label for the profiler:
 
 1. Report: each group measures its delta, and tells the others its step count and whether the delta is finite.
-2. Orthogonalize: with `outer_step="even"`, each group orthogonalizes its own delta.
+2. Orthogonalize: with `outer_step="even"`, each group makes the singular values of its own delta about equal.
 3. All-reduce: the deltas are averaged through the compressed exchange.
 4. Outer step: the mean delta becomes the new common weights.
 5. Write: the common weights go into the model, and one group's buffers go to all.
 
-A preview runs the same phases for `synchronize()`, but commits nothing, and keeps a backup of each group's own model.
+A preview, for `synchronize()`, first takes part in any rounds that other groups still have to run. It then runs these
+phases once more without committing them, and keeps a backup of each group's own model.
 """
 
 from collections.abc import Callable, Iterator
@@ -194,7 +195,8 @@ class OuterSync:
             return None
         whole.outer.prepare(delta)
         self._average_delta(delta, steps, commit)
-        # Fragments that take turns are half way through their rounds, on average.
+        # `progress` is the fraction of a round that the delta covers. With overlap, each fragment's round starts at
+        # a different step, so on average they are half way through.
         progress = 0.5 if self._overlaps else min(1.0, steps / self.interval)
         with record_function("loco::round_outer_step"):
             whole.outer.apply(delta, reports.squares, self.counts.rounds, progress, commit)
@@ -205,13 +207,13 @@ class OuterSync:
         compressor, sharding = self.exchange.compressor, self.whole.sharding
         if commit:
             self.check.record_delta(self.counts.rounds, sharding, delta)
-            with self.sending_for(steps):
+            with self.all_reduce_replacing(steps):
                 sharding.average(delta)
             self.check.check_mean(delta)
             self.counts.relative_error = compressor.last_pass()[0]
         else:
             errors = compressor.errors.records.to("cpu", copy=True)
-            with self.sending_for(steps=0):
+            with self.all_reduce_replacing(steps=0):
                 sharding.average(delta)
             compressor.errors.records.copy_(errors)
 
@@ -248,7 +250,7 @@ class OuterSync:
         return reports
 
     @contextmanager
-    def sending_for(self, steps: int) -> Iterator[None]:
+    def all_reduce_replacing(self, steps: int) -> Iterator[None]:
         """Label an all-reduce of deltas, and count it as replacing the bf16 gradients of `steps` steps.
 
         That count is the numerator of `loco/compression_ratio`.

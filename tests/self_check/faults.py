@@ -50,10 +50,10 @@ def swapped(names=SWAPPED):
 
 
 def wrong_divisor(factor=0.5):
-    original = Reducer._exchange
+    original = Reducer._start_chunks
     return mock.patch.object(
         Reducer,
-        "_exchange",
+        "_start_chunks",
         lambda self, job, *rest: original(self, dataclasses.replace(job, factor=job.factor * factor), *rest),
     )
 

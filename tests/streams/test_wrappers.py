@@ -38,7 +38,7 @@ def test_the_host_waits_only_where_it_must(name, outcomes):
         expected = common_waits(outcome)
         holds = case.micro_batches > 1 or "discard by hand" in case.quirks
         if holds and name in TWO_NODES and case.wrapper in ("fsdp2", "hsdp"):
-            expected["backward"]["adapters/fsdp2/gradients.py:_is_read_at_once"] = UNITS
+            expected["backward"]["adapters/fsdp2/gradients.py:_must_reduce_now"] = UNITS
         if case.settings.get("weight_bits") == 4:
             by_hand = STEPS // 2 if "unshard by hand" in case.quirks else 0
             expected["forward"][AGREE_ON_WEIGHTS] = STEPS * case.micro_batches + by_hand
@@ -46,7 +46,7 @@ def test_the_host_waits_only_where_it_must(name, outcomes):
         if "join" in case.quirks:
             own = STEPS_BEFORE_JOINING if rank else CHECKED_STEPS
             expected["step"][VERDICT] = own
-            expected["join"] = {VERDICT: CHECKED_STEPS - own, "adapters/ddp/adapter.py:furthest": 2}
+            expected["join"] = {VERDICT: CHECKED_STEPS - own, "adapters/ddp/adapter.py:max_over_ranks": 2}
         assert_waits(outcome, expected)
 
 

@@ -95,12 +95,12 @@ class DDPAdapter(Adapter):
     def hook_rejoin(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
         """Call `catch_up` when DDP's `join()` ends."""
 
-        def furthest(count: int) -> int:
+        def max_over_ranks(count: int) -> int:
             counts = torch.full((1,), count, device=self.exchange.device)
             dist.all_reduce(counts, dist.ReduceOp.MAX, group=self._ddp.process_group)
             return int(counts)
 
-        surround(undo, self._ddp, "_sync_final_model", after=lambda: catch_up(furthest))
+        surround(undo, self._ddp, "_sync_final_model", after=lambda: catch_up(max_over_ranks))
 
     def has_pending_gradients(self) -> bool:
         """Return whether `.grad` has micro-batches that were never all-reduced."""
@@ -114,15 +114,16 @@ class DDPAdapter(Adapter):
             raise LoCoError(
                 "DDP's process group was replaced after install(). Call remove() before, and install() after."
             )
-        # A rank that has joined cannot know which of the others' micro-batches end a step.
+        # A rank that has run out of data under `join()` cannot know which of the others' micro-batches end a step.
         may_join = ddp._join_config.enable
-        # `.grad` keeps the sum until the last micro-batch, unless DDP may leave a parameter out of that one.
+        # Under DDP, each rank's own `.grad` sums the micro-batches, and only the last one is all-reduced. That is
+        # wrong if DDP may leave a parameter out of the last one.
         may_skip = ddp.find_unused_parameters or ddp.static_graph
         sizes = tuple((self._names[each], each.numel()) for each in parameters)
         job = Reduction(self._layout(sizes), replicate=True)
         if not may_join and not may_skip and self.exchange.should_sum_in_node(self._reducer):
             self._unsent.update(map(id, parameters))
-            self._reducer.count_request(job, buffer)
+            self._reducer.count_baseline_bytes(job, buffer)
             return self._pipeline.pass_through(buffer)
         self._unsent.difference_update(map(id, parameters))
         active_ranks = self._hook.active_ranks

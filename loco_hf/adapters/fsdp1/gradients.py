@@ -68,7 +68,7 @@ class GradientHook:
 
     @torch.no_grad()
     def finish_backward(self) -> None:
-        """Deliver what is in flight. After the last micro-batch, also reduce a sum that it did not take along."""
+        """Deliver what is in flight. After the last micro-batch, also reduce the sum if it left this unit unused."""
         self._deferred.wait()
         if self._exchange.accumulating() or not self._has_sum_in_node:
             return

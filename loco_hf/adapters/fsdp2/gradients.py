@@ -94,7 +94,7 @@ class GradientHook(Allocating):
         prescale, self._divisor = self.unit.scaling(source.dtype)
         job = Reduction(layout, replicate=bool(self.unit.replicas), factor=factor, prescale=prescale)
         self._discard_sums_of_replaced_grads()
-        may_defer = not self._is_read_at_once()
+        may_defer = not self._must_reduce_now()
         deliver = functools.partial(self._add_to, self._grads, offsets) if may_defer else None
         self._outcome = self._deferred.reduce(
             self._reducer, job, source, out, may_sum_in_node=may_defer, deliver=deliver
@@ -102,6 +102,7 @@ class GradientHook(Allocating):
 
     def _remember_grads(self) -> None:
         """Record the `.grad` tensors, which FSDP2 sets only after the reduce has returned."""
+        # The delivery callback already holds this dict, so it is filled in place.
         grads, self._grads = self._grads, {}
         if self._outcome is None:
             return
@@ -113,7 +114,7 @@ class GradientHook(Allocating):
 
     @torch.no_grad()
     def _finish_backward(self) -> None:
-        """Deliver what is in flight. After the last micro-batch, also reduce the sums that it did not take along."""
+        """Deliver what is in flight. After the last micro-batch, also reduce the sums of parameters it left unused."""
         self._deferred.wait()
         if self._exchange.accumulating() or not self._grads_summed_in_node:
             return
@@ -135,8 +136,8 @@ class GradientHook(Allocating):
             if self.unit.params[index].sharded_param.grad is not grad
         )
 
-    def _is_read_at_once(self) -> bool:
-        """Return whether something reads the gradient as soon as the reduce returns."""
+    def _must_reduce_now(self) -> bool:
+        """Return whether something reads the gradient as soon as the reduce returns. This may run a collective."""
         hooked = self.unit.has_gradient_hooks()
         if not self._exchange.should_sum_in_node(self._reducer):
             return hooked or self.unit.copies_gradients_to_host()

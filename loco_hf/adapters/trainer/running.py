@@ -61,7 +61,7 @@ class RunningTrainer:
         if protect_checkpoints(trainer) and self.resumed_from and not is_sharded:
             trainer._load_from_checkpoint(self.resumed_from)
 
-    def run_first(self, callback: Any) -> None:
+    def move_callback_to_front(self, callback: Any) -> None:
         """Move `callback` before all others, so that the loggers among them see what it adds to the logs."""
         handler = self._trainer.callback_handler
         # A new list, since the Trainer is iterating over the old one.

@@ -93,7 +93,7 @@ class WeightPrefetcher:
         self._tracker.make_exact()
 
     def prefetch(self) -> None:
-        """Start sending the deltas of a step whose weights are complete. It waits for no other rank."""
+        """Start sending the deltas of a step whose weights are complete. It does not wait for them to arrive."""
         if self._should_prefetch() and not self._has_prefetched:
             self._prefetch()
 
@@ -121,7 +121,7 @@ class WeightPrefetcher:
         for state in chosen:
             self._wait(state)
             self._plan_update(state, changes)
-        if any(changes.values()):
+        if any(change != UNCHANGED for change in changes.values()):
             for name, change in changes.items():
                 steps = {UNCHANGED: STEPS_TO_RESUME_PREFETCH, EDITED: 1}
                 self._steps_until_prefetch[name] = steps.get(
@@ -152,8 +152,10 @@ class WeightPrefetcher:
 
     def _should_prefetch(self) -> bool:
         """Return whether a step is followed by a prefetch. The answer is the same before and after that prefetch."""
-        undecided = not self._has_prefetched and any(state.prefetched for state in self._states.values())
-        return not self._unsent and not undecided and 0 in self._steps_until_prefetch.values()
+        has_unchecked_prefetch = not self._has_prefetched and any(
+            state.prefetched for state in self._states.values()
+        )
+        return not self._unsent and not has_unchecked_prefetch and 0 in self._steps_until_prefetch.values()
 
     @torch.no_grad()
     def _prefetch(self) -> None:
