@@ -35,7 +35,7 @@ def test_it_runs(tmp_path):
     assert [entry["step"] for entry in history] == list(range(5, STEPS + 1, 5))
     assert history[-1]["loss"] < history[0]["loss"]
     (results,) = (tmp_path / "my run/eval").rglob("results_*.json")
-    # A model that has learnt nothing takes just over 8 bits for a byte.
+    # A model that has learned nothing takes just over 8 bits for a byte.
     assert 0 < json.loads(results.read_text())["results"]["text_local"]["bits_per_byte,none"] < 8
 
     assert "my run exists" in launch(command, tmp_path, expect=1, **variables)
