@@ -7,7 +7,6 @@ model_name_or_path: meta-llama/Llama-2-7b-hf
 data:
   path: vicgalle/alpaca-gpt4
   max_length: 2048  # not in the paper
-  prompt_template: "{prompt}"  # Alpaca's sections, even if the model has a chat template
 
 accelerate_config: loco_fsdp_grad_op
 

@@ -7,7 +7,6 @@ paper: mixtral-8x7b/ablation
 data:
   path: theblackcat102/evol-codealpaca-v1
   max_length: 2048
-  prompt_template: "{prompt}"  # Alpaca's sections, even if the model has a chat template
 
 learning_rate: 3e-6
 max_grad_norm: 2

@@ -48,7 +48,7 @@ def in_effect(resolved: dict[str, Any]) -> dict[str, Any]:
 
 def without_defaults(resolved: dict[str, Any]) -> dict[str, Any]:
     """Return a resolved recipe without the settings that have their default values."""
-    sections = {name: {} for name, value in resolved.items() if isinstance(value, dict)}
+    sections: dict[str, Any] = {name: {} for name, value in resolved.items() if isinstance(value, dict)}
     return _differing(resolved, in_effect(sections))
 
 

@@ -26,6 +26,7 @@ from loco_hf.spelling import did_you_mean
 
 FORMAT_VERSION = 1
 MAX_EXTENDS = 8
+BARE_PROMPT = "{prompt}"
 
 _SECTIONS = ("data", "lora", "loco", "fsdp_config")
 SHORTHANDS = {
@@ -46,7 +47,6 @@ _REPLACES = {
         "eval_split",
         "eval_path",
         "encoding",
-        "prompt_template",
         *_COLUMNS,
     ),
     "num_train_epochs": ("max_steps",),
@@ -63,6 +63,12 @@ _PATHS = (
     "path",
     "eval_path",
 )
+
+
+class DroppedPrompt(Text):
+    """The null that stands in the place of a `prompt_template` written for other data, which `was` holds."""
+
+    was: str
 
 
 def find_recipe(name: str, folder: Path = Path()) -> Path:
@@ -165,10 +171,22 @@ def merge(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
     """
     dropped = {name for key in above if _replaces(key, below, above) for name in _REPLACES.get(key, ())}
     merged = {key: value for key, value in below.items() if key not in dropped}
+    if "path" in above and _replaces("path", below, above):
+        _drop_prompt(merged)
     for key, value in above.items():
         both = isinstance(value, dict) and isinstance(below.get(key), dict)
         merged[key] = merge(below[key], value) if both else value
     return merged
+
+
+def _drop_prompt(data: dict[str, Any]) -> None:
+    """Take the old data's `prompt_template` out of a `data` section. An explicit null stays."""
+    template = data.get("prompt_template")
+    if template == BARE_PROMPT:
+        del data["prompt_template"]
+    elif isinstance(template, Text) and BARE_PROMPT in template:
+        data["prompt_template"] = dropped = DroppedPrompt("null", template.origin)
+        dropped.was = str(template)
 
 
 def _replaces(key: str, below: dict[str, Any], above: dict[str, Any]) -> bool:

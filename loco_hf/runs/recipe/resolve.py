@@ -20,6 +20,7 @@ from loco_hf.runs.recipe.accelerate_config import (
 )
 from loco_hf.runs.recipe.checks import check_local_steps, check_values, refuse_unknown
 from loco_hf.runs.recipe.layers import (
+    DroppedPrompt,
     command_line_layer,
     environment_layer,
     is_off,
@@ -85,7 +86,7 @@ def load_recipe(
     if loco and loco.local_steps:
         check_local_steps(values)
     lora = lora_spec(sections["lora"])
-    notes = [*start.notes, *values.pop("notes", ()), *_dropped_prompt(start.settings, asked, data)]
+    notes = [*start.notes, *values.pop("notes", ()), *_dropped_prompt(sections["data"], data)]
     if lora and values.get("model_config"):
         notes.append("Warning: LoRA saves only the adapter, so the new, random model under it will be lost.")
     return Recipe(
@@ -140,14 +141,13 @@ def _with_launch_settings(
     return values
 
 
-def _dropped_prompt(inherited: dict[str, Any], asked: dict[str, Any], data: DataSpec) -> list[str]:
-    """Return a note if the command line's data has replaced data that had a prompt of its own."""
-    template = inherited["data"].get("prompt_template") if isinstance(inherited.get("data"), dict) else None
-    has_prompt = isinstance(template, str) and "{prompt}" in template and template != "{prompt}"
-    if not has_prompt or data.prompt_template is not None or "data.prompt_template" in names_in(asked):
+def _dropped_prompt(section: dict[str, Any], data: DataSpec) -> list[str]:
+    """Return a note if new data has replaced data that had a prompt of its own."""
+    template = section.get("prompt_template")
+    if not isinstance(template, DroppedPrompt) or data.prompt_template is not None:
         return []
     return [
-        f"Note: the recipe's prompt, {str(template)!r}, belongs to its own data and is not used for yours. "
+        f"Note: the recipe's prompt, {template.was!r}, belongs to its own data and is not used for yours. "
         "--data.prompt_template sets one."
     ]
 

@@ -12,7 +12,7 @@ from loco_hf.runs.recipe.schema import DataSpec
 def keep_prompt_format(data: DataSpec, settings: dict[str, Any]) -> DataSpec:
     """Give a resumed run the `prompt_template` that it was started with, unless `data` sets one.
 
-    Release 0.1.0 stored its default of "{prompt}", so its runs do not switch to the chat template half way.
+    Release 0.1.0 kept the recipe's prompt for data given with --data, and its runs must not change half way.
     """
     resume = settings.get("resume_from_checkpoint")
     if not resume or data.prompt_template is not None:

@@ -12,9 +12,15 @@ from typing import Any, NamedTuple
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.files.shipped import shipped_dir
-from loco_hf.runs.recipe.layers import command_line_layer, earlier_run_layer, file_layers, find_recipe
+from loco_hf.runs.recipe.layers import (
+    BARE_PROMPT,
+    command_line_layer,
+    earlier_run_layer,
+    file_layers,
+    find_recipe,
+)
 from loco_hf.runs.recipe.schema import top_level_kinds
-from loco_hf.runs.recipe.settings import typed
+from loco_hf.runs.recipe.settings import Text, typed
 
 RESOLVED_NAME = "resolved_recipe.yaml"
 
@@ -35,12 +41,19 @@ def find_start(recipe: str | None, asked: dict[str, Any], picked: Sequence[str] 
     """
     if recipe is not None:
         path = find_recipe(recipe)
-        return Start(_name(path), file_layers(path))
+        return Start(_name(path), _with_file_defaults(file_layers(path), path))
     name = _name_without_recipe(asked)
     if earlier := _earlier_recipe(asked, f"outputs/{name}{suffix}"):
         note = f"The settings are those of the run that is resumed, from {earlier}."
         return Start(name, earlier_run_layer(earlier), notes=(note,))
     return Start(name, command_line_layer(picked or ()), needs_picks=picked is None)
+
+
+def _with_file_defaults(settings: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Give a recipe's own data the format's default prompt, which keeps pairs out of the chat template."""
+    if isinstance(data := settings.get("data"), dict) and "path" in data:
+        data.setdefault(Text("prompt_template", str(path)), Text(BARE_PROMPT, str(path)))
+    return settings
 
 
 def _name(path: Path) -> str:

@@ -3,6 +3,7 @@
 import functools
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -76,7 +77,7 @@ def _load_under_first_name(name: str, module: Any, state_dict: dict[str, Any], p
         state_dict[prefix + name] = parameter.detach()
 
 
-def default_targets(model: Any) -> list[str] | str:
+def default_targets(model: Any) -> Sequence[str]:
     """Return the layers to adapt: peft's choice for this family, or else the projections of the attention.
 
     peft knows few families, and for a mixture of experts it overlooks its own choice.

@@ -160,13 +160,14 @@ def build_model(
 
 def _load_every_weight(spec: ModelSpec, config: Any, options: dict[str, Any]) -> Any:
     """Load a pretrained model, and refuse one that Transformers would complete with random weights."""
-    model, report = AutoModelForCausalLM.from_pretrained(
-        spec.model_name_or_path,
+    loaded: Any = AutoModelForCausalLM.from_pretrained(
+        str(spec.model_name_or_path),
         revision=spec.model_revision,
         config=config,
         output_loading_info=True,
         **options,
     )
+    model, report = loaded
     if missing := sorted(report["missing_keys"]):
         raise ValueError(
             f"its files lack {len(missing):,} of the weights of a {type(model).__name__}, such as {missing[0]}. "

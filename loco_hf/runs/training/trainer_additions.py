@@ -48,7 +48,8 @@ class RecipeTrainer(Trainer):
 
     def save_model(self, *args: Any, **kwargs: Any) -> None:
         """Save the model, at a checkpoint or at the end, without the settings that only training needs."""
-        with configured_for_inference(self.model.config):
+        model: Any = self.model
+        with configured_for_inference(model.config):
             super().save_model(*args, **kwargs)
 
 

@@ -42,6 +42,10 @@ def test_a_run_of_a_release_keeps_its_pairs_out_of_the_chat_template(tmp_path):
         arguments = ["--output_dir", str(tmp_path), *options]
         return load_recipe(str(RELEASED / recipe), arguments, environ={}).data.prompt_template
 
-    assert prompt_template("recipe.yaml") is None
-    assert prompt_template("recipe.yaml", "--resume_from_checkpoint", "true") == "{prompt}"
+    assert prompt_template("recipe.yaml") == "{prompt}"
+    assert prompt_template("recipe.yaml", "--data", "pairs.csv") is None
+    assert (
+        prompt_template("recipe.yaml", "--data", "pairs.csv", "--resume_from_checkpoint", "true")
+        == "{prompt}"
+    )
     assert prompt_template("run/resolved_recipe.yaml") == "{prompt}"

@@ -185,9 +185,27 @@ def test_new_data_inherits_nothing_that_describes_the_old_data(load):
     new = load(own, "--data=pairs.csv")
     assert new.data == DataSpec("pairs.csv") and "'Q: {prompt}', belongs to its own data" in new.notes[0]
     assert load(own, "--data=org/d").data == load(own).data == load(pathless, "--data=org/d").data
-    assert load("extends: smollm2/gsm8k\ndata: pairs.csv").data.prompt_template is None
+    extended = load("extends: smollm2/gsm8k\ndata: pairs.csv")
+    assert extended.data.prompt_template is None and "Question:" in extended.notes[0]
     kept = load(own, "--data=pairs.csv", "--data.prompt_template=Ask: {prompt}")
     assert kept.data.prompt_template == "Ask: {prompt}" and not kept.notes
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "template"),
+    [
+        (CLEAN, [], "{prompt}"),
+        (CLEAN, ["--data=org/data"], "{prompt}"),
+        ("extends: llama2-7b/alpaca\ndata: pairs.csv", [], "{prompt}"),
+        (CLEAN, ["--data=pairs.csv"], None),
+        (CLEAN + "data.prompt_template: null", [], None),
+        (CLEAN + "data.prompt_template: null", ["--data=pairs.csv"], None),
+    ],
+)
+def test_a_recipes_own_pairs_stay_out_of_the_chat_template_unless_it_asks(content, options, template, load):
+    recipe = load(content, *options)
+    assert recipe.data.prompt_template == template and not recipe.notes
+    assert load(as_yaml(recipe.resolved(2))).data == recipe.data
 
 
 def test_a_variant_finds_files_beside_itself_and_is_not_the_papers_run(load, tmp_path):
