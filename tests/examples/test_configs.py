@@ -108,5 +108,5 @@ def test_nothing_in_a_deepspeed_section_is_ignored(tmp_path):
     ):
         with pytest.raises(LoCoError, match=message):
             deepspeed(section)
-    with pytest.raises(LoCoError, match="cannot apply `deepspeed_config`"):
+    with pytest.raises(LoCoError, match="needs `distributed_type: DEEPSPEED`"):
         deepspeed("{zero_stage: 2}", "MULTI_GPU")

@@ -253,7 +253,7 @@ def _read(path: Path) -> dict[str, Any]:
     if kind == "DEEPSPEED":
         settings |= _deepspeed(path, _section(config, "deepspeed_config"))
     elif _section(config, "deepspeed_config"):
-        raise _needs_accelerate(path, next(key for key in config if key == "deepspeed_config"))
+        raise LoCoError(f"{path} has a `deepspeed_config`, which needs `distributed_type: DEEPSPEED`.")
     use_cpu = "use_cpu" in config and typed("use_cpu", config["use_cpu"], kinds_of("bool | None"))
     if kind == "MULTI_CPU" or use_cpu:
         settings["use_cpu"] = True
