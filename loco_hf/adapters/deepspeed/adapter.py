@@ -111,7 +111,9 @@ class DeepSpeedAdapter(Adapter):
             self._stage.wait()
             self._samples.before_step()
             check(0, True)
-            result = original(*args, **kwargs)
+            # In 0.18.9 the flat weights require a gradient, and autograd would refuse gloo's gather into them.
+            with torch.no_grad():
+                result = original(*args, **kwargs)
             if not optimizer.overflow and not isinstance(self._stage, Stage3):
                 count_gather_after_step(optimizer, self.exchange)
             # With hysteresis a step is skipped at an unchanged loss scale, so the scale does not tell.

@@ -7,6 +7,7 @@ import torch.distributed as dist
 from deepspeed.accelerator import get_accelerator
 from deepspeed.runtime.zero.config import DeepSpeedZeroConfig
 from deepspeed.runtime.zero.stage3 import DeepSpeedZeroOptimizer_Stage3
+from deepspeed.runtime.zero.stage_1_and_2 import DeepSpeedZeroOptimizer
 from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad
 from torch import nn
 
@@ -19,6 +20,15 @@ if not ON_GPU:
     # Compiling this op takes minutes, and the CPU can do fp16, if slowly.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     type(get_accelerator()).is_fp16_supported = lambda self: True
+
+
+def _step(zero, closure=None, original=DeepSpeedZeroOptimizer.step):
+    """On gloo, 0.18.9 cannot step with autograd on. LoCo turns it off, and this does so for the baseline."""
+    with torch.set_grad_enabled(torch.is_grad_enabled() and "step" in vars(zero)):
+        return original(zero, closure)
+
+
+DeepSpeedZeroOptimizer.step = _step
 
 # What older releases lack, and whether they have the faults that `releases.known_faults` names.
 ALIGNED = {"parameter_alignment": True} if "parameter_alignment" in DeepSpeedZeroConfig.model_fields else {}
