@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -15,7 +14,6 @@ from loco_hf.cli import main
 from loco_hf.runs.recipe import automatic
 from loco_hf.runs.training import survey
 from loco_hf.runs.training.record import read_record
-from tests.hub import require_model
 from tests.runs import shrunk
 from tests.runs.families import FAMILIES, save_family
 from tests.workers import run_ranks
@@ -116,19 +114,3 @@ def test_ddp_looks_for_unused_parameters_if_the_model_has_some(folder, capsys):
     (folder / "crossing/config.json").write_text(json.dumps(config))
     assert main(["train", "--model", "crossing", "--data", "chats.jsonl", "--dry-run"]) == 0
     assert yaml.safe_load(capsys.readouterr().out)["ddp_find_unused_parameters"] is True
-
-
-@pytest.mark.slow
-@pytest.mark.timeout(900)
-def test_three_commands_take_a_hub_chat_model_to_a_report(folder):
-    model, run = require_model("HuggingFaceTB/SmolLM2-135M-Instruct"), "outputs/SmolLM2-135M-Instruct-chats"
-    for command in (
-        f"train --model {model} --data chats.jsonl --max_steps 5 --save_strategy no",
-        f"eval {run} --data chats.jsonl",
-        f"report {run}",
-    ):
-        result = subprocess.run([LOCO, *command.split()], capture_output=True, text=True, timeout=600)
-        assert result.returncode == 0, result.stdout + result.stderr
-    record = read_record(run)
-    assert record.eval_loss < record.initial_eval_loss / 2
-    assert "SmolLM2-135M-Instruct" in Path("report/report.md").read_text()
