@@ -115,7 +115,9 @@ def test_llamafactory(cluster):
 
 
 def test_swift(cluster):
-    command = trainers.swift_command(cluster.run, **cluster.settings(), add_version=False)
+    command = trainers.swift_command(
+        cluster.run, **cluster.settings(), add_version=False, fp16=False, bf16=False
+    )
     cluster.train_and_check(lambda rank: command, NNODES=2, NPROC_PER_NODE=1, MASTER_PORT=PORT)
 
 

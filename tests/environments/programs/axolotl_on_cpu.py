@@ -1,5 +1,6 @@
-"""axolotl names a GPU for the model of a distributed run, and for its mesh, whether or not there is one."""
+"""axolotl asks for GPUs in a distributed run whether or not there are any: for its checks, model and mesh."""
 
+import torch
 from accelerate import ParallelismConfig
 from axolotl.integrations.base import BasePlugin
 
@@ -9,6 +10,7 @@ from loco_hf import enable_cpu_fsdp
 class OnCpu(BasePlugin):
     def register(self, cfg):
         enable_cpu_fsdp()
+        torch.cuda.can_device_access_peer = lambda *_: True
         build_device_mesh = ParallelismConfig.build_device_mesh
         ParallelismConfig.build_device_mesh = lambda config, _: build_device_mesh(config, "cpu")
 

@@ -51,11 +51,19 @@ def patch_deepspeed(deepspeed):
 
     engine_class._configure_basic_optimizer = with_torch_adam
     record_steps(engine_class)
+    zero_init = deepspeed.zero.Init.__init__
+
+    def join_first(context, *args, **kwargs):
+        """On CPUs Accelerate does not tell DeepSpeed of the other ranks, which ZeRO-3 needs to load a model."""
+        deepspeed.init_distributed()
+        zero_init(context, *args, **kwargs)
+
+    deepspeed.zero.Init.__init__ = join_first
 
 
 def patch_openrlhf(_):
     """It names CUDA for its devices, and imports functions of flash-attn that it calls only to pack samples."""
-    import torch
+    import torch._dynamo  # It lists torch's functions as it loads, and must find the originals.
     from torch.distributed import device_mesh
 
     torch.cuda.current_device = lambda: "cpu"
