@@ -80,6 +80,7 @@ EXAMPLES = {
     "docs/guides/trainers.md": {
         "trl.scripts.sft": Runs("LoCo: attached to DDP ... 'loco/compression_ratio'"),
         "llamafactory": IN_HOSTS,
+        "openrlhf": IN_HOSTS,
         "axolotl": IN_HOSTS,
         "swift sft": IN_HOSTS,
         "lightning": IN_HOSTS,
