@@ -21,6 +21,8 @@ STACK_TESTS = tests/adapters/test_wrappers.py tests/adapters/test_versions.py te
 	tests/environments/test_stack.py
 # A machine may hold pip to an older torch than these ask for.
 UNCAPPED = PIP_CONSTRAINT=/dev/null
+# megatron-core has no wheels for Python 3.11 from 0.17 on, but only its data set helpers are compiled.
+AS_PYTHON_3_12 = --python-version 3.12 --only-binary :all: --ignore-requires-python
 # Those environments are installed without bytecode, and keep what they compile.
 WITH_BYTECODE = PYTHONDONTWRITEBYTECODE=
 
@@ -111,7 +113,8 @@ $(VENV)/.dev: $(VENV)/.torch pyproject.toml
 # which need CUDA.
 $(VENV)/.frameworks: $(VENV)/.dev
 	DS_BUILD_OPS=0 $(PIP) --no-deps --upgrade --target $(VENV)/frameworks \
-		deepspeed==0.20.3 megatron-core==0.16.1 einops hjson msgpack ninja py-cpuinfo
+		deepspeed==0.20.3 einops hjson msgpack ninja py-cpuinfo
+	$(PIP) --no-deps --upgrade --target $(VENV)/frameworks $(AS_PYTHON_3_12) megatron-core==0.19.2
 	touch $@
 
 # The lower bounds of their extras.

@@ -28,8 +28,9 @@ def gradient_in_bucket(param: Any) -> Tensor:
 def complete_gradients(params: list[Any]) -> None:
     """Get the parameters' gradients into their buckets, as Megatron's `start_grad_sync` does before it sends."""
     # From 0.19, a layer's CUDA graph may still be writing them on another stream.
-    for event in {getattr(param, "_cudagraph_wgrad_ready_event", None) for param in params} - {None}:
-        torch.cuda.current_stream().wait_event(event)
+    for event in {getattr(param, "_cudagraph_wgrad_ready_event", None) for param in params}:
+        if event is not None:
+            torch.cuda.current_stream().wait_event(event)
     for param in params:
         if (in_bucket := gradient_in_bucket(param)) is not param.main_grad:
             in_bucket.copy_(param.main_grad)

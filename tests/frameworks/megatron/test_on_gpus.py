@@ -134,7 +134,8 @@ def decodes_before_and_at_the_wait(mode, settings):
                 action(group)
             counts.append(len(decodes) / len(groups))
 
-        count(lambda group: group.start_grad_sync())
+        # Newer releases finish only one sync between two resets.
+        count(lambda group: (group.reset(), group.start_grad_sync()))
         count(lambda group: group.finish_grad_sync())
         if settings:
             run.optimizer.step()
