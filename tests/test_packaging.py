@@ -4,6 +4,8 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from loco_hf.runs.training.record import read_record
 from tests.runs import shrunk
 from tests.workers import ROOT
@@ -11,6 +13,7 @@ from tests.workers import ROOT
 EXTRAS = ("datasets", "numba", "peft", "tensorboard", "matplotlib", "lm_eval", "pyarrow", "triton")
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_recipes_and_suites_and_trains_outside_the_checkout_without_extras(tmp_path):
     site = tmp_path / "site"
     offline = ["--no-isolation"] if importlib.util.find_spec("hatchling") else []

@@ -49,6 +49,7 @@ def with_and_without_sync(driver, kind, folder):
     return accumulate_under(driver, kind, folder, False, variants), synced
 
 
+@pytest.mark.sweep(quick_every=4)
 @pytest.mark.parametrize(
     ("kind", "driver", "layout"),
     [

@@ -96,6 +96,7 @@ def check(results, adaptive=False):
 FAIL_WITHOUT_LOCO = {("fsdp2", "adafactor"), ("hsdp", "adafactor")}
 
 
+@pytest.mark.sweep(quick_every=11)
 @pytest.mark.parametrize(
     ("kind", "case"),
     [pair for pair in itertools.product(MAIN_WRAPPERS, CASES) if pair not in FAIL_WITHOUT_LOCO],
@@ -140,6 +141,7 @@ def run_plain(kind, case):
     return results
 
 
+@pytest.mark.sweep(quick_every=4)
 @pytest.mark.parametrize(
     ("kind", "case"),
     [
@@ -185,6 +187,7 @@ def run_sft(kind, folder):
     return results
 
 
+@pytest.mark.sweep(quick_every=4)
 @pytest.mark.parametrize("kind", MAIN_WRAPPERS)
 def test_sft_trainer(kind, tmp_path):
     for results in run_ranks(run_sft, kind, tmp_path, **layout_for(kind)):

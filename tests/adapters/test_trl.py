@@ -75,6 +75,7 @@ def three_ways(train, kind, folder):
     return *(weights(each.model) for each in trainers), logged(trainers[-1], "loco/gradient_error")
 
 
+@pytest.mark.sweep(quick_every=4)
 @pytest.mark.parametrize("kind", ["fsdp2", "ddp"])
 @pytest.mark.parametrize("train", [dpo, grpo])
 def test_16_bits_match_the_baseline_and_4_bits_track_it(train, kind, tmp_path):

@@ -23,6 +23,7 @@ def compare_with_baseline(driver, kind, folder):
     return [train_under(driver, kind, settings, folder) for settings in (None, {"bits": 16}, {})]
 
 
+@pytest.mark.sweep(quick_every=4)
 @pytest.mark.parametrize(
     ("kind", "driver"),
     [
@@ -85,6 +86,7 @@ BOUND_CASES = [
 ]
 
 
+@pytest.mark.sweep(quick_every=7)
 @pytest.mark.parametrize(("kind", "layout"), BOUND_CASES)
 def test_gradient_is_within_its_bound_of_the_true_mean(kind, layout):
     roundings = 2 if WRAPPERS[kind].all_reduces else 1

@@ -19,6 +19,7 @@ def run_unlaunched(argv):
     run.main(argv)
 
 
+@pytest.mark.slow
 def test_on_its_own_shaped_link(tmp_path):
     names = ["fsdp2", "fsdp2-loco", "ddp-bf16", "ddp-powersgd"]
     argv = [*TINY, "--output", str(tmp_path), "--rates", "100", "--parts", "speed", "--contenders", *names]

@@ -84,6 +84,7 @@ def llama_gradients():
     return [parameter.numel() for parameter in model.parameters()], torch.stack(gradients)
 
 
+@pytest.mark.sweep(quick_every=3)
 @pytest.mark.parametrize("bits", [4, 2, 1])
 def test_feedback_halves_the_error_of_a_40_step_sum(backend, llama_gradients, bits):
     sizes, gradients = llama_gradients

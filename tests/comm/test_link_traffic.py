@@ -14,6 +14,9 @@ from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
 from tests.links import bits_per_value, bytes_across, run_on_two_hosts
 from tests.training import WRAPPERS, batch, plain, tiny_llama, train_steps
 
+# The tests share two long measurements.
+pytestmark = pytest.mark.slow
+
 STEPS = 3
 BF16 = {"param_dtype": torch.bfloat16, "reduce_dtype": torch.bfloat16}
 

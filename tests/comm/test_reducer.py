@@ -103,6 +103,7 @@ def error_of_the_sum(kind):
     return errors
 
 
+@pytest.mark.sweep(quick_every=4)
 @pytest.mark.parametrize("kind", MAIN_WRAPPERS)
 def test_feedback_halves_the_error_of_a_sum(kind):
     """Under DDP this needs the mean's own feedback too, and state that follows the rebuilt buckets."""

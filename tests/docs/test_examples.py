@@ -34,6 +34,7 @@ def test_it_parses(examples, tmp_path):
         parse(example, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(ON_GPU, reason="these place several nodes on one machine")
 @pytest.mark.parametrize("runs", list(blocks(frameworks=False)))
 def test_it_runs(runs, tmp_path):

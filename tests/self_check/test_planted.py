@@ -35,6 +35,7 @@ def with_each_fault(kind):
     }
 
 
+@pytest.mark.sweep(quick_every=3)
 @pytest.mark.parametrize(
     ("kind", "layout"),
     [

@@ -60,6 +60,7 @@ def train_and_resume(kind, settings, folder, changes):
     return results
 
 
+@pytest.mark.sweep(quick_every=3)
 @pytest.mark.parametrize(
     ("kind", "settings", "changes", "layout"),
     [
@@ -101,6 +102,7 @@ def save_and_load_state(kind, folder):
     return whole, weights(model), loco.state_dict()["steps"]
 
 
+@pytest.mark.sweep(quick_every=2)
 @pytest.mark.parametrize("kind", MAIN_WRAPPERS)
 def test_accelerate_resumes_bit_for_bit(kind, tmp_path):
     for whole, resumed, steps in run_ranks(save_and_load_state, kind, tmp_path, **layout_for(kind)):

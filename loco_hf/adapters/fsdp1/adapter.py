@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
+import torch
 from torch.distributed.fsdp import FlatParameter, FullyShardedDataParallel
 
 from loco_hf.adapters.base import Adapter
@@ -92,6 +93,7 @@ class FSDP1Adapter(Adapter):
     def _count_gathers(self, handle: Any, undo: ExitStack) -> None:
         original = handle._all_gather_flat_param
 
+        @torch.compiler.disable
         def all_gather(padded: Any) -> Any:
             self.exchange.count_collective(handle.process_group, padded.nbytes)
             return original(padded)

@@ -88,6 +88,7 @@ def assert_tracks(results):
     assert 0.03 < stats["loco/gradient_error"] < 0.2
 
 
+@pytest.mark.sweep(quick_every=3)
 @pytest.mark.parametrize(("build", "world"), [(tensor_parallel, 4), (pipeline_parallel, 4), (compiled, 2)])
 def test_16_bits_match_the_baseline_and_4_bits_track_it(build, world):
     if build is pipeline_parallel and not older.pipelines_over_gloo():

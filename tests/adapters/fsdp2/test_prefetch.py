@@ -77,6 +77,7 @@ def with_and_without(tight):
         return ahead, odd_loop()
 
 
+@pytest.mark.sweep(quick_every=2)
 @pytest.mark.parametrize(("tight", "layout"), [(False, {"per_node": 1}), (True, {"world": 4, "per_node": 2})])
 def test_the_copy_is_the_same_as_if_nothing_were_prefetched(tight, layout):
     ranks = run_ranks(with_and_without, tight, **layout)

@@ -122,6 +122,7 @@ def in_each_storage():
     return sent
 
 
+@pytest.mark.sweep(quick_every=2)
 @pytest.mark.parametrize("layout", [{"world": 3}, {"world": 4, "per_node": 2}])
 def test_they_cross_once_bit_for_bit_and_again_after_an_edit(layout):
     for sent in run_ranks(in_each_storage, **layout):

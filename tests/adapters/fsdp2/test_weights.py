@@ -69,6 +69,7 @@ def train_with(kind, weight_bits, option):
     return baseline_losses, losses, *used_and_true(model)
 
 
+@pytest.mark.sweep(quick_every=3)
 @pytest.mark.parametrize("weight_bits", [8, 4])
 @pytest.mark.parametrize(
     ("kind", "option", "layout"),
