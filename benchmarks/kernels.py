@@ -18,14 +18,16 @@ from loco_hf import LoCoConfig
 from loco_hf.codec import Feedback, Format, Segment, Segments, Tally, select_backend
 
 RESULTS_VERSION = 1
-VALUES, ROUNDS = 1 << 24, 25
+VALUES, ROW_LENGTH, ROUNDS = 1 << 24, 1024, 25
 # Name, the values' dtype, and the settings.
 CASES = (
     ("default, fp32", torch.float32, {}),
     ("default, bf16", torch.bfloat16, {}),
     ("default, fp16", torch.float16, {}),
     ("no feedback, bf16", torch.bfloat16, {"beta": 0}),
+    ("no column scales, fp32", torch.float32, {"column_scales": False}),
     ("8 bits, fp32", torch.float32, {"bits": 8}),
+    ("3 bits, fp32", torch.float32, {"bits": 3}),
     ("2 bits, fp32", torch.float32, {"bits": 2}),
     ("1 bit, fp32", torch.float32, {"bits": 1}),
     ("blocks of 2048, fp32", torch.float32, {"block_size": 2048}),
@@ -35,8 +37,8 @@ CASES = (
 def encode_and_decode(backend, values, config):
     """Return two calls to time: encoding as in training, and decoding the mean of two ranks."""
     device, beta = values.device, config.effective_beta
-    wire, stored = Format(config.bits, config.block_size), Format(config.error_bits, config.block_size)
-    segments = Segments([Segment(0, len(values))], config.block_size)
+    wire, stored = Format.of_gradients(config), Format.of_error(config)
+    segments = Segments([Segment(0, len(values), row_length=ROW_LENGTH)], config.block_size)
     messages = wire.empty(2, segments.blocks, device=device)
     feedback = Feedback(stored.empty(segments.blocks, device=device).zero_(), stored, beta) if beta else None
     tally = torch.zeros(len(Tally), dtype=torch.float64, device=device)

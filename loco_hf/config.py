@@ -10,10 +10,13 @@ from typing import Any, NoReturn, get_args
 from loco_hf.spelling import did_you_mean
 
 MAX_BLOCK_SIZE = 65536
+# Column scales take a byte for each block, which is too much for smaller blocks. Larger ones outgrow a GPU's tile.
+BLOCK_SIZES_WITH_COLUMNS = range(16, 257)
 ENV_PREFIX = "LOCO_"
 
 _CHOICES: dict[str, tuple[object, ...]] = {
-    "bits": (1, 2, 4, 8, 16),
+    "bits": (1, 2, 3, 4, 8, 16),
+    "column_scales": (None, True, False),
     "error_bits": (4, 8, 32),
     "weight_bits": (None, 8, 4, "auto"),
     "topology": ("auto", "flat", "hierarchical"),
@@ -24,7 +27,14 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "overlap_rounds": (True, False),
     "outer_step": ("even", "matched", "mean", "nesterov"),
 }
-LOCAL_SETTINGS = ("local_steps", "outer_step", "outer_lr", "outer_momentum", "sync_start", "overlap_rounds")
+LOCAL_SETTINGS: tuple[str, ...] = (
+    "local_steps",
+    "outer_step",
+    "outer_lr",
+    "outer_momentum",
+    "sync_start",
+    "overlap_rounds",
+)
 FEWEST_STEPS_TO_OVERLAP = 4
 # The rate and the momentum of each outer step. Nesterov's are DiLoCo's (arXiv 2311.08105).
 _OUTER_DEFAULTS = {"even": (1.0, 0.6), "matched": (1.0, 0.6), "mean": (1.0, 0.0), "nesterov": (0.7, 0.9)}
@@ -51,7 +61,7 @@ class LoCoConfig:
     """How gradients and weights are compressed.
 
     Args:
-        bits: Bits per gradient value: 1, 2, 4 or 8. 16 sends it uncompressed, through the same exchange.
+        bits: Bits per gradient value: 1, 2, 3, 4 or 8. 16 sends it uncompressed, through the same exchange.
         block_size: Values that share one scale.
         scale: The paper's fixed `s`, in place of a scale per block.
         error_scale: The paper's fixed `s_e` for the stored error; `4 * scale` when only `scale` is set.
@@ -80,6 +90,8 @@ class LoCoConfig:
         sync_start: How many first optimizer steps exchange every gradient, before local steps begin.
         overlap_rounds: Send fragments of the model in turn, each while the next steps compute, so that no step waits
             for a round. The groups then have the same weights only for an evaluation, a save or the end.
+        column_scales: Give each column of a matrix a scale too, so that a few large columns do not drown the rest.
+            None turns it on for gradients of 2 to 4 bits, unless `scale` or an unusual `block_size` rules it out.
     """
 
     bits: int = 4
@@ -102,6 +114,7 @@ class LoCoConfig:
     outer_momentum: float | None = None
     sync_start: int = 0
     overlap_rounds: bool = False
+    column_scales: bool | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -121,7 +134,14 @@ class LoCoConfig:
             # The kernels hold these and their inverses in fp32.
             if value is not None and not _is_number_in(value, 1e-30, 1e30):
                 self._refuse(name, "a positive number from 1e-30 to 1e30, or None")
+        if self.column_scales and not self._allows_column_scales():
+            sizes = BLOCK_SIZES_WITH_COLUMNS
+            needs = f"`bits` is 2 to 4, `scale` is unset and `block_size` is {sizes[0]} to {sizes[-1]}"
+            self._refuse("column_scales", f"None or False, unless {needs}")
         self._check_local_steps()
+
+    def _allows_column_scales(self) -> bool:
+        return self.bits in (2, 3, 4) and self.scale is None and self.block_size in BLOCK_SIZES_WITH_COLUMNS
 
     def _check_local_steps(self) -> None:
         if self.local_steps is not None and (type(self.local_steps) is not int or self.local_steps < 1):
@@ -161,11 +181,20 @@ class LoCoConfig:
         if self.local_steps is not None:
             # Rounds are few, so what one leaves out goes into the next.
             return 1.0
+        if self.effective_column_scales:
+            return 0.5 if self.bits > 2 else 0.4
         if self.bits < 4:
             # Here the error is a large part of the gradient, and an average would deliver it many steps late.
             return 1.0
         # With s_e = 4s, a beta of 0.25 or less rounds every in-range update of the error to zero.
         return 0.2 if self.scale is None else 0.5
+
+    @property
+    def effective_column_scales(self) -> bool:
+        """Whether column scales are used. By default pseudo-gradients have none, since Adam has evened them out."""
+        if self.column_scales is None:
+            return self.local_steps is None and self._allows_column_scales()
+        return self.column_scales
 
     @property
     def fixed_weight_bits(self) -> int | None:
@@ -191,9 +220,10 @@ class LoCoConfig:
     def to_dict(self) -> dict[str, Any]:
         """Return the settings as a dict that `from_dict` takes.
 
-        Without local steps their settings are left out, so that older releases can read the result.
+        Newer settings that are not in use are left out, so that older releases can read the result.
         """
         skipped = LOCAL_SETTINGS if self.local_steps is None else ()
+        skipped += ("column_scales",) if self.column_scales is None else ()
         return {name: value for name, value in dataclasses.asdict(self).items() if name not in skipped}
 
     @classmethod

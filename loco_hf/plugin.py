@@ -200,9 +200,7 @@ class LoCoPlugin:
     def _restore(self, fetch: Callable[[], Mapping[str, Any]], steps: int) -> None:
         self._require_installed("loading state")
         if self._adapter is not None:
-            self._schedule = snapshot.restore(
-                self._adapter, fetch, steps, self._local, self.config.weight_bits == "auto"
-            )
+            self._schedule = snapshot.restore(self._adapter, fetch, steps, self._local)
 
     def _require_installed(self, action: str) -> None:
         if self._undo is None:

@@ -10,6 +10,7 @@ import torch
 from benchmarks.loss import task
 from loco_hf import LoCoConfig
 from loco_hf.codec import Feedback, Format, Segment, Segments, Tally, select_backend
+from loco_hf.codec.format import row_length
 
 FIRST_STEP, STEPS = 100, 40
 
@@ -47,18 +48,18 @@ def record_gradients():
         torch.nn.utils.clip_grad_norm_(parameters, task.MAX_GRAD_NORM)
         optimizer.step()
         schedule.step()
-    return [parameter.numel() for parameter in parameters], torch.stack(recorded[FIRST_STEP:])
+    return [parameter.shape for parameter in parameters], torch.stack(recorded[FIRST_STEP:])
 
 
-def receive(config, sizes, gradients):
+def receive(config, shapes, gradients):
     """Return the mean that each step would decode, and the fraction of values that were clipped."""
     device, beta = gradients.device, config.effective_beta
     backend = select_backend("auto", device)
-    wire = Format(config.bits, config.block_size, config.scale)
-    stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
+    wire, stored = Format.of_gradients(config), Format.of_error(config)
+    sizes = [shape.numel() for shape in shapes]
     starts = itertools.accumulate(sizes, initial=0)
     error_blocks = itertools.accumulate(map(wire.blocks, sizes), initial=0)
-    segments = Segments(map(Segment, starts, sizes, error_blocks), config.block_size)
+    segments = Segments(map(Segment, starts, sizes, error_blocks, map(row_length, shapes)), config.block_size)
     errors = stored.empty(task.RANKS, segments.blocks, device=device).zero_()
     messages = wire.empty(task.RANKS, segments.blocks, device=device)
     means, tally = torch.empty_like(gradients[:, 0]), torch.zeros(len(Tally), dtype=torch.float64)
@@ -73,11 +74,11 @@ def receive(config, sizes, gradients):
 def main():
     """Print the errors of each setting."""
     torch.set_num_threads(1)
-    sizes, gradients = record_gradients()
+    shapes, gradients = record_gradients()
     exact = gradients.mean(dim=1)
     print("| setting | error of one step | error of the sum | clipped |\n|---|---|---|---|")
     for name, settings in SETTINGS.items():
-        received, clipped = receive(LoCoConfig(**settings), sizes, gradients)
+        received, clipped = receive(LoCoConfig(**settings), shapes, gradients)
         one, summed = (
             (received - exact).norm() / exact.norm(),
             (received - exact).sum(0).norm() / exact.sum(0).norm(),

@@ -33,7 +33,9 @@ def shuffled(rows):
 def phrases(words):
     """Return the first `words` words of each of the manual's clauses that has no code among them."""
     starts = (clause.split()[:words] for text in topics.values() for clause in re.split(r"[.,;:]\s", text))
-    return shuffled(sorted({" ".join(each) for each in starts if len(each) == words and "".join(each).isalpha()}))
+    return shuffled(
+        sorted({" ".join(each) for each in starts if len(each) == words and "".join(each).isalpha()})
+    )
 
 
 def paragraphs():
@@ -64,7 +66,9 @@ def spoken_prompts(seconds):
             "Run `apt-get install asterisk-core-sounds-en asterisk-core-sounds-en-wav`."
         )
     prompts = []
-    for name, text in re.findall(r"^([\w/-]+): ([A-Za-z .,']+)$", gzip.decompress(TRANSCRIPTS.read_bytes()).decode(), re.M):
+    for name, text in re.findall(
+        r"^([\w/-]+): ([A-Za-z .,']+)$", gzip.decompress(TRANSCRIPTS.read_bytes()).decode(), re.M
+    ):
         if (path := RECORDINGS / f"{name}.wav").is_file():
             with wave.open(str(path)) as file:
                 samples = np.frombuffer(file.readframes(file.getnframes()), np.int16) / 2**15

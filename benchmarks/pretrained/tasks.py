@@ -47,7 +47,9 @@ class Task:
         _, inputs = self._prepared
         generator = torch.Generator().manual_seed(1000 * seed + rank)
         for _ in range(self.steps):
-            rows = torch.randint(self.held_out_rows, len(inputs["labels"]), (self.batch_size,), generator=generator)
+            rows = torch.randint(
+                self.held_out_rows, len(inputs["labels"]), (self.batch_size,), generator=generator
+            )
             yield {key: values[rows] for key, values in inputs.items()}
 
     def held_out(self):
@@ -90,12 +92,16 @@ def tell_reversed_phrases(model_id):
     ids, mask = tokenize(hf.AutoTokenizer.from_pretrained(model_id), phrases, 12)
     inputs = {"input_ids": ids, "attention_mask": mask, "labels": torch.arange(len(ids)) % 2}
     tokens = renumber_tokens(inputs, ["input_ids"])
-    return lambda: keep_tokens(hf.AutoModelForSequenceClassification.from_pretrained(model_id), tokens), inputs
+    return lambda: keep_tokens(
+        hf.AutoModelForSequenceClassification.from_pretrained(model_id), tokens
+    ), inputs
 
 
 def continue_the_manual(model_id):
     """Predict the next token of Python's manual."""
-    ids, _ = tokenize(hf.AutoTokenizer.from_pretrained(model_id, pad_token="<|endoftext|>"), data.paragraphs(), 32)
+    ids, _ = tokenize(
+        hf.AutoTokenizer.from_pretrained(model_id, pad_token="<|endoftext|>"), data.paragraphs(), 32
+    )
     inputs = {"input_ids": ids, "labels": ids}
     tokens = renumber_tokens(inputs, list(inputs))
     return lambda: keep_tokens(hf.AutoModelForCausalLM.from_pretrained(model_id), tokens), inputs
@@ -128,7 +134,10 @@ def read_digits(model_id):
 
 def translate_to_reversed(model_id):
     """Translate a phrase into its words in reverse order."""
-    tokenizer, phrases = hf.AutoTokenizer.from_pretrained(model_id), [each.lower() for each in data.phrases(4)]
+    tokenizer, phrases = (
+        hf.AutoTokenizer.from_pretrained(model_id),
+        [each.lower() for each in data.phrases(4)],
+    )
     ids, mask = tokenize(tokenizer, phrases, 7)
     targets, in_target = tokenize(tokenizer, list(map(data.backwards, phrases)), 7)
     inputs = {"input_ids": ids, "attention_mask": mask, "labels": targets.where(in_target == 1, IGNORED)}
@@ -142,10 +151,17 @@ def transcribe_in_capitals(model_id, seconds=1.6, frames_a_second=100):
     processor = hf.AutoProcessor.from_pretrained(model_id, language="en", task="transcribe")
     sounds, texts = zip(*data.spoken_prompts(seconds), strict=True)
     features = processor.feature_extractor(
-        list(sounds), sampling_rate=data.SAMPLING_RATE, max_length=int(seconds * data.SAMPLING_RATE), return_tensors="pt"
+        list(sounds),
+        sampling_rate=data.SAMPLING_RATE,
+        max_length=int(seconds * data.SAMPLING_RATE),
+        return_tensors="pt",
     ).input_features
     ids, mask = tokenize(processor.tokenizer, list(texts), 14)
-    inputs = {"input_features": features, "decoder_input_ids": ids[:, :-1], "labels": ids.where(mask == 1, IGNORED)[:, 1:]}
+    inputs = {
+        "input_features": features,
+        "decoder_input_ids": ids[:, :-1],
+        "labels": ids.where(mask == 1, IGNORED)[:, 1:],
+    }
     tokens = renumber_tokens(inputs, ["decoder_input_ids", "labels"])
 
     def load():
@@ -153,7 +169,9 @@ def transcribe_in_capitals(model_id, seconds=1.6, frames_a_second=100):
         # Whisper would otherwise take only 30 seconds of sound at a time.
         positions = model.config.max_source_positions = int(seconds * frames_a_second) // 2
         encoder = model.model.encoder
-        encoder.embed_positions = nn.Embedding.from_pretrained(encoder.embed_positions.weight[:positions].detach())
+        encoder.embed_positions = nn.Embedding.from_pretrained(
+            encoder.embed_positions.weight[:positions].detach()
+        )
         return model
 
     return load, inputs
@@ -164,6 +182,8 @@ TASKS = {
     "causal-lm": Task("distilbert/distilgpt2", continue_the_manual, 32, 2, 2e-4, 16),
     "lora": Task("HuggingFaceTB/SmolLM2-135M-Instruct", reverse_phrases_with_lora, 64, 2, 3e-4, 16),
     "vision": Task("microsoft/resnet-18", read_digits, 256, 8, 1e-4, 24),
-    "encoder-decoder": Task("google-t5/t5-small", translate_to_reversed, 128, 8, 5e-4, 24, confirms_only=True),
+    "encoder-decoder": Task(
+        "google-t5/t5-small", translate_to_reversed, 128, 8, 5e-4, 24, confirms_only=True
+    ),
     "speech": Task("openai/whisper-tiny", transcribe_in_capitals, 48, 2, 5e-5, 16, confirms_only=True),
 }

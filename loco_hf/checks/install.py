@@ -16,11 +16,13 @@ from loco_hf.adapters.local import refusals
 from loco_hf.adapters.local.wrapper import Wrapper
 from loco_hf.adapters.private import require
 from loco_hf.checks import memory, saving
+from loco_hf.codec.format import WIRE_VERSION
 from loco_hf.codec.verify import check_kernels
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 
+_VERSION_MARK = ", from a loco-hf release with wire format "
 _ON_CPU = "Without GPUs, call loco_hf.enable_cpu_fsdp() before building the Trainer or Accelerator."
 
 
@@ -61,7 +63,9 @@ def agree_on_adapter(
     Unless `weight_bits` is a number, this also tries `weight_bits=4`. "auto" takes it if it works, and None only tells
     the user what it would save. The adapter's config has the choice that was made, the same on all ranks.
     """
-    shared = world.all_gather_object((dataclasses.asdict(config), world.node_name(world.rank())))
+    # The version rides in a setting, so that a release that knows of no version sees a difference and stops too.
+    own = dataclasses.asdict(config) | {"backend": f"{config.backend}{_VERSION_MARK}{WIRE_VERSION}"}
+    shared = world.all_gather_object((own, world.node_name(world.rank())))
     _check_same_settings([settings for settings, _ in shared])
     agree = functools.partial(_agree, model, optimizer, [node for _, node in shared], accelerated, reference)
     if config.weight_bits in (4, 8):
@@ -130,7 +134,16 @@ def _agree(
 
 
 def _check_same_settings(by_rank: list[dict[str, Any]]) -> None:
+    versions = []
+    for settings in by_rank:
+        settings["backend"], _, version = settings["backend"].partition(_VERSION_MARK)
+        versions.append(version or "1")
     for rank, settings in enumerate(by_rank):
+        if versions[rank] != versions[0]:
+            raise LoCoError(
+                f"Rank 0 sends version {versions[0]} of LoCo's wire format, and rank {rank} version {versions[rank]}. "
+                "Install the same release of loco-hf on every node."
+            )
         differences = [
             f"`{name}` is {first!r} on rank 0 but {settings.get(name)!r} on rank {rank}"
             for name, first in by_rank[0].items()

@@ -17,16 +17,10 @@ def unused_saving(plain: Adapter, with_copy: Adapter) -> str:
         reducer.planned_values * len(reducer.link.node_ranks) for reducer in exchange.reducers.values()
     )
 
-    def trained_bytes(bits: int) -> float:
-        return trained * (
-            2 if bits == 16 else Format(bits, config.block_size).record_bytes / config.block_size
-        )
-
+    gradients = trained * (16 if config.bits == 16 else exchange.compressor.wire.bits_per_value) / 8
+    deltas = trained * Format(4, config.block_size).bits_per_value / 8
     weights = plain.bytes_gathered_between_nodes()
-    sent_now, sent_then = (
-        max(1, trained_bytes(config.bits) + weights),
-        trained_bytes(config.bits) + trained_bytes(4),
-    )
+    sent_now, sent_then = max(1, gradients + weights), gradients + deltas
     memory = needs_of(with_copy).always - needs_of(plain).always
     return (
         f'LoCo: weights are {weights / sent_now:.0%} of what this run sends between nodes. With weight_bits="auto" it '

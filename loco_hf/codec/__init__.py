@@ -74,8 +74,8 @@ class Backend(Protocol):
         `messages` is `[senders, blocks, record_bytes]`. With `accumulate`, the result is added to what `out` holds.
         """
 
-    def squared_norm(self, records: Tensor, form: Format) -> Tensor:
-        """Return the sum of the squares of all values in contiguous `records`, as a float64 scalar."""
+    def squared_norm(self, records: Tensor, segments: Segments, form: Format) -> Tensor:
+        """Return the sum of the squares of the values of `segments` in their `records`, as a float64 scalar."""
 
     def fingerprint(self, tensors: Sequence[Tensor]) -> Tensor:
         """Hash each contiguous tensor's 16-bit words and their positions into one int64."""

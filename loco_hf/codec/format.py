@@ -1,10 +1,13 @@
 """The wire format, and the arguments that every backend's kernels take.
 
-Values travel in blocks. A block is one record, and a message is a `[blocks, record_bytes]` array of bytes,
-so it can be cut between any two blocks. The stored error has the same form. See `docs/reference/format.md`.
+Values travel in blocks. A block is one record, and a message is a `[blocks, record_bytes]` array of bytes.
+The stored error has the same form. See `docs/reference/format.md`.
+
+With column scales, a segment is also divided into bands of `block_size` rows. A band has as many blocks as
+columns, so each of its records carries one column's scale. A band can be decoded only as a whole.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -13,6 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from loco_hf.config import LoCoConfig
+
+# Ranks compare it at install. It goes up when the same settings give other messages.
+WIRE_VERSION = 2
 DTYPES = (torch.float32, torch.bfloat16, torch.float16)
 HEADER_BYTES = 2
 # A header's last bit, where it stands in an fp32.
@@ -21,6 +28,14 @@ LAST_HEADER_BIT = 1 << 16
 MIN_SCALE = torch.finfo(torch.float32).tiny
 # Peaks are held to this, so that rounding the scale up cannot make a finite value decode as inf.
 MAX_PEAK = torch.finfo(torch.bfloat16).max
+# A record's column byte has a column's code in its low bits. Its top bit says whether this block uses the scales.
+MAX_COLUMN_CODE, USES_COLUMNS = 0x7F, 0x80
+# A code is how far the scale's fp32 bits lie below those of 1, in units of about a quarter of an octave.
+BITS_OF_ONE, COLUMN_CODE_SHIFT = 0x3F800000, 21
+# A block goes without column scales if they would bring its values this close to overflow,
+MAX_SCALED_PEAK = 2.0**100
+# or if they would leave it a mean squared error above this, in levels of the plain format.
+MAX_MISFIT = 0.5
 # The odd constants that `fingerprint` mixes with; the first is the 32-bit golden ratio.
 HASH_POSITION, HASH_MULTIPLIER = 0x9E3779B1, 0x45D9F3B
 
@@ -37,19 +52,56 @@ class Format:
     bits: int
     block_size: int
     scale: float | None = None
+    columns: bool = False
+    """Whether each record ends with a column byte."""
+    quadratic: bool = False
+    """Whether, in a block that uses column scales, code `k` stands for level `k * (|k| + 2)`, and not for `k`."""
+
+    @classmethod
+    def of_gradients(cls, config: LoCoConfig) -> "Format":
+        """Return the format in which gradients travel."""
+        columns = config.effective_column_scales
+        return cls(config.bits, config.block_size, config.scale, columns, quadratic=columns)
+
+    @classmethod
+    def of_error(cls, config: LoCoConfig) -> "Format":
+        """Return the format of the stored error, which has column scales where the gradients do and it needs them."""
+        scale = config.effective_error_scale
+        columns = config.effective_column_scales and config.error_bits != 32 and scale is None
+        return cls(config.error_bits, config.block_size, scale, columns)
 
     @property
     def code_bytes(self) -> int:
         """The number of bytes that one block's codes take.
 
-        Byte `j` holds values `j`, `j + code_bytes`, ... from its low bits up, which suits SIMD.
+        Byte `j` holds values `j`, `j + code_bytes`, ... from its low bits up, which suits SIMD. At 3 bits,
+        the codes' two low bits are packed like that first, and then their top bits.
         """
-        return -(-self.block_size * self.bits // 8)
+        return sum(-(-self.block_size * bits // 8) for bits in self.field_bits)
+
+    @property
+    def field_bits(self) -> tuple[int, ...]:
+        """The widths of the parts into which a code is split for packing, from its low bits up."""
+        return (2, 1) if self.bits == 3 else (self.bits,)
 
     @property
     def record_bytes(self) -> int:
-        """The number of bytes that one block takes, with its header."""
-        return self.code_bytes if self.bits == 32 else HEADER_BYTES + self.code_bytes
+        """The number of bytes that one block takes, with its header and its column byte."""
+        return self.code_bytes if self.bits == 32 else HEADER_BYTES + self.code_bytes + self.columns
+
+    @property
+    def bits_per_value(self) -> float:
+        """The bits that one value takes, with its share of the scales."""
+        return 8 * self.record_bytes / self.block_size
+
+    @property
+    def peak_level(self) -> int:
+        """The magnitude that a block's peak is scaled to, with quadratic levels.
+
+        That is the lowest level. At 2 bits it lies a little beyond, or most of a block would round to zero.
+        """
+        half = 1 << (self.bits - 1)
+        return 10 if self.bits == 2 else half * (half + 2)
 
     @property
     def error_fraction(self) -> float:
@@ -63,9 +115,9 @@ class Format:
     def caps_stored_error(self) -> bool:
         """Whether the error is clamped, when it is stored, to its block's mean gradient magnitude.
 
-        Below 4 bits, codes often cannot reach a block's large values, whose error would pile up and arrive late.
+        Below 4 bits, plain codes often cannot reach a block's large values, whose error would pile up and arrive late.
         """
-        return self.bits < 4 and self.scale is None
+        return self.bits < 4 and self.scale is None and not self.columns
 
     def blocks(self, values: int) -> int:
         """Return how many blocks `values` consecutive values need."""
@@ -83,30 +135,60 @@ class Segment(NamedTuple):
     size: int
     error_block: int = 0
     """Where its blocks start in the stored error."""
+    row_length: int = 0
+    """How many values lie between two of the same column, or 0 if unknown. The segment may begin inside a row."""
+
+
+def row_length(shape: Sequence[int]) -> int:
+    """Return the row length for a tensor that has `shape` in memory order, or 0 if it has fewer than two dimensions.
+
+    A row is the last dimension, as for a matrix or for stacked experts. If that is short, as a convolution's kernel
+    is, the row takes in the dimensions before it, but never the first.
+    """
+    length = 1
+    for size in reversed(shape[1:]):
+        length *= size
+        if length >= LoCoConfig.block_size:
+            break
+    return length if len(shape) > 1 else 0
+
+
+def band_blocks(row_lengths: Any, block_size: int) -> Any:
+    """Return the number of blocks in a band, which is the row length. Where that is unknown, a block is a row."""
+    return np.where(row_lengths > 0, row_lengths, block_size)
 
 
 class Segments:
     """The segments of one message, in order. Build it once and keep it, since it caches its device table."""
 
     def __init__(self, segments: Iterable[Segment], block_size: int) -> None:
-        self._set(np.array(list(segments), dtype=np.int64).reshape(-1, 3), block_size)
+        self._set(np.array(list(segments), dtype=np.int64).reshape(-1, len(Segment._fields)), block_size)
 
     @classmethod
-    def of(cls, starts: Any, sizes: Any, block_size: int, error_blocks: Any = 0) -> "Segments":
+    def of(
+        cls, starts: Any, sizes: Any, block_size: int, error_blocks: Any = 0, row_lengths: Any = 0
+    ) -> "Segments":
         """Build many segments at once, from NumPy arrays of the fields of `Segment`."""
         segments = cls.__new__(cls)
-        segments._set(
-            np.stack(np.broadcast_arrays(starts, sizes, error_blocks), axis=-1).reshape(-1, 3), block_size
-        )
+        fields = np.broadcast_arrays(starts, sizes, error_blocks, row_lengths)
+        segments._set(np.stack(fields, axis=-1).reshape(-1, len(fields)), block_size)
         return segments
 
     def _set(self, segments: Any, block_size: int) -> None:
-        starts, sizes, error_blocks = segments[segments[:, 1] > 0].T
-        blocks = -(-sizes // block_size)
+        starts, sizes, error_blocks, row_lengths = segments[segments[:, 1] > 0].T
+        blocks, row_lengths = -(-sizes // block_size), band_blocks(row_lengths, block_size)
+        bands = -(-blocks // row_lengths)
         self.block_size = block_size
-        self.array = np.stack([starts, sizes, np.cumsum(blocks) - blocks, error_blocks], axis=1)
-        """For each segment that is not empty: its start, size, first block in the message and in the error."""
-        self.blocks, self.values = int(blocks.sum()), int(sizes.sum())
+        self.array = np.stack(
+            [starts, sizes, np.cumsum(blocks) - blocks, error_blocks, row_lengths, np.cumsum(bands) - bands],
+            axis=1,
+        )
+        """A row for each segment that is not empty.
+
+        It has the start, the size, the first block in the message and in the error, the row length and the first band.
+        """
+        self.blocks, self.bands, self.values = int(blocks.sum()), int(bands.sum()), int(sizes.sum())
+        self.most_columns = int(np.minimum(row_lengths, sizes).max(initial=0))
         self.extent = int((starts + sizes).max(initial=0))
         self.error_extent = int((error_blocks + blocks).max(initial=0))
         self._tables: dict[Hashable, Tensor] = {}
@@ -159,6 +241,17 @@ def words_of(tensor: Tensor) -> Tensor:
     return flat.view(torch.int16)
 
 
+def check_records(
+    records: Tensor, form: Format, blocks: int, segments: Segments, device: torch.device
+) -> None:
+    """Raise `ValueError` unless `records` holds at least `blocks` contiguous records of `form` on `device`."""
+    fits = records.shape[-1] == form.record_bytes and records.shape[-2] >= blocks
+    if not (fits and form.block_size == segments.block_size and records.dtype == torch.uint8):
+        raise ValueError(f"Expected {blocks} records of {form}, got {records.dtype} {tuple(records.shape)}.")
+    if not records.is_contiguous() or records.device != device:
+        raise ValueError(f"Records must be contiguous and on {device}.")
+
+
 def check_buffers(
     segments: Segments,
     wire: Format,
@@ -172,22 +265,18 @@ def check_buffers(
     The fused kernels index raw memory, so a buffer that does not fit must be stopped here. With `stacked`, `message`
     holds one message for each sender.
     """
-    if wire.bits not in (1, 2, 4, 8):
-        raise ValueError(f"Messages have 1, 2, 4 or 8 bits a value, not {wire.bits}.")
+    if wire.bits not in (1, 2, 3, 4, 8):
+        raise ValueError(f"Messages have 1, 2, 3, 4 or 8 bits a value, not {wire.bits}.")
+    if not stacked and wire.columns != wire.quadratic:
+        raise ValueError(f"A message has column scales together with quadratic levels, unlike {wire}.")
+    if feedback is not None and (feedback.format.quadratic or feedback.format.columns > wire.columns):
+        raise ValueError(f"The error of {wire} cannot be stored as {feedback.format}.")
     if message.dim() != 2 + stacked or (stacked and not len(message)):
         expected = "[senders, blocks, bytes]" if stacked else "[blocks, bytes]"
         raise ValueError(f"Expected records as {expected}, got {tuple(message.shape)}.")
-    records = [(message, wire, segments.blocks)]
+    check_records(message, wire, segments.blocks, segments, message.device)
     if feedback is not None:
-        records.append((feedback.records, feedback.format, segments.error_extent))
-    for buffer, form, blocks in records:
-        fits = buffer.shape[-1] == form.record_bytes and buffer.shape[-2] >= blocks
-        if not (fits and form.block_size == segments.block_size and buffer.dtype == torch.uint8):
-            raise ValueError(
-                f"Expected {blocks} records of {form}, got {buffer.dtype} {tuple(buffer.shape)}."
-            )
-        if not buffer.is_contiguous() or buffer.device != message.device:
-            raise ValueError(f"Records must be contiguous and on {message.device}.")
+        check_records(feedback.records, feedback.format, segments.error_extent, segments, message.device)
     for tensor in flat:
         if tensor is None:
             continue

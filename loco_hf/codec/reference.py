@@ -6,13 +6,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from loco_hf.codec.bands import Bands
 from loco_hf.codec.format import (
     HASH_MULTIPLIER,
     HASH_POSITION,
     HEADER_BYTES,
     LAST_HEADER_BIT,
+    MAX_COLUMN_CODE,
+    MAX_MISFIT,
     MAX_PEAK,
+    MAX_SCALED_PEAK,
     MIN_SCALE,
+    USES_COLUMNS,
     Feedback,
     Format,
     Segments,
@@ -43,7 +48,7 @@ def encode(
     and `d` what the receiver will decode.
     """
     check_buffers(segments, wire, message, source, base, feedback=feedback)
-    for values, blocks, error_blocks in _chunks(segments):
+    for values, blocks, error_blocks, row_length in _chunks(segments, wire):
         raw = source[values].float()
         if base is not None:
             raw = raw - base[values].float()
@@ -52,21 +57,38 @@ def encode(
         present = _as_blocks(torch.ones_like(raw, dtype=torch.bool), wire)
         raw = _as_blocks(raw, wire)
         g = raw if clip is None else raw.clamp(-clip, clip).where(raw.isfinite(), raw)
+        bands = Bands(values.stop - values.start, row_length, wire.block_size)
+        column_codes = bands.measure(g) if wire.columns else None
+        scales = None if column_codes is None else bands.scales(column_codes)
 
-        e = decompress(feedback.records[error_blocks], feedback.format) if feedback else torch.zeros_like(g)
+        e = (
+            decompress(feedback.records[error_blocks], feedback.format, bands)
+            if feedback
+            else torch.zeros_like(g)
+        )
         if wire.error_fraction:
-            e = _limit_error(e, g, wire.error_fraction)
+            e = _limit_error(e, g, wire.error_fraction, scales)
         h = g + e
-        message[blocks] = compress(h.where(g != 0, 0) if wire.error_fraction else h, wire, present)
-        d = decompress(message[blocks], wire).where(present, 0)
+        x = h.where(g != 0, 0) if wire.error_fraction else h
+        if scales is None:
+            message[blocks] = compress(x, wire, present)
+        else:
+            scaled, fits = _compress_scaled(x, g, scales, wire, present)
+            column_bytes = column_codes + fits * USES_COLUMNS
+            records = scaled.where(fits, compress(x, wire, present))
+            message[blocks] = torch.cat([records, column_bytes.to(torch.uint8)], dim=1)
+        d = decompress(message[blocks], wire, bands).where(present, 0)
         finite = h.isfinite().all(dim=1, keepdim=True)
         if feedback:
             e = (1 - feedback.beta) * e + feedback.beta * (h - d)
             if wire.caps_stored_error:
                 bound = _as_header(_mean_magnitude(g, present))
                 e = e.clamp(-bound, bound)
+            if scales is not None and feedback.format.columns:
+                e = (e * (1 / scales)).where(fits, e)
+                feedback.records[error_blocks, -1] = message[blocks, -1]
             records = compress(e, feedback.format, present)
-            feedback.records[error_blocks] = records.where(finite, 0)
+            feedback.records[error_blocks, : records.shape[1]] = records.where(finite, 0)
 
         if tally is not None:
             clipped = (g != raw).double()
@@ -89,20 +111,22 @@ def decode(
 ) -> None:
     """Decode and sum the senders' messages: step 3 of the paper's Algorithm 1, with `factor` as its `1 / N`."""
     check_buffers(segments, wire, messages, out, stacked=True)
-    for values, blocks, _ in _chunks(segments):
-        total = decompress(messages[0, blocks], wire)
+    for values, blocks, _, row_length in _chunks(segments, wire):
+        bands = Bands(values.stop - values.start, row_length, wire.block_size)
+        total = decompress(messages[0, blocks], wire, bands)
         for message in messages[1:]:
-            total = total + decompress(message[blocks], wire)
+            total = total + decompress(message[blocks], wire, bands)
         total = total.flatten()[: values.stop - values.start]
         total = total * (factor if loss_scale is None else factor * loss_scale)
         out[values] = total + out[values].float() if accumulate else total
 
 
-def squared_norm(records: Tensor, form: Format) -> Tensor:
+def squared_norm(records: Tensor, segments: Segments, form: Format) -> Tensor:
     """Return the sum of the squares of all values in `records`, as a float64 scalar."""
     total = records.new_zeros((), dtype=torch.float64)
-    for part in records.split(max(1, CHUNK // form.block_size)) if len(records) else ():
-        total += decompress(part, form).double().square().sum()
+    for values, blocks, _, row_length in _chunks(segments, form):
+        bands = Bands(values.stop - values.start, row_length, form.block_size)
+        total += decompress(records[blocks], form, bands).flatten()[: bands.values].double().square().sum()
     return total
 
 
@@ -125,7 +149,10 @@ def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def compress(x: Tensor, form: Format, present: Tensor) -> Tensor:
-    """Turn rows of fp32 values into records. `present` is False on the padding of a segment's last block."""
+    """Turn rows of fp32 values into plain records, without a column byte.
+
+    `present` is False on the padding of a segment's last block.
+    """
     if form.bits == 32:
         return x.contiguous().view(torch.uint8)
     header = _block_scale(x, form.bits, present) if form.scale is None else torch.ones_like(x[:, :1])
@@ -146,8 +173,8 @@ def compress(x: Tensor, form: Format, present: Tensor) -> Tensor:
     return torch.cat([header.bfloat16().view(torch.uint8), _pack(codes.int(), form)], dim=1)
 
 
-def decompress(records: Tensor, form: Format) -> Tensor:
-    """Turn records into rows of fp32 values."""
+def decompress(records: Tensor, form: Format, bands: Bands | None = None) -> Tensor:
+    """Turn records into rows of fp32 values. With column scales, `bands` must describe them."""
     if form.bits == 32:
         return records.view(torch.float32)
     header = records[:, :HEADER_BYTES].flatten().clone().view(torch.bfloat16).float().unsqueeze(1)
@@ -156,19 +183,59 @@ def decompress(records: Tensor, form: Format) -> Tensor:
     levels = 1 - 2 * fields if form.bits == 1 else (fields ^ half) - half
     step = header if form.scale is None else header * (1 / form.scale)
     values = levels * step
+    if form.columns:
+        assert bands is not None
+        scaled = (_quadratic(levels) if form.quadratic else levels) * header
+        values = (scaled * bands.scales(records[:, -1:] & MAX_COLUMN_CODE)).where(
+            records[:, -1:] >= USES_COLUMNS, values
+        )
     if form.bits == 1:
         signed = header.where(header.view(torch.int32) & LAST_HEADER_BIT != 0, -header)
         values = (fields * signed).where(header < 0, values)
     return values.where(header.isfinite(), header.where(fields != 0, 0))
 
 
-def _limit_error(e: Tensor, g: Tensor, fraction: float) -> Tensor:
-    """Clamp the error to `fraction` of its block's peak in `g`.
+def _compress_scaled(
+    x: Tensor, g: Tensor, scales: Tensor, form: Format, present: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the records of `x` with column scales and quadratic levels, and which blocks those fit.
+
+    The levels lie closest together near zero, where Adam magnifies an error most.
+    """
+    scaled = x * (1 / scales)
+    in_range = (scaled.abs() < MAX_SCALED_PEAK).all(dim=1, keepdim=True)
+    scaled = scaled.where(in_range, 0)
+    header = _as_header(_peak(scaled) * (-1 / form.peak_level))
+    levels = scaled * (1 / header).where(header != 0, 0)
+    # This finds the nearest level. The root is taken in fp64, since torch's fp32 one may be off by a digit.
+    codes = _clamp(((levels.abs() + 0.75).double().sqrt().float().round() - 1) * levels.sign(), form.bits)
+
+    plain_level = _magnitude(g) * form.error_fraction
+    misfit = (_quadratic(codes) * header * scales - x) * (1 / plain_level).where(plain_level >= MIN_SCALE, 0)
+    fits = in_range & (
+        misfit.square().sum(dim=1, keepdim=True) <= MAX_MISFIT * present.sum(dim=1, keepdim=True)
+    )
+    return torch.cat([header.bfloat16().view(torch.uint8), _pack(codes.int(), form)], dim=1), fits
+
+
+def _quadratic(codes: Tensor) -> Tensor:
+    return codes * (codes.abs() + 2)
+
+
+def _limit_error(e: Tensor, g: Tensor, fraction: float, scales: Tensor | None) -> Tensor:
+    """Clamp the error to `fraction` of its block's peak in `g`. In a small column, that peak is scaled down too.
 
     An entry that is larger than the peak itself was left by a spike, and is dropped.
     """
-    peak = g.abs().amax(dim=1, keepdim=True).nan_to_num(nan=torch.inf, posinf=torch.inf)
+    peak = _magnitude(g)
+    if scales is not None:
+        peak = torch.minimum(peak, _magnitude(g * (1 / scales)) * scales)
     return e.clamp(-peak * fraction, peak * fraction).where(e.abs() <= peak, 0)
+
+
+def _magnitude(x: Tensor) -> Tensor:
+    """Return each row's largest magnitude, which is inf if it has a NaN."""
+    return x.abs().amax(dim=1, keepdim=True).nan_to_num(nan=torch.inf, posinf=torch.inf)
 
 
 def _one_sided(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -210,26 +277,35 @@ def _clamp(levels: Tensor, bits: int) -> Tensor:
 
 
 def _pack(codes: Tensor, form: Format) -> Tensor:
-    planes = 8 // form.bits
-    fields = F.pad(codes & ((1 << form.bits) - 1), (0, planes * form.code_bytes - form.block_size))
-    shifts = torch.arange(0, 8, form.bits, device=codes.device, dtype=torch.int32).unsqueeze(1)
-    return (fields.view(-1, planes, form.code_bytes) << shifts).sum(dim=1, dtype=torch.uint8)
+    parts = []
+    for bits in form.field_bits:
+        fields = F.pad(codes & ((1 << bits) - 1), (0, -form.block_size % (8 // bits)))
+        shifts = torch.arange(0, 8, bits, device=codes.device, dtype=torch.int32).unsqueeze(1)
+        parts.append((fields.unflatten(1, (8 // bits, -1)) << shifts).sum(dim=1, dtype=torch.uint8))
+        codes = codes >> bits
+    return torch.cat(parts, dim=1)
 
 
 def _unpack(packed: Tensor, form: Format) -> Tensor:
-    shifts = torch.arange(0, 8, form.bits, device=packed.device, dtype=torch.int32).unsqueeze(1)
-    fields = (packed.int().unsqueeze(1) >> shifts) & ((1 << form.bits) - 1)
-    return fields.flatten(1)[:, : form.block_size]
+    codes, low_bits = torch.zeros((), dtype=torch.int32, device=packed.device), 0
+    for bits in form.field_bits:
+        width = -(-form.block_size * bits // 8)
+        shifts = torch.arange(0, 8, bits, device=packed.device, dtype=torch.int32).unsqueeze(1)
+        fields = (packed[:, :width].int().unsqueeze(1) >> shifts) & ((1 << bits) - 1)
+        codes = codes | (fields.flatten(1)[:, : form.block_size] << low_bits)
+        packed, low_bits = packed[:, width:], low_bits + bits
+    return codes
 
 
 def _as_blocks(values: Tensor, form: Format) -> Tensor:
     return F.pad(values, (0, -len(values) % form.block_size)).view(-1, form.block_size)
 
 
-def _chunks(segments: Segments) -> Iterator[tuple[slice, slice, slice]]:
-    """Yield matching slices of the values, the message and the stored error."""
-    step = max(1, CHUNK // segments.block_size)
-    for start, size, block, error_block in segments.rows:
+def _chunks(segments: Segments, form: Format) -> Iterator[tuple[slice, slice, slice, int]]:
+    """Yield matching slices of the values, the message and the stored error, in whole bands, and their row length."""
+    for start, size, block, error_block, row_length, _ in segments.rows:
+        unit = row_length if form.columns else 1
+        step = max(1, CHUNK // segments.block_size // unit) * unit
         blocks = -(-size // segments.block_size)
         for first in range(0, blocks, step):
             last = min(first + step, blocks)
@@ -237,4 +313,5 @@ def _chunks(segments: Segments) -> Iterator[tuple[slice, slice, slice]]:
                 slice(start + first * segments.block_size, start + min(last * segments.block_size, size)),
                 slice(block + first, block + last),
                 slice(error_block + first, error_block + last),
+                row_length,
             )

@@ -45,9 +45,9 @@ def check_kernels(backend: Backend, config: LoCoConfig, device: torch.device) ->
 
 def _results(backend: Backend, config: LoCoConfig, device: torch.device) -> Iterator[tuple[str, Tensor]]:
     size = config.block_size
-    # Whole blocks and a part of one, in two segments.
+    # Whole blocks and a part of one, in two segments. Rows of 9 values make a whole band and a thin one.
     first = max(1, 1024 // size) * size + size // 2 + 1
-    segments = Segments([Segment(0, first), Segment(first, 3, -(-first // size))], size)
+    segments = Segments([Segment(0, first, 0, 9), Segment(first, 3, -(-first // size))], size)
     generator = torch.Generator().manual_seed(0)
     inputs = torch.randn(2, segments.extent, generator=generator, device="cpu", dtype=torch.float32)
     inputs[:, ::97] = 0
@@ -68,8 +68,7 @@ def _gradients(
     backend: Backend, config: LoCoConfig, segments: Segments, steps: Tensor
 ) -> Iterator[tuple[str, Tensor]]:
     device, beta = steps.device, config.effective_beta
-    wire = Format(config.bits, config.block_size, config.scale)
-    stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
+    wire, stored = Format.of_gradients(config), Format.of_error(config)
     error, messages = (
         stored.empty(segments.blocks, device=device).zero_(),
         wire.empty(2, segments.blocks, device=device),
@@ -83,4 +82,4 @@ def _gradients(
     mean = torch.empty_like(steps[0])
     backend.decode(messages, segments, wire, mean, factor=0.5)
     yield f"{steps.dtype} gradients", mean
-    yield "the error's norm", backend.squared_norm(error, stored)
+    yield "the error's norm", backend.squared_norm(error, segments, stored)

@@ -3,7 +3,6 @@
 Sent by itself, such a buffer would come from all nodes through its owner's one link, while the others stand idle.
 """
 
-import functools
 from collections import deque
 from collections.abc import Iterator, Sequence
 
@@ -28,13 +27,14 @@ class CoalescingBuffer:
 
     def __init__(self, link: Link, compressor: Compressor, dtype: torch.dtype) -> None:
         self._link, self._compressor, self._dtype = link, compressor, dtype
-        self._block_size = size = compressor.wire.block_size
+        self._block_size = compressor.wire.block_size
         self._unsent: list[deque[Tensor]] = [deque() for _ in link.peers]
         self._transfers: deque[Transfer] = deque()
         self._prescale = self._factor = 1.0
         self._values_to_count = 0
         self._stream_order = streams.StreamOrder(compressor.device)
-        self._whole_blocks = functools.lru_cache(lambda blocks: Segments.of([0], [blocks * size], size))
+        # What this rank owns of each chunk that has been put in.
+        self._own: deque[Segments] = deque()
         self.bytes = 0
         """What has been put in since the buffer was last emptied."""
 
@@ -44,6 +44,8 @@ class CoalescingBuffer:
         self._prescale, self._factor = prescale, factor
         self._values_to_count += chunk.values_sent
         self.bytes += message.nbytes
+        if chunk.own_values:
+            self._own.append(chunk.packed)
         for queue, records in zip(self._unsent, message.split(chunk.blocks), strict=True):
             if len(records):
                 queue.append(records)
@@ -61,12 +63,13 @@ class CoalescingBuffer:
         other ranks may still need this one's records after its last segment.
         """
         self._stream_order.enter()
+        received: deque[Tensor] = deque()
         decoded: deque[Tensor] = deque()
         for size in sizes:
-            blocks = -(-size // self._block_size)
-            while sum(map(len, decoded)) < blocks:
-                decoded.append(self._receive_chunk())
-            yield torch.cat(_pop_rows(decoded, blocks)).view(-1)[:size]
+            while sum(map(len, decoded)) < size:
+                decoded.append(self._decode_next(received))
+            parts = _pop_rows(decoded, size)
+            yield parts[0] if len(parts) == 1 else torch.cat(parts)
         while self._transfers or any(self._unsent):
             self._receive_chunk()
         self.bytes = 0
@@ -82,16 +85,26 @@ class CoalescingBuffer:
         self._transfers.append(self._link.start_scatter(torch.cat(parts), sizes, self._values_to_count))
         self._values_to_count = 0
 
+    def _decode_next(self, received: deque[Tensor]) -> Tensor:
+        """Return the means of this rank's part of the next chunk that was put in, end to end.
+
+        A message may end inside a band, so records wait in `received` until the whole part is there.
+        """
+        segments = self._own.popleft()
+        while sum(map(len, received)) < segments.blocks:
+            received.append(self._receive_chunk().transpose(0, 1))
+        records = torch.cat([each.transpose(0, 1) for each in _pop_rows(received, segments.blocks)], dim=1)
+        means = records.new_empty(segments.values, dtype=self._dtype)
+        self._compressor.decode(records, segments, means, self._prescale, self._factor)
+        return means
+
     def _receive_chunk(self) -> Tensor:
-        """Return the next chunk's means, with a row for each block. The chunk after it keeps the link busy."""
+        """Return the records of the next message from each peer. The message after it keeps the link busy."""
         while len(self._transfers) < 2 and any(self._unsent):
             self._send_chunk()
         received = self._transfers.popleft().wait()
         streams.record_on_current(received)
-        means = received.new_empty(received.shape[1], self._block_size, dtype=self._dtype)
-        segments = self._whole_blocks(len(means))
-        self._compressor.decode(received, segments, means.view(-1), self._prescale, self._factor)
-        return means
+        return received
 
 
 def _pop_rows(queue: deque[Tensor], rows: int) -> list[Tensor]:

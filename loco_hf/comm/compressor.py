@@ -2,13 +2,14 @@
 
 import math
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
 from loco_hf.codec import Feedback, Format, Segments, Tally, select_backend
+from loco_hf.codec.format import row_length
 from loco_hf.comm import streams
 from loco_hf.comm.error_store import ErrorStore
 from loco_hf.config import LoCoConfig
@@ -26,9 +27,10 @@ class Compressor:
     def __init__(self, config: LoCoConfig, device: torch.device) -> None:
         self.config, self.device = config, device
         self.backend = select_backend(config.backend, device)
-        self.wire = Format(config.bits, config.block_size, config.scale)
-        stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
-        self.errors = ErrorStore(stored, device)
+        self.wire = Format.of_gradients(config)
+        self.errors = ErrorStore(Format.of_error(config), device)
+        self.row_lengths: dict[str, int] = {}
+        """Each parameter's row length, if the format has column scales."""
         self.read_loss_scale: Callable[[], Tensor | None] = lambda: None
         # Buffers may be reduced on different streams, so the tensors here are never replaced, and are used in order.
         self._stream_order = streams.StreamOrder(device)
@@ -39,6 +41,11 @@ class Compressor:
         self._tally = torch.zeros(len(Tally), dtype=torch.float64, device=device)
         self._values = 0
         self._seen: set[str] = set()
+
+    def set_shape(self, name: str, shape: Sequence[int]) -> None:
+        """Say which shape a parameter's gradient has in memory. Call it before a layout with it is prepared."""
+        if self.wire.columns:
+            self.row_lengths[name] = row_length(shape) or self.wire.block_size
 
     def begin(self, names: Collection[str]) -> None:
         """Announce an exchange of the parameters `names`.

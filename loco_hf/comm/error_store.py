@@ -1,18 +1,29 @@
 """Storing the error that is fed back into the next gradient."""
 
+import dataclasses
 import math
 import zlib
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from loco_hf.codec import Backend, Format
+from loco_hf.codec import Backend, Format, Segments, reference
 from loco_hf.codec.format import HEADER_BYTES
 from loco_hf.comm import streams
 from loco_hf.comm.layout import Array
 from loco_hf.errors import LoCoError
+
+
+class _Slot(NamedTuple):
+    """Where one parameter's error lies."""
+
+    rows: slice
+    segments: Array
+    """A row with the owners of its segments, and a row with their sizes."""
+    row_length: int
 
 
 class ErrorStore:
@@ -25,18 +36,21 @@ class ErrorStore:
         self.format = form
         self._records = form.empty(0, device=device)
         self._blocks = 0
-        self._slots: dict[str, tuple[slice, Array]] = {}
+        self._slots: dict[str, _Slot] = {}
         self._signature: int | None = None
+        self._segments: Segments | None = None
 
-    def reserve(self, name: str, owners: Array, sizes: Array) -> Array:
+    def reserve(self, name: str, owners: Array, sizes: Array, row_length: int) -> Array:
         """Find or make room for the segments that `owners` have of a parameter, and return each one's first block."""
         blocks, segments = -(-sizes // self.format.block_size), np.stack([owners, sizes])[:, sizes > 0]
         if not segments.size:
             return blocks
         if name not in self._slots:
-            self._slots[name] = slice(self._blocks, self._blocks + int(blocks.sum())), segments
-            self._blocks, self._signature = self._slots[name][0].stop, None
-        rows, known = self._slots[name]
+            self._slots[name] = _Slot(
+                slice(self._blocks, self._blocks + int(blocks.sum())), segments, row_length
+            )
+            self._blocks, self._signature, self._segments = self._slots[name].rows.stop, None, None
+        rows, known, _ = self._slots[name]
         if not np.array_equal(known, segments):
             raise LoCoError(f"The sharding of {name} changed after install(). Call remove(), then install().")
         firsts: Array = rows.start + np.cumsum(blocks) - blocks
@@ -76,20 +90,78 @@ class ErrorStore:
 
     def norm(self, backend: Backend) -> float:
         """Return the L2 norm of the error. It waits for the device."""
-        return math.sqrt(backend.squared_norm(self.records, self.format).item())
+        if not self._slots:
+            return 0.0
+        if self._segments is None:
+            sizes = [slot.segments[1] for slot in self._slots.values()]
+            lengths = np.repeat([slot.row_length for slot in self._slots.values()], list(map(len, sizes)))
+            self._segments = Segments.of(0, np.concatenate(sizes), self.format.block_size, 0, lengths)
+        return math.sqrt(backend.squared_norm(self.records, self._segments, self.format).item())
 
     def signature(self) -> int:
         """Return a hash that is equal for two stores if they hold the same segments of the same parameters."""
         if self._signature is None:
-            by_owner = [(name, dict(sizes.T.tolist())) for name, (_, sizes) in self._slots.items()]
+            by_owner = [(name, dict(slot.segments.T.tolist())) for name, slot in self._slots.items()]
             self._signature = zlib.crc32(repr(sorted(by_owner)).encode())
         return self._signature
 
     def views(self) -> dict[str, Tensor]:
         """Return each parameter's rows of the buffer, by name."""
-        return {name: self.records[rows] for name, (rows, _) in self._slots.items()}
+        return {name: self.records[slot.rows] for name, slot in self._slots.items()}
 
-    def fits(self, tensors: Mapping[str, Tensor]) -> bool:
-        """Return whether `tensors` has the names, shapes and dtypes of `views`."""
-        shapes = {name: (view.shape, view.dtype) for name, view in self.views().items()}
-        return shapes == {name: (tensor.shape, tensor.dtype) for name, tensor in tensors.items()}
+    def to_host(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Return CPU copies of each parameter's records without their column bytes, and of those bytes."""
+        copies = {name: view.to("cpu", copy=True) for name, view in self.views().items()}
+        if not self.format.columns:
+            return copies, {}
+        column_bytes = {name: copy[:, -1].clone() for name, copy in copies.items()}
+        return {name: copies.pop(name)[:, :-1].contiguous() for name in column_bytes}, column_bytes
+
+    def fits(self, records: Mapping[str, Tensor], column_bytes: Mapping[str, Tensor]) -> bool:
+        """Return whether `load` can take these tensors."""
+        width = self.format.record_bytes - self.format.columns
+        blocks = {name: slot.rows.stop - slot.rows.start for name, slot in self._slots.items()}
+        return (
+            all(each.dtype == torch.uint8 for each in (*records.values(), *column_bytes.values()))
+            and {name: each.shape for name, each in records.items()}
+            == {name: (n, width) for name, n in blocks.items()}
+            and {name: each.shape for name, each in column_bytes.items()}
+            in ({}, {name: (n,) for name, n in blocks.items()})
+        )
+
+    def load(
+        self,
+        records: Mapping[str, Tensor],
+        column_bytes: Mapping[str, Tensor],
+        row_lengths: Mapping[str, int],
+    ) -> None:
+        """Load what `to_host` returned, also from a store that had column scales when this has none, or the reverse.
+
+        `row_lengths` are those of that store.
+        """
+        for name, view in self.views().items():
+            own = records[name]
+            if column_bytes:
+                own = torch.cat([own, column_bytes[name].to(own.device).unsqueeze(1)], dim=1)
+            if column_bytes and not (
+                self.format.columns and row_lengths[name] == self._slots[name].row_length
+            ):
+                own = self._as_plain_records(own.cpu(), self._slots[name].segments[1], row_lengths[name])
+            # A column byte of zero says that the record is a plain one.
+            view.zero_()[:, : own.shape[1]] = own
+
+    def row_lengths(self) -> dict[str, int]:
+        """Return each parameter's row length, if the error has column scales."""
+        return {name: slot.row_length for name, slot in self._slots.items() if self.format.columns}
+
+    def _as_plain_records(self, records: Tensor, sizes: Array, row_length: int) -> Tensor:
+        """Decode records with column scales, and encode them again without."""
+        size = self.format.block_size
+        padded = -(-sizes // size) * size
+        segments = Segments.of(np.cumsum(padded) - padded, sizes, size, 0, row_length)
+        values = records.new_zeros(len(records), size, dtype=torch.float32)
+        reference.decode(
+            records[None], segments, dataclasses.replace(self.format, columns=True), values.view(-1)
+        )
+        plain = dataclasses.replace(self.format, columns=False)
+        return torch.cat([reference.compress(part, plain, part.isfinite()) for part in values.split(1 << 12)])

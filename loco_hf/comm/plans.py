@@ -1,6 +1,6 @@
 """Working out from a layout what this rank sends to which peer, in chunks of bounded size."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,23 +18,31 @@ CHUNK_VALUES, BYTES_PER_CHUNK_VALUE = 1 << 27, 8
 
 
 class _SegmentTable(NamedTuple):
-    """`OwnedSegments`, and the first block of each segment in the stored error."""
+    """`OwnedSegments`, each segment's first block in the stored error, and each parameter's row length."""
 
     starts: Array
     sizes: Array
     targets: Array
     errors: Array
+    row_lengths: Array
+    """They are 1 without column scales, where a segment may be cut after any block."""
 
     def chunk(self, index: int, count: int, block_size: int) -> "_SegmentTable":
-        """Return one of `count` equal parts of each owner's blocks."""
+        """Return one of `count` equal parts of each owner's blocks, as nearly as whole bands allow."""
         if count == 1:
             return self
         blocks = -(-self.sizes // block_size)
         offsets, totals = np.cumsum(blocks, axis=1) - blocks, blocks.sum(axis=1, keepdims=True)
         first, last = (np.clip(totals * edge // count - offsets, 0, blocks) for edge in (index, index + 1))
+        first, last = (np.where(cut < blocks, cut - cut % self.row_lengths, cut) for cut in (first, last))
         skipped = first * block_size
         sizes = np.maximum(0, np.minimum(last * block_size, self.sizes) - skipped)
-        return _SegmentTable(self.starts + skipped, sizes, self.targets + skipped, self.errors + first)
+        return self._replace(
+            starts=self.starts + skipped,
+            sizes=sizes,
+            targets=self.targets + skipped,
+            errors=self.errors + first,
+        )
 
 
 class ExchangePlan:
@@ -50,6 +58,7 @@ class ExchangePlan:
         to_all: Whether the exchange ends with all segments on every rank, as an all-reduce or all-gather does.
         uncompressed: Whether the values travel as they are, which needs smaller chunks.
         only: The parameters to exchange, if not all.
+        row_lengths: The parameters' row lengths, if the format has column scales.
     """
 
     def __init__(
@@ -62,9 +71,12 @@ class ExchangePlan:
         to_all: bool = False,
         uncompressed: bool = False,
         only: Collection[str] | None = None,
+        row_lengths: Mapping[str, int] | None = None,
     ) -> None:
         self.layout, self.link, self.block_size = layout, link, block_size
         self._chosen = None if only is None else np.array([name in only for name in layout.names])
+        lengths = (1 if row_lengths is None else row_lengths.get(name, block_size) for name in layout.names)
+        self._row_lengths = np.fromiter(lengths, np.int64)
         self.peer_segments = self.segments_of(link.peers)
         self.values = int(self.peer_segments.sizes.sum())
         """How many values this rank's inter-node group owns."""
@@ -81,7 +93,9 @@ class ExchangePlan:
         """Return the segments that `owners` own. Those of parameters that are left out are empty."""
         starts, sizes, targets = self.layout.segments_of(owners)
         sizes = sizes if self._chosen is None else sizes * self._chosen
-        return _SegmentTable(starts, sizes, targets, np.broadcast_to(np.int64(0), sizes.shape))
+        return _SegmentTable(
+            starts, sizes, targets, np.broadcast_to(np.int64(0), sizes.shape), self._row_lengths
+        )
 
     def _reserve(self, errors: ErrorStore, with_mean: bool) -> None:
         link, sizes = self.link, self.peer_segments.sizes
@@ -90,10 +104,11 @@ class ExchangePlan:
         rows = np.argsort(link.peers)[np.argsort(np.argsort(owners))]
         firsts = np.zeros(sizes.shape, dtype=np.int64)
         for index, name in enumerate(self.layout.names):
-            firsts[rows, index] = errors.reserve(name, owners, sizes[rows, index])
+            row_length = int(self._row_lengths[index])
+            firsts[rows, index] = errors.reserve(name, owners, sizes[rows, index], row_length)
             if with_mean:
                 own = np.array([link.topology.rank]), sizes[link.node_index, index : index + 1]
-                self.mean_errors[index] = errors.reserve(MEAN + name, *own)[0]
+                self.mean_errors[index] = errors.reserve(MEAN + name, *own, row_length)[0]
         self.peer_segments = self.peer_segments._replace(errors=firsts)
 
 
@@ -120,27 +135,27 @@ class Chunk:
     def outgoing(self) -> Segments:
         """The segments of all peers, as they lie in the full buffer."""
         table = self._table
-        return Segments.of(table.starts, table.sizes, self._block_size, table.errors)
+        return self._segments(table.starts, table.sizes, table.errors)
 
     @cached_property
     def shard(self) -> Segments:
         """This rank's segments, as they lie in its shard."""
         table = self._table
-        return Segments.of(table.targets[self._own_row], table.sizes[self._own_row], self._block_size)
+        return self._segments(table.targets[self._own_row], table.sizes[self._own_row])
 
     @cached_property
     def stacked(self) -> Segments:
         """The segments of all peers, as they lie in a tensor with a row for each peer's shard."""
         table, shard_size = self._table, self._plan.layout.shard_size or 0
         starts = table.targets + shard_size * np.arange(len(table.sizes))[:, None]
-        return Segments.of(starts, table.sizes, self._block_size)
+        return self._segments(starts, table.sizes)
 
     @cached_property
-    def mean(self) -> Segments:
-        """This rank's segments end to end, for the second half of an all-reduce."""
+    def packed(self) -> Segments:
+        """This rank's segments end to end. Their error is the one for the second half of an all-reduce."""
         table, plan, row = self._table, self._plan, self._own_row
         sizes, skipped = table.sizes[row], (table.errors - plan.peer_segments.errors)[row]
-        return Segments.of(np.cumsum(sizes) - sizes, sizes, self._block_size, plan.mean_errors + skipped)
+        return self._segments(np.cumsum(sizes) - sizes, sizes, plan.mean_errors + skipped)
 
     @cached_property
     def by_inter_node_group(self) -> list[Segments]:
@@ -148,13 +163,16 @@ class Chunk:
         tables = (
             self._part_of(self._plan.segments_of(owners)) for owners in self._plan.link.inter_node_groups
         )
-        return [Segments.of(table.starts, table.sizes, self._block_size) for table in tables]
+        return [self._segments(table.starts, table.sizes) for table in tables]
 
     def records_of(self, names: Collection[str]) -> list[Range]:
         """Return where some parameters' blocks lie among the blocks of `stacked`."""
         blocks = -(-self._table.sizes // self._block_size)
         chosen = np.array([name in names for name in self._plan.layout.names])
         return merged(np.cumsum(blocks) - blocks.ravel(), blocks * chosen)
+
+    def _segments(self, starts: Array, sizes: Array, errors: Array | int = 0) -> Segments:
+        return Segments.of(starts, sizes, self._block_size, errors, self._plan.peer_segments.row_lengths)
 
     @property
     def _table(self) -> _SegmentTable:

@@ -101,6 +101,7 @@ class Reducer:
                 self.compressor.errors if config.effective_beta else None,
                 to_all=replicate,
                 uncompressed=self._is_uncompressed,
+                row_lengths=self.compressor.row_lengths if self.compressor.wire.columns else None,
             )
             self.planned_values += self._plans[layout].values
         return self._plans[layout]
@@ -153,9 +154,9 @@ class Reducer:
         yield
 
         mean = torch.empty(chunk.own_values, dtype=torch.float32, device=out.device)
-        compressor.decode(scatter.wait(), chunk.mean, mean, job.prescale, 1.0)
+        compressor.decode(scatter.wait(), chunk.packed, mean, job.prescale, 1.0)
         gather = ChunkGather.of_records(self.link, chunk, compressor.wire, out.device)
-        compressor.encode(mean, chunk.mean, gather.own, job.prescale, clip=False)
+        compressor.encode(mean, chunk.packed, gather.own, job.prescale, clip=False)
         gather.start(chunk.own_values)
         del scatter, mean
         yield

@@ -154,9 +154,10 @@ class GradientSample:
         copies = self.windows.column([info.copies for info in parameters])
         entries_per_sample = self.windows.column([max(1, info.size / JUDGED) for info in parameters])
         squares = torch.stack([error.square(), exact.square()], dim=1).sum(dim=2)
-        totals = torch.cat(
-            [bias / copies, squares * entries_per_sample, judged.sum(dim=1, keepdim=True)], dim=1
-        )
+        # Adam gives small entries as long a step as large ones, so it feels each lost sign, which no norm shows.
+        signs = torch.stack([(exact != 0) & (exact * (exact + error) <= 0), exact != 0], dim=1).sum(dim=2)
+        pooled = torch.cat([squares, signs], dim=1) * entries_per_sample
+        totals = torch.cat([bias / copies, pooled, judged.sum(dim=1, keepdim=True)], dim=1)
         names = [f"the gradient of {name}" for name in self.windows.rows]
         return Findings(names, excess, squares, totals.sum(dim=0))
 

@@ -19,6 +19,9 @@ from loco_hf.self_check.windows import ParameterInfo, Windows
 FIRST_PASSES = 3
 # After those, this one early pass is checked, and then one in every `INTERVAL`.
 EARLY_PASS, INTERVAL = 100, 1000
+# How many entries of the first gradient may lose their sign in each rounding at 4 bits or more, before a warning.
+# Column scales lose up to 0.04. Without them, the fine-tunes that ended with a worse loss had lost 0.1 and more.
+MAX_LOST_SIGNS = 0.08
 
 
 class SelfCheck:
@@ -51,6 +54,7 @@ class SelfCheck:
         self._unread: list[tuple[Tensor, bool]] = []
         self._verdicts = self._judged = 0
         self._error: float | None = None
+        self._lost_signs: float | None = None
         self._fault: str | None = None
         self.likely_cause: str | None = None
         """A known fault of the wrapper's release, to name if a check fails."""
@@ -127,17 +131,30 @@ class SelfCheck:
         self._read_verdicts()
         return self._error
 
+    def lost_signs(self) -> float | None:
+        """Return the fraction of the last sample's entries that arrived as zero or with the wrong sign, if known.
+
+        After a checked pass, this waits for the device.
+        """
+        self._read_verdicts()
+        return self._lost_signs
+
     def state(self) -> dict[str, Any]:
         """Return what a checkpoint stores, so that a resumed run checks and logs at the same steps."""
-        return {"passes": self._earlier_passes + self.passes, "gradient_error": self.gradient_error()}
+        return {
+            "passes": self._earlier_passes + self.passes,
+            "gradient_error": self.gradient_error(),
+            "lost_signs": self.lost_signs(),
+        }
 
-    def resume(self, passes: int, gradient_error: float | None) -> None:
+    def resume(self, passes: int, gradient_error: float | None, lost_signs: float | None) -> None:
         """Continue from the values of `state`, in a run whose compression error has been restored.
 
         All ranks must give the same `passes`.
         """
         self._read_verdicts()
         self._earlier_passes, self._error, self._error_is_empty = passes - self.passes, gradient_error, False
+        self._lost_signs = lost_signs
         self.begin_pass()
 
     def _read_verdicts(self) -> None:
@@ -147,13 +164,27 @@ class SelfCheck:
             self._fault = self._fault or result.fault
             # The extra checks after a resume stay out of the logs, which then match an unbroken run's.
             if result.gradient_error is not None and (scheduled or self._error is None):
-                self._error = result.gradient_error
+                self._error, self._lost_signs = result.gradient_error, result.lost_signs
+            if not self._verdicts and not self._earlier_passes and result.lost_signs is not None:
+                self._warn_of_lost_signs(result.lost_signs)
             self._verdicts, self._judged = self._verdicts + 1, self._judged + result.judged
             if self._verdicts == FIRST_PASSES + 1 and not self._judged:
                 world.warn(
                     "LoCo's self-check has had nothing to judge so far, because hooks edit the gradients in backward, "
                     "or `scale` or `clip_value` cuts them. Training goes on unchecked, and later steps are tried again."
                 )
+
+    def _warn_of_lost_signs(self, fraction: float) -> None:
+        """Warn if the first gradient is too coarse for Adam. In later ones, the added error flips signs too."""
+        config, roundings = self._config, 1 + any(info.copies > 1 for info in self.trained.values())
+        if config.bits in (4, 8) and fraction > MAX_LOST_SIGNS * roundings:
+            needs_columns = config.bits == 4 and not config.effective_column_scales
+            remedy = "Set column_scales=True with the default block scales, or" if needs_columns else "Set"
+            world.warn(
+                f"LoCo's rounding gave {fraction:.0%} of the first gradient's entries the wrong sign or none. Adam "
+                "takes as long a step for small entries as for large ones, so the loss may fall more slowly than "
+                f"without LoCo. {remedy} bits={2 * config.bits}, or compare a short run with and without LoCo."
+            )
 
     def _is_due(self, passes: int) -> bool:
         # A resumed run is checked like a new one too, since it may be on other machines or versions.

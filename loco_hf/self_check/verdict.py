@@ -17,7 +17,7 @@ MAX_BIAS = 0.8
 # How many standard deviations are put down to chance.
 CHANCE = 5.0
 # The agreed tensor has `TOTALS` sums, and then the worst parameter's excess, two squares and `NAME_BYTES` of its name.
-NAME_BYTES, TOTALS = 192, 6
+NAME_BYTES, TOTALS = 192, 8
 
 
 class Findings(NamedTuple):
@@ -29,7 +29,10 @@ class Findings(NamedTuple):
     squares: Tensor
     """The sums of the squared error and of the squared exact values."""
     totals: Tensor | None = None
-    """Sums over all gradients: the three of `excess_bias`, the two of `squares`, and the count of judged entries."""
+    """Sums over all gradients: the three of `excess_bias`, the two of `squares`, and three counts.
+
+    Those are of the entries that lost their sign, of those that had one, and of those that were judged.
+    """
 
 
 class Verdict(NamedTuple):
@@ -37,6 +40,8 @@ class Verdict(NamedTuple):
 
     gradient_error: float | None
     """The relative L2 error of the sampled gradients, or None if they were all zero."""
+    lost_signs: float | None
+    """The fraction of the sampled entries that arrived as zero or with the wrong sign, or None likewise."""
     judged: bool
     """Whether any entry could be compared."""
     fault: str | None
@@ -87,7 +92,9 @@ def read(agreed: Tensor, sampled: str = "gradients") -> Verdict:
     """
     with record_function("loco::self_check_read"):
         agreed = agreed.cpu()
-    weighted, _, squared_weights, squared_error, squared_value, judged = agreed[:TOTALS].tolist()
+    weighted, _, squared_weights, squared_error, squared_value, lost, signed, judged = agreed[
+        :TOTALS
+    ].tolist()
     excess, own_error, own_value, *letters = agreed[TOTALS:].tolist()
     name = bytes(map(int, letters)).rstrip(b"\0").decode(errors="ignore")
     fault = None
@@ -98,4 +105,5 @@ def read(agreed: Tensor, sampled: str = "gradients") -> Verdict:
         fault = (
             f"the {sampled} are {1 + weighted / squared_weights:.2f} times the exact ones; {name} is worst"
         )
-    return Verdict(math.sqrt(squared_error / squared_value) if squared_value else None, judged > 0, fault)
+    error = math.sqrt(squared_error / squared_value) if squared_value else None
+    return Verdict(error, lost / signed if signed else None, judged > 0, fault)

@@ -10,13 +10,10 @@ import torch
 from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.comm import world
-from loco_hf.config import LOCAL_SETTINGS
 from loco_hf.errors import LoCoError
 from loco_hf.state import local as local_state
 from loco_hf.state.storage import FORMAT_VERSION, UnusableState
 
-# These settings may change at a resume, since the stored error does not depend on them.
-_FREE_SETTINGS = ("backend", "save_state", "accumulate_in_node", "topology", "self_check", *LOCAL_SETTINGS)
 _COUNTERS = ("steps", "resets", "bytes_sent", "bf16_bytes")
 
 
@@ -42,8 +39,12 @@ def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | Non
         state["bytes_sent"], state["bf16_bytes"] = exchange.traffic.sent, exchange.traffic.bf16
         state["all_traffic"] = [exchange.traffic.total, exchange.traffic.total_without_loco]
         state["self_check"] = adapter.self_check.state()
-        views = exchange.compressor.errors.views()
-        state["errors"] = {name: view.to("cpu", copy=True) for name, view in views.items()}
+        state["errors"], column_bytes = exchange.compressor.errors.to_host()
+        if column_bytes:
+            state["column_bytes"], state["row_lengths"] = (
+                column_bytes,
+                exchange.compressor.errors.row_lengths(),
+            )
     if local is not None:
         state["local"], state["steps"] = local_state.capture(local), local.sync.counts.steps
     return state
@@ -54,12 +55,11 @@ def restore(
     fetch: Callable[[], Mapping[str, Any]],
     steps: int,
     local: LocalSteps | None = None,
-    any_weight_bits: bool = False,
 ) -> Schedule:
     """Load the state that `fetch` returns, if it fits on every rank, and return the reset schedule.
 
     All ranks must call it. If any rank's state is unusable, all warn and start from zero error, counting from `steps`.
-    State in a newer format raises `LoCoError`. With `any_weight_bits`, it may have been saved with other `weight_bits`.
+    State in a newer format raises `LoCoError`.
     """
     state: Mapping[str, Any] = {}
     problem, newer = None, None
@@ -70,12 +70,12 @@ def restore(
         if isinstance(state.get("version"), int) and state["version"] > FORMAT_VERSION:
             newer = state["version"]
         else:
-            _check_fit(adapter, state, any_weight_bits)
+            _check_fit(adapter, state)
             if local is not None:
                 local_state.check_fit(local, state["local"])
     except UnusableState as error:
         problem = str(error)
-    passes, gradient_error = _self_check_state(state)
+    passes, *last_sample = _self_check_state(state)
     reports = world.all_gather_object((newer, problem, state.get("steps"), passes))
     if version := max(report[0] or 0 for report in reports):
         raise LoCoError(
@@ -99,9 +99,10 @@ def restore(
         world.warn(f"LoCo starts from zero error on all ranks, and training goes on: {problem}.{note}")
         return Schedule(steps)
     if local is None or local_state.restore(local, state["local"]):
-        for name, view in exchange.compressor.errors.views().items():
-            view.copy_(state["errors"][name])
-    adapter.self_check.resume(max(report[3] for report in reports), gradient_error)
+        exchange.compressor.errors.load(
+            state["errors"], state.get("column_bytes", {}), state.get("row_lengths", {})
+        )
+    adapter.self_check.resume(max(report[3] for report in reports), *last_sample)
     exchange.traffic.sent, exchange.traffic.bf16 = state["bytes_sent"], state["bf16_bytes"]
     exchange.traffic.total, exchange.traffic.total_without_loco = _all_traffic(state)
     return Schedule(state["steps"], state["resets"])
@@ -115,24 +116,23 @@ def _all_traffic(state: Mapping[str, Any]) -> tuple[int, int]:
     return 0, 0
 
 
-def _self_check_state(state: Mapping[str, Any]) -> tuple[int, float | None]:
-    """Return the self-check's passes and last error. Older files lack them, which does no harm."""
+def _self_check_state(state: Mapping[str, Any]) -> tuple[int, float | None, float | None]:
+    """Return the self-check's passes, and the figures of its last sample. Older files lack them, which does no harm."""
     match state.get("self_check"):
-        case {"passes": int(passes), "gradient_error": float() | None as error}:
-            return passes, error
-    return 0, None
+        case {"passes": int(passes), "gradient_error": float() | None as error, **newer}:
+            lost_signs = newer.get("lost_signs")
+            return passes, error, lost_signs if isinstance(lost_signs, float) else None
+    return 0, None, None
 
 
 def _describe_run(adapter: Adapter) -> dict[str, Any]:
-    """Return all that the stored error depends on, with the likeliest causes of a mismatch first."""
+    """Return all that defines the bytes of the stored error, with the likeliest causes of a mismatch first."""
     exchange, config = adapter.exchange, adapter.exchange.config
-    settings = {
-        name: value for name, value in dataclasses.asdict(config).items() if name not in _FREE_SETTINGS
-    }
     return {
         "world size": world.size(),
         "rank": world.rank(),
-        **settings,
+        "block_size": config.block_size,
+        "error_bits": config.error_bits,
         "beta": config.effective_beta,
         "error_scale": config.effective_error_scale,
         "wrapper": adapter.name,
@@ -141,19 +141,29 @@ def _describe_run(adapter: Adapter) -> dict[str, Any]:
     }
 
 
-def _check_fit(adapter: Adapter, state: Mapping[str, Any], any_weight_bits: bool) -> None:
+def _check_fit(adapter: Adapter, state: Mapping[str, Any]) -> None:
     if not all(key in state for key in ("version", "run", "errors", *_COUNTERS)):
         raise UnusableState("the state is incomplete, or was saved on a single process")
     counts = all(isinstance(state[key], int | float) and 0 <= state[key] < 2**80 for key in _COUNTERS)
-    tensors = isinstance(state["errors"], Mapping) and all(map(torch.is_tensor, state["errors"].values()))
-    if not (counts and tensors and isinstance(state["run"], Mapping)):
+    errors, column_bytes, lengths = (
+        state["errors"],
+        state.get("column_bytes", {}),
+        state.get("row_lengths", {}),
+    )
+    if not (
+        counts
+        and all(isinstance(each, Mapping) for each in (errors, column_bytes, lengths, state["run"]))
+        and all(map(torch.is_tensor, (*errors.values(), *column_bytes.values())))
+        and all(type(lengths.get(name)) is int and 0 < lengths[name] < 2**31 for name in column_bytes)
+    ):
         raise UnusableState("the state holds values of the wrong kind")
     if ("local" in state) != (adapter.exchange.config.local_steps is not None):
         saved, now = ("with", "none") if "local" in state else ("without", "them")
         raise UnusableState(f"the state was saved {saved} local steps, and this run has {now}")
     for name, now in _describe_run(adapter).items():
-        # What "auto" picks depends on the free memory, and the error is the gradients' alone.
-        if (then := state["run"].get(name)) != now and not (any_weight_bits and name == "weight_bits"):
+        then = state["run"].get(name)
+        # All that matters of beta is whether there is an error to store.
+        if then != now and not (name == "beta" and then and now):
             raise UnusableState(f"the state was saved with {name} {then!r}, and this run has {now!r}")
-    if not adapter.exchange.compressor.errors.fits(state["errors"]):
+    if not adapter.exchange.compressor.errors.fits(errors, column_bytes):
         raise UnusableState("the state's tensors do not have the shapes that its header promises")

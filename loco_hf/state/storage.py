@@ -12,10 +12,11 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-FORMAT_VERSION = 1
+# Version 2 may have column bytes. Version 1 never has, and is otherwise the same.
+FORMAT_VERSION = 2
 _HEADER_KEY, _CHECKSUM_KEY = "loco", "crc32"
-# The prefix of the tensors of local steps. All other tensors are stored errors.
-_LOCAL = "local/"
+# The prefixes of the tensors of local steps and of the errors' column bytes. All other tensors are stored errors.
+_LOCAL, _COLUMNS = "local/", "column_bytes/"
 
 
 class UnusableState(Exception):
@@ -31,6 +32,7 @@ def path_in(folder: str | os.PathLike[str], rank: int) -> Path:
 def write(path: Path, state: Mapping[str, Any]) -> None:
     """Write `state` to `path` atomically, with its tensors as tensors and all else as JSON metadata."""
     tensors, rest = dict(state["errors"]), {key: value for key, value in state.items() if key != "errors"}
+    tensors |= {_COLUMNS + name: each for name, each in rest.pop("column_bytes", {}).items()}
     if "local" in state:
         rest["local"] = dict(state["local"])
         tensors |= {_LOCAL + name: each for name, each in rest["local"].pop("tensors").items()}
@@ -67,13 +69,18 @@ def read(path: Path) -> dict[str, Any]:
         if metadata[_CHECKSUM_KEY] != _checksum(header, errors):
             raise UnusableState(f"{path} is corrupt (its checksum does not match)")
         if "local" in state:
-            others = [name for name in errors if name.startswith(_LOCAL)]
-            state["local"]["tensors"] = {name.removeprefix(_LOCAL): errors.pop(name) for name in others}
+            state["local"]["tensors"] = _pop_prefixed(errors, _LOCAL)
+        if column_bytes := _pop_prefixed(errors, _COLUMNS):
+            state["column_bytes"] = column_bytes
     except OSError as error:
         raise UnusableState(f"{path} cannot be read ({error})") from error
     except (SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise UnusableState(f"{path} is truncated or corrupt ({error})") from error
     return {**state, "errors": errors}
+
+
+def _pop_prefixed(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): tensors.pop(name) for name in list(tensors) if name.startswith(prefix)}
 
 
 def _checksum(header: str, tensors: Mapping[str, Tensor]) -> str:

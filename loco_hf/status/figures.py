@@ -40,6 +40,8 @@ class Figures:
         # Left out until it is measured, since a zero would look like a check that passed.
         if checked is not None:
             result["loco/gradient_error"] = checked
+        if self._sync is None and (lost_signs := self._self_check.lost_signs()) is not None:
+            result["loco/lost_signs"] = lost_signs
         return result
 
     def after_step(self, steps: int) -> None:

@@ -28,7 +28,7 @@ def _attached(adapter: Adapter) -> str:
         sending = f"uncompressed {what} (bits=16)"
     else:
         wire = exchange.compressor.wire
-        sending = f"{config.bits}-bit {what} ({8 * wire.record_bytes / wire.block_size:.3g} bits a value)"
+        sending = f"{config.bits}-bit {what} ({wire.bits_per_value:.3g} bits a value)"
     if config.local_steps is not None:
         start = f" after {config.sync_start} synchronous ones" if config.sync_start else ""
         behind = ", behind compute" if config.overlap_rounds else ""

@@ -1,5 +1,6 @@
 """Generated inputs, and the check that a fused backend gives the reference's result on them."""
 
+import itertools
 from dataclasses import dataclass
 
 import torch
@@ -34,6 +35,23 @@ class Case:
     accumulate: bool = False
     steps: int = 2
     seed: int = 0
+    row_lengths: tuple = ()
+    """With any, there are column scales wherever the other settings allow them. The segments take them in turn."""
+    column_spread: float = 1.5
+    signs_only: bool = False
+    start: int = 1
+    gap: int = 3
+
+    @property
+    def formats(self):
+        columns = (
+            bool(self.row_lengths) and 2 <= self.bits <= 4 and self.scale is None and self.block_size <= 256
+        )
+        in_error = columns and self.error_bits != 32 and self.error_scale is None
+        return (
+            Format(self.bits, self.block_size, self.scale, columns, columns),
+            Format(self.error_bits, self.block_size, self.error_scale, in_error),
+        )
 
 
 # What random draws would seldom hit.
@@ -56,6 +74,15 @@ CORNERS = {
     "largest-block": Case(sizes=(70000, 5), block_size=65536, error_bits=4, steps=1),
     "many-segments": Case(sizes=tuple(range(70)), block_size=16, steps=1),
     "nothing": Case(sizes=(0,)),
+    "3-bits": Case(bits=3, beta=1, specials=(NAN,)),
+    "columns": Case(sizes=(72 * 70 + 5, 0, 1, 640), row_lengths=(72, 5, 9, 0), steps=3),
+    "aligned-columns": Case(sizes=(2048, 1032), row_lengths=(16, 128), start=8, gap=0, dtype=torch.bfloat16),
+    "3-bit-columns": Case(bits=3, row_lengths=(13, 200), zeros=0.3, loss_scale=3.0, clip=2.0),
+    "2-bit-columns": Case(bits=2, row_lengths=(17,), beta=0),
+    "columns-after-a-spike": Case(row_lengths=(16,), growth=1e-2, steps=3, error_bits=4, block_size=24),
+    "overflow-in-columns": Case(row_lengths=(16,), specials=(INF, NAN, 3e38, -1e29), steps=3),
+    "columns-that-misfit": Case(row_lengths=(16,), column_spread=0, signs_only=True),
+    "tiny-columns": Case(row_lengths=(16,), magnitude=1e-37, error_bits=32),
 }
 
 
@@ -67,7 +94,7 @@ CASES = st.builds(
     Case,
     sizes=st.lists(st.integers(0, 700), min_size=1, max_size=4).map(tuple),
     block_size=st.sampled_from((64, 64, 64, 1, 2, 4, 8, 32, 256)) | st.integers(1, 130),
-    bits=st.sampled_from((4, 8, 2, 1)),
+    bits=st.sampled_from((4, 4, 8, 3, 2, 1)),
     error_bits=st.sampled_from((8, 4, 32)),
     beta=st.sampled_from((0.2, 0, 0.5, 1)),
     scale=_maybe(None, 3.0, 2.0**19),
@@ -85,6 +112,7 @@ CASES = st.builds(
     accumulate=st.booleans(),
     steps=st.integers(1, 3),
     seed=st.integers(0, 99),
+    row_lengths=st.lists(st.sampled_from((0, 1, 8, 64, 1000)) | st.integers(1, 150), max_size=3).map(tuple),
 )
 
 
@@ -106,13 +134,20 @@ def check_generated(backend, device, examples):
 def check(backend, device, case):
     """Encode `case.steps` gradients, then decode them as if from as many senders."""
     generator = torch.Generator().manual_seed(case.seed)
-    wire = Format(case.bits, case.block_size, case.scale)
-    stored = Format(case.error_bits, case.block_size, case.error_scale)
-    segments = _scattered_segments(case.sizes, wire)
+    wire, stored = case.formats
+    segments = _scattered_segments(case, wire)
+    columns = torch.ones(segments.extent + 3)
+    for start, size, _, _, row_length, _ in segments.rows if wire.columns else ():
+        factors = (torch.randn(row_length, generator=generator) * case.column_spread).exp()
+        columns[start : start + size] = factors[torch.arange(size) % row_length]
+    error_segments = Segments.of(0, segments.array[::-1, 1], wire.block_size, 0, segments.array[::-1, 4])
+    error_rows = [
+        block + i for _, size, _, block, *_ in segments.rows[::-1] for i in range(wire.blocks(size))
+    ]
 
     def draw(dtype, specials=(), size=1.0):
         x = torch.randn(2, segments.extent + 3, generator=generator)
-        x = x[0] * x[1].exp() * case.magnitude * size
+        x = (x[0].sign() if case.signs_only else x[0] * x[1].exp()) * columns * case.magnitude * size
         x[torch.rand(len(x), generator=generator) < case.zeros] = 0
         x[torch.randint(len(x), (len(specials),), generator=generator)] = torch.tensor(specials)
         return x.to(dtype)
@@ -145,7 +180,7 @@ def check(backend, device, case):
         _assert_same_records(actual[1].cpu(), error, stored, case)
         # The fused kernels square in fp32.
         norms = [
-            each.squared_norm(move(error), stored).cpu()
+            each.squared_norm(move(error[error_rows]), error_segments, stored).cpu()
             for each, move in ((backend, there), (reference, _as_is))
         ]
         if norms[1] < 1e37:
@@ -176,19 +211,19 @@ def _as_is(tensor):
     return tensor
 
 
-def _scattered_segments(sizes, wire):
+def _scattered_segments(case, wire):
     """Segments with gaps between them, whose stored error is in the opposite order."""
-    segments, start, error_block = [], 1, sum(wire.blocks(size) + 1 for size in sizes)
-    for size in sizes:
+    segments, start, error_block = [], case.start, sum(wire.blocks(size) + 1 for size in case.sizes)
+    for size, row_length in zip(case.sizes, itertools.cycle(case.row_lengths or (0,))):
         error_block -= wire.blocks(size) + 1
-        segments.append(Segment(start, size, error_block))
-        start += size + 3
+        segments.append(Segment(start, size, error_block, row_length))
+        start += size + case.gap
     return Segments(segments, wire.block_size)
 
 
 def _assert_same_records(actual, expected, form, case):
     differing = (_one_nan(actual, form) != _one_nan(expected, form)).any(dim=1)
-    if case.bits >= 4 or case.scale is not None:
+    if not case.formats[0].caps_stored_error:
         assert not differing.any(), f"records {differing.nonzero().flatten().tolist()} of {form} differ"
     elif differing.any():
         # A mean's last digit depends on the order of its sum, and now and then that tips its rounding to bf16.

@@ -4,18 +4,21 @@ import torch
 
 from loco_hf import LoCoConfig
 from loco_hf.codec import Feedback, Format, Segment, Segments, Tally, reference
+from loco_hf.codec.bands import Bands
 
 CPU = torch.device("cpu")
 
 
 class Sender:
-    def __init__(self, backend, *sizes, **settings):
+    def __init__(self, backend, *sizes, row_length=0, **settings):
         self.backend, self.config = backend, LoCoConfig(**settings)
         config = self.config
-        self.wire = Format(config.bits, config.block_size, config.scale)
-        stored = Format(config.error_bits, config.block_size, config.effective_error_scale)
+        self.wire, stored = Format.of_gradients(config), Format.of_error(config)
         starts = [(sum(sizes[:i]), sum(map(self.wire.blocks, sizes[:i]))) for i in range(len(sizes))]
-        segments = (Segment(start, size, block) for size, (start, block) in zip(sizes, starts, strict=True))
+        segments = (
+            Segment(start, size, block, row_length)
+            for size, (start, block) in zip(sizes, starts, strict=True)
+        )
         self.segments = Segments(segments, config.block_size)
         self.feedback = Feedback(
             stored.empty(self.segments.blocks, device=CPU).zero_(), stored, config.effective_beta
@@ -33,4 +36,11 @@ class Sender:
 
     @property
     def error(self):
-        return reference.decompress(self.feedback.records, self.feedback.format).flatten()
+        records, form = self.feedback.records, self.feedback.format
+        parts = (
+            reference.decompress(
+                records[first:][: form.blocks(size)], form, Bands(size, length, form.block_size)
+            )
+            for _, size, _, first, length, _ in self.segments.rows
+        )
+        return torch.cat(list(parts)).flatten()

@@ -18,7 +18,8 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 CPU = torch.device("cpu")
 # Between them these take every branch that is decided at compile time.
 COMPILED_CASES = (
-    agreement.Case(dtype=torch.bfloat16, out_dtype=torch.bfloat16),
+    agreement.Case(dtype=torch.bfloat16, out_dtype=torch.bfloat16, row_lengths=(64,)),
+    agreement.Case(bits=3, block_size=256, error_bits=32, row_lengths=(64,), loss_scale=2.0, clip=1.0),
     agreement.Case(
         bits=1, block_size=13, error_bits=32, dtype=torch.float16, out_dtype=torch.float16,
         base_dtype=torch.float32, loss_scale=2.0, clip=1.0, accumulate=True,
@@ -96,14 +97,28 @@ def compile_for_gpus(cases=COMPILED_CASES):
             # These would round otherwise than the reference, and the interpreter cannot show it.
             # Triton 3.5 flushes in its exact division. The kernels only invert normal numbers with it, so that
             # matters only for a scale above 2**126, which takes a gradient within a factor of 2 of overflow.
-            ptx = kernel.asm.get("ptx", "").replace("div.rn.ftz.", "div.rn.")
-            assert not re.search(r"\b(fma\.|div\.(full|approx))|\.ftz", ptx)
+            ptx = kernel.asm.get("ptx", "").replace(".rn.ftz.f32", ".rn.f32")
+            assert not re.search(r"\b(fma\.|(div|sqrt)\.(full|approx))|\.ftz", ptx)
+        _assert_values_move_as_vectors(built[:4] + built[-1:], target)
         print(f"{target.arch}: {len(built)} kernels")
 
 
+def _assert_values_move_as_vectors(default_kernels, target):
+    """Each kernel of the default settings has an instruction that moves 16 bytes of values, or on AMD 8 or more."""
+    by_name = {kernel.name: kernel for kernel in default_kernels}
+    for kernel in map(by_name.__getitem__, ("measure", "encode", "decode", "fingerprint")):
+        if target.backend == "cuda":
+            code, wanted = (
+                "ptx",
+                r"st\.global\S*\.v4\.b32" if kernel.name == "decode" else r"ld\.global\S*\.v4\.b32",
+            )
+        else:
+            code, wanted = "amdgcn", f"global_{'store' if kernel.name == 'decode' else 'load'}_dwordx[24]"
+        assert re.search(wanted, kernel.asm[code]), f"{kernel.name} is not vectorized for {target.arch}"
+
+
 def _call(backend, case):
-    wire = Format(case.bits, case.block_size, case.scale)
-    stored = Format(case.error_bits, case.block_size, case.error_scale)
+    wire, stored = case.formats
     segments, messages = Segments([Segment(0, 1)], case.block_size), wire.empty(2, 1, device=CPU)
     loss_scale = case.loss_scale and torch.tensor(case.loss_scale)
     backend.encode(
@@ -117,7 +132,7 @@ def _call(backend, case):
         clip=case.clip,
         tally=torch.zeros(4, dtype=torch.float64) if case.beta else None,
     )
-    backend.squared_norm(stored.empty(1, device=CPU), stored)
+    backend.squared_norm(stored.empty(1, device=CPU), segments, stored)
     out = torch.zeros(1, dtype=case.out_dtype)
     backend.decode(messages, segments, wire, out, loss_scale=loss_scale, accumulate=case.accumulate)
 
@@ -127,7 +142,10 @@ def test_compiles_for_nvidia_and_amd(tmp_path):
     code = "from tests.codec.test_triton import compile_for_gpus; compile_for_gpus()"
     output = run_fresh(code, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path)
     for arch in (80, 90, "gfx942"):
-        assert f"{arch}: {3 * len(COMPILED_CASES) + 1} kernels" in output
+        assert (
+            f"{arch}: {3 * len(COMPILED_CASES) + sum(bool(case.row_lengths) for case in COMPILED_CASES) + 1} kernels"
+            in output
+        )
 
 
 @pytest.mark.gpu

@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.ddp.hook import PermanentHook
 from loco_hf.adapters.ddp.refusals import check_hook_is_free, check_plain
-from loco_hf.adapters.ddp.samples import GradientSamples
+from loco_hf.adapters.ddp.samples import GradientSamples, in_memory_order
 from loco_hf.adapters.models import plain_name, submodules, trained_outside
 from loco_hf.adapters.private import override, require, surround
 from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook, refuse_weight_bits
@@ -60,6 +60,8 @@ class DDPAdapter(Adapter):
         check_dtypes(parameter.dtype for _, parameter in trainable)
 
         self.exchange = Exchange(config, node_names, trainable[0][1].device)
+        for name, parameter in trainable:
+            self.exchange.compressor.set_shape(name, in_memory_order(parameter, parameter).shape)
         self._group = ddp.process_group
         self._reducer = self.exchange.reducer(self._group)
         self._pipeline = Pipeline(self.exchange.device)

@@ -69,9 +69,10 @@ class GradientSamples:
         self._check.raise_if_failed()
 
 
+def in_memory_order(tensor: Tensor, parameter: Tensor) -> Tensor:
+    """Permute `tensor` to the order in which DDP sends the parameter. For channels-last that is not row by row."""
+    return tensor.permute(sorted(range(parameter.dim()), key=parameter.stride, reverse=True))
+
+
 def _flat_gradient(parameter: Tensor) -> Tensor | None:
-    """Return the gradient in memory order, as DDP sends it. For channels-last that is not row by row."""
-    if parameter.grad is None:
-        return None
-    order = sorted(range(parameter.dim()), key=parameter.stride, reverse=True)
-    return parameter.grad.permute(order).reshape(-1)
+    return None if parameter.grad is None else in_memory_order(parameter.grad, parameter).reshape(-1)

@@ -31,7 +31,9 @@ class GradientHook:
         require(wrapper, "_gradient_predivide_factor", "_gradient_postdivide_factor")
         require(self._handle, "flat_param", "_reduce_dtype", "_offload_params", "_all_gather_flat_param")
         flat = self._flat = self._handle.flat_param
-        require(flat, "_fqns", "_numels_with_padding", "_is_padding_mask", "_sharded_size", "_params")
+        require(
+            flat, "_fqns", "_numels_with_padding", "_is_padding_mask", "_sharded_size", "_params", "_shapes"
+        )
         check_dtypes([self._handle._reduce_dtype] if flat.requires_grad else [])
         if wrapper._comm_hook is not None:
             raise refuse_second_hook("FSDP1", wrapper._comm_hook)
@@ -45,6 +47,8 @@ class GradientHook:
         self._sharded = wrapper.sharding_strategy != ShardingStrategy.NO_SHARD
         self._reducer = exchange.reducer(self._replicas or wrapper.process_group)
 
+        for name, shape in zip(flat._fqns, flat._shapes, strict=True):
+            exchange.compressor.set_shape(plain_name(path, name), shape)
         parameters = list(self._parameters())
         self._layout = Layout.flat(parameters, flat._sharded_size.numel())
         if self._replicas:

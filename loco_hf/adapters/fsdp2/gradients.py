@@ -35,6 +35,8 @@ class GradientHook(Allocating):
         self._reducer = exchange.reducer(unit.replicas or unit.group._reduce_scatter_process_group)
         if not unit.replicas:
             exchange.allow_several_in_flight(self._reducer.link)
+        for name, param in zip(unit.names, unit.params, strict=True):
+            exchange.compressor.set_shape(name, param.padded_sharded_param_size)
         self._layout = functools.lru_cache(maxsize=8)(self._make_layout)
         self._reducer.prepare(self._layout(trainable)[0], replicate=bool(unit.replicas))
         self._hooked_anywhere: bool | None = None

@@ -25,6 +25,8 @@ class Bucket:
         self.megatron, self.buffer, self.group = megatron, buffer, buffer.data_parallel_group
         self.reducer = exchange.reducer(self.group)
         self.params = {names[param]: param for param in megatron.params_list}
+        for name, param in self.params.items():
+            exchange.compressor.set_shape(name, param.shape)
         # The bucket's own index leaves out the padding between parameters.
         places = [
             (name, buffer.param_index_map[param][0] - megatron.offset, param.numel())

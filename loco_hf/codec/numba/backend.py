@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from loco_hf.codec.format import DTYPES, Feedback, Format, Segment, Segments, check_buffers, words_of
+from loco_hf.codec.format import DTYPES, Feedback, Format, Segments, check_buffers, check_records, words_of
 from loco_hf.codec.numba import kernels
 from loco_hf.codec.numba.records import Form
 
@@ -44,6 +44,7 @@ def encode(
     sums = _run(
         kernels.encode,
         segments,
+        3 * wire.columns,
         (*_values(source), *_values(base), np.float32(unscale), np.float32(clip or 0)),
         message.data_ptr(),
         _form(wire),
@@ -70,6 +71,7 @@ def decode(
     _run(
         kernels.decode,
         segments,
+        len(messages) * wire.columns,
         messages.data_ptr(),
         len(messages),
         messages.stride(0),
@@ -80,10 +82,10 @@ def decode(
     )
 
 
-def squared_norm(records: Tensor, form: Format) -> Tensor:
+def squared_norm(records: Tensor, segments: Segments, form: Format) -> Tensor:
     """Return the sum of the squares of all values in `records`, as a float64 scalar."""
-    segments = Segments([Segment(0, len(records) * form.block_size)], form.block_size)
-    sums = _run(kernels.squared_norm, segments, records.data_ptr(), _form(form))
+    check_records(records, form, segments.blocks, segments, records.device)
+    sums = _run(kernels.squared_norm, segments, int(form.columns), records.data_ptr(), _form(form))
     return torch.tensor(sum(sums), dtype=torch.float64, device="cpu")
 
 
@@ -99,20 +101,35 @@ def _values(tensor: Tensor | None) -> tuple[int, int]:
 
 def _form(form: Format) -> Form:
     scale, step = (0, 0) if form.scale is None else (form.scale, 1 / form.scale)
-    return Form(form.bits, form.code_bytes, form.record_bytes, np.float32(scale), np.float32(step))
+    return Form(
+        form.bits,
+        form.code_bytes,
+        form.record_bytes,
+        np.float32(scale),
+        np.float32(step),
+        form.columns,
+        form.quadratic,
+        np.float32(form.peak_level),
+    )
 
 
-def _run(kernel: Callable[..., Any], segments: Segments, *arguments: Any) -> list[Any]:
-    """Split the blocks evenly over the threads, run `kernel` on each thread's, and return all of the results."""
+def _run(kernel: Callable[..., Any], segments: Segments, tables: int, *arguments: Any) -> list[Any]:
+    """Split the blocks evenly over the threads, run `kernel` on each thread's, and return all of the results.
+
+    Each thread gets scratch memory, and room for so many `tables` of column scales.
+    """
     table = segments.table(torch.device("cpu")).numpy()
     threads = max(1, min(torch.get_num_threads(), segments.values // MIN_VALUES_PER_THREAD))
 
     def run_thread(thread: int) -> Any:
-        scratch = torch.zeros(4, kernels.row_length(segments.block_size), dtype=torch.float32, device="cpu")
-        first, last = (segments.blocks * edge // threads for edge in (thread, thread + 1))
-        return kernel(
-            table, first, last, segments.block_size, scratch.data_ptr(), scratch[0].nbytes, *arguments
+        size = segments.block_size
+        scratch = torch.zeros(
+            kernels.SCRATCH_ROWS, kernels.scratch_length(size), dtype=torch.float32, device="cpu"
         )
+        scales = scratch.new_empty(tables, kernels.scratch_length(segments.most_columns + size))
+        first, last = (segments.blocks * edge // threads for edge in (thread, thread + 1))
+        memory = scratch.data_ptr(), scratch.stride(0) * 4, scales.data_ptr(), scales.stride(0) * 4
+        return kernel(table, first, last, size, *memory, *arguments)
 
     others = [_pool().submit(run_thread, thread) for thread in range(1, threads)]
     return [run_thread(0), *(other.result() for other in others)]

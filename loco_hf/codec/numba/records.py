@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 from numpy import float32, int32, uint8, uint16, uint32
 
-from loco_hf.codec.format import HEADER_BYTES, LAST_HEADER_BIT, MAX_PEAK, MIN_SCALE
+from loco_hf.codec.format import HEADER_BYTES, LAST_HEADER_BIT, MAX_PEAK, MIN_SCALE, USES_COLUMNS
 from loco_hf.codec.numba.intrinsics import (
     add_unordered,
     bits_of,
@@ -27,13 +27,15 @@ from loco_hf.codec.numba.intrinsics import (
 )
 
 FP32, BF16 = 0, 1  # positions in `DTYPES`
-ZERO, ONE = float32(0), float32(1)
+ZERO, ONE, TWO = float32(0), float32(1), float32(2)
 # Adding this rounds a small float to the nearest even integer, and leaves that integer in the low bits.
 ROUNDER = float32(1.5 * 2**23)
 # The least `peak_key` of an inf or a NaN.
 NOT_FINITE = 0xFF000000
 
 Floats = Any  # a pointer to float32
+Inputs = tuple[int, int, int, int, Any, Any]  # source, its dtype, base, its dtype, 1 / loss scale, clip or 0
+Rule = tuple[Any, Any, Any, bool]  # 1 - beta, beta, and the wire's `error_fraction` and `caps_stored_error`
 
 
 class Form(NamedTuple):
@@ -46,6 +48,9 @@ class Form(NamedTuple):
     """The fixed scale as a float32, or 0 for a scale in each block."""
     step: Any
     """The inverse of the fixed scale, or 0."""
+    columns: bool
+    quadratic: bool
+    peak_level: Any
 
 
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -90,9 +95,39 @@ def write(address: int, dtype: int, start: int, n: int, x: Floats, factor: Any) 
 
 
 @inline
+def read_gradient(inputs: Inputs, offset: int, n: int, g: Floats, spare: Floats) -> int:
+    """Read `n` values into `g` as fp32, minus the base, unscaled and clipped. Return how many were clipped."""
+    source, dtype, base, base_dtype, unscale, clip = inputs
+    read(source, dtype, offset, n, g)
+    if base:
+        read(base, base_dtype, offset, n, spare)
+        for i in range(n):
+            g[i] -= spare[i]
+    if unscale != 1:
+        for i in range(n):
+            g[i] *= unscale
+    clipped = 0
+    if clip:
+        for i in range(n):
+            over = (abs(g[i]) > clip) & (abs(g[i]) < float32(np.inf))
+            g[i] = np.copysign(clip, g[i]) if over else g[i]
+            clipped += over
+    return clipped
+
+
+@inline
 def peak_key(x: Any) -> Any:
     """Return a float's bits with the sign moved last, so that as integers they sort by magnitude, with NaN on top."""
     return uint32(shift_left(bits_of(x), 1) | shift_right(bits_of(x), 31))
+
+
+@inline
+def largest_key(x: Floats, n: int) -> Any:
+    """Return the largest `peak_key` of `n` values."""
+    key = uint32(0)
+    for i in range(n):
+        key = max(key, peak_key(x[i]))
+    return key
 
 
 @inline
@@ -143,27 +178,38 @@ def read_header(record: int) -> Any:
 
 
 @inline
-def _pack_planes(q: Floats, bits: int, width: int, codes: Any) -> None:
+def _pack_planes(q: Floats, bits: int, width: int, codes: Any, skipped: int) -> None:
+    """Pack `bits` bits of each code, above its `skipped` lowest ones."""
     for j in range(width):
         byte = uint32(0)
         for plane in range(8 // bits):
-            field = bits_of(q[plane * width + j]) & ((1 << bits) - 1)
+            field = shift_right(bits_of(q[plane * width + j]), skipped) & ((1 << bits) - 1)
             byte = uint32(byte | shift_left(field, plane * bits))
         codes[j] = uint8(byte)
 
 
 @inline
-def _pack(q: Floats, form: Form, record: int) -> None:
+def _low_bytes(code_bytes: int) -> int:
+    """Return how many of a 3-bit record's code bytes hold the two low bits."""
+    return code_bytes - (code_bytes + 2) // 3
+
+
+@inline
+def pack(q: Floats, form: Form, record: int) -> None:
     """Pack `q`, which holds each code plus `ROUNDER`. A constant `bits` unrolls the planes."""
     bits, width, codes = form.bits, form.code_bytes, bytes_at(record + HEADER_BYTES)
     if bits == 4:
-        _pack_planes(q, 4, width, codes)
+        _pack_planes(q, 4, width, codes, 0)
     elif bits == 8:
-        _pack_planes(q, 8, width, codes)
+        _pack_planes(q, 8, width, codes, 0)
     elif bits == 2:
-        _pack_planes(q, 2, width, codes)
+        _pack_planes(q, 2, width, codes, 0)
+    elif bits == 3:
+        low = _low_bytes(width)
+        _pack_planes(q, 2, low, codes, 0)
+        _pack_planes(q, 1, width - low, bytes_at(record + HEADER_BYTES + low), 2)
     else:
-        _pack_planes(q, 1, width, codes)
+        _pack_planes(q, 1, width, codes, 0)
 
 
 @inline
@@ -188,7 +234,7 @@ def compress_one_sided(x: Floats, n: int, key: Any, form: Form, record: int, q: 
     write_header(record, ZERO - magnitude)
     for i in range(n):
         q[i] = ROUNDER + ONE if q[i] > 0 else ROUNDER
-    _pack(q, form, record)
+    pack(q, form, record)
     return magnitude * sign
 
 
@@ -198,7 +244,7 @@ def compress(x: Floats, n: int, key: Any, form: Form, record: int, q: Floats) ->
 
     It leaves each value's level plus `ROUNDER` in `q`. `key` is the largest `peak_key` of the values.
     """
-    bits, _, _, inverse, step = form
+    bits, inverse, step = form.bits, form.scale, form.step
     half = float32(1 << (bits - 1))
     if inverse != 0:
         write_header(record, ONE)
@@ -212,7 +258,7 @@ def compress(x: Floats, n: int, key: Any, form: Form, record: int, q: Floats) ->
     else:
         for i in range(n):
             q[i] = lesser(greater(x[i] * inverse, -half), half - ONE) + ROUNDER
-    _pack(q, form, record)
+    pack(q, form, record)
     if bits == 1:
         for i in range(n):
             q[i] = ROUNDER - ONE if x[i] < 0 else ROUNDER + ONE
@@ -229,44 +275,66 @@ def mark_overflow(x: Floats, n: int, form: Form, record: int, q: Floats) -> None
             header += x[i]
             q[i] += ONE
     write_header(record, header if header == header else float32(np.nan))
-    _pack(q, form, record)
+    pack(q, form, record)
 
 
 @inline
-def _unpack_planes(codes: Any, bits: int, width: int, step: Any, x: Floats, add: bool) -> None:
+def _unpack_planes(codes: Any, bits: int, width: int, x: Floats) -> None:
     for plane in range(8 // bits):
         for j in range(width):
             level = shift_right_signed(shift_left(codes[j], 32 - (plane + 1) * bits), 32 - bits)
-            value = float32(int32(level | 1) if bits == 1 else level) * step
-            x[plane * width + j] = x[plane * width + j] + value if add else value
+            x[plane * width + j] = float32(int32(level | 1) if bits == 1 else level)
 
 
 @inline
-def decompress(record: int, form: Form, x: Floats, add: bool) -> None:
-    """Decode a record into `x`, or with `add`, add its values to `x`."""
-    bits, width, _, fixed, fixed_step = form
-    if bits == 32:
-        values = floats_at(record)
-        for i in range(width // 4):
-            x[i] = x[i] + values[i] if add else values[i]
-        return
-    header, codes = read_header(record), bytes_at(record + HEADER_BYTES)
-    step = header if fixed == 0 else header * fixed_step
-    overflowed = peak_key(header) >= NOT_FINITE
-    if overflowed or (bits == 1 and header < 0):
-        value = header if overflowed or bits_of(header) & LAST_HEADER_BIT else -header
-        for plane in range(8 // bits):
-            for j in range(width):
-                i, marked = plane * width + j, (codes[j] >> (plane * bits)) & ((1 << bits) - 1)
-                x[i] = (x[i] if add else ZERO) + (value if marked else ZERO)
-    elif bits == 4:
-        _unpack_planes(codes, 4, width, step, x, add)
+def unpack_levels(record: int, form: Form, x: Floats) -> None:
+    """Write a record's signed codes to `x`, as floats."""
+    bits, width, codes = form.bits, form.code_bytes, bytes_at(record + HEADER_BYTES)
+    if bits == 4:
+        _unpack_planes(codes, 4, width, x)
     elif bits == 8:
-        _unpack_planes(codes, 8, width, step, x, add)
+        _unpack_planes(codes, 8, width, x)
     elif bits == 2:
-        _unpack_planes(codes, 2, width, step, x, add)
+        _unpack_planes(codes, 2, width, x)
+    elif bits == 1:
+        _unpack_planes(codes, 1, width, x)
     else:
-        _unpack_planes(codes, 1, width, step, x, add)
+        low = _low_bytes(width)
+        for plane in range(4):
+            for j in range(low):
+                x[plane * low + j] = float32(shift_right(codes[j], 2 * plane) & 3)
+        for plane in range(8):
+            for j in range(width - low):
+                x[plane * (width - low) + j] -= float32(4 * (shift_right(codes[low + j], plane) & 1))
+
+
+@inline
+def uses_columns(record: int, form: Form) -> bool:
+    """Return whether a record's values are multiplied by their column scales."""
+    return form.columns and bytes_at(record)[form.record_bytes - 1] >= USES_COLUMNS
+
+
+@inline
+def decompress(record: int, form: Form, n: int, scales: Floats, x: Floats) -> None:
+    """Decode a record's first `n` values into `x`. `scales` has their column scales, if the format has any."""
+    if form.bits == 32:
+        read(record, FP32, 0, n, x)
+        return
+    header = read_header(record)
+    unpack_levels(record, form, x)
+    overflowed = peak_key(header) >= NOT_FINITE
+    if overflowed or (form.bits == 1 and header < 0):
+        value = header if overflowed or bits_of(header) & LAST_HEADER_BIT else -header
+        code_0 = ONE if form.bits == 1 else ZERO
+        for i in range(n):
+            x[i] = ZERO if x[i] == code_0 else value
+    elif uses_columns(record, form):
+        for i in range(n):
+            x[i] = (x[i] * (abs(x[i]) + TWO) if form.quadratic else x[i]) * header * scales[i]
+    else:
+        step = header if form.scale == 0 else header * form.step
+        for i in range(n):
+            x[i] *= step
 
 
 @inline

@@ -108,6 +108,20 @@ def load_levels(_: Any, address: Any) -> Any:
 
 
 @intrinsic
+def load_4_bits(_: Any, address: Any) -> Any:
+    """Load 64 signed 4-bit codes from `address`, in the wire's order, as floats."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        half = LANES // 2
+        packed = _load(b, args[0], ir.VectorType(ir.IntType(8), half))
+        twice = b.zext(_shuffle(b, packed, [*range(half), *range(half)]), _INTS)
+        on_top = b.shl(twice, _INTS([28] * half + [24] * half))
+        return b.sitofp(b.ashr(on_top, _INTS([28] * LANES)), _FLOATS)
+
+    return Lanes(types.int64), emit
+
+
+@intrinsic
 def store_8_bits(_: Any, address: Any, x: Any) -> Any:
     """Write the low 8 bits of each float."""
 
@@ -153,8 +167,27 @@ at_least = _binary(types.float32, lambda b, x, limit: b.select(b.fcmp_ordered(">
 zero_above = _binary(
     types.float32, lambda b, x, limit: b.select(b.fcmp_ordered("<=", _magnitude(b, x), limit), x, _ZEROS)
 )
+lesser = _binary(Lanes, lambda b, x, other: b.select(b.fcmp_ordered("<", x, other), x, other))
+with_sign_of = _binary(Lanes, lambda b, x, other: _call(b, f"llvm.copysign.v{LANES}f32", _FLOATS, x, other))
+zero_beyond = _binary(
+    Lanes, lambda b, x, limit: b.select(b.fcmp_ordered("<=", _magnitude(b, x), limit), x, _ZEROS)
+)
 # Zero where the other is zero.
 zero_with = _binary(Lanes, lambda b, x, other: b.select(b.fcmp_ordered("==", other, _ZEROS), _ZEROS, x))
+
+
+@intrinsic
+def magnitude(_: Any, x: Any) -> Any:
+    """Return each lane's magnitude."""
+    return Lanes(Lanes), lambda context, b, signature, args: _magnitude(b, args[0])
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    """Return each lane's square root, correctly rounded."""
+    return Lanes(Lanes), lambda context, b, signature, args: _call(
+        b, f"llvm.sqrt.v{LANES}f32", _FLOATS, args[0]
+    )
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""The CUDA and ROCm backend. Each call is one Triton launch, on the current stream of the tensors' device."""
+"""The CUDA and ROCm backend. A call launches as many kernels for one segment as for all, on the current stream."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -8,11 +8,21 @@ import torch
 import triton
 from torch import Tensor
 
-from loco_hf.codec.format import Feedback, Format, Segment, Segments, Tally, check_buffers, words_of
-from loco_hf.codec.triton import kernels
+from loco_hf.codec.format import (
+    MAX_COLUMN_CODE,
+    Feedback,
+    Format,
+    Segment,
+    Segments,
+    Tally,
+    check_buffers,
+    check_records,
+    words_of,
+)
+from loco_hf.codec.triton import bands, kernels
 
 NAME = "triton"
-TILE_VALUES = 1024
+TILE_VALUES, BAND_TILE_VALUES = 1024, 4096
 FINGERPRINT_WORDS = 8192
 
 
@@ -28,10 +38,37 @@ def encode(
     clip: float | None = None,
     tally: Tensor | None = None,
 ) -> None:
-    """Compress the `segments` of `source` into `message` in one launch, as `Backend.encode` describes."""
+    """Compress the `segments` of `source` into `message`, as `Backend.encode` describes."""
     check_buffers(segments, wire, message, source, base, feedback=feedback)
     stored, beta = (feedback.format, float(feedback.beta)) if feedback else (wire, 0.0)
     programs, tiling = _tiling(segments, wire)
+    inputs = {
+        "source": source,
+        "base": base,
+        "loss_scale": loss_scale,
+        "clip": None if clip is None else float(clip),
+        "error": feedback.records if feedback else None,
+        "ERROR_RECORD_BYTES": stored.record_bytes,
+    }
+    codes = error_codes = None
+    if wire.columns:
+        codes = message.new_full((segments.blocks,), MAX_COLUMN_CODE, dtype=torch.int32)
+        error_codes = message.new_empty(segments.blocks) if feedback and stored.columns else None
+        shape = {
+            "SIZE": wire.block_size,
+            "WIDTH": tiling["WIDTH"],
+            "COLUMNS": BAND_TILE_VALUES // tiling["WIDTH"],
+        }
+        _launch(
+            bands.measure,
+            segments.bands,
+            segments,
+            message.device,
+            codes=codes,
+            error_codes=error_codes,
+            **inputs,
+            **shape,
+        )
     # A row for each program: atomic additions to one address would queue up, and sum in no fixed order.
     tallies = None if tally is None else message.new_empty(programs, len(Tally), dtype=torch.float32)
     _launch(
@@ -40,24 +77,22 @@ def encode(
         segments,
         message.device,
         blocks=segments.blocks,
-        source=source,
-        base=base,
-        loss_scale=loss_scale,
-        clip=None if clip is None else float(clip),
         message=message,
         scale=_scale(wire),
         step=1 / _scale(wire),
-        error=feedback.records if feedback else None,
         error_scale=_scale(stored),
         error_step=1 / _scale(stored),
         keep=1 - beta,
         beta=beta,
         tallies=tallies,
+        column_codes=codes,
+        error_column_codes=error_codes,
         ERROR_FRACTION=wire.error_fraction,
+        PEAK_LEVEL=wire.peak_level,
         CAPPED=wire.caps_stored_error,
         ERROR_BITS=stored.bits,
-        ERROR_RECORD_BYTES=stored.record_bytes,
         ERROR_FIXED=stored.scale is not None,
+        **inputs,
         **tiling,
     )
     if tally is not None and tallies is not None:
@@ -74,7 +109,7 @@ def decode(
     loss_scale: Tensor | None = None,
     accumulate: bool = False,
 ) -> None:
-    """Decode and sum `messages` into the `segments` of `out` in one launch, as `Backend.decode` describes."""
+    """Decode and sum `messages` into the `segments` of `out`, as `Backend.decode` describes."""
     check_buffers(segments, wire, messages, out, stacked=True)
     programs, tiling = _tiling(segments, wire)
     _launch(
@@ -91,16 +126,18 @@ def decode(
         factor=float(factor),
         loss_scale=loss_scale,
         ACCUMULATE=accumulate,
+        **_columns(messages, segments, wire),
         **tiling,
     )
 
 
-def squared_norm(records: Tensor, form: Format) -> Tensor:
+def squared_norm(records: Tensor, segments: Segments, form: Format) -> Tensor:
     """Return the sum of the squares of all values in `records`, as a float64 scalar on their device."""
-    segments = Segments([Segment(0, len(records) * form.block_size)], form.block_size)
+    check_records(records, form, segments.blocks, segments, records.device)
     programs, tiling = _tiling(segments, form)
     sums = records.new_empty(programs, dtype=torch.float32)
-    arguments = {"blocks": len(records), "stored": records, "step": 1 / _scale(form), "sums": sums}
+    arguments = {"blocks": segments.blocks, "stored": records, "step": 1 / _scale(form), "sums": sums}
+    arguments |= _columns(records, segments, form)
     _launch(kernels.squared_norm, programs, segments, records.device, **arguments, **tiling)
     return sums.sum(dtype=torch.float64)
 
@@ -121,6 +158,12 @@ def fingerprint(tensors: Sequence[Tensor]) -> Tensor:
 
 def _scale(form: Format) -> float:
     return float(form.scale or 1)
+
+
+def _columns(records: Tensor, segments: Segments, form: Format) -> dict[str, Any]:
+    """Return the arguments with which a kernel reads the column scales of `records`."""
+    codes = records[..., : segments.blocks, -1].contiguous() if form.columns else None
+    return {"column_codes": codes, "QUADRATIC": form.quadratic}
 
 
 def _tiling(segments: Segments, wire: Format) -> tuple[int, dict[str, Any]]:

@@ -128,5 +128,5 @@ RUNTIMES = {
 
 
 def wire_bits(bits: int, config: LoCoConfig) -> float:
-    """Return the bits that one value takes on the wire, including its part of the block's scale."""
+    """Return the bits that one value takes on the wire without column scales, as a weight does."""
     return bits + SCALE_BITS / config.block_size

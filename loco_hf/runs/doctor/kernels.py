@@ -13,6 +13,7 @@ from loco_hf.runs.doctor.results import Kernels
 from loco_hf.runs.doctor.timing import best_seconds
 
 TIMED_VALUES = {"cpu": 2**20, "cuda": 2**26}
+TIMED_ROW_LENGTH = 1024
 MATMUL_WIDTH = {"cpu": 512, "cuda": 8192}
 
 
@@ -46,8 +47,8 @@ def matmul_flops(device: torch.device, effort: Effort) -> float:
 def _codec_speed(backend: Backend, device: torch.device, effort: Effort) -> float:
     """Measure the values a second that `backend` encodes with error feedback and then decodes."""
     config, count = LoCoConfig(), TIMED_VALUES[device.type]
-    wire, stored = (Format(bits, config.block_size) for bits in (config.bits, config.error_bits))
-    segments = Segments([Segment(0, count)], config.block_size)
+    wire, stored = Format.of_gradients(config), Format.of_error(config)
+    segments = Segments([Segment(0, count, row_length=TIMED_ROW_LENGTH)], config.block_size)
     values = torch.randn(count, device=device, dtype=torch.bfloat16)
     message, out = wire.empty(1, segments.blocks, device=device), torch.empty_like(values)
     feedback = Feedback(stored.empty(segments.blocks, device=device).zero_(), stored, config.effective_beta)

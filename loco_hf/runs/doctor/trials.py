@@ -26,7 +26,7 @@ from loco_hf.runs.doctor.timing import now
 
 # By `bits`: the largest relative error of the gradients' sum over the checked steps, where they are rounded once
 # and where twice. A lost gradient gives 1, and a misplaced one 1.4.
-GRADIENT_LIMITS = {16: (0.01, 0.01), 4: (0.2, 0.25), 2: (0.5, 0.65), 1: (0.7, 0.9)}
+GRADIENT_LIMITS = {16: (0.01, 0.01), 4: (0.2, 0.25), 3: (0.3, 0.4), 2: (0.5, 0.65), 1: (0.7, 0.9)}
 BF16_ROUNDING = 2**-8
 EXACT_OUTPUT_LIMIT, ROUNDED_OUTPUT_LIMIT = 0.005, 0.06
 # A step moves each weight by this fraction of a typical one, so that stale weights are far beyond those limits.

@@ -180,4 +180,4 @@ def _loco_config(section: Any, baseline: bool) -> LoCoConfig | None:
     if not baseline:
         return config
     synchronous = {name: getattr(LoCoConfig, name) for name in LOCAL_SETTINGS}
-    return dataclasses.replace(config, bits=16, weight_bits=None, **synchronous)
+    return dataclasses.replace(config, bits=16, weight_bits=None, column_scales=None, **synchronous)

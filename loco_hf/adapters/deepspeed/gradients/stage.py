@@ -116,5 +116,6 @@ class Stage(ABC):
         reducer = self._exchange.reducer(group) if group.size() > 1 else None
         each = self._parameters[param] = Parameter(name, size, segments, reducer, group.size() / divisor)
         if reducer:
+            reducer.compressor.set_shape(name, getattr(param, "ds_shape", param.shape))
             reducer.prepare(self._layout_of((each,)))
             self._samples.add(param, name, size, group)

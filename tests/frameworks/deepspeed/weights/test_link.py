@@ -37,7 +37,8 @@ def bytes_a_step(stage, settings, model, **changes):
     if loco:
         # So that the logged saving is that of the step that is measured.
         loco._adapter.exchange.traffic.total = loco._adapter.exchange.traffic.total_without_loco = 0
-    return bytes_across(lambda: steps([3])), loco
+    # The lesser of two, since TCP sends again when a busy machine is late to acknowledge.
+    return min(bytes_across(functools.partial(steps, [number])) for number in (3, 4)), loco
 
 
 def whole_steps(stages):
