@@ -15,6 +15,17 @@ def gain_kept(loss, alone, synchronous):
     return (alone - loss) / (alone - synchronous)
 
 
+def paired_change(losses, baselines):
+    """Compare two mappings from seed to loss, on the seeds that both have.
+
+    It returns the number of those seeds, the mean relative change, and half of its 95% interval (Student's t).
+    """
+    changes = [loss / baselines[seed] - 1 for seed, loss in losses.items() if seed in baselines]
+    if len(changes) < 2:
+        return len(changes), changes[0] if changes else float("nan"), float("nan")
+    return len(changes), statistics.mean(changes), stats.sem(changes) * stats.t.ppf(0.975, len(changes) - 1)
+
+
 class Results:
     """A file with one JSON line for each run, so that an interrupted series goes on where it stopped."""
 
@@ -37,18 +48,5 @@ class Results:
         return {seed: row["loss"] for (each, seed), row in self.rows.items() if each == name}
 
     def change(self, name, baseline):
-        """Compare a setting's loss with its baseline's, on the seeds that both have.
-
-        It returns the number of those seeds, the mean relative change, and half of its 95% interval (Student's t).
-        """
-        baselines = self.losses(baseline)
-        changes = [
-            loss / baselines[seed] - 1 for seed, loss in self.losses(name).items() if seed in baselines
-        ]
-        if len(changes) < 2:
-            return len(changes), changes[0] if changes else float("nan"), float("nan")
-        return (
-            len(changes),
-            statistics.mean(changes),
-            stats.sem(changes) * stats.t.ppf(0.975, len(changes) - 1),
-        )
+        """Return the `paired_change` of a setting's loss against its baseline's."""
+        return paired_change(self.losses(name), self.losses(baseline))

@@ -23,6 +23,9 @@ class Setting:
     loco: LoCoConfig | None = None
     wrapper: str | None = "DDP"
     """DDP, FSDP2, or None for the control, in which one rank trains alone on its own batches."""
+    most_seeds: int | None = None
+    """A limit on the task's seeds, for a setting whose effect is large enough to show on a few."""
+    baseline: str = "stock"
 
 
 def wrap(model, wrapper):

@@ -107,9 +107,12 @@ class Format:
     def error_fraction(self) -> float:
         """How much error `encode` may add to an entry, as a fraction of its block's largest gradient.
 
-        That is one quantization level. With a fixed scale it is 0, which stands for no limit, as in the paper.
+        That is one plain level, or half of one where most quadratic levels are much finer. With a fixed scale it is 0,
+        which stands for no limit, as in the paper.
         """
-        return 0.0 if self.scale is not None else 2.0 ** (1 - self.bits)
+        if self.scale is not None:
+            return 0.0
+        return 2.0**-self.bits if self.quadratic and self.bits == 4 else 2.0 ** (1 - self.bits)
 
     @property
     def caps_stored_error(self) -> bool:

@@ -210,7 +210,7 @@ def _compress_scaled(
     # This finds the nearest level. The root is taken in fp64, since torch's fp32 one may be off by a digit.
     codes = _clamp(((levels.abs() + 0.75).double().sqrt().float().round() - 1) * levels.sign(), form.bits)
 
-    plain_level = _magnitude(g) * form.error_fraction
+    plain_level = _magnitude(g) * 2.0 ** (1 - form.bits)
     misfit = (_quadratic(codes) * header * scales - x) * (1 / plain_level).where(plain_level >= MIN_SCALE, 0)
     fits = in_range & (
         misfit.square().sum(dim=1, keepdim=True) <= MAX_MISFIT * present.sum(dim=1, keepdim=True)

@@ -141,11 +141,8 @@ class SelfCheck:
 
     def state(self) -> dict[str, Any]:
         """Return what a checkpoint stores, so that a resumed run checks and logs at the same steps."""
-        return {
-            "passes": self._earlier_passes + self.passes,
-            "gradient_error": self.gradient_error(),
-            "lost_signs": self.lost_signs(),
-        }
+        state = {"passes": self._earlier_passes + self.passes, "gradient_error": self.gradient_error()}
+        return state if self._lost_signs is None else state | {"lost_signs": self._lost_signs}
 
     def resume(self, passes: int, gradient_error: float | None, lost_signs: float | None) -> None:
         """Continue from the values of `state`, in a run whose compression error has been restored.

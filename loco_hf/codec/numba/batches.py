@@ -104,7 +104,7 @@ def encode_scaled(
     for block in range(blocks):
         g, error_record = simd.load_floats(scratch + block * row), error + block * stored.record_bytes
         peak = records.peak_of(simd.peak_key(g))
-        misfit_units[block] = one_block.misfit_unit(peak, fraction)
+        misfit_units[block] = one_block.misfit_unit(peak, wire)
         e = g * ZERO
         if error:
             scaled_peak = records.peak_of(simd.peak_key(g * simd.load_floats(tables[1] + 4 * column)))

@@ -28,9 +28,10 @@ OUT_OF_RANGE = int(float32(MAX_SCALED_PEAK).view(np.uint32)) << 1
 
 
 @inline
-def misfit_unit(peak: Any, fraction: Any) -> Any:
+def misfit_unit(peak: Any, wire: Form) -> Any:
     """Return the inverse of the level that a block with this peak has in the plain format, or 0 if that is tiny."""
-    return ONE / (peak * fraction) if peak * fraction >= float32(MIN_SCALE) else ZERO
+    level = peak * (ONE / float32(1 << (wire.bits - 1)))
+    return ONE / level if level >= float32(MIN_SCALE) else ZERO
 
 
 @inline
@@ -96,7 +97,7 @@ def encode(
 
     fits = False
     if wire.columns and key < NOT_FINITE:
-        unit = misfit_unit(records.peak_of(records.largest_key(g, n)), fraction)
+        unit = misfit_unit(records.peak_of(records.largest_key(g, n)), wire)
         fits = _compress_scaled(x, n, unit, tables, wire, record, q, d)
     if fits:
         column_byte[0] |= USES_COLUMNS

@@ -77,7 +77,7 @@ def encode(
         d = tl.where(has_zero, tl.where(side, records.one_sided_value(marked), 0.0), d)
     if column_codes is not None:
         scaled_header, signed, scaled, fits = records.quantize_scaled(
-            x, count, scales, inverses, peak * ERROR_FRACTION, BITS, PEAK_LEVEL
+            x, count, scales, inverses, peak, BITS, PEAK_LEVEL
         )
         fits = fits & finite
         header, d = tl.where(fits, scaled_header, header), tl.where(fits, scaled, d)

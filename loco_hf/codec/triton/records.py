@@ -191,7 +191,7 @@ def quantize(
 
 @triton.jit
 def quantize_scaled(
-    x: tl.tensor, count: tl.tensor, scales: tl.tensor, inverses: tl.tensor, plain_level: tl.tensor,
+    x: tl.tensor, count: tl.tensor, scales: tl.tensor, inverses: tl.tensor, peak: tl.tensor,
     BITS: tl.constexpr, PEAK_LEVEL: tl.constexpr,
 ) -> "tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]":  # fmt: skip
     """Quantize with column scales. Return the headers, the signed codes, their values, and which blocks they fit."""
@@ -204,6 +204,7 @@ def quantize_scaled(
     roots = (tl.sqrt_rn(tl.abs(levels) + 0.75) + ROUNDER) - (ROUNDER + 1.0)
     codes = tl.minimum(tl.where(levels < 0, -roots, roots), half - 1.0)
     d = codes * (tl.abs(codes) + 2.0) * header * scales
+    plain_level = peak * (1.0 / half)
     misfit = (d - x) * tl.where(plain_level >= MIN_SCALE, inverse_of(plain_level), 0.0)
     fits = in_range & (tl.sum(misfit * misfit, axis=1, keep_dims=True) <= MAX_MISFIT * count)
     return header, codes, d, fits

@@ -15,7 +15,7 @@ SHARDINGS = {
     "hsdp": "HSDP, sharded inside each node",
     "ddp": "DDP",
 }
-SCALE_BITS = 16
+SCALE_BITS, COLUMN_SCALE_BITS = 16, 8
 # Bytes of state for a trainable parameter. Adafactor's rows and columns are too few to count.
 OPTIMIZERS = {"adamw": 8.0, "adamw-8bit": 2.0, "adafactor": 0.0}
 
@@ -127,6 +127,6 @@ RUNTIMES = {
 }
 
 
-def wire_bits(bits: int, config: LoCoConfig) -> float:
-    """Return the bits that one value takes on the wire without column scales, as a weight does."""
-    return bits + SCALE_BITS / config.block_size
+def wire_bits(bits: int, config: LoCoConfig, column_scales: bool = False) -> float:
+    """Return the bits that one value takes on the wire, including its part of the scales."""
+    return bits + (SCALE_BITS + COLUMN_SCALE_BITS * column_scales) / config.block_size

@@ -7,9 +7,8 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from loco_hf.codec import Format
 from loco_hf.config import LoCoConfig
-from loco_hf.runs.cost.job import Cluster, Job
+from loco_hf.runs.cost.job import Cluster, Job, wire_bits
 
 FP32 = 4
 MAX_TEMPORARIES, MAX_WEIGHTS_IN_FLIGHT = 1e9, 0.5e9
@@ -96,7 +95,7 @@ def _loco_state(job: Job, cluster: Cluster, config: LoCoConfig) -> float:
     state = 0.0
     if config.effective_beta > 0:
         errors = 1 + 1 / cluster.peers if job.replicated else 1
-        state += job.trained * errors * Format.of_error(config).bits_per_value / 8
+        state += job.trained * errors * wire_bits(config.error_bits, config, config.effective_column_scales) / 8
     if config.weight_bits == 4:
         state += job.parameters * job.parameter_bits / 8
     if config.local_steps is not None:

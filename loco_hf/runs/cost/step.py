@@ -6,7 +6,6 @@ rates in bytes a second.
 
 from dataclasses import dataclass, replace
 
-from loco_hf.codec import Format
 from loco_hf.config import LoCoConfig
 from loco_hf.runs.cost import memory
 from loco_hf.runs.cost.job import SHARDINGS, Cluster, Job, Runtime, wire_bits
@@ -191,7 +190,7 @@ def _reduces(
         last = links.ring(job.trained, job.gradient_bits * passes)
     else:
         coded = config.bits != 16
-        bits = Format.of_gradients(config).bits_per_value if coded else job.gradient_bits
+        bits = wire_bits(config.bits, config, config.effective_column_scales) if coded else job.gradient_bits
         # Without a stage inside the node, each of its ranks sends a whole gradient of its own.
         senders = links.local / links.sharers
         passes = 2 if job.replicated else 1
