@@ -26,7 +26,7 @@ AS_PYTHON_3_12 = --python-version 3.12 --only-binary :all: --ignore-requires-pyt
 # Those environments are installed without bytecode, and keep what they compile.
 WITH_BYTECODE = PYTHONDONTWRITEBYTECODE=
 
-.PHONY: demo test test-slow lint test-frameworks test-older-frameworks test-deepspeeds test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz benchmark
+.PHONY: demo test test-slow lint test-frameworks test-older-frameworks test-deepspeeds test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz pretrained benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/loco train quickstart --output_dir outputs/demo --overwrite_output_dir
@@ -92,6 +92,9 @@ test-latest:
 test-gpu: $(VENV)/.dev
 	LOCO_TEST_DEVICE=cuda $(BIN)/pytest $(ARGS)
 	$(BIN)/torchrun --nproc-per-node 2 -m benchmarks.run --output outputs/benchmark-gpu --overwrite
+
+pretrained: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.pretrained $(ARGS)
 
 benchmark: $(VENV)/.frameworks
 	$(WITH_FRAMEWORKS) $(BIN)/python -m benchmarks.run $(ARGS)

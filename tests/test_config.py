@@ -8,7 +8,8 @@ from loco_hf import LoCoCallback, LoCoConfig, LoCoPlugin
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("bits", 3),
+        ("bits", 5),
+        ("column_scales", 1),
         ("bits", True),
         ("bits", 4.0),
         ("bits", "4"),
@@ -46,12 +47,29 @@ def test_it_is_frozen():
 
 
 def test_defaults_follow_the_other_settings():
-    assert LoCoConfig().effective_beta == 0.2
+    assert LoCoConfig().effective_beta == 0.5
     assert LoCoConfig(beta=0).effective_beta == 0
     assert LoCoConfig(bits=16, beta=0.5).effective_beta == 0
     assert LoCoConfig(scale=2**19).effective_error_scale == 2**21
     assert LoCoConfig(scale=2**19, error_scale=5.0).effective_error_scale == 5
     assert LoCoConfig().effective_error_scale is None
+
+
+@pytest.mark.parametrize(
+    "settings", [{"bits": 1}, {"bits": 8}, {"bits": 16}, {"scale": 4}, {"block_size": 8}, {"block_size": 512}]
+)
+def test_column_scales_are_off_where_they_cannot_work_and_refused_if_asked_for(settings):
+    assert not LoCoConfig(**settings).effective_column_scales
+    with pytest.raises(ValueError, match="`column_scales` must be None or False, unless `bits` is 2 to 4"):
+        LoCoConfig(column_scales=True, **settings)
+
+
+def test_gradients_have_column_scales_by_default_and_pseudo_gradients_on_request():
+    assert all(LoCoConfig(bits=bits).effective_column_scales for bits in (2, 3, 4))
+    assert not LoCoConfig(local_steps=4).effective_column_scales
+    assert LoCoConfig(local_steps=4, column_scales=True).effective_column_scales
+    assert LoCoConfig.from_env({"LOCO_COLUMN_SCALES": "off"}).to_dict()["column_scales"] is False
+    assert "column_scales" not in LoCoConfig().to_dict()
 
 
 def test_variables_are_read_only_without_a_config(monkeypatch):

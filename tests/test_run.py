@@ -89,7 +89,7 @@ def test_the_exit_status_and_the_error_are_the_programs(tmp_path, code, is_told)
         (["-m", "absent.train"], {}, "no module absent.train"),
         (["-m", "link.py"], {}, "leave the second -m out"),
         (["."], {}, "has no __main__.py"),
-        (["link.py"], {"LOCO_BITS": "3"}, "LOCO_BITS=3"),
+        (["link.py"], {"LOCO_BITS": "5"}, "LOCO_BITS=5"),
     ],
 )
 def test_a_bad_command_is_refused_before_the_program_runs(folder, arguments, variables, cause):

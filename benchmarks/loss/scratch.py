@@ -64,6 +64,7 @@ SETTINGS = {
     ),
     "no-feedback": Setting(LoCoConfig(beta=0)),
     "beta-1": Setting(LoCoConfig(beta=1)),
+    "3-bit": Setting(LoCoConfig(bits=3)),
     "2-bit": Setting(LoCoConfig(bits=2)),
     "1-bit": Setting(LoCoConfig(bits=1)),
     "weights-8": Setting(LoCoConfig(weight_bits=8)),

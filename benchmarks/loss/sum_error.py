@@ -17,7 +17,9 @@ FIRST_STEP, STEPS = 100, 40
 SETTINGS = {
     "default": {},
     "beta=0": {"beta": 0},
+    "beta=0.2": {"beta": 0.2},
     "beta=1": {"beta": 1},
+    "column_scales=False": {"column_scales": False},
     "error_bits=32": {"error_bits": 32},
     "error_bits=4": {"error_bits": 4},
     "block_size=2048": {"block_size": 2048},
@@ -36,7 +38,7 @@ SETTINGS = {
 
 
 def record_gradients():
-    """Train uncompressed, and return the parameters' sizes and `[STEPS, RANKS, values]` gradients."""
+    """Train uncompressed, and return the parameters' shapes and `[STEPS, RANKS, values]` gradients."""
     model = task.GPT(seed=0)
     optimizer, schedule = task.build_optimizer(model)
     parameters, recorded = list(model.parameters()), []

@@ -48,7 +48,9 @@ def run_missing(results, missing):
 
 def main():
     """Start the ranks if any run is missing. Then print the tables and draw the curves."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"any of {', '.join(TASKS)}; all by default")
     parser.add_argument("--output", type=Path, default=Path("outputs/pretrained.jsonl"))
     args = parser.parse_args()
@@ -61,7 +63,9 @@ def main():
         return run_missing(results, missing)
     if missing:
         launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={RANKS}"]
-        ranks = subprocess.run([*launch, "-m", __package__, *sys.argv[1:]], env=os.environ | {"OMP_NUM_THREADS": "1"})
+        ranks = subprocess.run(
+            [*launch, "-m", __package__, *sys.argv[1:]], env=os.environ | {"OMP_NUM_THREADS": "1"}
+        )
         if ranks.returncode:
             return ranks.returncode
     results, picture = suite.Results(args.output), args.output.with_suffix(".png")

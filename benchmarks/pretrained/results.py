@@ -103,7 +103,9 @@ def distance_table(results):
                 cells.append(f"{ours['distance']:.3f} / {plain['distance']:.3f} = {ratio:.2f}")
             signs = (replayed[f"DDP, {name}"]["lost_signs"] for name in ("default", "no column scales"))
             three_bits = replayed["DDP, 3 bits"]["distance"]
-            rows.append([_label(task), *cells, f"{three_bits:.3f}", " / ".join(f"{each:.0%}" for each in signs)])
+            rows.append(
+                [_label(task), *cells, f"{three_bits:.3f}", " / ".join(f"{each:.0%}" for each in signs)]
+            )
     return _table(["task", "DDP", "FSDP2", "DDP, 3 bits", "lost signs, DDP"], rows)
 
 
@@ -122,16 +124,21 @@ def draw_curves(results, path):
         curves = {name: found for name in GRADIENTS if (found := results.by_seed(task, name, "curve"))}
         seeds = set.intersection(*map(set, curves.values()))
         means = {
-            name: [*map(statistics.mean, zip(*map(found.get, seeds), strict=True))] for name, found in curves.items()
+            name: [*map(statistics.mean, zip(*map(found.get, seeds), strict=True))]
+            for name, found in curves.items()
         }
         for name, curve in means.items():
             style = {"color": f"C{list(GRADIENTS).index(name)}", "label": name}
             steps = range(1, len(curve) + 1)
             above.plot(steps, curve, **style)
-            below.plot(steps, [100 * (a / b - 1) for a, b in zip(curve, means["stock"], strict=True)], **style)
+            below.plot(
+                steps, [100 * (a / b - 1) for a, b in zip(curve, means["stock"], strict=True)], **style
+            )
         above.set(title=_label(task), ylabel="training loss")
         below.set(xlabel="step", ylabel="above stock, %")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(GRADIENTS))
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(GRADIENTS)
+    )
     figure.savefig(path, dpi=80)
 
 

@@ -73,11 +73,15 @@ CONTENDERS = {
     "full-loco": Contender("LoCo", "full", LoCoConfig()),
     "full-loco-w8": Contender("LoCo, weight_bits=8", "full", LoCoConfig(weight_bits=8)),
     "full-loco-w4": Contender("LoCo, weight_bits=4", "full", LoCoConfig(weight_bits=4)),
+    "full-loco-w4-plain": Contender(
+        "LoCo, weight_bits=4, column_scales=False", "full", LoCoConfig(weight_bits=4, column_scales=False)
+    ),
     "ddp": Contender("baseline", "ddp"),
     "ddp-bf16": Contender("bf16 hook", "ddp", hook="bf16"),
     "ddp-powersgd": Contender(f"PowerSGD, rank {POWERSGD_RANK}", "ddp", hook="powersgd"),
     "ddp-loco": Contender("LoCo", "ddp", LoCoConfig()),
     "ddp-loco-4mb": Contender("LoCo, bucket_cap_mb=4", "ddp", LoCoConfig(), bucket_cap_mb=4),
+    "ddp-loco-plain": Contender("LoCo, column_scales=False", "ddp", LoCoConfig(column_scales=False)),
     "control": Contender("control: no DDP, and nothing waits for the bytes", "ddp", hook="control"),
     "zero2": Contender("baseline", "optimizer"),
     "zero2-loco": Contender("LoCo", "optimizer", LoCoConfig()),

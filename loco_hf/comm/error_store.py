@@ -90,12 +90,12 @@ class ErrorStore:
 
     def norm(self, backend: Backend) -> float:
         """Return the L2 norm of the error. It waits for the device."""
-        if not self._slots:
-            return 0.0
         if self._segments is None:
-            sizes = [slot.segments[1] for slot in self._slots.values()]
-            lengths = np.repeat([slot.row_length for slot in self._slots.values()], list(map(len, sizes)))
-            self._segments = Segments.of(0, np.concatenate(sizes), self.format.block_size, 0, lengths)
+            by_segment = [
+                (size, slot.row_length) for slot in self._slots.values() for size in slot.segments[1]
+            ]
+            sizes, lengths = np.array(by_segment, dtype=np.int64).reshape(-1, 2).T
+            self._segments = Segments.of(0, sizes, self.format.block_size, 0, lengths)
         return math.sqrt(backend.squared_norm(self.records, self._segments, self.format).item())
 
     def signature(self) -> int:

@@ -10,10 +10,17 @@ import torch
 from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.comm import world
+from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
 from loco_hf.state import local as local_state
 from loco_hf.state.storage import FORMAT_VERSION, UnusableState
 
+# These do not define the bytes of the stored error, so they may change at a resume.
+_FREE_SETTINGS = {field.name for field in dataclasses.fields(LoCoConfig)} - {
+    "block_size",
+    "error_bits",
+    "error_scale",
+}
 _COUNTERS = ("steps", "resets", "bytes_sent", "bf16_bytes")
 
 
@@ -126,13 +133,12 @@ def _self_check_state(state: Mapping[str, Any]) -> tuple[int, float | None, floa
 
 
 def _describe_run(adapter: Adapter) -> dict[str, Any]:
-    """Return all that defines the bytes of the stored error, with the likeliest causes of a mismatch first."""
+    """Return the settings and all else that the stored error depends on, with the likeliest causes of a mismatch first."""
     exchange, config = adapter.exchange, adapter.exchange.config
     return {
         "world size": world.size(),
         "rank": world.rank(),
-        "block_size": config.block_size,
-        "error_bits": config.error_bits,
+        **dataclasses.asdict(config),
         "beta": config.effective_beta,
         "error_scale": config.effective_error_scale,
         "wrapper": adapter.name,
@@ -163,7 +169,8 @@ def _check_fit(adapter: Adapter, state: Mapping[str, Any]) -> None:
     for name, now in _describe_run(adapter).items():
         then = state["run"].get(name)
         # All that matters of beta is whether there is an error to store.
-        if then != now and not (name == "beta" and then and now):
+        differs = bool(then) != bool(now) if name == "beta" else then != now and name not in _FREE_SETTINGS
+        if differs:
             raise UnusableState(f"the state was saved with {name} {then!r}, and this run has {now!r}")
     if not adapter.exchange.compressor.errors.fits(errors, column_bytes):
         raise UnusableState("the state's tensors do not have the shapes that its header promises")

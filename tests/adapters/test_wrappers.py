@@ -39,7 +39,7 @@ def test_16_bits_match_the_baseline_and_4_bits_track_it(kind, driver, tmp_path):
         torch.testing.assert_close(exact, baseline, rtol=1e-4, atol=1e-6)
         assert losses == pytest.approx(baseline_losses, rel=0.005)
         assert 1e-5 < distance(compressed, baseline) < 0.03
-        assert 3.5 < stats["loco/compression_ratio"] < 16 / 4.25 + 1e-9
+        assert 3.4 < stats["loco/compression_ratio"] < 16 / 4.375 + 1e-9
     spec = WRAPPERS[kind]
     if spec.all_reduces:
         replica = 2 if spec.replicas == 2 else 1

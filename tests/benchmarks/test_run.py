@@ -27,7 +27,7 @@ def test_on_its_own_shaped_link(tmp_path):
         (printed,) = run_ranks(run_unlaunched, argv, world=1, join=False).output
     speed = results.load(tmp_path, results.SPEED)
     assert list(speed.runs) == names
-    for name, bits in [("fsdp2", 48), ("fsdp2-loco", 20.25), ("ddp-bf16", 32)]:
+    for name, bits in [("fsdp2", 48), ("fsdp2-loco", 20.375), ("ddp-bf16", 32)]:
         sent = speed.link(name, None)["bytes_per_step"]
         assert 1 <= sent / (speed.runs[name]["parameters"] * bits / 16) < 1.25
         assert speed.seconds(name, 100) > 0.9 * sent * 8 / 100e6

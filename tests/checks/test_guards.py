@@ -1,5 +1,6 @@
 """No hangs and no silent no-ops."""
 
+import dataclasses
 import os
 import time
 
@@ -12,6 +13,7 @@ from torch.distributed.fsdp import fully_shard
 from transformers import Trainer, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoError, LoCoPlugin
+from loco_hf.comm import world
 from tests.training import batch, dataset, layers_of, plain, tiny_llama, train_steps, wrap
 from tests.workers import ON_GPU, run_ranks
 
@@ -31,6 +33,23 @@ def differing_settings():
 def test_different_settings_fail_on_all_ranks():
     for message in run_ranks(differing_settings, world=3):
         assert "`block_size` is 64 on rank 0 but 32 on rank 2" in message
+
+
+def differing_releases():
+    """The last rank shares what a release without a wire version does."""
+    model = wrap("ddp", tiny_llama())
+    if dist.get_rank() == 0:
+        return refusal(model)
+    own = dataclasses.asdict(LoCoConfig())
+    del own["column_scales"]
+    (theirs, _), _ = world.all_gather_object((own, "node"))
+    return [name for name in own if theirs[name] != own[name]]
+
+
+def test_a_rank_with_another_wire_format_is_named_and_sees_a_difference_itself():
+    message, differences = run_ranks(differing_releases)
+    assert "version 2 of LoCo's wire format, and rank 1 version 1. Install the same release" in message
+    assert differences == ["backend"]
 
 
 def hooked_on_one_rank():

@@ -14,7 +14,7 @@ from tests.workers import run_ranks
 TWO_NODES = {"world": 4, "per_node": 2}
 SHAPES = [(1000, 1000)]
 # For each rank: its gradient and Adam's two moments, then the error, the temporaries, the copy and the sum.
-WITHOUT_LOCO, ERROR, TEMPORARIES, COPY, SUM = 3_000_000, 515_724, 8_000_000, 2_000_000, 2_000_000
+WITHOUT_LOCO, ERROR, TEMPORARIES, COPY, SUM = 3_000_000, 523_538, 8_000_000, 2_000_000, 2_000_000
 
 
 def with_free(on_last_rank, settings):

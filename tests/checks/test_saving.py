@@ -95,8 +95,8 @@ def test_an_unused_saving_is_told_once_with_its_figure():
         for each in re.findall(r'weight_bits="auto" it would send about ([\d.]+) times less', first)
     ]
     trained = sum(each.numel() for each in lora().parameters() if each.requires_grad)
-    with_lora = (32 * sum(each.numel() for each in lora().parameters()) / trained + 4.25) / 8.5
-    assert figures == pytest.approx([36.25 / 8.5, 20.25 / 8.5, with_lora], abs=0.05)
+    with_lora = (32 * sum(each.numel() for each in lora().parameters()) / trained + 4.375) / 8.625
+    assert figures == pytest.approx([36.375 / 8.625, 20.375 / 8.625, with_lora], abs=0.05)
     assert "times less" not in second
 
 

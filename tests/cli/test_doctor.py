@@ -178,7 +178,7 @@ def test_alone_and_without_extras_it_starts_two_ranks_and_prints_json(tmp_path):
 @pytest.mark.parametrize(
     ("environ", "options", "message"),
     [
-        ({"LOCO_BITS": "3"}, [], "LOCO_BITS=3"),
+        ({"LOCO_BITS": "5"}, [], "LOCO_BITS=5"),
         ({"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "1"}, [], "without MASTER_ADDR"),
         ({}, ["--json", "."], "Cannot write .: Is a directory"),
         ({}, ["--timeout", "1e9"], "at most"),

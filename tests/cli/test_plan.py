@@ -97,7 +97,7 @@ def test_the_released_json_keys_are_kept(capsys):
     )
     figures += " fits sum_left_out bytes_sent step_seconds speedup loss"
     assert set(result["projected"][result["advised"]]) >= set(figures.split())
-    assert result["projected"]["weight_bits=4"]["speedup"] == pytest.approx(4.74, abs=0.005)
+    assert result["projected"]["weight_bits=4"]["speedup"] == pytest.approx(4.68, abs=0.005)
 
 
 def test_the_reference_lists_every_option_and_json_key(capsys):

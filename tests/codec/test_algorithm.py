@@ -156,7 +156,7 @@ def test_low_bit_error_is_held_to_the_mean_gradient_magnitude(backend, bits):
     assert not sender.error.any()
 
 
-@pytest.mark.parametrize(("settings", "error"), [({"bits": 4}, 1), ({"bits": 2, "scale": 1}, 7)])
+@pytest.mark.parametrize(("settings", "error"), [({"column_scales": False}, 1), ({"bits": 2, "scale": 1}, 7)])
 def test_other_formats_store_all_of_the_error(backend, settings, error):
     sender = Sender(backend, 64, beta=1, error_bits=32, **settings)
     sender.send(torch.tensor([8.0, -8] + [0] * 62))
@@ -177,7 +177,15 @@ def test_overflow_arrives_in_place_and_stays_out_of_the_error(backend, bits, val
 
 @pytest.mark.parametrize(
     ("settings", "beta"),
-    [({}, 0.2), ({"bits": 8}, 0.2), ({"bits": 2}, 1), ({"bits": 1}, 1), ({"bits": 16, "beta": 1}, 0)],
+    [
+        ({}, 0.5),
+        ({"bits": 2}, 0.4),
+        ({"column_scales": False}, 0.2),
+        ({"bits": 8}, 0.2),
+        ({"bits": 2, "column_scales": False}, 1),
+        ({"bits": 1}, 1),
+        ({"bits": 16, "beta": 1}, 0),
+    ],
 )
 def test_default_beta(settings, beta):
     assert LoCoConfig(**settings).effective_beta == beta

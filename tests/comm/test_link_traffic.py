@@ -35,30 +35,31 @@ class Case:
 # Each with the least that its format can send, which shows that the link was used, and the most allowed.
 # The unit is bits a parameter and step, times (N-1)/N for N hosts.
 BUDGETS = {
-    "fsdp2": (Case("fsdp2-keep"), 20.25, 20.6),
-    "fsdp1": (Case("fsdp1-grad-op"), 20.25, 20.6),
+    "fsdp2": (Case("fsdp2-keep"), 20.375, 20.7),
+    "fsdp1": (Case("fsdp1-grad-op"), 20.375, 20.7),
     "uncompressed": (Case("fsdp2-keep", {"bits": 16}), 32, 32.4),
-    "ddp": (Case("ddp"), 8.5, 8.8),
-    "fsdp1-no-shard": (Case("fsdp1-no-shard"), 8.5, 8.8),
-    "hsdp-shard1": (Case("hsdp-shard1"), 8.5, 8.8),
-    "ddp-2-bits": (Case("ddp", {"bits": 2}), 4.5, 4.8),
+    "ddp": (Case("ddp"), 8.75, 8.9),
+    "fsdp1-no-shard": (Case("fsdp1-no-shard"), 8.75, 8.9),
+    "hsdp-shard1": (Case("hsdp-shard1"), 8.75, 8.9),
+    "ddp-3-bits": (Case("ddp", {"bits": 3}), 6.75, 7.0),
+    "ddp-2-bits": (Case("ddp", {"bits": 2}), 4.75, 5.0),
     "ddp-1-bit": (Case("ddp", {"bits": 1}), 2.5, 2.8),
-    "fsdp2-2-bits": (Case("fsdp2-keep", {"bits": 2}), 18.25, 18.6),
+    "fsdp2-2-bits": (Case("fsdp2-keep", {"bits": 2}), 18.375, 18.7),
     "fsdp2-1-bit": (Case("fsdp2-keep", {"bits": 1}), 17.25, 17.6),
-    "fsdp1-2-bits": (Case("fsdp1-grad-op", {"bits": 2}), 18.25, 18.6),
+    "fsdp1-2-bits": (Case("fsdp1-grad-op", {"bits": 2}), 18.375, 18.7),
     "fsdp1-1-bit": (Case("fsdp1-grad-op", {"bits": 1}), 17.25, 17.6),
-    "weights8-keep": (Case("fsdp2-keep", {"weight_bits": 8}), 12.5, 12.9),
-    "weights8": (Case("fsdp2", {"weight_bits": 8}), 20.5, 21.2),
-    "weights4-keep": (Case("fsdp2-keep", {"weight_bits": 4}), 8.5, 8.9),
-    "weights4": (Case("fsdp2", {"weight_bits": 4}, evaluates=True), 8.5, 8.9),
-    "2x2-fsdp2": (Case("fsdp2-keep", per_host=2), 20.25, 20.6),
-    "2x2-ddp": (Case("ddp", per_host=2), 8.5, 8.8),
-    "2x2-hsdp": (Case("hsdp", per_host=2), 8.5, 8.8),
-    "2x2-fsdp1-hybrid": (Case("fsdp1-hybrid", per_host=2), 8.5, 8.8),
-    "2x2-weights8-keep": (Case("fsdp2-keep", {"weight_bits": 8}, 2), 12.5, 12.9),
-    "2x2-weights8": (Case("fsdp2", {"weight_bits": 8}, 2), 20.5, 21.2),
-    "2x2-weights4-keep-accumulating": (Case("fsdp2-keep", {"weight_bits": 4}, 2, 4), 8.5, 8.9),
-    "2x2-weights4-accumulating": (Case("fsdp2", {"weight_bits": 4}, 2, 4), 8.5, 8.9),
+    "weights8-keep": (Case("fsdp2-keep", {"weight_bits": 8}), 12.625, 13.0),
+    "weights8": (Case("fsdp2", {"weight_bits": 8}), 20.625, 21.3),
+    "weights4-keep": (Case("fsdp2-keep", {"weight_bits": 4}), 8.625, 8.9),
+    "weights4": (Case("fsdp2", {"weight_bits": 4}, evaluates=True), 8.625, 8.9),
+    "2x2-fsdp2": (Case("fsdp2-keep", per_host=2), 20.375, 20.7),
+    "2x2-ddp": (Case("ddp", per_host=2), 8.75, 8.9),
+    "2x2-hsdp": (Case("hsdp", per_host=2), 8.75, 8.9),
+    "2x2-fsdp1-hybrid": (Case("fsdp1-hybrid", per_host=2), 8.75, 8.9),
+    "2x2-weights8-keep": (Case("fsdp2-keep", {"weight_bits": 8}, 2), 12.625, 13.0),
+    "2x2-weights8": (Case("fsdp2", {"weight_bits": 8}, 2), 20.625, 21.3),
+    "2x2-weights4-keep-accumulating": (Case("fsdp2-keep", {"weight_bits": 4}, 2, 4), 8.625, 8.9),
+    "2x2-weights4-accumulating": (Case("fsdp2", {"weight_bits": 4}, 2, 4), 8.625, 8.9),
 }
 CASES = {
     **{name: case for name, (case, _, _) in BUDGETS.items()},
@@ -190,11 +191,11 @@ def test_the_counter_sees_32_bits_for_torchs_bf16_all_reduce():
 @pytest.mark.parametrize("name", ["2x2-fsdp2", "2x2-fsdp1"])
 def test_gradients_leave_a_host_of_two_ranks_once(name):
     for sent in bits(name, "backward"):
-        assert 4.25 <= sent <= 4.4
+        assert 4.375 <= sent <= 4.5
 
 
 def test_the_flat_exchange_sends_twice_that_and_holds_twice_the_error():
-    assert bits("2x2-flat", "backward") == pytest.approx([8.5] * 4, rel=0.035)
+    assert bits("2x2-flat", "backward") == pytest.approx([8.75] * 4, rel=0.035)
     for flat, hierarchical in zip(by_rank("2x2-flat"), by_rank("2x2-fsdp2"), strict=True):
         assert flat["parameters"] <= flat["error state"] <= 1.07 * flat["parameters"]
         assert hierarchical["error state"] == pytest.approx(flat["error state"] / 2, rel=0.001)
@@ -208,7 +209,7 @@ def test_evaluation_sends_no_weights(name):
 
 def test_frozen_weights_never_cross_again():
     for sent in bits("2x2-lora", "step", per="trainable"):
-        assert 8.5 <= sent <= 8.9
+        assert 8.625 <= sent <= 8.9
 
 
 @pytest.mark.parametrize(

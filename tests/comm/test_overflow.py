@@ -106,4 +106,4 @@ def with_a_scaler_not_handed_over():
 def test_a_scaler_that_was_not_handed_over_is_found():
     for first, *later in run_ranks(with_a_scaler_not_handed_over):
         assert first == 0
-        assert all(0.5 < norm < 3 for norm in later)
+        assert all(1 < norm < 7 for norm in later)

@@ -9,7 +9,7 @@ import torch
 from loco_hf.adapters.deepspeed.weights import gathers
 from loco_hf.comm import coalescing, streams
 from tests.frameworks import stream_scenarios
-from tests.frameworks.deepspeed.engines import BF16, FP16
+from tests.frameworks.deepspeed.engines import BF16, FP16, LOSES_GRADIENTS
 from tests.frameworks.megatron import runs
 from tests.streams import faults
 from tests.streams.expected import AGREE_ON_WEIGHTS, assert_sound, assert_waits, common_waits
@@ -108,7 +108,9 @@ def test_a_removed_wait_is_found_under_megatron(megatron):
 @pytest.mark.parametrize("name", DEEPSPEED)
 def test_deepspeed_has_no_race_and_waits_only_where_it_must(deepspeed, name):
     for baseline, outcome in (rank[name] for rank in deepspeed):
-        assert_sound(baseline)
+        # Older releases of ZeRO-3 race with themselves as they set up. LoCo's install waits for the device.
+        if not (LOSES_GRADIENTS and name.startswith("ZeRO-3")):
+            assert_sound(baseline)
         assert_sound(outcome)
         assert_waits(outcome, common_waits(outcome))
 

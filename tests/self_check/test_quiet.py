@@ -40,6 +40,11 @@ KINDS = {
     "sparse": lambda shape, step: noise(shape, step) * (noise(shape, -step - 1) > 1.5),
     "signs": lambda shape, step: shared(shape, 0).sign(),
     "equal entries": lambda shape, step: with_outliers(shape, 0.55 + 0.08 * step),
+    "large columns": lambda shape, step: noise(shape, step) * (3 * shared(shape[-1:], 1)).exp(),
+    "large columns that some rows lack": lambda shape, step: (
+        noise(shape, step).sign()
+        * (1 + 100 * (shared(shape[-1:], step) > 0) * (shared((*shape[:-1], 1), 2) > 0))
+    ),
     "shrinking": lambda shape, step: shared(shape, 0) / 8**step,
     "shrinking equal entries": lambda shape, step: with_outliers(shape, 0.95) / 6**step,
     "spikes": lambda shape, step: noise(shape, step) * (1e4 if (step + dist.get_rank()) % 3 == 0 else 1),
@@ -48,7 +53,8 @@ KINDS = {
     "overflow": lambda shape, step: noise(shape, step).where(noise(shape, step).abs() < 3, math.inf),
 }
 MODES = [
-    *({"bits": bits} for bits in (1, 2, 4, 8, 16)),
+    *({"bits": bits} for bits in (1, 2, 4, 3, 8, 16)),
+    {"column_scales": False},
     {"beta": 1, "error_bits": 4, "block_size": 13},
     {"block_size": 2048},
     {"clip_value": 1.0},
@@ -202,7 +208,9 @@ def test_the_check_changes_no_result(kind):
         with_and_without, kind, **layout_for(kind)
     ):
         assert torch.equal(checked, unchecked) and torch.equal(random, same_random)
-        assert stats.pop("loco/gradient_error") > 0 and stats == same_stats
+        assert (
+            stats.pop("loco/gradient_error") > 0 and stats.pop("loco/lost_signs") > 0 and stats == same_stats
+        )
 
 
 def logged_and_true_error(bits):

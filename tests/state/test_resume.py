@@ -214,11 +214,42 @@ def test_damage_on_one_rank_means_zero_error_on_all_and_one_warning(cause, tmp_p
     assert cause in warning
 
 
+def error_under_other_settings(saved_with, loaded_with):
+    model, optimizer, loco = plain("ddp", saved_with)
+    train_steps(model, optimizer, range(2))
+    state, norm = loco.state_dict(), loco.stats()["loco/error_norm"]
+    model, optimizer, loco = plain("ddp", loaded_with)
+    loco.load_state_dict(state)
+    kept = loco.stats()["loco/error_norm"] / norm
+    train_steps(model, optimizer, range(2))
+    return kept
+
+
+def under_each_change():
+    plain_blocks = {"column_scales": False}
+    changes = [{"beta": 1, "reset_interval": 7, "clip_value": 9.0}, {"bits": 2}, plain_blocks, {"bits": 8}]
+    pairs = [
+        *(({}, each) for each in changes),
+        (plain_blocks, {}),
+        ({}, {"beta": 0}),
+        ({}, {"error_bits": 4}),
+    ]
+    return [error_under_other_settings(*pair) for pair in pairs]
+
+
+def test_only_a_setting_that_defines_the_stored_bytes_costs_the_error():
+    ranks = run_ranks(under_each_change)
+    # An error with column scales is rounded once more for a run that has none.
+    again = pytest.approx(1, rel=1e-3)
+    assert ranks == [[1, 1, again, again, 1, 0, 0]] * 2
+    assert "beta 0.5, and this run has 0" in ranks.output[0] and ranks.output[0].count("zero error") == 2
+
+
 def load_newer(folder):
     _, _, loco = plain("ddp", {})
     loco.save(folder)
-    on_first_rank(lambda: rewrite_header(storage.path_in(folder, 1), version=2))
-    with pytest.raises(LoCoError, match=r"format version 2, and this loco-hf reads up to 1\. Upgrade"):
+    on_first_rank(lambda: rewrite_header(storage.path_in(folder, 1), version=3))
+    with pytest.raises(LoCoError, match=r"format version 3, and this loco-hf reads up to 2\. Upgrade"):
         loco.load(folder)
 
 

@@ -8,7 +8,7 @@ FIGURES = {"comm/compressor.py:last_pass": 1, "comm/error_store.py:norm": 1}
 # In these the ranks talk through the host, so only the places are fixed.
 PLACES_AT_REST = {
     "setup": ("comm/world.py", "comm/link.py:connect", "codec/verify.py", "codec/reference.py"),
-    "load_state_dict": ("comm/world.py", "state/snapshot.py:restore", "comm/weights/changes.py:make_exact"),
+    "load_state_dict": ("comm/world.py", "comm/error_store.py:load", "comm/weights/changes.py:make_exact"),
 }
 
 
@@ -19,7 +19,7 @@ def common_waits(outcome):
         "backward": {},
         "step": {VERDICT: CHECKED_STEPS},
         "stats": dict(FIGURES),
-        "state_dict": {"state/snapshot.py:capture": outcome.error_tensors},
+        "state_dict": {"comm/error_store.py:to_host": outcome.error_tensors},
         "remove": dict(FIGURES),
     }
 

@@ -95,7 +95,9 @@ def _loco_state(job: Job, cluster: Cluster, config: LoCoConfig) -> float:
     state = 0.0
     if config.effective_beta > 0:
         errors = 1 + 1 / cluster.peers if job.replicated else 1
-        state += job.trained * errors * wire_bits(config.error_bits, config, config.effective_column_scales) / 8
+        state += (
+            job.trained * errors * wire_bits(config.error_bits, config, config.effective_column_scales) / 8
+        )
     if config.weight_bits == 4:
         state += job.parameters * job.parameter_bits / 8
     if config.local_steps is not None:

@@ -53,7 +53,11 @@ def sharded_by_column(kind, shapes):
     used = model(inputs).item()
     model.reshard()
     true = sum((each.full_tensor() * by).sum() for each, by in zip(model.parameters(), inputs, strict=True))
-    assert used == pytest.approx(true.item(), rel=0.05)
+    # Terms of both signs cancel in the sum, and their rounding errors do not.
+    terms = sum(
+        (each.full_tensor() * by).abs().sum() for each, by in zip(model.parameters(), inputs, strict=True)
+    )
+    assert used == pytest.approx(true.item(), abs=0.02 * terms.item()) and abs(true) > 0.1 * terms
     return results
 
 

@@ -195,7 +195,8 @@ def test_only_the_delta_crosses_and_only_once(make_model):
         flags = len(list(make_model().parameters()))
         # One more says whether deltas were sent ahead.
         assert sent["evaluation"] == flags + 1
-        assert sent["forward"] - flags == pytest.approx(sent["backward"], rel=0.02)
+        # A delta's record has no column byte.
+        assert sent["forward"] - flags == pytest.approx(sent["backward"] * 34 / 35, rel=0.02)
         assert sent["first step"] > 7 * sent["forward"]
 
 

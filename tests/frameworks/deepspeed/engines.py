@@ -1,11 +1,15 @@
 """The tiny Llama under a DeepSpeed engine. These run inside workers."""
 
+import inspect
+from unittest import mock
+
 import deepspeed
 import deepspeed.runtime.zero.muon.muon_optimizer  # ZeRO imports it in its first backward pass, slowly.
 import torch
 import torch.distributed as dist
 from deepspeed.accelerator import get_accelerator
 from deepspeed.runtime.zero.config import DeepSpeedZeroConfig
+from deepspeed.runtime.zero.partition_parameters import Init
 from deepspeed.runtime.zero.stage3 import DeepSpeedZeroOptimizer_Stage3
 from deepspeed.runtime.zero.stage_1_and_2 import DeepSpeedZeroOptimizer
 from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad
@@ -28,7 +32,22 @@ def _step(zero, closure=None, original=DeepSpeedZeroOptimizer.step):
         return original(zero, closure)
 
 
+def _gather_and_wait(init, *args, original=Init._allgather_params_coalesced, **kwargs):
+    """0.18 waits only for the last of these gathers. That is enough on NCCL, but gloo ends them in any order."""
+    gather = deepspeed.comm.all_gather_into_tensor
+
+    def waited(*arguments, **options):
+        work = gather(*arguments, **options)
+        work.wait()
+        return work
+
+    with mock.patch.object(deepspeed.comm, "all_gather_into_tensor", waited):
+        return original(init, *args, **kwargs)
+
+
 DeepSpeedZeroOptimizer.step = _step
+if not ON_GPU and "launch_handles[-1].wait()" in inspect.getsource(Init):
+    Init._allgather_params_coalesced = _gather_and_wait
 
 # What older releases lack, and whether they have the faults that `releases.known_faults` names.
 ALIGNED = {"parameter_alignment": True} if "parameter_alignment" in DeepSpeedZeroConfig.model_fields else {}

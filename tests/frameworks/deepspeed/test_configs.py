@@ -4,6 +4,7 @@ import pytest
 
 from tests.examples import configs
 from tests.examples.configs import NEED_DEEPSPEED, run_script
+from tests.frameworks.deepspeed.engines import LOSES_GRADIENTS
 from tests.runs import shrunk
 
 
@@ -21,7 +22,9 @@ def test_loco_train_takes_it(name, through_accelerate, tmp_path):
 
 
 def test_loco_train_takes_zero3_with_lora(tmp_path):
-    configs.assert_loco_train_saves("loco_zero3", tmp_path, False, "--lora=true")
+    # Older releases free frozen weights before torch's newer checkpointing has compared them.
+    remedy = ['--activation_checkpointing_kwargs={"use_reentrant": true}'] * LOSES_GRADIENTS
+    configs.assert_loco_train_saves("loco_zero3", tmp_path, False, "--lora=true", *remedy)
 
 
 def test_zero3_without_the_gather_is_warned_of(tmp_path):

@@ -62,7 +62,7 @@ def assert_tracks(results, tolerance=1e-4, label=None):
     assert distance(exact, baseline) < tolerance, label
     assert 0.005 < distance(compressed, baseline) < 0.15, label
     assert losses == pytest.approx(baseline_losses, rel=0.01), label
-    assert 3.2 < stats["loco/compression_ratio"] < 16 / 4.25 + 1e-9, label
+    assert 3.1 < stats["loco/compression_ratio"] < 16 / 4.375 + 1e-9, label
     assert 0.01 < stats["loco/gradient_error"] < 0.25, label
 
 

@@ -23,7 +23,8 @@ LOCAL = {"local_steps": 4, "outer_step": "even"}
 RUNS = {
     "ddp-mid-round": ("ddp", LOCAL, {"world": 2}),
     "hsdp-overlap": ("hsdp", {**LOCAL, "overlap_rounds": True}, {"world": 4, "per_node": 2}),
-    "ddp-self-check": ("ddp", {}, {"world": 2}),
+    # With today's default the run takes other roundings. `test_state.py` opens released files under that.
+    "ddp-self-check": ("ddp", {"column_scales": False}, {"world": 2}),
 }
 # A fraction of the distance that the weights move after the checkpoint.
 # On another CPU a few values may round the other way.
@@ -51,7 +52,11 @@ def build(name, model_state=None):
     if model_state is not None:
         model.load_state_dict(model_state)
     # Under local steps LoCo stores the optimizer's state. Plain SGD has none for anybody else to store.
-    adam = (lambda parameters: torch.optim.AdamW(parameters, lr=1e-2, eps=1e-5)) if settings else None
+    adam = (
+        (lambda parameters: torch.optim.AdamW(parameters, lr=1e-2, eps=1e-5))
+        if "local_steps" in settings
+        else None
+    )
     return plain(kind, settings, model, adam)
 
 

@@ -51,16 +51,16 @@ def test_loco_adds_its_state_and_bounded_temporaries_but_nothing_to_one_process(
         job = Job(8e9, 1)
         return estimate(job, cluster, DEFAULT).total - estimate(job, cluster, None).total
 
-    assert added(Cluster(2, 8, 1e9)) == pytest.approx(1.03125e9 + 1e9)
+    assert added(Cluster(2, 8, 1e9)) == pytest.approx(1.046875e9 + 1e9)
     assert added(Cluster(1, 1, 0)) == 0
 
 
 def test_the_sum_in_the_node_may_take_half_of_what_is_left():
-    # The training state takes 8 GB, the error 1.03125 and the temporaries 1; the sum takes 4.
+    # The training state takes 8 GB, the error 1.046875 and the temporaries 1; the sum takes 4.
     job = Job(8e9, 1, accumulation=4, sync_each_batch=True)
     roomy, tight = (
         predict(job, Cluster(2, 8, 1e9, gpu_memory=memory), RUNTIMES["gpu"], DEFAULT)
-        for memory in (18.04e9, 18.02e9)
+        for memory in (18.05e9, 18.04e9)
     )
     assert (roomy.sum_left_out, tight.sum_left_out) == (False, True)
     assert roomy.extra_memory - tight.extra_memory == pytest.approx(4e9)
@@ -70,7 +70,7 @@ def test_the_sum_in_the_node_may_take_half_of_what_is_left():
 def test_ddp_sums_in_its_own_gradient():
     job = Job(8e9, 1, "ddp", accumulation=4, sync_each_batch=True)
     held = estimate(job, Cluster(2, 8, 1e9, gpu_memory=80e9), DEFAULT)
-    assert held.sums_in_node and held.extra == pytest.approx(1.03125e9 * 1.5)
+    assert held.sums_in_node and held.extra == pytest.approx(1.046875e9 * 1.5)
 
 
 def test_no_count_of_gpus_fits_a_replica_that_is_too_large():

@@ -24,10 +24,10 @@ def bits(config, cluster=FOUR_NODES, runtime=PLAIN, **job):
 @pytest.mark.parametrize(
     ("sharding", "expected"),
     [
-        ("no-reshard", [32, 20.25, 12.5, 8.5]),
-        ("optimizer", [32, 20.25, 12.5, 8.5]),
-        ("full", [48, 36.25, 20.75, 8.5]),
-        ("ddp", [32, 8.5]),
+        ("no-reshard", [32, 20.375, 12.625, 8.625]),
+        ("optimizer", [32, 20.375, 12.625, 8.625]),
+        ("full", [48, 36.375, 20.875, 8.625]),
+        ("ddp", [32, 8.75]),
     ],
 )
 def test_traffic_of_each_mode(cluster, sharding, expected):
@@ -39,17 +39,17 @@ def test_traffic_of_each_mode(cluster, sharding, expected):
     ("config", "job", "expected"),
     [
         (None, {"sharding": "hsdp"}, 32),
-        (DEFAULT, {"sharding": "hsdp"}, 8.5),
+        (DEFAULT, {"sharding": "hsdp"}, 8.75),
         (None, {"accumulation": 4}, 4 * 32 + 16),
         (None, {"accumulation": 4, "sharding": "optimizer"}, 32),
         (None, {"accumulation": 4, "sync_each_batch": True}, 4 * 48),
-        (FOUR, {"accumulation": 4, "sync_each_batch": True}, 8.5),
-        (LoCoConfig(accumulate_in_node=False), {"accumulation": 4, "sync_each_batch": True}, 4 * 36.25),
-        (DEFAULT, {"trainable": 1e7}, 32 + 0.0425),
-        (FOUR, {"trainable": 1e7}, 0.085),
+        (FOUR, {"accumulation": 4, "sync_each_batch": True}, 8.625),
+        (LoCoConfig(accumulate_in_node=False), {"accumulation": 4, "sync_each_batch": True}, 4 * 36.375),
+        (DEFAULT, {"trainable": 1e7}, 32 + 0.04375),
+        (FOUR, {"trainable": 1e7}, 0.08625),
         (LoCoConfig(bits=16), {}, 48),
         (LoCoConfig(bits=1, block_size=16), {}, 34),
-        (LoCoConfig(topology="flat"), {}, 32 + 8 * 4.25),
+        (LoCoConfig(topology="flat"), {}, 32 + 8 * 4.375),
         (None, {"sharding": "ddp", "gradient_bits": 32}, 64),
     ],
 )
@@ -67,11 +67,11 @@ def test_gloo_doubles_only_its_own_reduce_scatter():
 @pytest.mark.parametrize(
     ("config", "cluster", "job", "expected"),
     [
-        (DEFAULT, Cluster(1, 8, 0), {}, 1.03125),
-        (DEFAULT, FOUR_NODES, {}, 1.03125 / 8),
-        (DEFAULT, FOUR_NODES, {"sharding": "ddp"}, 1.03125 * 1.25 / 8),
-        (DEFAULT, FOUR_NODES, {"accumulation": 2, "sync_each_batch": True}, 5.03125 / 8),
-        (FOUR, FOUR_NODES, {"trainable": 1e8}, 2.103125 / 8),
+        (DEFAULT, Cluster(1, 8, 0), {}, 1.046875),
+        (DEFAULT, FOUR_NODES, {}, 1.046875 / 8),
+        (DEFAULT, FOUR_NODES, {"sharding": "ddp"}, 1.046875 * 1.25 / 8),
+        (DEFAULT, FOUR_NODES, {"accumulation": 2, "sync_each_batch": True}, 5.046875 / 8),
+        (FOUR, FOUR_NODES, {"trainable": 1e8}, 2.1046875 / 8),
         (LoCoConfig(beta=0), FOUR_NODES, {}, 0),
     ],
 )
@@ -85,7 +85,7 @@ def test_a_step_worked_by_hand():
     assert predict(job, cluster, PLAIN).step_seconds == pytest.approx(6)
     assert predict(job, cluster, Runtime(math.inf, 1, 1, 1)).step_seconds == pytest.approx(3)
     runtime = Runtime(codec_speed=1e10, gradient_overlap=0.5, weight_overlap=0, stock_scatter_overlap=0)
-    assert predict(job, cluster, runtime, DEFAULT).step_seconds == pytest.approx(3 + 0.1 + 2 + 4.25 / 16 / 2)
+    assert predict(job, cluster, runtime, DEFAULT).step_seconds == pytest.approx(3 + 0.1 + 2 + 4.375 / 16 / 2)
 
 
 def test_a_step_on_gloo_worked_by_hand():
@@ -153,7 +153,7 @@ def test_latency_worked_by_hand():
 def test_auto_and_local_steps():
     auto = LoCoConfig(weight_bits="auto")
     assert [bits(auto), bits(auto, sharding="ddp"), bits(auto, Cluster(1, 8, 0))] == pytest.approx(
-        [8.5, 8.5, 36.25]
+        [8.625, 8.75, 36.375]
     )
     assert bits(LoCoConfig(local_steps=16), sharding="hsdp") == pytest.approx(8.5 / 16)
     with pytest.raises(ValueError, match="plan sharding `hsdp`"):

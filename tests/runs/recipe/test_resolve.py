@@ -93,7 +93,7 @@ BOMB = "a: &a [x, x, x, x, x, x, x, x, x, x]\n" + "".join(
         (CLEAN + "learnig_rate: 1", "line 9: unknown key `learnig_rate`. Did you mean `learning_rate`"),
         (CLEAN + "max_length: 5", "Did you mean `data.max_length`"),
         (CLEAN.replace("bits", "bist"), "line 5: unknown key `loco.bist`. Did you mean `loco.bits`"),
-        (CLEAN.replace("bits: 2", "bits: 3"), "line 5: .*`bits` must be one of"),
+        (CLEAN.replace("bits: 2", "bits: 5"), "line 5: .*`bits` must be one of"),
         (CLEAN + "max_steps: 3", "line 9: `max_steps` is set twice"),
         (CLEAN + "loco.bits: 4", "`loco.bits` is set twice"),
         (CLEAN.replace("0.00002", "0,00002"), "line 6: `learning_rate` must be a number"),
@@ -155,7 +155,7 @@ def test_the_environment_outranks_the_recipe_and_the_command_line_outranks_it(lo
     assert load(CLEAN, environ=environ, baseline=True).loco == LoCoConfig(bits=16)
     assert load(CLEAN.replace("loco:\n  bits: 2", "loco: false"), environ=environ).loco is None
     with pytest.raises(LoCoError, match="LOCO_BITS: "):
-        load(CLEAN, environ={"LOCO_BITS": "3"})
+        load(CLEAN, environ={"LOCO_BITS": "5"})
 
 
 def test_the_baseline_differs_only_in_its_bits_and_folder():

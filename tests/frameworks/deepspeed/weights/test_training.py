@@ -228,7 +228,7 @@ def unasked_and_automatic():
 
 def test_auto_compresses_between_nodes_and_the_default_names_the_saving():
     printed = run_ranks(unasked_and_automatic, per_node=1).output[0]
-    assert f"about {(32 + 4.25) / 8.5:.1f} times less" in printed
+    assert f"about {(32 + 4.375) / 8.625:.1f} times less" in printed
     assert printed.count("4-bit weight changes") == 2 and "zero_hpz_partition_size" in printed
 
 
