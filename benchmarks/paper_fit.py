@@ -25,6 +25,7 @@ SHARDING = {"megatron": "optimizer", "fsdp": "full"}
 GPUS_PER_NODE = 8
 # Throughput shows only the communication that was not hidden, and 16-bit runs say nothing of a codec.
 RUNTIME = Runtime(codec_speed=math.inf, gradient_overlap=0, weight_overlap=0, stock_scatter_overlap=0)
+AS_IN_THE_PAPER = LoCoConfig(column_scales=False)
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def fit_series(series: list[Row]) -> list[Prediction]:
     ]
     unknowns, _ = nnls(terms, [1.0] * len(series))
     return [
-        Prediction(row, *(1 / seconds_per_token(row, *unknowns, config) for config in (None, LoCoConfig())))
+        Prediction(row, *(1 / seconds_per_token(row, *unknowns, config) for config in (None, AS_IN_THE_PAPER)))
         for row in series
     ]
 

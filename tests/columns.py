@@ -3,6 +3,7 @@
 import torch
 
 from tests.probe import noise
+from tests.workers import device
 
 # A matrix whose shards begin inside a row, stacked experts, a convolution and a vector.
 SHAPES = [(515, 72), (4, 128, 96), (512, 12, 3, 3), (70,)]
@@ -16,17 +17,19 @@ def column_factors(shape):
 
 
 def with_large_columns(step=0):
-    return [
-        (each := noise(shape, 10 * step + index)) * column_factors(shape).to(each.device)
-        for index, shape in enumerate(SHAPES)
-    ]
+    return [noise(each.shape, 10 * step + index) * each for index, each in enumerate(factors())]
 
 
-def worst_small_error(ours, exact):
-    """The largest relative error of the small entries, over this rank's parts of the matrices."""
-    errors = [0.0]
-    for received, wanted in zip(ours, exact, strict=True):
+def factors():
+    """As gradients, these show where the large columns lie in whatever a wrapper makes of them."""
+    return [column_factors(shape).to(device()) for shape in SHAPES]
+
+
+def worst_small_error(ours, exact, factors):
+    """The largest relative error outside the large columns, over this rank's parts of the matrices."""
+    errors = []
+    for received, wanted, factor in zip(ours, exact, factors, strict=True):
         if wanted.numel() > 1000:
-            small = wanted.abs() < 3
+            small = (factor > 0) & (factor < 10)
             errors.append(((received - wanted)[small].norm() / wanted[small].norm()).item())
     return max(errors)

@@ -47,7 +47,7 @@ def test_figures_reach_the_console_the_history_and_tensorboard(tmp_path):
         )
     assert [line for line in "".join(ranks.output).splitlines() if line.startswith("LoCo")] == [
         "LoCo: attached to FSDP2 on 2 ranks, sending 4-bit gradients (4.38 bits a value); flat exchange, "
-        f"{'triton' if ON_GPU else 'numba'} kernels. It takes up to 366 kB more on a rank."
+        f"{'triton' if ON_GPU else 'numba'} kernels. It takes up to 367 kB more on a rank."
     ]
 
 

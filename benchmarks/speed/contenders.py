@@ -101,7 +101,9 @@ CONTENDERS = {
 FOR_OVERLAP_ONLY = ("ddp-loco-4mb", "control")
 # Those whose whole exchange can run behind compute.
 OVERLAPPED = ("full-loco-w4", "zero3-loco-w4", "ddp-loco", *FOR_OVERLAP_ONLY)
-COMPARED = [name for name in CONTENDERS if name not in (*FOR_OVERLAP_ONLY, "zero2-loco-w4-auto")]
+# `--contenders` can set these beside their twins, to show what column scales cost.
+ON_REQUEST = ("ddp-loco-plain", "full-loco-w4-plain")
+COMPARED = [name for name in CONTENDERS if name not in (*FOR_OVERLAP_ONLY, *ON_REQUEST, "zero2-loco-w4-auto")]
 WRAPPERS = {
     "no-reshard": "FSDP2, no resharding",
     "full": "FSDP2, full shard",

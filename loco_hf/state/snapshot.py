@@ -133,7 +133,7 @@ def _self_check_state(state: Mapping[str, Any]) -> tuple[int, float | None, floa
 
 
 def _describe_run(adapter: Adapter) -> dict[str, Any]:
-    """Return the settings and all else that the stored error depends on, with the likeliest causes of a mismatch first."""
+    """Return the settings and all else that the error depends on, with the likeliest causes of a mismatch first."""
     exchange, config = adapter.exchange, adapter.exchange.config
     return {
         "world size": world.size(),

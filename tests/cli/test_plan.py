@@ -30,7 +30,7 @@ def test_a_slow_network_gains(capsys):
     text = plan(capsys, SLOW_CLUSTER)
     assert text.startswith("A projection")
     assert "off 31.5 GB 0 B" in text
-    assert "weight_bits=4 5.58 GB 2.65 GB" in text
+    assert "weight_bits=4 5.66 GB 2.67 GB" in text
     assert "LoCo should help" in text and "Use weight_bits=4" in text
     assert f"held-out loss by {MODES['weight_bits=4'].loss_under('full')}" in text
 
@@ -119,7 +119,7 @@ def test_the_reference_lists_every_option_and_json_key(capsys):
         (
             "70B --nodes 4 --bandwidth 25Gbit",
             "weight_bits=8",
-            "With weight_bits=4 the job would need about 82.4 GB",
+            "With weight_bits=4 the job would need about 82.5 GB",
         ),
         ("70B --nodes 4 --bandwidth 25Gbit --gpu-memory 141GB", "weight_bits=4", "use weight_bits=4"),
         ("70B --nodes 4 --bandwidth 25Gbit --optimizer adafactor", "weight_bits=4", "use weight_bits=4"),

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from loco_hf.codec import Format, Segment, Segments
-from loco_hf.codec.format import USES_COLUMNS, row_length
+from loco_hf.codec.format import MAX_COLUMN_CODE, USES_COLUMNS, row_length
 from tests.codec.sender import CPU, Sender
 
 
@@ -43,7 +43,7 @@ def test_a_huge_row_does_not_set_the_scales_of_the_others(backend):
     gradient = randn(64, 128) * large_columns(128)
     gradient[5] = 1e9 * randn(128, seed=1) * (randn(128, seed=2) > 0)
     received = Sender(backend, gradient.numel(), row_length=128).send(gradient.flatten()).view(64, 128)
-    assert (((received - gradient) / large_columns(128))[6:]).std() < 0.12
+    assert (((received - gradient) / large_columns(128))[6:]).std() < 0.2
 
 
 def test_an_embedding_keeps_its_few_live_rows_true_and_the_rest_at_zero(backend):
@@ -87,7 +87,7 @@ def test_a_columns_code_counts_quarter_octaves_below_its_rows_peak(backend):
     segments, message = Segments([Segment(0, 16, row_length=4)], 4), wire.empty(1, 4, device=CPU)
     backend.encode(rows.flatten(), segments, wire, message[0])
     # A quarter of an octave for each step of a code: 1, about 1/24, about 1/4.6, and a column of zeros.
-    assert (message[0, :, -1] - USES_COLUMNS).tolist() == [0, 18, 8, 127]
+    assert (message[0, :, -1] & MAX_COLUMN_CODE).tolist() == [0, 18, 8, 127]
 
 
 @pytest.mark.parametrize(

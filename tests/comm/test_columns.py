@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from loco_hf.comm import plans
-from tests.columns import SHAPES, with_large_columns, worst_small_error
+from tests.columns import SHAPES, factors, with_large_columns, worst_small_error
 from tests.probe import Probe, probe_gradients
 from tests.training import MAIN_WRAPPERS, plain
 from tests.workers import run_ranks
@@ -12,12 +12,12 @@ from tests.workers import run_ranks
 TWO_NODES = {"world": 4, "per_node": 2}
 
 
-def received(kind, settings, channels_last=False):
+def received(kind, settings, channels_last=False, given=with_large_columns):
     """The gradients of a second step, which has the first one's error added."""
     probe = Probe(SHAPES).to(memory_format=torch.channels_last) if channels_last else Probe(SHAPES)
     model, optimizer, _ = plain(kind, settings, probe)
     for step in range(2):
-        gradients = probe_gradients(model, with_large_columns(step))
+        gradients = probe_gradients(model, given(step))
         optimizer.step()
     return gradients
 
@@ -26,14 +26,15 @@ def errors(kinds, **options):
     results = {}
     for kind in kinds:
         exact, *rounded = (received(kind, each, **options) for each in (None, {}, {"column_scales": False}))
-        results[kind] = [worst_small_error(each, exact) for each in rounded]
+        places = received(kind, None, given=lambda _: factors(), **options)
+        results[kind] = [worst_small_error(each, exact, places) for each in rounded]
     return results
 
 
 def assert_small_columns_are_true(ranks):
     for results in ranks:
         for kind, (ours, without) in results.items():
-            assert ours < 0.35 and without > 0.8, kind
+            assert ours < 0.25 and without > 0.7, kind
 
 
 def test_under_each_wrapper_on_two_nodes():

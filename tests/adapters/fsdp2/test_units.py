@@ -53,11 +53,8 @@ def sharded_by_column(kind, shapes):
     used = model(inputs).item()
     model.reshard()
     true = sum((each.full_tensor() * by).sum() for each, by in zip(model.parameters(), inputs, strict=True))
-    # Terms of both signs cancel in the sum, and their rounding errors do not.
-    terms = sum(
-        (each.full_tensor() * by).abs().sum() for each, by in zip(model.parameters(), inputs, strict=True)
-    )
-    assert used == pytest.approx(true.item(), abs=0.02 * terms.item()) and abs(true) > 0.1 * terms
+    # One delta's rounding is a tenth of it. Stale or misplaced weights would be off by all of it.
+    assert used == pytest.approx(true.item(), rel=0.1)
     return results
 
 
