@@ -86,7 +86,9 @@ def fit_series(series: list[Row]) -> list[Prediction]:
     ]
     unknowns, _ = nnls(terms, [1.0] * len(series))
     return [
-        Prediction(row, *(1 / seconds_per_token(row, *unknowns, config) for config in (None, AS_IN_THE_PAPER)))
+        Prediction(
+            row, *(1 / seconds_per_token(row, *unknowns, config) for config in (None, AS_IN_THE_PAPER))
+        )
         for row in series
     ]
 

@@ -60,10 +60,11 @@ SETTINGS = {
     "default-spikes": Setting(LoCoConfig(), MANY, spikes=True),
     "weights-4-spikes": Setting(LoCoConfig(weight_bits=4), 5, spikes=True),
     "unbounded-spikes": Setting(
-        LoCoConfig(backend="reference", self_check=False), 1, spikes=True, unbounded=True
+        LoCoConfig(backend="reference", self_check=False, column_scales=False), 1, spikes=True, unbounded=True
     ),
     "no-feedback": Setting(LoCoConfig(beta=0)),
     "beta-1": Setting(LoCoConfig(beta=1)),
+    "reset-16": Setting(LoCoConfig(reset_interval=16)),
     "3-bit": Setting(LoCoConfig(bits=3)),
     "2-bit": Setting(LoCoConfig(bits=2)),
     "1-bit": Setting(LoCoConfig(bits=1)),

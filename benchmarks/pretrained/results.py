@@ -19,19 +19,25 @@ GRADIENTS = {
     "default": Setting(LoCoConfig()),
     "no column scales": Setting(LoCoConfig(column_scales=False), most_seeds=3),
     "3 bits": Setting(LoCoConfig(bits=3), most_seeds=3),
-    "2 bits": Setting(LoCoConfig(bits=2), most_seeds=4),
+    "2 bits": Setting(LoCoConfig(bits=2)),
     "one node": Setting(wrapper=None, most_seeds=3),
 }
-# These ask whether weights and pseudo-gradients need column scales too.
+# These ask whether weights and pseudo-gradients suffer too.
+_FEW = {"most_seeds": 3, "only_on": ("encoder", "causal-lm")}
 OTHER_TRAFFIC = {
-    "FSDP2": Setting(LoCoConfig(), "FSDP2", most_seeds=3),
-    "4-bit weights": Setting(LoCoConfig(weight_bits=4), "FSDP2", most_seeds=3),
-    "8-bit weights": Setting(LoCoConfig(weight_bits=8), "FSDP2", most_seeds=3),
-    "exact local steps": Setting(LoCoConfig(local_steps=4, bits=16), most_seeds=3),
-    "4-bit local steps": Setting(LoCoConfig(local_steps=4), most_seeds=3, baseline="exact local steps"),
+    "FSDP2": Setting(LoCoConfig(), "FSDP2", **_FEW),
+    "4-bit weights": Setting(LoCoConfig(weight_bits=4), "FSDP2", **_FEW),
+    "8-bit weights": Setting(LoCoConfig(weight_bits=8), "FSDP2", **_FEW),
+    "exact local steps": Setting(LoCoConfig(local_steps=4, bits=16), **_FEW),
+    "4-bit local steps": Setting(LoCoConfig(local_steps=4), baseline="exact local steps", **_FEW),
+    "the same, with column scales": Setting(
+        LoCoConfig(local_steps=4, column_scales=True),
+        most_seeds=3,
+        only_on=("encoder",),
+        baseline="exact local steps",
+    ),
 }
 SETTINGS = GRADIENTS | OTHER_TRAFFIC
-TASKS_WITH_OTHER_TRAFFIC = ("encoder", "causal-lm")
 REPLAYED = {
     f"{wrapper}, {name}": Setting(GRADIENTS[name].loco, wrapper)
     for wrapper in ("DDP", "FSDP2")
@@ -43,7 +49,7 @@ DISTANCES = "distances"
 def planned_runs(task_name):
     """Return each `(setting, seed)` of a task. The replay for the distances counts as one."""
     task = TASKS[task_name]
-    settings = SETTINGS if task_name in TASKS_WITH_OTHER_TRAFFIC else GRADIENTS
+    settings = {name: each for name, each in SETTINGS.items() if task_name in (each.only_on or TASKS)}
     seeds = range(FIRST_SEED, FIRST_SEED + task.seeds)
     runs = [(name, seed) for name, setting in settings.items() for seed in seeds[: setting.most_seeds]]
     return [(DISTANCES, FIRST_SEED), *runs]

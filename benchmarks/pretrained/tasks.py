@@ -180,7 +180,7 @@ def transcribe_in_capitals(model_id, seconds=1.6, frames_a_second=100):
 
 TASKS = {
     "encoder": Task(
-        "sentence-transformers/all-MiniLM-L6-v2", tell_reversed_phrases, 192, 8, 1e-4, 32, seeds=6
+        "sentence-transformers/all-MiniLM-L6-v2", tell_reversed_phrases, 192, 8, 1e-4, 32, seeds=12
     ),
     "causal-lm": Task("distilbert/distilgpt2", continue_the_manual, 32, 2, 2e-4, 16),
     "lora": Task("HuggingFaceTB/SmolLM2-135M-Instruct", reverse_phrases_with_lora, 64, 2, 3e-4, 16),

@@ -25,6 +25,8 @@ class Setting:
     """DDP, FSDP2, or None for the control, in which one rank trains alone on its own batches."""
     most_seeds: int | None = None
     """A limit on the task's seeds, for a setting whose effect is large enough to show on a few."""
+    only_on: tuple[str, ...] | None = None
+    """The tasks to run it on, if not all."""
     baseline: str = "stock"
 
 

@@ -36,6 +36,8 @@ BITS_OF_ONE, COLUMN_CODE_SHIFT = 0x3F800000, 21
 MAX_SCALED_PEAK = 2.0**100
 # or if they would leave it a mean squared error above this, in levels of the plain format.
 MAX_MISFIT = 0.5
+# A row takes in further dimensions while it is shorter than this. A band of longer rows would outgrow a chunk.
+SHORT_ROW, LONGEST_ROW = 64, 1 << 20
 # The odd constants that `fingerprint` mixes with; the first is the 32-bit golden ratio.
 HASH_POSITION, HASH_MULTIPLIER = 0x9E3779B1, 0x45D9F3B
 
@@ -139,11 +141,11 @@ class Segment(NamedTuple):
     error_block: int = 0
     """Where its blocks start in the stored error."""
     row_length: int = 0
-    """How many values lie between two of the same column, or 0 if unknown. The segment may begin inside a row."""
+    """The stride from one row to the next, or 0 if unknown. The segment may begin inside a row."""
 
 
 def row_length(shape: Sequence[int]) -> int:
-    """Return the row length for a tensor that has `shape` in memory order, or 0 if it has fewer than two dimensions.
+    """Return the row length for a tensor that has `shape` in memory order, or 0 if it has no rows to speak of.
 
     A row is the last dimension, as for a matrix or for stacked experts. If that is short, as a convolution's kernel
     is, the row takes in the dimensions before it, but never the first.
@@ -151,9 +153,9 @@ def row_length(shape: Sequence[int]) -> int:
     length = 1
     for size in reversed(shape[1:]):
         length *= size
-        if length >= LoCoConfig.block_size:
+        if length >= SHORT_ROW:
             break
-    return length if len(shape) > 1 else 0
+    return length if len(shape) > 1 and length <= LONGEST_ROW else 0
 
 
 def band_blocks(row_lengths: Any, block_size: int) -> Any:

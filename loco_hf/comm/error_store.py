@@ -135,9 +135,10 @@ class ErrorStore:
         column_bytes: Mapping[str, Tensor],
         row_lengths: Mapping[str, int],
     ) -> None:
-        """Load what `to_host` returned, also from a store that had column scales when this has none, or the reverse.
+        """Load what `to_host` returned, with the `row_lengths` of that store.
 
-        `row_lengths` are those of that store.
+        Plain records load unchanged. So do records with column scales, unless this store has none or has other row
+        lengths: they are then rounded again, to plain records.
         """
         for name, view in self.views().items():
             own = records[name]

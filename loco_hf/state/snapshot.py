@@ -15,7 +15,7 @@ from loco_hf.errors import LoCoError
 from loco_hf.state import local as local_state
 from loco_hf.state.storage import FORMAT_VERSION, UnusableState
 
-# These do not define the bytes of the stored error, so they may change at a resume.
+# These may change at a resume. Only `column_scales` bears on the stored bytes, and the error store converts those.
 _FREE_SETTINGS = {field.name for field in dataclasses.fields(LoCoConfig)} - {
     "block_size",
     "error_bits",

@@ -100,6 +100,7 @@ def test_a_columns_code_counts_quarter_octaves_below_its_rows_peak(backend):
         ((8, 3072, 768), 768),
         ((128, 64, 3, 3), 576),
         ((128, 3, 3, 64), 64),
+        ((64, 2**23), 0),
         ((1, 197, 768), 768),
     ],
 )

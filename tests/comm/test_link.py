@@ -71,7 +71,7 @@ def exchange_everything(bits, nodes):
             torch.zeros(2, 1200, device=device()),
         )
         dist.all_gather(list(whole), shard)
-        QuantizedGather(*parts).start(shard, outs[0]).wait()
+        QuantizedGather(*parts, vectors=["f"]).start(shard, outs[0]).wait()
         copy = NodeCopy(*parts)
         copy.start_gather(torch.cat([shard[:200] * 0.95, shard[200:] * 3]), outs[1], {"d", "f"}, ()).wait()
         copy.start_gather(shard, outs[1], {"f"}, {"d"}).wait()

@@ -14,7 +14,9 @@ from tests.workers import run_ranks
 def errors(received):
     """`received` takes the settings, and whether to give the columns' factors in place of gradients."""
     exact, places = received(None, False), received(None, True)
-    return [worst_small_error(received(each, False), exact, places) for each in ({}, {"column_scales": False})]
+    return [
+        worst_small_error(received(each, False), exact, places) for each in ({}, {"column_scales": False})
+    ]
 
 
 def under_zero(stage):

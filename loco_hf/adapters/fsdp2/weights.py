@@ -108,7 +108,12 @@ class WeightGathers:
             return lambda _, out: self._gather_from_copy(unit, out)
         exchange, layout = self._exchange, unit.sharded_layout(range(len(unit.params)))
         link = exchange.weight_link(unit.shards)
-        quantized = QuantizedGather(link, layout, exchange.compressor.backend, exchange.config.block_size)
+        vectors = [
+            name for name, param in zip(unit.names, unit.params, strict=True) if len(param._orig_size) < 2
+        ]
+        quantized = QuantizedGather(
+            link, layout, exchange.compressor.backend, exchange.config.block_size, vectors
+        )
         return lambda shard, out: quantized.start(shard, out).wait()
 
     def _gather_from_copy(self, unit: Unit, out: Tensor) -> None:

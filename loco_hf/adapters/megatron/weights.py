@@ -230,11 +230,13 @@ class _Shard:
         self._slices, self._own_weights = list(bucket.own_slices().values()), bucket.own_weights()
         self._decoded = torch.zeros(len(self._slices), dtype=torch.int64, device=exchange.device)
         self._overwritten = False
-        kind = NodeCopy if exchange.config.weight_bits == 4 else QuantizedGather
+        sends_deltas = exchange.config.weight_bits == 4
         link = exchange.weight_link(bucket.group)
-        copied = NodeCopy.size(link, bucket.layout) if kind is NodeCopy else 0
+        copied = NodeCopy.size(link, bucket.layout) if sends_deltas else 0
         exchange.weight_bytes += (len(self._own) + copied) * self._own.element_size()
-        self._gatherer = kind(link, bucket.layout, self._backend, exchange.config.block_size)
+        parts = link, bucket.layout, self._backend, exchange.config.block_size
+        vectors = [name for name, param in bucket.params.items() if param.dim() < 2]
+        self._gatherer = NodeCopy(*parts) if sends_deltas else QuantizedGather(*parts, vectors)
 
     @returns_work
     def start_gather(self, in_full: bool) -> Iterator[None]:

@@ -37,7 +37,7 @@ def encode(
     clip: float | None = None,
     tally: Tensor | None = None,
 ) -> None:
-    """Compress the `segments` of `source` into `message` in one pass, as `Backend.encode` describes."""
+    """Compress the `segments` of `source` into `message`, as `Backend.encode` describes."""
     check_buffers(segments, wire, message, source, base, feedback=feedback)
     beta = feedback.beta if feedback else 0.0
     unscale = 1.0 if loss_scale is None else 1 / loss_scale.item()

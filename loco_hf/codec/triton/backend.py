@@ -65,7 +65,7 @@ def encode(
             segments,
             message.device,
             codes=codes,
-            error_codes=error_codes,
+            error_column_codes=error_codes,
             **inputs,
             **shape,
         )

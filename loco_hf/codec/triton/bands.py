@@ -53,12 +53,12 @@ def _count(lengths: tl.tensor, column: tl.tensor, COLUMNS: tl.constexpr) -> tl.t
 def measure(
     table: tl.tensor, segments: tl.tensor, first_stride: tl.tensor,
     source: tl.tensor, base: tl.tensor, loss_scale: tl.tensor, clip: tl.tensor,
-    codes: tl.tensor, error: tl.tensor, error_codes: tl.tensor,
+    codes: tl.tensor, error: tl.tensor, error_column_codes: tl.tensor,
     SIZE: tl.constexpr, WIDTH: tl.constexpr, COLUMNS: tl.constexpr, ERROR_RECORD_BYTES: tl.constexpr,
 ) -> None:  # fmt: skip
     """Lower one band's `codes`, which start at their maximum, to those that `Bands.measure` defines.
 
-    It also copies the codes of the stored `error` to `error_codes`, if given, since `encode` overwrites them.
+    It also copies those of the stored `error` to `error_column_codes`, if given, since `encode` overwrites them.
     """
     row, band = fields.locate(table, segments, first_stride, tl.program_id(0).to(tl.int64), fields.BAND)
     row_length = tl.load(row + fields.ROW_LENGTH)
@@ -89,9 +89,11 @@ def measure(
         below = (tl.full((COLUMNS,), SIZE, tl.float32).to(tl.int32, bitcast=True) - sums) >> (CODE_SHIFT + 1)
         own = column + lane
         tl.atomic_min(codes + in_message + own // shared, tl.maximum(below, 0), own < columns, sem="relaxed")
-        if error_codes is not None:
+        if error_column_codes is not None:
             last_bytes = (
                 error + (tl.load(row + fields.ERROR_BLOCK) + first_block + own + 1) * ERROR_RECORD_BYTES - 1
             )
-            tl.store(error_codes + in_message + own, tl.load(last_bytes, own < blocks, 0), own < blocks)
+            tl.store(
+                error_column_codes + in_message + own, tl.load(last_bytes, own < blocks, 0), own < blocks
+            )
         column += COLUMNS

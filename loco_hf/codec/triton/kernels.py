@@ -131,7 +131,9 @@ def decode(
     row, index = fields.locate(table, segments, first_stride, block, fields.BLOCK)
     first, count, present = fields.tile(row, index, SIZE, WIDTH)
 
-    record, total = messages + block * RECORD_BYTES, tl.zeros((ROWS, WIDTH), tl.float32)
+    record = messages + block * RECORD_BYTES
+    # Negative zero is the one float whose addition changes no bit.
+    total = (tl.full((ROWS, WIDTH), 1, tl.int32) << 31).to(tl.float32, bitcast=True)
     if column_codes is not None:
         codes = column_codes + bands.carriers(row, index, SIZE, WIDTH)
     for _sender in range(senders):

@@ -1,6 +1,8 @@
 """Keeping the node's copies of the weights up to date, while hiding the link behind the forward pass."""
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import torch
@@ -145,7 +147,17 @@ class WeightPrefetcher:
         return changed
 
     def close(self) -> None:
-        """Drop the copies and what is in flight. It waits for nothing, since another rank may have failed."""
+        """Drop the copies and what is in flight.
+
+        It first waits for the last step's deltas, since a slower rank could not send its own once the process groups
+        are gone. After an error it waits for nothing, since another rank may have failed.
+        """
+        if sys.exc_info()[0] is None and dist.is_initialized():
+            # A rank that has skipped the last step sends nothing, and closes its connections.
+            with suppress(RuntimeError):
+                for state in self._states.values():
+                    if state.prefetched:
+                        state.prefetched.accept(()).wait()
         self._states.clear()
         self._order_of_use.clear()
         self._unsent.clear()

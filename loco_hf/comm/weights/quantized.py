@@ -1,28 +1,61 @@
-"""The all-gather for `weight_bits=8`, which sends all weights in 8 bits every time."""
+"""The all-gather for `weight_bits=8`, which sends all matrices in 8 bits every time."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from functools import partial
 
 from torch import Tensor
 from torch.profiler import record_function
 
 from loco_hf.codec import Backend, Format
 from loco_hf.comm.gather import ChunkGather
-from loco_hf.comm.layout import Layout
+from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
-from loco_hf.comm.plans import Chunk, ExchangePlan
-from loco_hf.comm.work import Work, one_at_a_time, returns_work
+from loco_hf.comm.plans import Chunk, ExchangePlan, ranges_of
+from loco_hf.comm.work import one_at_a_time, returns_work
 
 
 class QuantizedGather:
-    """Gathers one buffer of weights in 8 bits. Every rank, the owner included, gets the decoded values."""
+    """Gathers one buffer of weights in 8 bits. Every rank, the owner included, gets the decoded values.
 
-    def __init__(self, link: Link, layout: Layout, backend: Backend, block_size: int) -> None:
+    The parameters named in `vectors` travel exactly. They are few, and the rounding of a norm's gains or of a bias
+    does not average out over a row: in GPT-2 it did ten times the harm of rounding all matrices.
+    """
+
+    def __init__(
+        self, link: Link, layout: Layout, backend: Backend, block_size: int, vectors: Collection[str]
+    ) -> None:
         self._link, self._backend, self._wire = link, backend, Format(8, block_size)
-        self._plan = ExchangePlan(layout, link, block_size, to_all=True)
+        self._parts = []
+        if exact := set(vectors).intersection(layout.names):
+            plan = ExchangePlan(layout, link, block_size, to_all=True, only=exact)
+            self._parts.append((plan, self._gather_exact_chunk))
+        if rounded := set(layout.names) - exact:
+            self._parts.append(
+                (ExchangePlan(layout, link, block_size, to_all=True, only=rounded), self._gather_chunk)
+            )
 
-    def start(self, shard: Tensor, out: Tensor) -> Work:
+    @returns_work
+    def start(self, shard: Tensor, out: Tensor) -> Iterator[None]:
         """Start filling `out` with all ranks' shards end to end. `shard` may be a view of `out`."""
-        return one_at_a_time(self._plan.chunks, lambda chunk: self._gather_chunk(chunk, shard, out))
+        works = [
+            one_at_a_time(plan.chunks, partial(gather, shard=shard, out=out)) for plan, gather in self._parts
+        ]
+        del shard
+        yield
+
+        for work in works:
+            work.wait()
+
+    @returns_work
+    def _gather_exact_chunk(self, chunk: Chunk, shard: Tensor, out: Tensor) -> Iterator[None]:
+        gather = ChunkGather.of_values(self._link, chunk, out)
+        gather.own.copy_(take(shard, ranges_of(chunk.shard)))
+        gather.start()
+        del shard
+        yield
+
+        for segments, values in gather.wait():
+            put(out, ranges_of(segments), values[: segments.values])
 
     @returns_work
     def _gather_chunk(self, chunk: Chunk, shard: Tensor, out: Tensor) -> Iterator[None]:

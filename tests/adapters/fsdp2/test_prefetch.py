@@ -1,5 +1,6 @@
 """Weight changes that leave before the ranks have agreed on them. No loop may come out otherwise for that."""
 
+import time
 from unittest import mock
 
 import pytest
@@ -133,3 +134,21 @@ def there_and_back_unseen():
 
 def test_a_unit_that_moves_while_unused_does_not_alarm_the_self_check():
     run_ranks(there_and_back_unseen)
+
+
+def with_an_odd_last_step(habit):
+    model, optimizer, loco = plain("fsdp2", {"weight_bits": 4})
+    train_steps(model, optimizer, range(4))
+    model(**batch(4)).loss.backward()
+    if dist.get_rank() == 0 and habit == "late":
+        time.sleep(1)
+    if dist.get_rank() == 1 or habit == "late":
+        optimizer.step()
+    loco.remove()
+    return model(**batch(5, rank=0)).loss.item()
+
+
+@pytest.mark.parametrize("habit", ["late", "skipped"])
+def test_remove_leaves_no_rank_stranded_in_its_last_step(habit):
+    first, second = run_ranks(with_an_odd_last_step, habit, per_node=1, timeout=60)
+    assert first == second

@@ -12,6 +12,7 @@ from torch.distributed.fsdp import CPUOffloadPolicy, MixedPrecisionPolicy, regis
 from transformers import LlamaForCausalLM
 
 from loco_hf.codec import select_backend
+from tests.probe import Probe, noise
 from tests.training import (
     batch,
     distance,
@@ -286,3 +287,22 @@ def with_broken_fused_kernels():
 
 def test_the_reference_backend_hashes_the_weights_too():
     assert all(0 < error < 0.005 for error in run_ranks(with_broken_fused_kernels))
+
+
+def with_huge_entries_in_a_vector():
+    model, _, _ = plain("fsdp2", {"weight_bits": 8}, Probe([(70,), (9, 70)]))
+    given = [noise(shape, 0) for shape in ((70,), (9, 70))]
+    with torch.no_grad():
+        for each in map(local, model.parameters()):
+            each.copy_(noise(each.shape, 1))[..., 0] = -1e9
+    used = []
+    model.register_forward_hook(lambda *_: used.extend(each.clone() for each in model.values), prepend=True)
+    model(given)
+    model.reshard()
+    return [
+        torch.equal(ours, each.full_tensor()) for ours, each in zip(used, model.parameters(), strict=True)
+    ]
+
+
+def test_in_8_bits_vectors_arrive_exactly_and_only_matrices_are_rounded():
+    assert run_ranks(with_huge_entries_in_a_vector, world=3) == [[True, False]] * 3

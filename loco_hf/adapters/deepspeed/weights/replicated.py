@@ -155,7 +155,8 @@ class _Group:
 
         link = exchange.weight_link(group)
         parts = link, layout, exchange.compressor.backend, config.block_size
-        self._gatherer = NodeCopy(*parts) if config.weight_bits == 4 else QuantizedGather(*parts)
+        vectors = [name for name, param in self.params.items() if param.dim() < 2]
+        self._gatherer = NodeCopy(*parts) if config.weight_bits == 4 else QuantizedGather(*parts, vectors)
         self._tracker: ChangeTracker | None = None
         if isinstance(self._gatherer, NodeCopy):
             # The whole group's delta travels at once.

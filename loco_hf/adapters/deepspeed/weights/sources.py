@@ -49,7 +49,8 @@ class RoundedSource:
     def start(self, params: Sequence[Any]) -> Transfer:
         """Start gathering. The result has a row for each rank, with its parts of `params` end to end."""
         gatherer = self._gatherer(
-            tuple((str(each.ds_id), each.partition_numel(), each.ds_numel) for each in params)
+            tuple((str(each.ds_id), each.partition_numel(), each.ds_numel) for each in params),
+            tuple(str(each.ds_id) for each in params if len(each.ds_shape) < 2),
         )
         shard = _shard_of(params, self._exchange.device)
         rows = shard.new_empty(self._link.topology.size, len(shard))
@@ -60,9 +61,11 @@ class RoundedSource:
 
         return Transfer(rows, [self._background.submit(rows, gather)])
 
-    def _make_gather(self, parameters: tuple[tuple[str, int, int], ...]) -> QuantizedGather:
+    def _make_gather(
+        self, parameters: tuple[tuple[str, int, int], ...], vectors: tuple[str, ...]
+    ) -> QuantizedGather:
         backend, block_size = self._exchange.compressor.backend, self._exchange.config.block_size
-        return QuantizedGather(self._link, Layout.interleaved(parameters), backend, block_size)
+        return QuantizedGather(self._link, Layout.interleaved(parameters), backend, block_size, vectors)
 
 
 class CopiedSource:
