@@ -19,7 +19,7 @@ GRADIENTS = {
     "default": Setting(LoCoConfig()),
     "no column scales": Setting(LoCoConfig(column_scales=False), most_seeds=3),
     "3 bits": Setting(LoCoConfig(bits=3), most_seeds=3),
-    "2 bits": Setting(LoCoConfig(bits=2)),
+    "2 bits": Setting(LoCoConfig(bits=2), most_seeds=4),
     "one node": Setting(wrapper=None, most_seeds=3),
 }
 # These ask whether weights and pseudo-gradients suffer too.
@@ -37,6 +37,8 @@ OTHER_TRAFFIC = {
         baseline="exact local steps",
     ),
 }
+# This one ends too near its limit to tell on a few seeds.
+ON_ALL_SEEDS = {("encoder", "2 bits")}
 SETTINGS = GRADIENTS | OTHER_TRAFFIC
 REPLAYED = {
     f"{wrapper}, {name}": Setting(GRADIENTS[name].loco, wrapper)
@@ -51,7 +53,11 @@ def planned_runs(task_name):
     task = TASKS[task_name]
     settings = {name: each for name, each in SETTINGS.items() if task_name in (each.only_on or TASKS)}
     seeds = range(FIRST_SEED, FIRST_SEED + task.seeds)
-    runs = [(name, seed) for name, setting in settings.items() for seed in seeds[: setting.most_seeds]]
+    runs = [
+        (name, seed)
+        for name, setting in settings.items()
+        for seed in seeds[: None if (task_name, name) in ON_ALL_SEEDS else setting.most_seeds]
+    ]
     return [(DISTANCES, FIRST_SEED), *runs]
 
 

@@ -186,7 +186,7 @@ TASKS = {
     "lora": Task("HuggingFaceTB/SmolLM2-135M-Instruct", reverse_phrases_with_lora, 64, 2, 3e-4, 16),
     "vision": Task("microsoft/resnet-18", read_digits, 256, 8, 1e-4, 24, seeds=16),
     "encoder-decoder": Task(
-        "google-t5/t5-small", translate_to_reversed, 128, 8, 5e-4, 24, confirms_only=True
+        "google-t5/t5-small", translate_to_reversed, 128, 8, 5e-4, 24, seeds=12, confirms_only=True
     ),
     "speech": Task("openai/whisper-tiny", transcribe_in_capitals, 48, 2, 5e-5, 16, confirms_only=True),
 }

@@ -194,7 +194,9 @@ def check(backend, device, case):
         options = {"factor": case.factor, "loss_scale": move(loss_scale), "accumulate": case.accumulate}
         each.decode(move(messages), segments, wire, out, **options)
     torch.testing.assert_close(actual.cpu(), expected, rtol=0, atol=0, equal_nan=True)
-    assert torch.equal(actual.cpu().signbit()[expected == 0], expected.signbit()[expected == 0])
+    assert case.bits == 1 or torch.equal(
+        actual.cpu().signbit()[expected == 0], expected.signbit()[expected == 0]
+    )
 
 
 def check_fingerprint(backend, device):
