@@ -37,8 +37,8 @@ DDP = {"accelerate_config": "loco_ddp"}
 LOCAL = {**DDP, "loco.local_steps": 16, "loco.outer_momentum": 0, "per_device_eval_batch_size": 1}
 RUNS = {
     "16-bit": {"loco.bits": 16},
-    "loco": {},
-    "weight-bits-4": {"loco.weight_bits": 4},
+    "loco": {"loco.column_scales": False},
+    "weight-bits-4": {"loco.weight_bits": 4, "loco.column_scales": False},
     "alone": {**DDP, "loco": "false", "num_processes": 1, "global_batch_size": 1},
     "local-16": LOCAL,
     "local-16-matched": {**LOCAL, "loco.outer_step": "matched"},

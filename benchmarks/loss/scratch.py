@@ -5,6 +5,7 @@ python -m benchmarks.loss.scratch      # prints the tables of what has run
 """
 
 import argparse
+import functools
 import os
 import statistics
 from contextlib import nullcontext
@@ -26,6 +27,7 @@ from loco_hf.codec import Format
 from loco_hf.runs.training.cpu_matmul import enable_fp32_matmul
 
 MANY, FEW = 8, 3
+PLAIN = functools.partial(LoCoConfig, column_scales=False)
 
 
 @dataclass(frozen=True)
@@ -54,18 +56,15 @@ class Setting:
 
 SETTINGS = {
     "16-bit": Setting(seeds=MANY),
-    "default": Setting(LoCoConfig(), MANY),
-    "weights-4": Setting(LoCoConfig(weight_bits=4), MANY),
+    "default": Setting(LoCoConfig()),
+    "weights-4": Setting(LoCoConfig(weight_bits=4)),
+    "plain": Setting(PLAIN(), MANY),
     "16-bit-spikes": Setting(seeds=MANY, spikes=True),
-    "default-spikes": Setting(LoCoConfig(), MANY, spikes=True),
-    "weights-4-spikes": Setting(LoCoConfig(weight_bits=4), 5, spikes=True),
-    "unbounded-spikes": Setting(
-        LoCoConfig(backend="reference", self_check=False, column_scales=False), 1, spikes=True, unbounded=True
-    ),
-    "no-feedback": Setting(LoCoConfig(beta=0)),
-    "beta-1": Setting(LoCoConfig(beta=1)),
-    "reset-16": Setting(LoCoConfig(reset_interval=16)),
-    "3-bit": Setting(LoCoConfig(bits=3)),
+    "plain-spikes": Setting(PLAIN(), MANY, spikes=True),
+    "plain-weights-4-spikes": Setting(PLAIN(weight_bits=4), 5, spikes=True),
+    "unbounded-spikes": Setting(PLAIN(backend="reference", self_check=False), 1, spikes=True, unbounded=True),
+    "plain-no-feedback": Setting(PLAIN(beta=0)),
+    "plain-beta-1": Setting(PLAIN(beta=1)),
     "2-bit": Setting(LoCoConfig(bits=2)),
     "1-bit": Setting(LoCoConfig(bits=1)),
     "weights-8": Setting(LoCoConfig(weight_bits=8)),

@@ -20,7 +20,7 @@ FIRST_PASSES = 3
 # After those, this one early pass is checked, and then one in every `INTERVAL`.
 EARLY_PASS, INTERVAL = 100, 1000
 # How many entries of the first gradient may lose their sign in each rounding at 4 bits or more, before a warning.
-# Column scales lose up to 0.04. Without them, the fine-tunes that ended with a worse loss had lost 0.1 and more.
+# On the pretrained suite, column scales lose up to 0.04, and plain blocks 0.1 and more.
 MAX_LOST_SIGNS = 0.08
 
 

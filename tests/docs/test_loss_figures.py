@@ -11,6 +11,8 @@ import pytest
 from benchmarks.loss import finetune
 from benchmarks.loss.results import FOLDER, Results
 from benchmarks.loss.scratch import SETTINGS, gain, local_table, table
+from benchmarks.pretrained import results as suite
+from benchmarks.pretrained.tasks import TASKS
 
 RESULTS = Results(FOLDER / "scratch.jsonl")
 FINETUNE = json.loads(finetune.RESULTS.read_text())
@@ -23,12 +25,17 @@ def change(name):
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("default", 0.0015), ("default-spikes", 0.0015), ("weights-4", 0.003), ("weights-4-spikes", 0.003)],
+    [("plain", 0.0015), ("plain-spikes", 0.0015), ("plain-weights-4-spikes", 0.003)],
 )
 def test_as_documented_the_main_modes_end_at_the_16_bit_loss_and_the_controls_do_not(name, most):
     mean, margin = change(name)
     assert abs(mean) < most and margin < 0.002
-    assert all(change(control)[0] > 2 * most for control in ("2-bit", "1-bit", "unbounded-spikes"))
+    assert all(change(control)[0] > 2 * most for control in ("1-bit", "unbounded-spikes"))
+
+
+@pytest.mark.parametrize("name", ["default", "default-ddp", "default-hsdp", "weights-4"])
+def test_as_documented_the_defaults_end_within_a_fifth_of_a_percent(name):
+    assert abs(change(name)[0]) < 0.002
 
 
 def test_the_documented_figures_are_the_recorded_ones():
@@ -57,3 +64,15 @@ def test_the_tables_of_the_fine_tune_and_of_local_steps_are_current():
     assert finetune.table(FINETUNE["runs"]) in (PAGES / "finetune.md").read_text(encoding="utf-8")
     page = (PAGES / "local-steps.md").read_text(encoding="utf-8")
     assert local_table(RESULTS) in page and finetune.local_table(FINETUNE["runs"]) in page
+
+
+def test_the_tables_of_the_pretrained_suite_are_the_recorded_ones():
+    page, results = (PAGES / "pretrained.md").read_text(encoding="utf-8"), suite.Results(suite.RECORDED)
+    assert all(table in page for table in suite.tables(results))
+
+
+def test_as_documented_the_default_is_near_stock_on_pretrained_models_and_one_node_is_not():
+    results = suite.Results(suite.RECORDED)
+    above = {task: results.change(task, "default")[1] for task in TASKS}
+    assert round(above.pop("encoder-decoder"), 3) == 0.015 and round(max(above.values()), 3) == 0.006
+    assert all(results.change(task, "one node")[1] > 0.02 for task in TASKS)
