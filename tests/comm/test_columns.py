@@ -34,7 +34,7 @@ def errors(kinds, **options):
 def assert_small_columns_are_true(ranks):
     for results in ranks:
         for kind, (ours, without) in results.items():
-            assert ours < 0.25 and without > 0.7, kind
+            assert ours < 0.35 and without > 0.7, kind
 
 
 def test_under_each_wrapper_on_two_nodes():

@@ -50,11 +50,11 @@ MODES = {
     WITHOUT_LOCO: Mode(None),
     "default": Mode(
         LoCoConfig(),
-        {"FSDP2": Loss(0.12, -0.05, 0.35), "HSDP": Loss(0.06, 0.02, 0.10), "DDP": Loss(0.06, -0.01, 0.15)},
+        {"FSDP2": Loss(0.00, -0.10, 0.09), "HSDP": Loss(0.08, 0.01, 0.19), "DDP": Loss(0.09, -0.06, 0.23)},
     ),
-    "weight_bits=8": Mode(LoCoConfig(weight_bits=8), {"FSDP2": Loss(0.14, -0.05, 0.35)}),
-    "weight_bits=4": Mode(LoCoConfig(weight_bits=4), {"FSDP2": Loss(0.05, -0.02, 0.15)}),
-    "bits=2": Mode(LoCoConfig(bits=2), {"FSDP2": Loss(0.70, 0.48, 0.85)}),
+    "weight_bits=8": Mode(LoCoConfig(weight_bits=8), {"FSDP2": Loss(0.08, -0.00, 0.23)}),
+    "weight_bits=4": Mode(LoCoConfig(weight_bits=4), {"FSDP2": Loss(0.04, 0.01, 0.05)}),
+    "bits=2": Mode(LoCoConfig(bits=2), {"FSDP2": Loss(1.51, 1.38, 1.62)}),
     "bits=1": Mode(LoCoConfig(bits=1), {"FSDP2": Loss(3.29, 3.14, 3.43)}),
 }
 LOCAL_STEPS = Mode(LoCoConfig(local_steps=16), {"DDP": Loss(1.77, 1.70, 1.85)})
