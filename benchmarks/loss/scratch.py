@@ -66,6 +66,7 @@ SETTINGS = {
     "plain-no-feedback": Setting(PLAIN(beta=0)),
     "plain-beta-1": Setting(PLAIN(beta=1)),
     "2-bit": Setting(LoCoConfig(bits=2)),
+    "plain-2-bit": Setting(PLAIN(bits=2)),
     "1-bit": Setting(LoCoConfig(bits=1)),
     "weights-8": Setting(LoCoConfig(weight_bits=8)),
     "16-bit-ddp": Setting(ddp=True),

@@ -30,7 +30,7 @@ def change(name):
 def test_as_documented_the_main_modes_end_at_the_16_bit_loss_and_the_controls_do_not(name, most):
     mean, margin = change(name)
     assert abs(mean) < most and margin < 0.002
-    assert all(change(control)[0] > 2 * most for control in ("1-bit", "unbounded-spikes"))
+    assert all(change(control)[0] > 2 * most for control in ("2-bit", "1-bit", "unbounded-spikes"))
 
 
 @pytest.mark.parametrize("name", ["default", "default-ddp", "default-hsdp", "weights-4"])

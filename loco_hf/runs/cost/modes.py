@@ -52,7 +52,7 @@ MODES = {
         LoCoConfig(),
         {"FSDP2": Loss(0.00, -0.10, 0.09), "HSDP": Loss(0.08, 0.01, 0.19), "DDP": Loss(0.09, -0.06, 0.23)},
     ),
-    "weight_bits=8": Mode(LoCoConfig(weight_bits=8), {"FSDP2": Loss(0.08, -0.00, 0.23)}),
+    "weight_bits=8": Mode(LoCoConfig(weight_bits=8), {"FSDP2": Loss(0.08, 0.00, 0.23)}),
     "weight_bits=4": Mode(LoCoConfig(weight_bits=4), {"FSDP2": Loss(0.04, 0.01, 0.05)}),
     "bits=2": Mode(LoCoConfig(bits=2), {"FSDP2": Loss(1.51, 1.38, 1.62)}),
     "bits=1": Mode(LoCoConfig(bits=1), {"FSDP2": Loss(3.29, 3.14, 3.43)}),
