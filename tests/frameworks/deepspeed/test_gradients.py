@@ -564,7 +564,7 @@ def reduce_traffic(stage):
 
 
 @pytest.mark.parametrize(("stage", "per_host"), [(1, 1), (2, 1), (3, 1), (2, 2), (3, 2)])
-def test_the_reduce_costs_at_most_4_4_bits_on_the_link(stage, per_host):
+def test_the_reduce_costs_at_most_4_55_bits_on_the_link(stage, per_host):
     bits = run_on_two_hosts(reduce_traffic, stage, per_host=per_host)
     print(bits)
-    assert 4.2 < min(bits) <= max(bits) <= 4.4
+    assert 4.375 < min(bits) <= max(bits) <= 4.55

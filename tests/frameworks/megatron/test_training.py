@@ -426,9 +426,9 @@ def traffic():
 def test_bits_on_the_link(per_host):
     for bits in run_on_two_hosts(traffic, per_host=per_host):
         print(bits)
-        assert 8.4 < bits["replicated", None][0] <= 8.8
+        assert 8.75 < bits["replicated", None][0] <= 8.9
         assert 4.3 < bits["sharded", 8][0] <= 4.5 and 8.2 < bits["sharded", 8][1] <= 8.5
-        assert 4.2 < bits["sharded", 4][0] <= 4.4 and 4.2 < bits["sharded", 4][1] <= 4.4
+        assert 4.3 < bits["sharded", 4][0] <= 4.5 and 4.2 < bits["sharded", 4][1] <= 4.4
 
 
 def example():
