@@ -70,7 +70,7 @@ def encode(
             e = _limit_error(e, g, wire.error_fraction, scales)
         h = g + e
         x = h.where(g != 0, 0) if wire.error_fraction else h
-        if scales is None:
+        if column_codes is None or scales is None:
             message[blocks] = compress(x, wire, present)
         else:
             scaled, fits = _compress_scaled(x, g, scales, wire, present)
