@@ -152,11 +152,11 @@ def _perfect_overlap(contender: Contender, model: Any, device: torch.device) -> 
     Each rank trains alone, and sends that many bytes to the next rank all through the step.
     """
     rank, size, step = dist.get_rank(), dist.get_world_size(), _torch_update(contender, model)
-    request = groups.Request("control", tuple(range(size)), dist.get_backend(), None, spans_nodes=True)
+    request = groups.Request("control", tuple(range(size)), dist.get_backend(), None, between_machines=True)
     group = groups.make([request], contextlib.ExitStack())[request]
     values, wire = (
         sum(parameter.numel() for parameter in model.parameters()),
-        Format(4, LoCoConfig.block_size),
+        Format.of_gradients(LoCoConfig()),
     )
     sent, received = (
         wire.empty(2 * values * (size - 1) // size // wire.block_size, device=device) for _ in range(2)

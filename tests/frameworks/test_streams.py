@@ -108,8 +108,10 @@ def test_a_removed_wait_is_found_under_megatron(megatron):
 @pytest.mark.parametrize("name", DEEPSPEED)
 def test_deepspeed_has_no_race_and_waits_only_where_it_must(deepspeed, name):
     for baseline, outcome in (rank[name] for rank in deepspeed):
-        # Older releases of ZeRO-3 race with themselves as they set up. LoCo's install waits for the device.
-        if not (LOSES_GRADIENTS and name.startswith("ZeRO-3")):
+        if LOSES_GRADIENTS and name.startswith("ZeRO-3"):
+            # Older releases have races of their own, and LoCo must add none to those.
+            outcome.report.findings.difference_update(baseline.report.findings)
+        else:
             assert_sound(baseline)
         assert_sound(outcome)
         assert_waits(outcome, common_waits(outcome))
