@@ -63,7 +63,7 @@ def agree_on_adapter(
     Unless `weight_bits` is a number, this also tries `weight_bits=4`. "auto" takes it if it works, and None only tells
     the user what it would save. The adapter's config has the choice that was made, the same on all ranks.
     """
-    # The version rides in a setting, so that a release that knows of no version sees a difference and stops too.
+    # Older releases compare only their own settings. With the version inside one of those, they stop too.
     own = dataclasses.asdict(config) | {"backend": f"{config.backend}{_VERSION_MARK}{WIRE_VERSION}"}
     shared = world.all_gather_object((own, world.node_name(world.rank())))
     _check_same_settings([settings for settings, _ in shared])

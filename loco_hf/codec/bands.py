@@ -56,7 +56,7 @@ class Bands(NamedTuple):
         bands, columns = positions // band_values, positions % self.row_length
         whole_bands, rest = divmod(self.values, band_values)
         if rest:
-            columns[whole_bands * band_values :] //= -(
-                -min(self.row_length, rest) // -(-rest // self.block_size)
-            )
+            records = -(-rest // self.block_size)
+            columns_per_code = -(-min(self.row_length, rest) // records)
+            columns[whole_bands * band_values :] //= columns_per_code
         return bands * self.row_length + columns

@@ -121,13 +121,12 @@ class ErrorStore:
         """Return whether `load` can take these tensors."""
         width = self.format.record_bytes - self.format.columns
         blocks = {name: slot.rows.stop - slot.rows.start for name, slot in self._slots.items()}
-        return (
-            all(each.dtype == torch.uint8 for each in (*records.values(), *column_bytes.values()))
-            and {name: each.shape for name, each in records.items()}
-            == {name: (n, width) for name, n in blocks.items()}
-            and {name: each.shape for name, each in column_bytes.items()}
-            in ({}, {name: (n,) for name, n in blocks.items()})
-        )
+        records_fit = _shapes(records) == {name: (count, width) for name, count in blocks.items()}
+        columns_fit = not column_bytes or _shapes(column_bytes) == {
+            name: (count,) for name, count in blocks.items()
+        }
+        are_bytes = all(each.dtype == torch.uint8 for each in (*records.values(), *column_bytes.values()))
+        return records_fit and columns_fit and are_bytes
 
     def load(
         self,
@@ -144,10 +143,9 @@ class ErrorStore:
             own = records[name]
             if column_bytes:
                 own = torch.cat([own, column_bytes[name].to(own.device).unsqueeze(1)], dim=1)
-            if column_bytes and not (
-                self.format.columns and row_lengths[name] == self._slots[name].row_length
-            ):
-                own = self._as_plain_records(own.cpu(), self._slots[name].segments[1], row_lengths[name])
+                slot = self._slots[name]
+                if not self.format.columns or row_lengths[name] != slot.row_length:
+                    own = self._as_plain_records(own.cpu(), slot.segments[1], row_lengths[name])
             # A column byte of zero says that the record is a plain one.
             view.zero_()[:, : own.shape[1]] = own
 
@@ -166,3 +164,7 @@ class ErrorStore:
         )
         plain = dataclasses.replace(self.format, columns=False)
         return torch.cat([reference.compress(part, plain, part.isfinite()) for part in values.split(1 << 12)])
+
+
+def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(each.shape) for name, each in tensors.items()}

@@ -25,7 +25,7 @@ class _SegmentTable(NamedTuple):
     targets: Array
     errors: Array
     row_lengths: Array
-    """They are 1 without column scales, where a segment may be cut after any block."""
+    """The blocks in a band of each parameter. Without column scales that is 1, so a cut may follow any block."""
 
     def chunk(self, index: int, count: int, block_size: int) -> "_SegmentTable":
         """Return one of `count` equal parts of each owner's blocks, as nearly as whole bands allow."""
