@@ -1,5 +1,6 @@
 """`LoCoPlugin`, which turns LoCo on in an Accelerate loop or in plain torch. The Trainer's callback uses it too."""
 
+import functools
 import gc
 import os
 import sys
@@ -11,13 +12,14 @@ from loco_hf.adapters.accelerator import hook_save_and_load_state
 from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.local.drivers import hook_accelerator
 from loco_hf.adapters.local.training import LocalSteps
+from loco_hf.adapters.private import in_backward
 from loco_hf.checks.install import agree_on_adapter, is_single_process
 from loco_hf.checks.memory import needs_of
-from loco_hf.checks.steps import StepGuard
+from loco_hf.checks.steps import check_step
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
-from loco_hf.state import snapshot, storage
+from loco_hf.state import distributed_checkpoint, snapshot, storage
 from loco_hf.status.figures import Figures, figures
 from loco_hf.status.opening import announce
 
@@ -85,15 +87,17 @@ class LoCoPlugin:
             exchange.connect(undo)
             # Allocate now, so that running out of memory does not wait for the first backward pass.
             exchange.compressor.clear()
-            guard, local = StepGuard(adapter), None
+            exchange.steps.in_backward = in_backward
+            check, local = functools.partial(check_step, adapter), None
             if local_wrapper is None:
                 adapter.attach(optimizer, undo)
                 adapter.self_check.begin_pass()
                 adapter.hook_rejoin(self._catch_up, undo)
-                adapter.hook_steps(optimizer, guard.before_step, lambda: self._count_step(guard), undo)
+                adapter.hook_steps(model, optimizer, check, undo)
+                exchange.steps.on_update = lambda: self._reach_step(self._schedule.steps + 1)
             else:
                 local = LocalSteps(adapter, local_wrapper, model, optimizer, undo)
-                local.attach(scaler, guard.before_step, guard.after_step, self._reach_step)
+                local.attach(scaler, check, self._reach_step)
                 if accelerator is not None:
                     hook_accelerator(local, accelerator, undo)
             if accelerator is None:
@@ -162,13 +166,17 @@ class LoCoPlugin:
         return self._figures.read(self._schedule.resets) if self._figures else dict(self._final_stats)
 
     def state_dict(self) -> dict[str, Any]:
-        """Return a CPU copy of this rank's stored error and reset schedule."""
+        """Return a CPU copy of this rank's stored error and reset schedule.
+
+        The plugin itself can be given to `torch.distributed.checkpoint`, beside the model.
+        """
         self._require_installed("state_dict")
-        return snapshot.capture(self._adapter, self._schedule, self._local)
+        capture = functools.partial(snapshot.capture, self._adapter, self._schedule, self._local)
+        return capture() if self._adapter is None else distributed_checkpoint.state_for_caller(capture)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Restore `state_dict()`. Call it on every rank: if any state does not fit, all start from zero error."""
-        self._restore(lambda: state_dict, steps=0)
+        self._restore(lambda: distributed_checkpoint.unwrapped(state_dict), steps=0)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write this rank's state under `folder`. Call it on every rank, since under local steps it synchronizes.
@@ -181,7 +189,7 @@ class LoCoPlugin:
         self.synchronize()
         path = storage.path_in(folder, world.rank())
         if self.config.save_state:
-            storage.write(path, self.state_dict())
+            storage.write(path, snapshot.capture(self._adapter, self._schedule, self._local))
         else:
             # An older save's file would be taken for this one's.
             path.unlink(missing_ok=True)
@@ -212,10 +220,6 @@ class LoCoPlugin:
             max_over_ranks(self._schedule.steps),
             max_over_ranks(self._schedule.resets),
         )
-
-    def _count_step(self, guard: StepGuard) -> None:
-        if guard.after_step():
-            self._reach_step(self._schedule.steps + 1)
 
     def _reach_step(self, steps: int) -> None:
         self._schedule.steps = steps

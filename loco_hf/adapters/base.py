@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from loco_hf.adapters import optimizers, versions
-from loco_hf.adapters.private import require
+from loco_hf.adapters.private import override, require
 from loco_hf.adapters.refusals import refuse_reference
+from loco_hf.adapters.steps import discard_if_empty, discard_if_step_is_empty, gradients_of, hook_optimizers
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.weights.prefetch import WeightPrefetcher
 from loco_hf.config import LoCoConfig
@@ -36,6 +37,8 @@ class Adapter(ABC):
     weights: WeightPrefetcher | None = None
     keeps_sums = False
     """Whether summing micro-batches inside the node takes memory of our own."""
+    how_to_mark_last_pass = "Run it outside `accumulating()` and with `accelerator.sync_gradients` true"
+    """The advice for a loop that steps after a backward pass that was not marked as its last."""
 
     @abstractmethod
     def __init__(self, model: Any, config: LoCoConfig, node_names: Sequence[str]) -> None: ...
@@ -81,30 +84,30 @@ class Adapter(ABC):
         if self.exchange.config.weight_bits == 8:
             raise refuse_reference()
 
-    def hook_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
-        """Call `check` when an optimizer's gradients are complete, and `after` when that optimizer has stepped."""
+    def hook_steps(self, model: Any, optimizer: Any, check: StepCheck, undo: ExitStack) -> None:
+        """Report the optimizers' steps to `exchange.steps`, and call `check` when a step's gradients are complete."""
+        compressor, steps = self.exchange.compressor, self.exchange.steps
 
-        def before_step() -> None:
-            if self.weights:
-                self.weights.before_step()
+        def ready(index: int, has_gradients: bool) -> None:
+            check(index, has_gradients)
+            if steps.has_new_gradient(index) and (has_gradients or steps.awaits_step(compressor.sizes)):
+                discard_if_step_is_empty(compressor, optimizer, index)
 
-        def ready(index: int) -> None:
-            check(index, optimizers.changes_weights(optimizer[index]))
+        def look_for_discarded_gradient() -> None:
+            if steps.awaits_step(compressor.sizes):
+                discard_if_empty(compressor, gradients_of(optimizer))
 
-        stepped: set[int] = set()
+        override(undo, self, "before_save", look_for_discarded_gradient)
+        if self.weights:
+            for each in optimizer:
+                optimizers.surround_step(
+                    each, self.weights.before_step, lambda: None, self.weights.after_step, undo
+                )
+        hook_optimizers(steps, optimizer, [model] if isinstance(model, nn.Module) else [], ready, undo)
 
-        def after_step(index: int) -> None:
-            if self.weights:
-                self.weights.after_step()
-                stepped.add(index)
-                if len(stepped) == len(optimizer):
-                    stepped.clear()
-                    self.weights.prefetch()
-            after()
-
-        for index, each in enumerate(optimizer):
-            hooks = functools.partial(ready, index), functools.partial(after_step, index)
-            optimizers.surround_step(each, before_step, *hooks, undo)
+    def before_save(self) -> None:
+        """Clear the error of a gradient that the loop has just emptied by hand, so that it is not saved."""
+        return None
 
     def hook_rejoin(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
         """Call `catch_up` when ranks that sat steps out under DDP's `join()` are back.

@@ -36,6 +36,17 @@ def submodules(model: Any, kind: type) -> list[tuple[str, Any]]:
     return [(path, module) for path, module in modules if isinstance(module, kind)]
 
 
+def device_of(model: Any) -> torch.device | None:
+    """Return the accelerator that a model or a list of model chunks is on, or None if it is on none."""
+    modules = [
+        each
+        for each in (model if isinstance(model, list | tuple) else [model])
+        if isinstance(each, nn.Module)
+    ]
+    devices = (parameter.device for module in modules for parameter in module.parameters())
+    return next((device for device in devices if device.type not in ("cpu", "meta")), None)
+
+
 def is_packed(module: nn.Module, name: str, parameter: Tensor) -> bool:
     """Return whether bitsandbytes has packed 4-bit codes into the parameter, which rounding would scramble."""
     return hasattr(parameter, "quant_state") or (hasattr(module, "quant_state") and name != "bias")

@@ -14,6 +14,7 @@ from loco_hf.adapters.base import Adapter
 from loco_hf.adapters.ddp.adapter import DDPAdapter
 from loco_hf.adapters.local import refusals
 from loco_hf.adapters.local.wrapper import Wrapper
+from loco_hf.adapters.models import device_of
 from loco_hf.adapters.private import require
 from loco_hf.checks import memory, saving
 from loco_hf.codec.format import WIRE_VERSION
@@ -63,6 +64,7 @@ def agree_on_adapter(
     Unless `weight_bits` is a number, this also tries `weight_bits=4`. "auto" takes it if it works, and None only tells
     the user what it would save. The adapter's config has the choice that was made, the same on all ranks.
     """
+    world.use_device(device_of(model))
     # Older releases compare only their own settings. With the version inside one of those, they stop too.
     own = dataclasses.asdict(config) | {"backend": f"{config.backend}{_VERSION_MARK}{WIRE_VERSION}"}
     shared = world.all_gather_object((own, world.node_name(world.rank())))
@@ -107,7 +109,7 @@ def _agree(
     adapter is only a trial, and its kernels are not compiled.
     """
     failure: Exception | None = None
-    no_room, wrapper, gathered = None, None, 0.0
+    no_room, wrapper, gathered, spans_nodes = None, None, 0.0, False
     try:
         adapter = _build_adapter(model, config, node_names, accelerated)
         given, optimizer = optimizer, adapter.find_optimizer(optimizer)
@@ -121,16 +123,19 @@ def _agree(
             check_kernels(adapter.exchange.compressor.backend, config, adapter.exchange.device)
         no_room = memory.check_fit(adapter, optimizer, with_room_to_spare)
         gathered = adapter.bytes_gathered_between_nodes()
+        spans_nodes = any(each.topology.hierarchical for each in adapter.exchange.reducers.values())
     except Exception as error:
         failure = error
-    reports = world.all_gather_object((None if failure is None else str(failure), no_room, gathered))
+    own = (None if failure is None else str(failure), no_room, gathered, spans_nodes)
+    messages, notices, sizes, spans = zip(*world.all_gather_object(own), strict=True)
     if failure is not None:
         raise failure
-    for rank, (message, _, _) in enumerate(reports):
+    for rank, message in enumerate(messages):
         if message is not None:
             raise LoCoError(f"LoCo could not be installed on rank {rank}: {message}")
-    adapter.exchange.no_room_for_sums = next((notice for _, notice, _ in reports if notice), None)
-    return Agreed(adapter, optimizer, wrapper, any(size for _, _, size in reports))
+    adapter.exchange.no_room_for_sums = next(filter(None, notices), None)
+    adapter.exchange.all_ranks_span_nodes = all(spans)
+    return Agreed(adapter, optimizer, wrapper, any(sizes))
 
 
 def _check_same_settings(by_rank: list[dict[str, Any]]) -> None:
@@ -178,6 +183,15 @@ def _check_all_averaged(adapter: Adapter, model: Any, not_averaged: list[str]) -
     world.warn(f"LoCo: {problem} {remedy} If your loop averages them itself, ignore this.")
 
 
+def _after_evaluation(model: Any) -> str:
+    if not getattr(model, "_is_accelerate_prepared", False):
+        return ""
+    return (
+        " Accelerate does not wrap a model that it has prepared for evaluation, as trainer.evaluate() does before "
+        "train(). Evaluate with a Trainer and a model of its own, or after training has begun."
+    )
+
+
 def _build_adapter(model: Any, config: LoCoConfig, node_names: list[str], accelerated: bool) -> Adapter:
     require(torch._C, "_current_graph_task_id")
     kinds = list(adapters_for(model))
@@ -185,7 +199,7 @@ def _build_adapter(model: Any, config: LoCoConfig, node_names: list[str], accele
         raise LoCoError(
             f"{type(model).__name__} is in no wrapper that LoCo supports, so LoCo would do nothing and each of the "
             f"{world.size()} processes may be training alone. Wrap it in FSDP2, FSDP1, DDP, DeepSpeed or "
-            f"megatron-core's DDP, and give install() the wrapped model. {_ON_CPU}"
+            f"megatron-core's DDP, and give install() the wrapped model. {_ON_CPU}{_after_evaluation(model)}"
         )
     if len(kinds) > 1:
         names = " and ".join(kind.__name__.removesuffix("Adapter") for kind in kinds)

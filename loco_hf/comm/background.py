@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -12,29 +13,35 @@ from loco_hf.comm.work import Work
 
 
 class Background:
-    """Runs jobs one after another, in the order given, which must be the same on every rank."""
+    """Runs jobs one after another, in the order given, which must be the same on every rank.
 
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
+    Without `use_thread`, jobs on CPU tensors run at once. Only gloo's sends and receives may come from two threads.
+    """
+
+    def __init__(self, device: torch.device, use_thread: bool = True) -> None:
+        self._device, self._use_thread = device, use_thread
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="loco-exchange")
         self._stream = None if streams.current(device) is None else streams.side(device)
+
+    def new_future(self) -> Future[Tensor]:
+        """Return a future for a job to complete. On a GPU, waiting for it makes only the current stream wait."""
+        return Future() if self._stream is None else streams.future(self._device)
 
     def submit(self, result: Tensor, *steps: Callable[[], object]) -> Future[Tensor]:
         """Start a job that calls `steps` in order to fill `result`, and return a future for `result`.
 
         On a GPU, waiting for the future makes only the current stream wait.
         """
+        future = self.new_future()
         if self._stream is not None:
-            on_device = streams.future(self._device)
             self._stream.wait_stream(streams.current(self._device))
             result.record_stream(self._stream)
-            with self._stream:
+        if self._stream is not None or not self._use_thread:
+            with nullcontext() if self._stream is None else self._stream, torch.no_grad():
                 for step in steps:
                     step()
-                on_device.set_result(result)
-            return on_device
-
-        future: Future[Tensor] = Future()
+                future.set_result(result)
+            return future
 
         @torch.no_grad()
         def run() -> None:

@@ -22,12 +22,12 @@ MAX_BYTES = 1 << 29
 class CoalescingBuffer:
     """Collects encoded reduce-scatters of one dtype and factor, and sends as much to each peer at a time.
 
-    All ranks of the inter-node group must make the same calls.
+    All ranks of the inter-node group must make the same calls. With `exact`, it takes plain values for records.
     """
 
-    def __init__(self, link: Link, compressor: Compressor, dtype: torch.dtype) -> None:
+    def __init__(self, link: Link, compressor: Compressor, dtype: torch.dtype, exact: bool = False) -> None:
         self._link, self._compressor, self._dtype = link, compressor, dtype
-        self._block_size = compressor.wire.block_size
+        self.exact, self._block_size = exact, 1 if exact else compressor.wire.block_size
         self._unsent: list[deque[Tensor]] = [deque() for _ in link.peers]
         self._transfers: deque[Transfer] = deque()
         self._prescale = self._factor = 1.0
@@ -46,7 +46,9 @@ class CoalescingBuffer:
         self.bytes += message.nbytes
         if chunk.own_values:
             self._own.append(chunk.packed)
-        for queue, records in zip(self._unsent, message.split(chunk.blocks), strict=True):
+        for queue, records in zip(
+            self._unsent, message.split(chunk.values if self.exact else chunk.blocks), strict=True
+        ):
             if len(records):
                 queue.append(records)
 
@@ -91,9 +93,12 @@ class CoalescingBuffer:
         A message may end inside a band, so records wait in `received` until the whole part is there.
         """
         segments = self._own.popleft()
-        while sum(map(len, received)) < segments.blocks:
+        rows = segments.values if self.exact else segments.blocks
+        while sum(map(len, received)) < rows:
             received.append(self._receive_chunk().transpose(0, 1))
-        records = torch.cat([each.transpose(0, 1) for each in _pop_rows(received, segments.blocks)], dim=1)
+        records = torch.cat([each.transpose(0, 1) for each in _pop_rows(received, rows)], dim=1)
+        if self.exact:
+            return records.sum(dim=0, dtype=torch.float32).mul_(self._factor / len(records)).to(self._dtype)
         means = records.new_empty(segments.values, dtype=self._dtype)
         self._compressor.decode(records, segments, means, self._prescale, self._factor)
         return means

@@ -12,6 +12,8 @@ from loco_hf.codec import Feedback, Format, Segments, Tally, select_backend
 from loco_hf.codec.format import row_length
 from loco_hf.comm import streams
 from loco_hf.comm.error_store import ErrorStore
+from loco_hf.comm.exact import is_small
+from loco_hf.comm.steps import Steps
 from loco_hf.config import LoCoConfig
 
 
@@ -20,8 +22,8 @@ class Compressor:
 
     The error is kept without the loss scale, so it stays valid when that changes.
 
-    A pass is one exchange of each parameter. The error is cleared after a pass that overflowed or that the loss
-    scaler skipped: it belongs to a gradient that was never applied, and may be huge.
+    The error is cleared after a pass that overflowed, that the loss scaler skipped, or that the loop threw away: it
+    belongs to a gradient that was never applied, and may be huge.
     """
 
     def __init__(self, config: LoCoConfig, device: torch.device) -> None:
@@ -31,6 +33,9 @@ class Compressor:
         self.errors = ErrorStore(Format.of_error(config), device)
         self.row_lengths: dict[str, int] = {}
         """Each parameter's row length, if the format has column scales."""
+        self.sizes: dict[str, int] = {}
+        """How many values each parameter has, over all of its shards."""
+        self.steps = Steps()
         self.read_loss_scale: Callable[[], Tensor | None] = lambda: None
         # Buffers may be reduced on different streams, so the tensors here are never replaced, and are used in order.
         self._stream_order = streams.StreamOrder(device)
@@ -40,32 +45,54 @@ class Compressor:
         self._loss_scale: Tensor | None = None
         self._tally = torch.zeros(len(Tally), dtype=torch.float64, device=device)
         self._values = 0
-        self._seen: set[str] = set()
 
-    def set_shape(self, name: str, shape: Sequence[int]) -> None:
-        """Say which shape a parameter's gradient has in memory. Call it before a layout with it is prepared."""
+    def set_shape(self, name: str, shape: Sequence[int], size: int | None = None) -> None:
+        """Say which shape a parameter's gradient has in memory, and its `size` if that shape is only a shard's.
+
+        Call it before a layout with the parameter is prepared.
+        """
+        self.sizes[name] = math.prod(shape) if size is None else size
         if self.wire.columns:
             self.row_lengths[name] = row_length(shape) or self.wire.block_size
 
-    def begin(self, names: Collection[str]) -> None:
-        """Announce an exchange of the parameters `names`.
+    def sends_exactly(self, name: str) -> bool:
+        """Return whether a parameter's gradient travels without the codec.
 
-        A parameter that comes a second time starts a new pass, since nothing tells us of a step that was skipped.
+        The paper's fixed `scale` also limits each value, so it applies to small tensors too.
         """
-        if not self._seen or not self._seen.isdisjoint(names):
+        if self.config.bits == 16:
+            return True
+        return self.config.scale is None and name in self.sizes and is_small(self.sizes[name])
+
+    def begin(self, names: Collection[str]) -> None:
+        """Announce an exchange of the parameters `names`."""
+        if self.steps.begins_pass(names):
             self.settle()
             self._tally.zero_()
             self._values = 0
-        self._seen.update(names)
 
-    def end_pass(self) -> None:
-        """Have the next exchange start a new pass."""
-        self._seen.clear()
+    def discard(self, condition: Tensor | None = None) -> None:
+        """Have the error cleared before it is next used or saved, or only if `condition` is true on the device."""
+        self._stream_order.enter()
+        self._tally[Tally.OVERFLOWS].add_(1 if condition is None else condition.to(self.device))
+        if condition is None:
+            self.steps.end_pass()
+
+    def clipped(self, values: Tensor, prescale: float) -> Tensor:
+        """Return a copy of gradient values that travel exactly, limited to `clip_value` as `encode` would."""
+        if self.config.clip_value is None:
+            return values.clone()
+        self._stream_order.enter()
+        scale = self._scale(prescale)
+        limit = values.new_full((), self.config.clip_value, dtype=torch.float32) * (
+            1 if scale is None else scale
+        )
+        # An overflow must reach the loss scaler.
+        return values.clamp(-limit, limit).where(values.isfinite(), values)
 
     def settle(self) -> None:
-        """End the pass, clear the error if the pass overflowed or was skipped, and read the next loss scale."""
+        """Clear the error if its gradient was never applied, and read the next loss scale."""
         self._stream_order.enter()
-        self.end_pass()
         is_invalid = self._tally[Tally.OVERFLOWS] > 0
         self._tally[Tally.OVERFLOWS].zero_()
         scale = self.read_loss_scale()
@@ -80,7 +107,7 @@ class Compressor:
     def clear(self) -> None:
         """Set the error to zero, and forget any overflow that would clear it again."""
         self._stream_order.enter()
-        self.end_pass()
+        self.steps.end_pass()
         self._tally[Tally.OVERFLOWS].zero_()
         self._loss_scale = None
         self.errors.clear()

@@ -89,7 +89,7 @@ class DeferredReduce:
             self._sum_of.update(dict.fromkeys(job.layout.names, node_sum))
             out.zero_()
             return Outcome.SUMMED_IN_NODE
-        if deliver is not None and self._pipeline.can_overlap(reducer, job):
+        if deliver is not None:
             result = torch.zeros_like(out)
             own = source.clone() if source is out else source
             self._pipeline.start(reducer, job, own, result, earlier, lambda: deliver(result))

@@ -3,13 +3,15 @@
 import functools
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from loco_hf.comm import groups, world
+from loco_hf.comm.background import Background
 from loco_hf.comm.compressor import Compressor
-from loco_hf.comm.link import Link
+from loco_hf.comm.link import Link, uses_send_recv
 from loco_hf.comm.reducer import Reducer
 from loco_hf.comm.topology import Topology
 from loco_hf.comm.traffic import Traffic
@@ -31,6 +33,8 @@ class Exchange:
     def __init__(self, config: LoCoConfig, node_names: Sequence[str], device: torch.device) -> None:
         self.config, self.device, self.node_names = config, device, node_names
         self.compressor = Compressor(config, device)
+        self.steps = self.compressor.steps
+        self.steps.count_reduces, self.steps.on_discard = lambda: self.calls, self.compressor.discard
         self.traffic = Traffic()
         self.reducers: dict[dist.ProcessGroup, Reducer] = {}
         self.accumulating: Callable[[], bool] = lambda: False
@@ -39,6 +43,8 @@ class Exchange:
         """The memory that `weight_bits` keeps on this rank."""
         self.no_room_for_sums: str | None = None
         """The warning to give if there is no memory to sum micro-batches in the node. It is set on all ranks alike."""
+        self.all_ranks_span_nodes = True
+        """Whether every rank averages over several nodes. If only some do, none sums micro-batches in the node."""
         self._connected = self._warned_of_no_room = False
         self._topologies: dict[tuple[int, ...], Topology] = {}
         self._links: dict[tuple[str, tuple[int, ...]], Link] = {}
@@ -59,10 +65,9 @@ class Exchange:
         """Return the link for the flags that say which weights changed, which must not queue behind the weights."""
         return self._link(group, "dirty_checks", purpose_in_node="weights")
 
-    def allow_several_in_flight(self, link: Link) -> None:
-        """Let `link` keep several exchanges in flight, if there is a network whose latency that would hide."""
-        if len(set(self.node_names)) > 1:
-            link.request_parallel_groups()
+    def background(self, group: Any) -> Background:
+        """Return a new queue for exchanges over `group` that run while the model computes."""
+        return Background(self.device, use_thread=uses_send_recv(group, self.device))
 
     def connect(self, undo: ExitStack) -> None:
         """Make the process groups, which last until `undo` is closed. All ranks of the world must call it."""
@@ -76,7 +81,8 @@ class Exchange:
 
     def should_sum_in_node(self, reducer: Reducer) -> bool:
         """Return whether this micro-batch's gradient should stay inside the node."""
-        if not (self.config.accumulate_in_node and reducer.topology.hierarchical and self.accumulating()):
+        may_sum = self.config.accumulate_in_node and self.all_ranks_span_nodes
+        if not (may_sum and reducer.topology.hierarchical and self.accumulating()):
             return False
         if self.no_room_for_sums is not None and not self._warned_of_no_room:
             world.warn(self.no_room_for_sums)

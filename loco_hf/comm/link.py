@@ -1,6 +1,5 @@
 """Moving bytes between the ranks of a wrapper's process group, at two levels: inside a node and between nodes."""
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,9 +9,10 @@ from torch import Tensor
 from torch.profiler import record_function
 
 from loco_hf.comm.groups import Request, backend_of, timeout_of
+from loco_hf.comm.outbox import Outbox
 from loco_hf.comm.topology import Topology
 from loco_hf.comm.traffic import Traffic
-from loco_hf.comm.transfers import GATHER, SCATTER, Transfer, all_to_all, send_and_receive, wait_all
+from loco_hf.comm.transfers import ALIGNMENT, GATHER, SCATTER, Transfer, send_and_receive, wait_all
 
 # The most that a collective inside the node copies at a time.
 CHUNK_BYTES = 1 << 29
@@ -22,9 +22,6 @@ MAX_NODES_IN_PLACE = 16
 # ready, and its all-to-all says so behind its own data, so the link's two directions would take turns.
 # Its reduce-scatter is really an all-reduce, and its all-gather copies twice.
 SEND_RECV_BACKENDS = ("gloo",)
-# NCCL runs a group's calls one after another, and each waits out the link's latency. So exchanges that are in
-# flight together rotate over this many groups. With more nodes, their connections would cost too much.
-PARALLEL_GROUPS, MAX_NODES_WITH_PARALLEL_GROUPS = 4, 16
 
 
 class Link:
@@ -34,7 +31,8 @@ class Link:
     as in the wrapper's group, and lists of them are in the order of LoCo's own process groups.
 
     Links with the same `purpose` and ranks use the same process groups. `purpose_in_node` replaces it for the group
-    inside the node.
+    inside the node. That holds on gloo only. NCCL's communicators take memory, and can deadlock when several are in
+    use at once, so there all links of the same ranks have the same two groups.
 
     Attributes:
         node_ranks: The ranks on this node.
@@ -43,6 +41,7 @@ class Link:
         peers: This rank's inter-node group, itself included.
         node_index: This rank's index in `peers`.
         requests: The process groups that `connect` needs.
+        outbox: Where messages between nodes can be held back and joined. gloo's do not pass through it.
     """
 
     def __init__(
@@ -67,7 +66,9 @@ class Link:
         self._in_rank_order = node_by_node == list(range(topology.size))
 
         backend, timeout = backend_of(parent, device), timeout_of(parent, device)
-        self.uses_send_recv = backend in SEND_RECV_BACKENDS
+        self.uses_send_recv = uses_send_recv(parent, device)
+        if not self.uses_send_recv:
+            purpose = purpose_in_node = "all"
         self.requests = {
             kind: Request(f"{name}_{kind}", tuple(map(in_world, ranks)), backend, timeout, between_machines)
             for kind, name, ranks, between_machines in (
@@ -76,19 +77,8 @@ class Link:
             )
             if len(ranks) > 1
         }
-        self.has_parallel_groups = False
         self._groups: dict[str, dist.ProcessGroup] = {}
-        self._inter_node_rotation: Iterator[dist.ProcessGroup | None] = iter(())
-
-    def request_parallel_groups(self) -> None:
-        """Ask for several inter-node process groups, so that several exchanges can be in flight on NCCL.
-
-        Call it before `connect`. Point-to-point operations on gloo need only one group.
-        """
-        if not self.uses_send_recv and 1 < len(self.peers) <= MAX_NODES_WITH_PARALLEL_GROUPS:
-            self.has_parallel_groups, first = True, self.requests["inter_node"]
-            for index in range(1, PARALLEL_GROUPS):
-                self.requests[f"inter_node{index}"] = first._replace(purpose=f"{first.purpose}{index}")
+        self.outbox = Outbox(None, self.node_index, device)
 
     def connect(self, groups: Mapping[Request, dist.ProcessGroup]) -> None:
         """Take the requested process groups into use.
@@ -97,19 +87,19 @@ class Link:
         """
         self._groups = {kind: groups[request] for kind, request in self.requests.items()}
         self._row_indices = torch.tensor(self.inter_node_groups, device=self._device)
-        inter_node = [group for kind, group in self._groups.items() if kind != "node"]
-        self._inter_node_rotation = itertools.cycle(inter_node or [None])
-        for group in inter_node:
-            ones = torch.ones(len(self.peers), device=self._device)
-            dist.all_to_all_single(torch.empty_like(ones), ones, group=group)
+        self.outbox = Outbox(self._groups.get("inter_node"), self.node_index, self._device)
+        if "inter_node" in self._groups:
+            ones = torch.ones(len(self.peers), ALIGNMENT, device=self._device)
+            dist.all_to_all_single(torch.empty_like(ones), ones, group=self._groups["inter_node"])
         if "node" in self._groups:
-            ones = torch.ones(len(self.node_ranks), 1, device=self._device)
+            ones = torch.ones(len(self.node_ranks), ALIGNMENT, device=self._device)
             self._reduce_scatter_rows(ones)
             self.all_gather_in_node(ones)
 
     def disconnect(self) -> None:
         """Let go of the process groups, which keep their sockets and threads while anything refers to them."""
-        self._groups, self._inter_node_rotation = {}, iter(())
+        self._groups = {}
+        self.outbox = Outbox(None, self.node_index, self._device)
 
     # Between nodes. `sizes` has a number of rows for each of `peers`.
 
@@ -118,16 +108,13 @@ class Link:
 
         `values` is the number of gradient values that leave this rank, for the traffic figures.
         """
-        own, peers, group = sizes[self.node_index], len(self.peers), next(self._inter_node_rotation)
+        own, peers = sizes[self.node_index], len(self.peers)
         self.traffic.add((len(message) - own) * _row_bytes(message), values)
         with record_function("loco::send"):
             received = message.new_empty(peers * own, *message.shape[1:])
-            if self._sends_point_to_point(sizes):
-                sends, receives = message.split(sizes), received.split([own] * peers)
-                works = send_and_receive(group, self.node_index, sends, receives, SCATTER)
-                receives[self.node_index].copy_(sends[self.node_index])
-            else:
-                works = all_to_all(group, received, [own] * peers, message, sizes)
+            sends, receives = message.split(sizes), received.split([own] * peers)
+            works = self._send_and_receive(sends, receives, SCATTER)
+            receives[self.node_index].copy_(sends[self.node_index])
         return Transfer(received.view(peers, own, *message.shape[1:]), works)
 
     def start_gather(self, buffer: Tensor, sizes: list[int], values: int = 0) -> Transfer:
@@ -135,15 +122,10 @@ class Link:
 
         `values` is the number of gradient values in this rank's rows, for the traffic figures.
         """
-        own, peers, group = self.own_part(buffer, sizes), len(self.peers), next(self._inter_node_rotation)
+        own, peers = self.own_part(buffer, sizes), len(self.peers)
         self.traffic.add(own.nbytes * (peers - 1), values * (peers - 1))
         with record_function("loco::send"):
-            if self._sends_point_to_point(sizes):
-                works = send_and_receive(group, self.node_index, [own] * peers, buffer.split(sizes), GATHER)
-            else:
-                repeated = own.expand(peers, *own.shape).flatten(0, 1).contiguous()
-                works = all_to_all(group, buffer, sizes, repeated, [len(own)] * peers)
-        return Transfer(buffer, works)
+            return Transfer(buffer, self._send_and_receive([own] * peers, buffer.split(sizes), GATHER))
 
     def own_part(self, buffer: Tensor, sizes: Sequence[int]) -> Tensor:
         """Return a view of this rank's rows, in a buffer that has each peer's rows in turn."""
@@ -184,11 +166,13 @@ class Link:
 
     def all_reduce_max(self, flags: Tensor) -> Tensor:
         """Return the elementwise maximum of `flags` over all ranks. `flags` may be overwritten."""
+        return self.start_max(flags).wait().amax(dim=0)
+
+    def start_max(self, flags: Tensor) -> Transfer:
+        """Start `all_reduce_max`. The result has a row for each node, with the maximum over that node."""
         if "node" in self._groups:
             dist.all_reduce(flags, dist.ReduceOp.MAX, self._groups["node"])
-        by_node = flags.repeat(len(self.peers), 1)
-        self.start_gather(by_node, [1] * len(self.peers)).wait()
-        return by_node.amax(dim=0)
+        return self.start_gather(flags.repeat(len(self.peers), 1), [1] * len(self.peers))
 
     def all_gather_uncompressed(self, shard: Tensor, out: Tensor) -> None:
         """Fill `out` with all ranks' shards, each of which crosses to each other node once.
@@ -198,8 +182,7 @@ class Link:
         rows = out.view(self.topology.size, len(shard))
         rows[self.topology.rank].copy_(shard)
         sends, receives = [shard] * len(self.peers), [rows[peer] for peer in self.peers]
-        works = send_and_receive(next(self._inter_node_rotation), self.node_index, sends, receives, GATHER)
-        Transfer(rows, works).wait()
+        Transfer(rows, self._send_and_receive(sends, receives, GATHER)).wait()
         self._gather_rows_in_node(rows)
 
     # For sharded buffers, seen as `rows` with one row for each rank of the wrapper's group.
@@ -247,8 +230,10 @@ class Link:
             self.all_gather_in_node(by_group)
             chunk.index_copy_(0, self._row_indices.view(-1), by_group.flatten(0, 1))
 
-    def _sends_point_to_point(self, sizes: list[int]) -> bool:
-        return self.uses_send_recv or 0 in sizes or len(self.peers) == 1
+    def _send_and_receive(self, sends: Sequence[Tensor], receives: Sequence[Tensor], tag: int) -> list[Any]:
+        if self.uses_send_recv:
+            return send_and_receive(self._groups.get("inter_node"), self.node_index, sends, receives, tag)
+        return [self.outbox.post(sends, receives)]
 
     def _works_in_place(self, rows: Tensor) -> bool:
         # On gloo the in-place path also needs a receive buffer, so its size is bounded too.
@@ -262,6 +247,11 @@ class Link:
         _collective("reduce_scatter_single", "reduce_scatter_tensor")(
             parts[self.local_index].view(-1), parts.view(-1), dist.ReduceOp.AVG, self._groups["node"]
         )
+
+
+def uses_send_recv(group: dist.ProcessGroup, device: torch.device) -> bool:
+    """Return whether the backend of `group` is one of `SEND_RECV_BACKENDS`."""
+    return backend_of(group, device) in SEND_RECV_BACKENDS
 
 
 def _collective(name: str, older_name: str) -> Any:

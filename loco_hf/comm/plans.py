@@ -57,7 +57,8 @@ class ExchangePlan:
         errors: Where to reserve room for the error, if the exchange has error feedback.
         to_all: Whether the exchange ends with all segments on every rank, as an all-reduce or all-gather does.
         uncompressed: Whether the values travel as they are, which needs smaller chunks.
-        only: The parameters to exchange, if not all.
+        only: The parameters to exchange, if not all. The others keep their room in `errors`, as stored state has it.
+        values: A bound on how many values those have, which is the same on all ranks.
         row_lengths: The parameters' row lengths, if the format has column scales.
     """
 
@@ -71,21 +72,25 @@ class ExchangePlan:
         to_all: bool = False,
         uncompressed: bool = False,
         only: Collection[str] | None = None,
+        values: int | None = None,
         row_lengths: Mapping[str, int] | None = None,
     ) -> None:
         self.layout, self.link, self.block_size = layout, link, block_size
-        self._chosen = None if only is None else np.array([name in only for name in layout.names])
+        self._chosen = None
         lengths = (1 if row_lengths is None else row_lengths.get(name, block_size) for name in layout.names)
         self._row_lengths = np.fromiter(lengths, np.int64)
         self.peer_segments = self.segments_of(link.peers)
         self.values = int(self.peer_segments.sizes.sum())
-        """How many values this rank's inter-node group owns."""
+        """How many values this rank's inter-node group owns, with those of parameters that are left out."""
         self.mean_errors = np.zeros(len(layout.names), dtype=np.int64)
         if errors is not None:
             self._reserve(errors, to_all)
+        if only is not None:
+            self._chosen = np.array([name in only for name in layout.names])
+            self.peer_segments = self.peer_segments._replace(sizes=self.peer_segments.sizes * self._chosen)
         # All ranks that take part must come to one count. A rank receives its shard once from each peer.
         largest_shard = int(self.peer_segments.sizes.sum(axis=1).max())
-        most = layout.values if to_all else len(link.peers) * largest_shard
+        most = (layout.values if values is None else values) if to_all else len(link.peers) * largest_shard
         count = max(1, -(-most * (2 if uncompressed else 1) // CHUNK_VALUES))
         self.chunks = [Chunk(self, index, count) for index in range(count)]
 

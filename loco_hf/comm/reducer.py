@@ -1,6 +1,7 @@
 """The gradient exchange: uncompressed inside a node, compressed between nodes, and averaged there in fp32."""
 
 import copy
+import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -12,12 +13,13 @@ from torch.profiler import record_function
 from loco_hf.comm import streams
 from loco_hf.comm.coalescing import CoalescingBuffer
 from loco_hf.comm.compressor import Compressor
+from loco_hf.comm.exact import SMALL_VALUES
 from loco_hf.comm.gather import ChunkGather
 from loco_hf.comm.intra_node import IntraNodeReduce, intra_node_reduce
 from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
 from loco_hf.comm.plans import Chunk, ExchangePlan, ranges_of
-from loco_hf.comm.work import Work, one_at_a_time, returns_work
+from loco_hf.comm.work import Work, one_at_a_time, returns_work, side_by_side
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,16 @@ class Reduction:
     """What the wrapper has already multiplied the gradient by. It is divided out before quantizing and clipping."""
     coalesce_in: CoalescingBuffer | None = None
     """If set, the codes are queued there and not sent. The mean is read from there later, and `out` is untouched."""
+    coalesce_exact_in: CoalescingBuffer | None = None
+    """Likewise for the values of small parameters."""
+
+
+@dataclass(frozen=True)
+class _Plans:
+    """How the parameters of one layout travel."""
+
+    rounded: ExchangePlan | None
+    exact: ExchangePlan | None
 
 
 class Reducer:
@@ -48,8 +60,10 @@ class Reducer:
         self.has_seen_fp16 = False
         self.planned_values = 0
         """How many values this rank's inter-node group owns, in all layouts so far."""
-        self._is_uncompressed = compressor.config.bits == 16
-        self._plans: WeakKeyDictionary[Layout, ExchangePlan] = WeakKeyDictionary()
+        self.model_values = 0
+        """How many values the group's ranks own together, counting each parameter once."""
+        self._names: set[str] = set()
+        self._plans: WeakKeyDictionary[Layout, _Plans] = WeakKeyDictionary()
         self._intra_node: WeakKeyDictionary[Layout, IntraNodeReduce] = WeakKeyDictionary()
 
     def reduce(self, job: Reduction, source: Tensor, out: Tensor, node_sum: Tensor | None = None) -> None:
@@ -86,25 +100,39 @@ class Reducer:
         owners = self.topology.ranks_by_inter_node_group
         return Layout.for_all_reduce(parameters, owners, self.compressor.config.block_size)
 
-    def prepare(self, layout: Layout, replicate: bool = False) -> ExchangePlan:
-        """Return the plan for a layout, and on first use reserve room for its error.
+    def prepare(self, layout: Layout, replicate: bool = False) -> None:
+        """Plan the exchange of a layout, and reserve room for its error.
 
         Call it for all parameters at install, so that their error can be loaded from a checkpoint.
         """
-        if layout not in self._plans:
-            config = self.compressor.config
-            # A copy of the layout, since the plan would keep its own weak key alive.
-            self._plans[layout] = ExchangePlan(
-                copy.copy(layout),
-                self.link,
-                config.block_size,
-                self.compressor.errors if config.effective_beta else None,
-                to_all=replicate,
-                uncompressed=self._is_uncompressed,
-                row_lengths=self.compressor.row_lengths if self.compressor.wire.columns else None,
-            )
-            self.planned_values += self._plans[layout].values
-        return self._plans[layout]
+        if layout in self._plans:
+            return
+        compressor, config = self.compressor, self.compressor.config
+        small = {name for name in layout.names if compressor.sends_exactly(name)}
+        # A copy of the layout, since a plan would keep its own weak key alive.
+        plan = functools.partial(
+            ExchangePlan, copy.copy(layout), self.link, config.block_size, to_all=replicate
+        )
+        rounded = plan(
+            compressor.errors if config.effective_beta else None,
+            only=set(layout.names) - small if small else None,
+            row_lengths=compressor.row_lengths if compressor.wire.columns else None,
+        )
+        exact = None
+        if small:
+            bound = layout.values if config.bits == 16 else len(small) * SMALL_VALUES
+            exact = plan(uncompressed=True, only=small, values=bound)
+        self._plans[layout] = _Plans(None if small and len(small) == len(layout.names) else rounded, exact)
+        self.planned_values += rounded.values
+        if self._names.isdisjoint(layout.names):
+            self._names.update(layout.names)
+            self.model_values += layout.values
+
+    def has_several_chunks(self, job: Reduction) -> bool:
+        """Return whether the job's buffer is too large for one message, so that `start` waits for the link."""
+        self.prepare(job.layout, job.replicate)
+        plans = self._plans[job.layout]
+        return any(plan and len(plan.chunks) > 1 for plan in (plans.rounded, plans.exact))
 
     def intra_node(self, layout: Layout) -> IntraNodeReduce:
         """Return the reduce-scatter inside the node for a layout."""
@@ -126,11 +154,16 @@ class Reducer:
     def _start_chunks(self, job: Reduction, source: Tensor, out: Tensor) -> Work:
         self.calls += 1
         self.has_seen_fp16 |= out.dtype == torch.float16
-        plan = self.prepare(job.layout, job.replicate)
+        self.prepare(job.layout, job.replicate)
         self.compressor.begin(job.layout.names)
+        plans, works = self._plans[job.layout], []
         compressed = self._all_reduce if job.replicate else self._reduce_scatter
-        exchange = self._reduce_uncompressed if self._is_uncompressed else compressed
-        return one_at_a_time(plan.chunks, lambda chunk: exchange(job, chunk, source, out))
+        with self.link.outbox.together():
+            for plan, exchange in ((plans.rounded, compressed), (plans.exact, self._reduce_exactly)):
+                if plan is not None:
+                    start = functools.partial(exchange, job, source=source, out=out)
+                    works.append(one_at_a_time(plan.chunks, start))
+        return works[0] if len(works) == 1 else side_by_side(works, self.link.outbox.together)
 
     @returns_work
     def _reduce_scatter(self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor) -> Iterator[None]:
@@ -166,14 +199,17 @@ class Reducer:
             compressor.decode(records[None], segments, out, job.prescale, job.factor)
 
     @returns_work
-    def _reduce_uncompressed(
-        self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor
-    ) -> Iterator[None]:
-        """Do either of the above without the codec, for `bits=16`."""
+    def _reduce_exactly(self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor) -> Iterator[None]:
+        """Do either of the above without the codec, for small parameters and for `bits=16`."""
         streams.record_on_current(source)
-        ranges = ranges_of(chunk.outgoing)
-        scatter = self.link.start_scatter(take(source, ranges), chunk.values, chunk.values_sent)
-        del source
+        message = take(source, ranges_of(chunk.outgoing))
+        if self.compressor.config.bits < 16:
+            message = self.compressor.clipped(message, job.prescale)
+        if job.coalesce_exact_in is not None:
+            job.coalesce_exact_in.put(message, chunk, job.prescale, job.factor)
+            return
+        scatter = self.link.start_scatter(message, chunk.values, chunk.values_sent)
+        del source, message
         yield
 
         mean = scatter.wait().sum(dim=0, dtype=torch.float32).mul_(job.factor / len(self.link.peers))

@@ -1,7 +1,7 @@
 """All of LoCo's use of device streams. The CPU has none, and runs the same code without them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -12,6 +12,14 @@ from torch.futures import Future
 def current(device: torch.device) -> Any:
     """Return the current stream of `device`, or None if the device has no streams."""
     return None if device.type in ("cpu", "meta") else torch.accelerator.current_stream(device)
+
+
+def on_device(device: torch.device | None) -> AbstractContextManager[Any]:
+    """Make `device` the current one inside the block. With None, change nothing."""
+    if device is None or device.type in ("cpu", "meta"):
+        return nullcontext()
+    context: AbstractContextManager[Any] = torch.get_device_module(device).device(device)
+    return context
 
 
 def side(device: torch.device) -> Any:

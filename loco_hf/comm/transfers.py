@@ -10,6 +10,8 @@ from torch.profiler import record_function
 
 # Different threads may scatter and gather at once, in an order that differs by rank. Tags keep the two apart.
 SCATTER, GATHER = 0, 1
+# NCCL copies a buffer byte by byte unless it lies at a multiple of this.
+ALIGNMENT = 16
 
 
 @dataclass
@@ -24,6 +26,11 @@ class Transfer:
         with record_function("loco::wait_for_link"):
             wait_all(self.works)
         return self.buffer
+
+
+def aligned(size: int) -> int:
+    """Round a number of bytes up to a multiple of `ALIGNMENT`."""
+    return -(-size // ALIGNMENT) * ALIGNMENT
 
 
 def wait_all(works: list[Any]) -> None:
@@ -46,10 +53,3 @@ def send_and_receive(
         if peer != own and tensor.numel()
     ]
     return dist.batch_isend_irecv(operations) if operations else []
-
-
-def all_to_all(
-    group: dist.ProcessGroup | None, out: Tensor, out_sizes: list[int], source: Tensor, sizes: list[int]
-) -> list[Any]:
-    """Start the backend's own all-to-all, and return its work handle in a list."""
-    return [dist.all_to_all_single(out, source, out_sizes, sizes, group, async_op=True)]

@@ -15,6 +15,7 @@ which would stay in force for the caller.
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -64,6 +65,17 @@ def returns_work(exchange: Callable[P, Iterator[None]]) -> Callable[P, Work]:
         return work
 
     return start
+
+
+@returns_work
+def side_by_side(
+    works: Sequence[Work], together: Callable[[], AbstractContextManager[None]]
+) -> Iterator[None]:
+    """Return one handle for exchanges that have started, and that take each further step inside `together`."""
+    while works:
+        yield
+        with together():
+            works = [work for work in works if work.advance()]
 
 
 def one_at_a_time(chunks: Sequence[T], start: Callable[[T], Work]) -> Work:

@@ -7,11 +7,24 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
+
+from loco_hf.comm import streams
 
 T = TypeVar("T")
 
 logger = logging.getLogger("loco_hf")
+_device: torch.device | None = None
+
+
+def use_device(device: torch.device | None) -> None:
+    """Have the collectives here run on `device`, or with None on the current one.
+
+    torch takes the current device, which is the first GPU on every rank of a script that never sets it.
+    """
+    global _device
+    _device = device
 
 
 def size() -> int:
@@ -28,14 +41,15 @@ def all_gather_object(value: T) -> list[T]:
     """Return every rank's `value`, by rank. All ranks must call it."""
     values: list[Any] = [value] * size()
     if size() > 1:
-        dist.all_gather_object(values, value)
+        with streams.on_device(_device):
+            dist.all_gather_object(values, value)
     return values
 
 
 def barrier() -> None:
     """Wait until all ranks have called it."""
-    if size() > 1:
-        dist.barrier()
+    # torch's own barrier guesses the GPU from the rank.
+    all_gather_object(None)
 
 
 def print_once(line: str) -> None:

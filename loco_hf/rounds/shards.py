@@ -128,7 +128,7 @@ class Sharding:
                 Reduction(bucket.layout, replicate=True), own, full, full
             ).wait()
             bucket.copy_shard(full, own)
-        self._reducer.compressor.end_pass()
+        self._reducer.compressor.steps.end_pass()
 
     @returns_work
     def start_average(self, shard: Tensor) -> Iterator[None]:
@@ -137,7 +137,7 @@ class Sharding:
         The handle's `advance` waits for the reduce-scatter and starts the all-gather.
         """
         reducer = self._reducer
-        reducer.compressor.end_pass()
+        reducer.compressor.steps.end_pass()
         buffers = [
             (bucket, own, own.new_zeros(bucket.layout.values)) for bucket, own in self._by_bucket(shard)
         ]
@@ -154,7 +154,7 @@ class Sharding:
         for work, (bucket, own, full) in zip(works, buffers, strict=True):
             work.wait()
             bucket.copy_shard(full, own)
-        reducer.compressor.end_pass()
+        reducer.compressor.steps.end_pass()
 
     def _by_bucket(self, shard: Tensor) -> Iterator[tuple[Bucket, Tensor]]:
         return zip(self._buckets, shard.split([each.shard_size for each in self._buckets]), strict=True)

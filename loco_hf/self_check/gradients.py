@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.profiler import record_function
 
 from loco_hf.config import LoCoConfig
-from loco_hf.self_check.verdict import CHANCE, Findings, excess_bias
+from loco_hf.self_check.verdict import CHANCE, Findings, count_signs, excess_bias, lost_fraction
 from loco_hf.self_check.windows import JUDGED, Windows
 
 # Wrappers add and store in bf16, so no finer level is expected, whatever `bits` is. Both are fractions of a value.
@@ -119,9 +119,12 @@ class GradientSample:
             error = (windows.judged(self._result).double() - existing - exact).nan_to_num(
                 nan=math.inf, posinf=math.inf
             )
-            return self._findings(
+            findings = self._findings(
                 exact.where(usable, 0), error.where(usable, 0), peaks, level.where(usable, math.inf)
             )
+            # Fewer bits, and the error of earlier steps, flip signs by design.
+            can_tell = conditions.error_was_empty and self._config.bits >= 4
+            return findings if can_tell else findings._replace(lost_signs=None)
 
     def _exact_mean(self, conditions: Conditions) -> tuple[Tensor, Tensor, Tensor]:
         """Return each judged entry's exact mean over the ranks, the peak of its block, and its level."""
@@ -155,11 +158,11 @@ class GradientSample:
         entries_per_sample = self.windows.column([max(1, info.size / JUDGED) for info in parameters])
         squares = torch.stack([error.square(), exact.square()], dim=1).sum(dim=2)
         # Adam gives small entries as long a step as large ones, so it feels each lost sign, which no norm shows.
-        signs = torch.stack([(exact != 0) & (exact * (exact + error) <= 0), exact != 0], dim=1).sum(dim=2)
+        signs = count_signs(exact, error)
         pooled = torch.cat([squares, signs], dim=1) * entries_per_sample
         totals = torch.cat([bias / copies, pooled, judged.sum(dim=1, keepdim=True)], dim=1)
         names = [f"the gradient of {name}" for name in self.windows.rows]
-        return Findings(names, excess, squares, totals.sum(dim=0))
+        return Findings(names, excess, squares, totals.sum(dim=0), lost_fraction(signs))
 
     def _own_squared_level(self, conditions: Conditions) -> Tensor:
         """Return the square of this rank's level at each judged entry, or inf where the settings allow any error."""

@@ -48,7 +48,7 @@ class SelfCheck:
         """The passes since install."""
         # What a resumed run adds to `passes` to count as if it had never stopped.
         self._earlier_passes = 0
-        self._error_is_empty = True
+        self._error_is_empty, self._warned_of_ruin = True, False
         self._groups: list[dist.ProcessGroup] = []
         # Verdicts that are still on the device, each with whether an unbroken run would have it too.
         self._unread: list[tuple[Tensor, bool]] = []
@@ -114,13 +114,13 @@ class SelfCheck:
         self._read_verdicts()
         if self._fault is not None:
             advice = self.likely_cause or (
-                "Try backend='reference' to rule out the kernels, and bits=16 without weight_bits to rule out "
-                "compression; if it still fails, use the tested versions, and please report it."
+                "If your own code changes the gradients before backward() returns, as a hook may, that is the "
+                "cause: set self_check=False. Otherwise try bits=16 without weight_bits, which rules out "
+                "compression, and the tested versions, and please report it."
             )
             raise LoCoError(
-                f"LoCo's self-check failed, so the optimizer has not stepped: {self._fault}. This is with "
-                f"{self._versions} and the {self._exchange.compressor.backend.NAME} kernels. {advice} If your own "
-                "code changes the gradients before backward() returns, set self_check=False."
+                f"LoCo's self-check failed, so the optimizer has not stepped: {self._fault}. {advice} This is with "
+                f"{self._versions} and backend={self._exchange.compressor.backend.NAME!r}."
             )
 
     def gradient_error(self) -> float | None:
@@ -164,6 +164,12 @@ class SelfCheck:
                 self._error, self._lost_signs = result.gradient_error, result.lost_signs
             if not self._verdicts and not self._earlier_passes and result.lost_signs is not None:
                 self._warn_of_lost_signs(result.lost_signs)
+            if result.ruined is not None and result.fault is None and not self._warned_of_ruin:
+                self._warned_of_ruin = True
+                world.warn(
+                    f"LoCo's rounding leaves little of one tensor: {result.ruined}. A few huge entries drown the "
+                    "rest. Move them to a buffer or a parameter of their own, or use more bits."
+                )
             self._verdicts, self._judged = self._verdicts + 1, self._judged + result.judged
             if self._verdicts == FIRST_PASSES + 1 and not self._judged:
                 world.warn(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from loco_hf.self_check.verdict import Findings
+from loco_hf.self_check.verdict import Findings, count_signs, lost_fraction
 from loco_hf.self_check.windows import JUDGED, Windows
 
 # A value is rounded by at most one quantization level. At 8 bits, rounding the header to bf16 adds up to half of one.
@@ -30,6 +30,7 @@ class WeightSample:
         self._excess, self._squares = windows.table(1).squeeze(1), windows.table(2)
         # A run's first gather is exact. How close any other is depends on the one before it.
         self._levels = windows.table(JUDGED).fill_(0 if from_the_start else math.inf)
+        self._lost_signs = torch.zeros_like(self._excess)
         self._seen: set[str] = set()
 
     def record(self, name: str, gathered: Tensor, master: Tensor, offset: int) -> None:
@@ -65,6 +66,9 @@ class WeightSample:
         squares = torch.stack([error.square().sum(), windows.judged(exact).square().sum()])
         self._squares[row] = squares.where(excess >= self._excess[row], self._squares[row])
         self._excess[row] = torch.maximum(excess, self._excess[row])
+        if self._bits == 8:
+            signs = count_signs(windows.judged(exact), windows.judged(actual - exact))
+            self._lost_signs[row] = lost_fraction(signs)
         self._gathered[row], self._master[row] = actual, exact
         self._seen.add(name)
 
@@ -94,4 +98,5 @@ class WeightSample:
                 # Any difference between the ranks is a fault, so it counts as an excess above 1.
                 excess=torch.maximum(self._excess.double(), 2 * differs),
                 squares=squares.where((differs & (self._excess <= 1)).unsqueeze(1), self._squares),
+                lost_signs=self._lost_signs,
             )

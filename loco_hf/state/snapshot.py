@@ -39,6 +39,7 @@ def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | Non
         local.wait_for_overlap()
     if adapter is not None:
         exchange = adapter.exchange
+        adapter.before_save()
         exchange.compressor.settle()
         if adapter.weights:
             adapter.weights.make_exact()

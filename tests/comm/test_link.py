@@ -110,19 +110,16 @@ def calls_as_on_nccl():
     reducer, _ = connected({}, "aaaa", ExitStack())
     calls, source = [], noise((1200,), 0)
     for layout in (Layout.flat(PARAMETERS, 300), Layout.listed({"i": {2: (0, 1200)}})):
-        with (
-            mock.patch.object(dist, "all_to_all_single", wraps=dist.all_to_all_single) as together,
-            mock.patch.object(dist, "P2POp", wraps=dist.P2POp) as by_peer,
-        ):
+        with mock.patch.object(dist, "batch_isend_irecv", wraps=dist.batch_isend_irecv) as batches:
             reducer.reduce(Reduction(layout), source, source)
-        calls.append((together.call_count, [call.kwargs["group_peer"] for call in by_peer.call_args_list]))
+        calls.append([[each.group_peer for each in call.args[0]] for call in batches.call_args_list])
     return calls
 
 
-def test_an_inter_node_group_takes_one_all_to_all_and_no_peer_is_named_for_nothing():
+def test_an_inter_node_group_takes_one_call_and_no_peer_is_named_for_nothing():
     for rank, (even, one_owner) in enumerate(run_ranks(calls_as_on_nccl, world=4)):
-        assert even == (1, [])
-        assert one_owner == (0, [0, 1, 3] if rank == 2 else [2])
+        assert even == [2 * [peer for peer in range(4) if peer != rank]]
+        assert one_owner == [[0, 1, 3] if rank == 2 else [2]]
 
 
 def largest_temporary(size):

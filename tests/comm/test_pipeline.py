@@ -98,12 +98,12 @@ def at_two_depths(kind):
     ],
 )
 def test_a_step_waits_as_long_at_any_depth_and_the_order_changes_no_bit(kind, layout, expected):
-    for shallow, (deep, _, result), (serial, _, in_turn), (_, _, on_parallel_groups) in run_ranks(
+    for shallow, (deep, _, result), (serial, _, in_turn), (_, _, in_waves) in run_ranks(
         at_two_depths, kind, **layout
     ):
         assert shallow == deep == expected
         assert serial >= 8
-        assert torch.equal(result, in_turn) and torch.equal(result, on_parallel_groups)
+        assert torch.equal(result, in_turn) and torch.equal(result, in_waves)
 
 
 def within(limit):

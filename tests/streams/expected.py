@@ -3,7 +3,7 @@
 from tests.streams.scenarios import CHECKED_STEPS
 
 VERDICT = "self_check/verdict.py:read"
-AGREE_ON_WEIGHTS = "comm/weights/changes.py:agree"
+AGREE_ON_WEIGHTS = "comm/weights/changes.py:finish_agreeing"
 FIGURES = {"comm/compressor.py:last_pass": 1, "comm/error_store.py:norm": 1}
 # In these the ranks talk through the host, so only the places are fixed.
 PLACES_AT_REST = {

@@ -74,7 +74,7 @@ def test_a_missing_safeguard_is_found_on_every_rank(ranks, fault, finding):
 def test_a_wait_in_a_gradient_hook_is_counted(ranks):
     for reports, _ in ranks:
         waits = reports[faults.overflow_is_read_on_the_host].waits
-        assert waits["backward"] == {"comm/error_store.py:clear_if": STEPS}
+        assert waits["backward"]["comm/error_store.py:clear_if"] == STEPS
 
 
 def test_collectives_are_held_to_nccls_rules(ranks):

@@ -36,9 +36,11 @@ def test_the_host_waits_only_where_it_must(name, outcomes):
     case = CASES[name]
     for rank, outcome in enumerate(outcomes):
         expected = common_waits(outcome)
-        holds = case.micro_batches > 1 or "discard by hand" in case.quirks
-        if holds and name in TWO_NODES and case.wrapper in ("fsdp2", "hsdp"):
+        # These are once in a run for each unit.
+        if case.wrapper in ("fsdp2", "hsdp", "mixed"):
             expected["backward"]["adapters/fsdp2/gradients.py:_must_reduce_now"] = UNITS
+        if case.settings.get("weight_bits") == 8:
+            expected["forward"]["comm/weights/quantized.py:_plan"] = UNITS
         if case.settings.get("weight_bits") == 4:
             by_hand = STEPS // 2 if "unshard by hand" in case.quirks else 0
             expected["forward"][AGREE_ON_WEIGHTS] = STEPS * case.micro_batches + by_hand

@@ -12,7 +12,7 @@ from deepspeed import DeepSpeedEngine
 from torch import Tensor
 
 from loco_hf.adapters import optimizers
-from loco_hf.adapters.base import Adapter, FolderHook, StepCheck, StepHook
+from loco_hf.adapters.base import Adapter, FolderHook, StepCheck
 from loco_hf.adapters.deepspeed import releases
 from loco_hf.adapters.deepspeed.gradients.partitioned import Stage3
 from loco_hf.adapters.deepspeed.gradients.replicated import Stage1And2
@@ -35,6 +35,7 @@ class DeepSpeedAdapter(Adapter):
     """Connects a DeepSpeed engine to LoCo, by replacing methods on its ZeRO optimizer."""
 
     weights: Any = None
+    how_to_mark_last_pass = "Call `set_gradient_accumulation_boundary(True)` before that backward pass"
 
     @staticmethod
     def matches(model: Any) -> bool:
@@ -103,21 +104,22 @@ class DeepSpeedAdapter(Adapter):
         if self.weights:
             self.weights.attach(undo)
 
-    def hook_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
-        """Call `check` before ZeRO's step, and `after` behind it unless the gradients overflowed."""
-        original = optimizer.step
+    def hook_steps(self, model: Any, optimizer: Any, check: StepCheck, undo: ExitStack) -> None:
+        """Report each step, also one that overflows, and call `check` before it."""
+        original, steps = optimizer.step, self.exchange.steps
 
         def step(*args: Any, **kwargs: Any) -> Any:
-            self._stage.wait()
+            self._stage.before_step()
             self._samples.before_step()
             check(0, True)
+            steps.before_step()
             # In 0.18.9 the flat weights require a gradient, and autograd would refuse gloo's gather into them.
             with torch.no_grad():
                 result = original(*args, **kwargs)
             if not optimizer.overflow and not isinstance(self._stage, Stage3):
                 count_gather_after_step(optimizer, self.exchange)
             # With hysteresis a step is skipped at an unchanged loss scale, so the scale does not tell.
-            (self.exchange.compressor.clear if optimizer.overflow else after)()
+            steps.after_step(0, skipped=bool(optimizer.overflow))
             return result
 
         override(undo, optimizer, "step", step)

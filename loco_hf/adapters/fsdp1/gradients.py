@@ -12,6 +12,7 @@ from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, require
 from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook
 from loco_hf.adapters.replicas import ReplicaGroup
+from loco_hf.adapters.steps import before_accumulating, discard_if_empty
 from loco_hf.comm.deferred import DeferredReduce, Outcome
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
@@ -58,10 +59,10 @@ class GradientHook:
             self._layout = self._reducer.all_reduce_layout(parameters)
         self._replicate = bool(self._replicas) or not self._sharded
         self._reducer.prepare(self._layout, self._replicate)
-        if not self._replicate:
-            exchange.allow_several_in_flight(self._reducer.link)
         self._trainable = self._trainable_flags()
         self._has_sum_in_node = False
+        self._has_reduced = False
+        """Whether this backward pass has reduced the gradient, which may then be zero while it is in flight."""
 
     def attach(self, undo: ExitStack) -> None:
         """Take over the flat parameter's reduce until `undo` is closed."""
@@ -69,11 +70,13 @@ class GradientHook:
             override(undo, self._wrapper, "_inter_node_pg", ReplicaGroup(self._replicas, self._all_reduce))
         else:
             override(undo, self._wrapper, "_comm_hook", self._hook)
+        before_accumulating(self._flat, self._look_for_discarded_gradient, undo)
 
     @torch.no_grad()
     def finish_backward(self) -> None:
         """Deliver what is in flight. After the last micro-batch, also reduce the sum if it left this unit unused."""
         self._deferred.wait()
+        self._has_reduced = False
         if self._exchange.accumulating() or not self._has_sum_in_node:
             return
         self._discard_sum_if_gradient_is_gone()
@@ -109,11 +112,15 @@ class GradientHook:
         outcome = self._deferred.reduce(
             self._reducer, job, source, out, may_sum_in_node=may_defer, deliver=deliver
         )
-        self._has_sum_in_node = outcome is Outcome.SUMMED_IN_NODE
+        self._has_sum_in_node, self._has_reduced = outcome is Outcome.SUMMED_IN_NODE, True
 
     def _add_to_gradient(self, result: Tensor) -> None:
         divisor = self._wrapper._gradient_postdivide_factor if self._replicas else 1
         self._gradient().add_(result, alpha=1 / divisor)
+
+    def _look_for_discarded_gradient(self) -> None:
+        if self._exchange.steps.awaits_step(self._layout.names) and not self._has_reduced:
+            discard_if_empty(self._exchange.compressor, [self._gradient()])
 
     def _discard_sum_if_gradient_is_gone(self) -> None:
         if self._has_sum_in_node and self._gradient() is None:

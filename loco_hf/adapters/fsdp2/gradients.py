@@ -1,7 +1,8 @@
 """Replacing FSDP2's reduce-scatter of gradients, or under HSDP its all-reduce across replicas."""
 
 import functools
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from loco_hf.adapters.fsdp2.units import Allocating, Unit, without_padding
 from loco_hf.adapters.private import override
 from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook
 from loco_hf.adapters.replicas import factor_of
+from loco_hf.adapters.steps import discard_if_empty
 from loco_hf.comm.deferred import DeferredReduce, Outcome
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
@@ -33,19 +35,20 @@ class GradientHook(Allocating):
         trainable = tuple(i for i, param in enumerate(unit.params) if param.sharded_param.requires_grad)
         check_dtypes(map(unit.reduce_dtype, trainable))
         self._reducer = exchange.reducer(unit.replicas or unit.group._reduce_scatter_process_group)
-        if not unit.replicas:
-            exchange.allow_several_in_flight(self._reducer.link)
         for name, param in zip(unit.names, unit.params, strict=True):
-            exchange.compressor.set_shape(name, param.padded_sharded_param_size)
+            exchange.compressor.set_shape(name, param.padded_sharded_param_size, param._orig_size.numel())
         self._layout = functools.lru_cache(maxsize=8)(self._make_layout)
         self._reducer.prepare(self._layout(trainable)[0], replicate=bool(unit.replicas))
         self._hooked_anywhere: bool | None = None
         # Of the current or last reduce: the parameters in its buffer, and what FSDP2 divides its result by.
         self._present, self._divisor = trainable, 1.0
         self._outcome: Outcome | None = None
+        self._has_reduced = False
+        """Whether this backward pass has reduced the gradients, which may then be zero while they are in flight."""
         # A late result goes to the `.grad` tensors that got zeros in its place, and never to any that replace them.
         self._grads: dict[int, Any] = {}
         self._grads_summed_in_node: dict[int, Any] = {}
+        self._late_hooks: list[Callable[[], None]] = []
 
     def attach(self, undo: ExitStack) -> None:
         """Take over the unit's reduce until `undo` is closed."""
@@ -59,7 +62,8 @@ class GradientHook(Allocating):
         @torch.compiler.disable
         def post_backward(*args: Any) -> None:
             self._present, self._outcome = unit.with_gradient(), None
-            original_post_backward(*args)
+            with self._holding_late_hooks():
+                original_post_backward(*args)
             self._remember_grads()
 
         def finalize_backward() -> None:
@@ -96,8 +100,14 @@ class GradientHook(Allocating):
         prescale, self._divisor = self.unit.scaling(source.dtype)
         job = Reduction(layout, replicate=bool(self.unit.replicas), factor=factor, prescale=prescale)
         self._discard_sums_of_replaced_grads()
+        if self._exchange.steps.awaits_step(layout.names) and not self._has_reduced:
+            grads = (self.unit.params[index].sharded_param.grad for index in self._present)
+            discard_if_empty(self._exchange.compressor, grads)
+        self._has_reduced = True
         may_defer = not self._must_reduce_now()
-        deliver = functools.partial(self._add_to, self._grads, offsets) if may_defer else None
+        deliver = (
+            functools.partial(self._deliver, self._grads, offsets, self._late_hooks) if may_defer else None
+        )
         self._outcome = self._deferred.reduce(
             self._reducer, job, source, out, may_sum_in_node=may_defer, deliver=deliver
         )
@@ -118,12 +128,41 @@ class GradientHook(Allocating):
     def _finish_backward(self) -> None:
         """Deliver what is in flight. After the last micro-batch, also reduce the sums of parameters it left unused."""
         self._deferred.wait()
+        self._has_reduced = False
         if self._exchange.accumulating() or not self._grads_summed_in_node:
             return
         self._discard_sums_of_replaced_grads()
         grads, self._grads_summed_in_node = dict(sorted(self._grads_summed_in_node.items())), {}
         layout, offsets = self._layout(tuple(grads))
         self._add_to(grads, offsets, self._deferred.reduce_leftover(layout, offsets[-1]))
+
+    def _deliver(
+        self, grads: dict[int, Any], offsets: list[int], hooks: list[Callable[[], None]], result: Tensor
+    ) -> None:
+        self._add_to(grads, offsets, result)
+        for hook in hooks:
+            hook()
+
+    @contextmanager
+    def _holding_late_hooks(self) -> Iterator[None]:
+        """Keep FSDP2 from calling gradient hooks that were added after the ranks agreed that there are none.
+
+        On NCCL this rank cannot wait for its gradient alone, so those hooks run when the gradient is delivered.
+        """
+        self._late_hooks = []
+        if self._hooked_anywhere is not False or self._reducer.link.uses_send_recv:
+            yield
+            return
+        with ExitStack() as restore:
+            for param in (self.unit.params[index].sharded_param for index in self._present):
+                if hooks := param._post_accumulate_grad_hooks:
+                    self._late_hooks += [functools.partial(hook, param) for hook in hooks.values()]
+                    restore.callback(hooks.update, dict(hooks))
+                    hooks.clear()
+            yield
+        if self._outcome in (Outcome.REDUCED, Outcome.SUMMED_IN_NODE):
+            for hook in self._late_hooks:
+                hook()
 
     def _add_to(self, grads: dict[int, Any], offsets: list[int], result: Tensor) -> None:
         for (index, grad), offset in zip(grads.items(), offsets, strict=False):
@@ -140,15 +179,20 @@ class GradientHook(Allocating):
 
     def _must_reduce_now(self) -> bool:
         """Return whether something reads the gradient as soon as the reduce returns. This may run a collective."""
-        hooked = self.unit.has_gradient_hooks()
+        unit = self.unit
         if not self._exchange.should_sum_in_node(self._reducer):
-            return hooked or self.unit.copies_gradients_to_host()
-        # One rank alone may have a hook, for logging, but all ranks or none must sum in the node. They agree once.
+            if unit.copies_gradients_to_host():
+                return True
+            if self._reducer.link.uses_send_recv:
+                return unit.has_gradient_hooks()
+        # One rank alone may have a hook, for logging, but all ranks or none must sum in the node, or hold a message
+        # for a wave. They agree once.
         if self._hooked_anywhere is None:
-            flag = torch.full((1,), int(hooked), device=self._exchange.device)
-            dist.all_reduce(flag, group=self.unit.replicas or self.unit.shards)
+            flag = torch.full((1,), int(unit.has_gradient_hooks()), device=self._exchange.device)
+            for group in filter(None, (unit.shards, unit.replicas)):
+                dist.all_reduce(flag, group=group)
             self._hooked_anywhere = bool(flag)
-        return self._hooked_anywhere
+        return self._hooked_anywhere or unit.group._all_reduce_hook is not None
 
     def _make_layout(self, present: tuple[int, ...]) -> tuple[Layout, list[int]]:
         """Return the layout of a buffer with the parameters `present`, and their offsets in this rank's shard."""

@@ -1,6 +1,5 @@
 """The hooks that follow a training loop under local steps, and run each round when it is due."""
 
-import functools
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -9,13 +8,13 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from loco_hf.adapters import optimizers, versions
+from loco_hf.adapters import versions
 from loco_hf.adapters.base import Adapter, StepCheck
-from loco_hf.adapters.local.clock import StepClock
 from loco_hf.adapters.local.wrapper import Wrapper
 from loco_hf.adapters.models import submodules
 from loco_hf.adapters.private import in_backward, override, require, surround
 from loco_hf.adapters.scaler import calling_scaler
+from loco_hf.adapters.steps import has_gradients, hook_optimizers, hook_scaler
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
 from loco_hf.rounds.overlap import Overlap
@@ -59,34 +58,23 @@ class LocalSteps:
         """A checkpoint's state. It is applied when training goes on, since the user's own load may come after ours."""
         self._undo, self._phase = undo.enter_context(ExitStack()), undo.enter_context(ExitStack())
         self._synchronous_reduces = 0
-        self._reduces_by_optimizer = [0] * len(followed)
         self._forward_in_training_mode = self._steps_in_training_mode = self._warned_of_difference = False
         self._training_loader: int | None = None
 
-    def attach(
-        self, scaler: Any, check: StepCheck, after_step: Callable[[], object], count: Callable[[int], None]
-    ) -> None:
+    def attach(self, scaler: Any, check: StepCheck, count: Callable[[int], None]) -> None:
         """Install the hooks on the model and the optimizers.
 
         Args:
             scaler: The loss scaler, if it is known.
             check: Runs before each optimizer step of the synchronous phase.
-            after_step: Runs after each of those.
             count: Gets the number of steps at the end of every step, in both phases.
         """
-        undo = self._undo
-        self._check_synchronous_step, self._after_synchronous_step, self._count = check, after_step, count
-        self._clock = clock = StepClock(self.optimizers, self._reduces, self._end_step)
-        for index, each in enumerate(self.optimizers):
-            ready, after = (
-                functools.partial(hook, index) for hook in (self._before_update, self._after_step)
-            )
-            optimizers.surround_step(each, clock.before_step, ready, after, undo)
-        self._hook_scaler(scaler)
-        roots = self.wrapper.roots
+        undo, steps, roots = self._undo, self._exchange.steps, self.wrapper.roots
+        self._check_synchronous_step, self._count = check, count
+        steps.count_reduces, steps.on_end = self._reduces, self._end_step
         whole = [self._model, *roots, *(root.module for root in roots if not self.wrapper.is_sharded)]
-        # A compiled model hands its attributes on to the one inside.
-        clock.hook_zero_grad({dict(each.named_children()).get("_orig_mod", each) for each in whole}, undo)
+        hook_optimizers(steps, self.optimizers, whole, self._before_update, undo)
+        self._hook_scaler(scaler)
         for root in roots:
             hook = torch.compiler.disable(lambda module, _: self._before_forward(module))
             undo.callback(root.register_forward_pre_hook(hook, prepend=True).remove)
@@ -112,6 +100,8 @@ class LocalSteps:
         self.wrapper.confine_to_group(self._phase)
         # A delta of weights has no loss scale in it.
         override(self._phase, self._exchange.compressor, "read_loss_scale", lambda: None)
+        # From here on the stored error is that of deltas, which a discarded gradient is no part of.
+        override(self._phase, self._exchange.steps, "on_discard", lambda: None)
         for _, norm in submodules(self._model, nn.SyncBatchNorm):
             if norm.process_group is None or norm.process_group.size() == world.size():
                 override(self._phase, norm, "process_group", self.group.process_group)
@@ -172,7 +162,7 @@ class LocalSteps:
             if not in_backward():
                 self._forward_in_training_mode, self._training_loader = is_training, self.shared_loader()
                 self.wrapper.check_unchanged()
-                self._clock.before_forward()
+                self._exchange.steps.before_forward(lambda: has_gradients(self.optimizers))
                 self.prepare_to_train()
         elif not is_training:
             # Only an evaluation that all ranks are known to take part in may communicate.
@@ -180,26 +170,19 @@ class LocalSteps:
                 self.synchronize()
             self._warn_if_groups_differ()
 
-    def _before_update(self, index: int) -> None:
-        has_gradients = optimizers.changes_weights(self.optimizers[index])
+    def _before_update(self, index: int, has_gradients: bool) -> None:
         if has_gradients and self.scaler is None:
             self._hook_scaler(calling_scaler())
         if not self.is_local:
             self._check_synchronous_step(index, has_gradients)
         elif has_gradients:
-            if self._reduces() == self._reduces_by_optimizer[index]:
+            if not self._exchange.steps.has_new_gradient(index):
                 raise LoCoError(
                     f"The optimizer is stepping, but {self._adapter.name} has not averaged a gradient since the last "
                     "step. Run the last backward pass of each step through the wrapped model and outside no_sync(), "
                     "and do not wrap the model again after install()."
                 )
             self.prepare_to_train()
-
-    def _after_step(self, index: int) -> None:
-        self._reduces_by_optimizer[index] = self._reduces()
-        if not self.is_local:
-            self._after_synchronous_step()
-        self._clock.after_step(index)
 
     def _end_step(self, may_change_weights: bool) -> None:
         counts = self.sync.counts
@@ -230,7 +213,7 @@ class LocalSteps:
     def _hook_scaler(self, scaler: Any) -> None:
         if scaler is not None and scaler.is_enabled():
             self.scaler = scaler
-            self._clock.hook_scaler(scaler, self._undo)
+            hook_scaler(self._exchange.steps, self.optimizers, scaler, self._undo)
 
     def _note_load(self) -> None:
         self.sync.start_is_stale = True

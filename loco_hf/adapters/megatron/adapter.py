@@ -5,12 +5,13 @@ from contextlib import ExitStack
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from megatron.core.distributed import DistributedDataParallel
 from megatron.core.optimizer import MegatronOptimizer
 from torch import Tensor
 
 from loco_hf.adapters import optimizers
-from loco_hf.adapters.base import Adapter, StepCheck, StepHook
+from loco_hf.adapters.base import Adapter, StepCheck
 from loco_hf.adapters.megatron.gradients import Bucket, BucketGroup
 from loco_hf.adapters.megatron.refusals import check_optimizer, check_settings, require_names
 from loco_hf.adapters.megatron.samples import GradientSamples
@@ -18,7 +19,6 @@ from loco_hf.adapters.megatron.weights import Weights
 from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_weight_bits
-from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
 from loco_hf.config import LoCoConfig
 from loco_hf.errors import LoCoError
@@ -41,7 +41,7 @@ class MegatronAdapter(Adapter):
         check_settings(settings, self._chunks[0].config, config)
         self.name = "Megatron DDP" + " (distributed optimizer)" * settings.use_distributed_optimizer
         self.exchange = Exchange(config, node_names, next(self._chunks[0].parameters()).device)
-        self._background = Background(self.exchange.device)
+        self._background = self.exchange.background(dist.group.WORLD)
         self._groups: list[BucketGroup] = []
         for index, chunk in enumerate(self._chunks):
             require_names(chunk, "buffers", "expert_parallel_buffers")
@@ -105,34 +105,37 @@ class MegatronAdapter(Adapter):
         if self.weights:
             self.weights.attach(undo)
 
-    def hook_steps(self, optimizer: Any, check: StepCheck, after: StepHook, undo: ExitStack) -> None:
-        """Call `check` and `after` around each step, and clear the error after a step that Megatron skips."""
+    def hook_steps(self, model: Any, optimizer: Any, check: StepCheck, undo: ExitStack) -> None:
+        """Report each step, also one that Megatron skips, and call `check` before it."""
+        steps = self.exchange.steps
         if not isinstance(optimizer, MegatronOptimizer):
-            super().hook_steps(optimizer, check, after, undo)
+            super().hook_steps(model, optimizer, check, undo)
             return
         original_prepare, original_step = optimizer.prepare_grads, optimizer.step
 
         def prepare_grads() -> Any:
             # Every rank must clear, or the errors of a weight that tensor-parallel ranks share would differ.
             if overflowed := original_prepare():
-                self.exchange.compressor.clear()
+                steps.after_step(0, skipped=True)
             return overflowed
 
         def step() -> Any:
             result = original_step()
             # A gradient above `grad_norm_skip_threshold` is dropped, so its error must not reach later steps.
             if not result[0]:
-                self.exchange.compressor.clear()
+                steps.after_step(0, skipped=True)
             return result
 
         def after_step() -> None:
             for group, size in self._weight_gathers():
                 self.exchange.count_collective(group, size, compressed=self.weights is not None)
-            after()
+            steps.after_step(0)
 
         override(undo, optimizer, "step", step)
         override(undo, optimizer, "prepare_grads", prepare_grads)
         surround(undo, optimizer, "step_with_ready_grads", lambda: check(0, True), after_step)
+        for chunk in self._chunks:
+            surround(undo, chunk, "zero_grad_buffer", before=lambda: steps.drop([0]))
 
     def loss_scale_reader(self, scaler: Any) -> Callable[[], Tensor | None]:
         """Return a function that reads the loss scale of Megatron's optimizer."""

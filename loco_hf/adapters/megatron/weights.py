@@ -140,6 +140,7 @@ class _Changes:
             lambda: tensors,
             exchange.device,
             exchange.config.backend,
+            exchange.compressor.sizes,
         )
         # The second sees only edits between a step and its overlapped gather. After one of those the model and
         # the masters may disagree, so that the next step is a jump too.

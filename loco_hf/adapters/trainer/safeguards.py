@@ -9,6 +9,7 @@ from typing import Any
 
 from transformers import Trainer
 
+from loco_hf.adapters.trainer.evaluated import wrap_after_evaluation
 from loco_hf.adapters.trainer.final_model import warn_of_unsaved_model
 from loco_hf.adapters.trainer.loading import guard_loading
 from loco_hf.adapters.trainer.preemption import save_between_steps
@@ -55,8 +56,10 @@ def _wrap_trainer_class() -> None:
 
     @functools.wraps(train)
     def protected_train(self: Trainer, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
-        if _protect_if_selected(self) and resume_from_checkpoint is True:
-            resume_from_checkpoint = checkpoint_to_resume(str(self.args.output_dir))
+        if _protect_if_selected(self):
+            wrap_after_evaluation(self)
+            if resume_from_checkpoint is True:
+                resume_from_checkpoint = checkpoint_to_resume(str(self.args.output_dir))
         return train(self, resume_from_checkpoint, *args, **kwargs)
 
     @functools.wraps(save_model)

@@ -1,7 +1,7 @@
 """Keeping the node's copies of the weights up to date, while hiding the link behind the forward pass."""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -11,7 +11,8 @@ from torch import Tensor
 
 from loco_hf.comm import streams
 from loco_hf.comm.exchange import Exchange
-from loco_hf.comm.weights.changes import EDITED, PREFETCHED, UNCHANGED, ChangeTracker
+from loco_hf.comm.outbox import WAVES
+from loco_hf.comm.weights.changes import EDITED, UNCHANGED, ChangeTracker
 from loco_hf.comm.weights.node_copy import Delta, NodeCopy
 from loco_hf.comm.work import Work
 
@@ -27,8 +28,8 @@ class _CopyState:
     read_shard: Callable[[], Tensor]
     rows: slice
     """Where its parameters lie among the tracker's."""
-    prefetched: Delta | None = None
-    """What was sent after the step. The next dirty check decides whether to accept it."""
+    has_stepped: bool = False
+    """Whether an optimizer has stepped on this rank since the copy's last dirty check."""
     updates: list[Work] = field(default_factory=list)
     """What is in flight and accepted."""
     bytes_in_flight: int = 0
@@ -37,15 +38,14 @@ class _CopyState:
 
 
 class WeightPrefetcher:
-    """Sends weight deltas right after the optimizer's step, so that each module later waits only for its own.
+    """Sends all weight deltas as a forward pass begins, so that each module later waits only for its own.
 
-    A step goes through three calls:
-
-    1. `prefetch` sends the delta of every parameter that the last steps moved. This is a guess, since asking the other
-       ranks what this step changed would cost a round trip.
-    2. `dirty_check` has the ranks agree on what really changed. It accepts the prefetched deltas that were right, and
-       sends whatever else is needed.
+    1. `dirty_check` asks the other ranks what has changed. After a step it does not wait for the answer, which would
+       cost a round trip, and prefetches every parameter that the last steps moved.
+    2. With the answer it accepts the prefetched deltas that were right, and sends whatever else is needed.
     3. `refresh` waits for one copy's updates, just before that copy is used.
+
+    Nothing is sent in the optimizer's step, which one rank alone may skip.
 
     The copies come out bit for bit as they would without prefetching. All that decides what is sent, and in which
     order, is the same on every rank.
@@ -64,9 +64,14 @@ class WeightPrefetcher:
         names: Sequence[str],
         masters: Callable[[], list[Tensor]],
     ) -> None:
-        exchange.allow_several_in_flight(exchange.weight_link(group))
+        self._link, config = exchange.weight_link(group), exchange.config
         self._tracker = ChangeTracker(
-            exchange.dirty_check_link(group), names, masters, exchange.device, exchange.config.backend
+            exchange.dirty_check_link(group),
+            names,
+            masters,
+            exchange.device,
+            config.backend,
+            exchange.compressor.sizes,
         )
         self._rows = {name: row for row, name in enumerate(names)}
         self._states: dict[NodeCopy, _CopyState] = {}
@@ -74,7 +79,6 @@ class WeightPrefetcher:
         # What each copy still needs, in full and as a delta, and has not been sent for lack of room.
         self._unsent: dict[_CopyState, tuple[set[str], set[str]]] = {}
         self._steps_until_prefetch = dict.fromkeys(names, 1)
-        self._has_prefetched = False
         self._stream_order = streams.StreamOrder(exchange.device)
 
     def add(self, copy: NodeCopy, read_shard: Callable[[], Tensor]) -> None:
@@ -89,15 +93,12 @@ class WeightPrefetcher:
     def after_step(self) -> None:
         """Record what the optimizer has changed."""
         self._tracker.after_step()
+        for state in self._states.values():
+            state.has_stepped = True
 
     def make_exact(self) -> None:
         """Have the next update make every copy equal to its master weights, as they are after a resume."""
         self._tracker.make_exact()
-
-    def prefetch(self) -> None:
-        """Start sending the deltas of a step whose weights are complete. It does not wait for them to arrive."""
-        if self._should_prefetch() and not self._has_prefetched:
-            self._prefetch()
 
     @torch.no_grad()
     def dirty_check(self, copies: Iterable[NodeCopy]) -> list[NodeCopy]:
@@ -112,17 +113,19 @@ class WeightPrefetcher:
         chosen = self._with_those_between([self._states[copy] for copy in copies])
         unused = [state.copy for state in chosen if state.changed or state.updates]
         rows = slice(min(state.rows.start for state in chosen), max(state.rows.stop for state in chosen))
-        changes, any_has_prefetched = self._tracker.agree(
-            rows, self._has_prefetched if self._should_prefetch() else None
-        )
-        if any_has_prefetched and not self._has_prefetched:
-            # This rank has skipped the step, and the others wait for its part.
-            self._tracker.before_step()
-            self._prefetch()
-        self._has_prefetched = False
+        has_stepped = any(state.has_stepped for state in chosen)
+        question = self._tracker.start_agreeing(rows, has_stepped)
         for state in chosen:
             self._wait(state)
-            self._plan_update(state, changes)
+        in_full = set(self._tracker.always_in_full)
+        prefetched = self._prefetch(chosen, in_full) if has_stepped else {}
+        changes, any_has_stepped = self._tracker.finish_agreeing(rows, question)
+        if any_has_stepped and not has_stepped:
+            # This rank has skipped the step, and the others wait for its part.
+            prefetched = self._prefetch(chosen, in_full)
+        for state in chosen:
+            state.has_stepped = False
+            self._plan_update(state, *prefetched.get(state, (set(), None)))
         if any(change != UNCHANGED for change in changes.values()):
             for name, change in changes.items():
                 steps = {UNCHANGED: STEPS_TO_RESUME_PREFETCH, EDITED: 1}
@@ -149,47 +152,53 @@ class WeightPrefetcher:
     def close(self) -> None:
         """Drop the copies and what is in flight.
 
-        It first waits for the last step's deltas, since a slower rank could not send its own once the process groups
-        are gone. After an error it waits for nothing, since another rank may have failed.
+        It first waits for updates that no module has used, since a slower rank could not send its own once the process
+        groups are gone. After an error it waits for nothing, since another rank may have failed.
         """
         if sys.exc_info()[0] is None and dist.is_initialized():
-            # A rank that has skipped the last step sends nothing, and closes its connections.
-            with suppress(RuntimeError):
+            # A faster rank may have closed its connections.
+            with suppress(RuntimeError), torch.no_grad():
                 for state in self._states.values():
-                    if state.prefetched:
-                        state.prefetched.accept(()).wait()
+                    self._wait(state)
         self._states.clear()
         self._order_of_use.clear()
         self._unsent.clear()
 
-    def _should_prefetch(self) -> bool:
-        """Return whether a step is followed by a prefetch. The answer is the same before and after that prefetch."""
-        has_unchecked_prefetch = not self._has_prefetched and any(
-            state.prefetched for state in self._states.values()
-        )
-        return not self._unsent and not has_unchecked_prefetch and 0 in self._steps_until_prefetch.values()
-
-    @torch.no_grad()
-    def _prefetch(self) -> None:
-        self._stream_order.enter()
-        self._has_prefetched = True
-        self._tracker.mark_prefetched()
-        for state in self._states.values():
-            self._wait(state)
-        total = 0
-        for state in self._in_order_of_use():
-            if names := frozenset(name for name in state.copy.names if not self._steps_until_prefetch[name]):
-                size = state.copy.bytes_in_flight((), names)
+    def _prefetch(
+        self, chosen: list[_CopyState], in_full: set[str]
+    ) -> dict[_CopyState, tuple[set[str], Delta | None]]:
+        """Start sending what the last steps moved, and return each copy's names sent in full, and its delta."""
+        sent: dict[_CopyState, tuple[set[str], Delta | None]] = {}
+        if self._unsent:
+            return sent
+        total, wanted = 0, set(chosen)
+        with self._link.outbox.together():
+            for state in self._in_waves([each for each in self._in_order_of_use() if each in wanted]):
+                names = {name for name in state.copy.names if not self._steps_until_prefetch[name]}
+                if not names:
+                    continue
+                exact, moved = names & in_full, frozenset(names - in_full)
+                size = state.copy.bytes_in_flight(exact, moved)
                 if total and total + size > MAX_BYTES_IN_FLIGHT:
-                    return
-                state.prefetched, total = state.copy.send_delta(state.read_shard(), names), total + size
+                    break
+                shard, state.bytes_in_flight, total = state.read_shard(), size, total + size
+                if exact:
+                    state.updates.append(state.copy.start_update(shard, exact, ()))
+                sent[state] = exact, state.copy.send_delta(shard, moved) if moved else None
+        return sent
 
-    def _plan_update(self, state: _CopyState, changes: dict[str, int]) -> None:
-        """Accept the prefetched deltas that are still right, and note what else the copy needs."""
-        if delta := state.prefetched:
-            _, still_right = self._tracker.take(name for name in delta.names if changes[name] == PREFETCHED)
-            state.prefetched, state.bytes_in_flight = None, state.copy.bytes_in_flight((), delta.names)
-            state.updates.append(delta.accept(still_right))
+    def _in_waves(self, states: list[_CopyState]) -> Iterator[_CopyState]:
+        """Yield the states, and send what has been held back after each wave's share of them."""
+        for index, state in enumerate(states, start=1):
+            yield state
+            if index % -(-len(states) // WAVES) == 0:
+                self._link.outbox.send()
+
+    def _plan_update(self, state: _CopyState, in_full: set[str], delta: Delta | None) -> None:
+        """Accept what was prefetched and is still right, and note what else the copy needs."""
+        self._tracker.take(in_full)
+        if delta:
+            state.updates.append(delta.accept(self._tracker.take_deltas(delta.names)))
         exact, moved = self._tracker.take(state.copy.names)
         if exact or moved:
             exact_before, moved_before = self._unsent.get(state, (set(), set()))
@@ -199,11 +208,11 @@ class WeightPrefetcher:
         if not self._unsent:
             return
         total = sum(state.bytes_in_flight for state in self._states.values())
-        for state in self._in_order_of_use():
-            if state in self._unsent:
+        with self._link.outbox.together():
+            for state in self._in_waves([each for each in self._in_order_of_use() if each in self._unsent]):
                 size = state.copy.bytes_in_flight(*self._unsent[state])
                 if total and total + size > MAX_BYTES_IN_FLIGHT:
-                    return
+                    break
                 self._send(state)
                 total += size
 

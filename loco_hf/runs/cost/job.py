@@ -6,6 +6,7 @@ Sizes are in bytes, times in seconds, and rates in bytes a second.
 import math
 from dataclasses import dataclass
 
+from loco_hf.comm.outbox import WAVES
 from loco_hf.config import LoCoConfig
 
 SHARDINGS = {
@@ -100,8 +101,7 @@ class Runtime:
     stock_gather_slowdown: float = 1.0  # time that the backend's all-gather takes, over that of its bytes
     send_speed: float = math.inf  # bytes that a rank sends, and as many received, for a second of its compute
     round_trips_a_swap: float = 0.5
-    swaps_at_once: float = 4  # that LoCo keeps in flight, of FSDP's gradients or of weight deltas
-    all_reduces_at_once: float = 1
+    waves: int = WAVES  # in which LoCo's messages of one pass leave; see `comm/outbox.py`
     change_overlap: float | None = None  # of the deltas of `weight_bits=4`; None: as other weights
 
 
@@ -120,8 +120,7 @@ RUNTIMES = {
         send_speed=0.7e9,
         # gloo sends only once the receiver has said that it is ready.
         round_trips_a_swap=1,
-        swaps_at_once=math.inf,
-        all_reduces_at_once=math.inf,
+        waves=1,
         change_overlap=0.5,
     ),
 }

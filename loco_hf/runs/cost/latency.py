@@ -37,9 +37,9 @@ def delays(job: Job, cluster: Cluster, runtime: Runtime, config: LoCoConfig | No
     if config.local_steps is not None:
         return Delays(SWAPS_IN_A_ROUND * swap, 0.0, 0.0, 0.0)
 
-    at_once = runtime.all_reduces_at_once if job.replicated else runtime.swaps_at_once
-    swaps_in_turn = buffers if job.sharding == "optimizer" else max(1, math.ceil(buffers / at_once))
-    reduce = passes * swaps_in_turn * swap
+    swaps_in_turn = buffers if job.sharding == "optimizer" else min(buffers, runtime.waves)
+    # An all-reduce's second crossing travels with the next wave's first.
+    reduce = (swaps_in_turn + passes - 1) * swap
     if config.weight_bits == 4:
         return Delays(reduce, swaps_in_turn * swap, 0.0, swap)
     if config.weight_bits == 8:

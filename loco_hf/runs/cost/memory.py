@@ -17,6 +17,8 @@ MAX_SUM_FRACTION = 0.5
 # FSDP's working set: the layer in use, the next one, a gradient and the buffer that reduces it.
 LAYERS_IN_FLIGHT = 4
 MAX_NODES = 1024
+# What NCCL takes outside torch's allocator for LoCo's communicator inside a node, and for the one between nodes.
+NODE_COMMUNICATOR, INTER_NODE_COMMUNICATOR = 0.5e9, 0.1e9
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ def estimate(job: Job, cluster: Cluster, config: LoCoConfig | None) -> Memory:
         temporaries = max(temporaries, min(MAX_WEIGHTS_IN_FLIGHT, job.parameters * FP32 / sharers))
     if config.local_steps is not None:
         temporaries += 2 * FP32 * job.trained / sharers
+    temporaries += _communicators(job, cluster, config)
     wants_sum = job.sync_each_batch and job.accumulation > 1 and config.accumulate_in_node and sharers > 1
     # Under DDP, `.grad` holds the sum.
     summed = 0.0 if job.sharding == "ddp" else job.trained * FP32 / sharers
@@ -88,6 +91,16 @@ def _wrapper_buffers(job: Job, cluster: Cluster) -> float:
     held = job.parameters * weight * (LAYERS_IN_FLIGHT / job.depth + (job.sharding == "no-reshard"))
     unsharded_gradient = job.accumulation > 1 and not job.sync_each_batch
     return held + (job.trained * gradient if unsharded_gradient else 0)
+
+
+def _communicators(job: Job, cluster: Cluster, config: LoCoConfig) -> float:
+    """Return the bytes of LoCo's own communicators on one GPU. Under HSDP, gradients need none inside the node."""
+    if not cluster.gpu_memory:
+        return 0.0
+    if cluster.sharers(config) == 1:
+        return NODE_COMMUNICATOR if cluster.ranks_per_node > 1 else INTER_NODE_COMMUNICATOR
+    needs_own_in_node = job.sharding != "hsdp" or config.weight_bits is not None
+    return INTER_NODE_COMMUNICATOR + NODE_COMMUNICATOR * needs_own_in_node
 
 
 def _loco_state(job: Job, cluster: Cluster, config: LoCoConfig) -> float:

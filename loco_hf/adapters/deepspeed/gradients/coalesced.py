@@ -33,7 +33,7 @@ class CoalescedBuckets:
         for name in ("copy_grads_in_partition", "clear_grad_attribute", "get_gradient_for_reduction"):
             require_method(zero, name, "param")
         self._zero, self._compressor, self._groups = zero, exchange.compressor, groups
-        self._buffers: dict[tuple[Any, ...], CoalescingBuffer] = {}
+        self._buffers: dict[tuple[Any, ...], tuple[CoalescingBuffer, CoalescingBuffer]] = {}
         # For each buffer, the parameters of which this rank owns a segment, and where that lies in them.
         self._segments: dict[CoalescingBuffer, list[tuple[Tensor, slice]]] = {}
         self._dtypes: dict[Tensor, torch.dtype] = {}
@@ -55,8 +55,10 @@ class CoalescedBuckets:
         for each in (self._buffers, self._segments, self._dtypes):
             undo.callback(each.clear)
 
-    def expect(self, parameters: Mapping[Parameter, Tensor], dtype: torch.dtype) -> CoalescingBuffer | None:
-        """Return the buffer into which these parameters must now be reduced, or None if they must travel alone."""
+    def expect(
+        self, parameters: Mapping[Parameter, Tensor], dtype: torch.dtype
+    ) -> tuple[CoalescingBuffer, CoalescingBuffer] | None:
+        """Return the buffers for these parameters' codes and exact values, or None if they must travel alone."""
         first, wire = next(iter(parameters)), self._compressor.wire
         values = sum(each.size for each in parameters)
         if first.reducer is None or self._compressor.config.bits == 16:
@@ -65,9 +67,11 @@ class CoalescedBuckets:
             return None
         key = first.reducer, first.factor, dtype
         if key not in self._buffers:
-            self._buffers[key] = CoalescingBuffer(first.reducer.link, self._compressor, dtype)
-        segments = self._segments.setdefault(self._buffers[key], [])
+            parts = first.reducer.link, self._compressor, dtype
+            self._buffers[key] = CoalescingBuffer(*parts), CoalescingBuffer(*parts, exact=True)
         for each, param in parameters.items():
+            buffer = self._buffers[key][self._compressor.sends_exactly(each.name)]
+            segments = self._segments.setdefault(buffer, [])
             start, size = each.segments.get(first.reducer.topology.rank, (0, 0))
             if size:
                 segments.append((param, slice(start, start + size)))
@@ -79,14 +83,18 @@ class CoalescedBuckets:
         """With `overlap_comm` between two nodes, start sending once enough has been collected."""
         if self._zero.overlap_comm and self._unsent_values * PARTS_WITH_OVERLAP >= self._values:
             self._unsent_values = 0
-            for (reducer, *_), each in self._buffers.items():
+            for (reducer, *_), (codes, _) in self._buffers.items():
                 if len(reducer.link.peers) == 2:
-                    each.start_sending()
+                    codes.start_sending()
 
     def wait(self) -> None:
         """Exchange all that has been collected, and hand ZeRO the means."""
         self._unsent_values = 0
-        for each in list(self._segments):
+        # The exact values leave first and are read last, so that they add no round trip.
+        for (reducer, *_), (_, exact) in self._buffers.items():
+            with reducer.link.outbox.holding():
+                exact.start_sending()
+        for each in sorted(self._segments, key=lambda buffer: buffer.exact):
             self._empty(each)
 
     def _empty_if_full(self) -> None:

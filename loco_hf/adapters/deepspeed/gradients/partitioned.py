@@ -42,14 +42,21 @@ class Stage3(Stage):
             group, size = releases.partition_group(zero, param), param.ds_numel
             ranks = releases.averaging_ranks(zero, param, dist.get_world_size(group))
             self._add(param, size, {}, group, releases.mean_divisor(zero, ranks))
-        for reducer in exchange.reducers.values():
-            exchange.allow_several_in_flight(reducer.link)
 
     def attach(self, undo: ExitStack) -> None:
         """Take over ZeRO-3's reduce-scatter until `undo` is closed."""
         super().attach(undo)
         surround(undo, self._zero, "zero_grad", self._discard_sums)
         override(undo, self._zero, self.HOOK, self._hook)
+
+    def before_step(self) -> None:
+        """Also reduce the sums in the node, for a loop that learns only now that its step has ended."""
+        if not self.deferred.is_empty():
+            with ExitStack() as during:
+                override(during, self._exchange, "accumulating", lambda: False)
+                self._queue_leftover_sums()
+                self._reduce_open_buckets()
+        self.wait()
 
     def _reduce_open_buckets(self) -> None:
         for dtype in sorted(self._zero.ipg_buckets, key=str):

@@ -97,10 +97,12 @@ class Stage1And2(Stage):
             values.mul_(first.factor)
             return
         stays_in_node = self._exchange.should_sum_in_node(first.reducer)
-        buffer = None if stays_in_node else self._coalesced.expect(parameters, values.dtype)
-        job = Reduction(self._layout(tuple(parameters)), factor=first.factor, coalesce_in=buffer)
+        buffers = None if stays_in_node else self._coalesced.expect(parameters, values.dtype)
+        codes, exact = buffers or (None, None)
+        layout = self._layout(tuple(parameters))
+        job = Reduction(layout, factor=first.factor, coalesce_in=codes, coalesce_exact_in=exact)
         self.deferred.reduce(first.reducer, job, values, values)
-        if buffer is not None:
+        if buffers is not None:
             values.zero_()
 
     def _layout_of(self, parameters: tuple[Parameter, ...]) -> Layout:

@@ -75,6 +75,10 @@ class Stage(ABC):
         surround(undo, self._zero, "zero_grad", self._before_zero_grad)
         undo.callback(self.deferred.close)
 
+    def before_step(self) -> None:
+        """Hand ZeRO all of the step's gradient that can still be had."""
+        self.wait()
+
     def wait(self) -> None:
         """Hand ZeRO the gradients that are still in flight."""
         self.deferred.wait()
@@ -99,6 +103,7 @@ class Stage(ABC):
         # An epilogue that calls it has summed the gradients elsewhere, and throws nothing away.
         if not self._in_epilogue:
             self._samples.discard()
+            self._exchange.steps.drop([0])
 
     def _queue_leftover_sums(self) -> None:
         """Have a zero gradient take along each sum whose parameter the last micro-batch did not use."""

@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 from deepspeed.runtime.zero.partition_parameters import ZeroParamStatus
-from torch import nn
+from torch import Tensor, nn
 
 from loco_hf.adapters.deepspeed.refusals import require_method, require_names
 from loco_hf.adapters.deepspeed.releases import UserGathers
-from loco_hf.adapters.deepspeed.weights.sources import CopiedSource, RoundedSource
+from loco_hf.adapters.deepspeed.weights.sources import CopiedSource, RoundedSource, shard_of
 from loco_hf.adapters.deepspeed.weights.traffic import gathered_bytes, listed_params
 from loco_hf.adapters.outermost import Outermost
 from loco_hf.adapters.private import in_backward, override
@@ -81,6 +81,21 @@ class Gathers:
         self._outermost.forget()
         self._source.invalidate(self._compressed)
 
+    def gather_exactly(self, params: Iterable[Any]) -> None:
+        """Gather those of `params` that are partitioned, with one message for each dtype. ZeRO's own takes one each."""
+        by_dtype: dict[torch.dtype, list[Any]] = {}
+        for param in params:
+            if param.ds_status == ZeroParamStatus.NOT_AVAILABLE:
+                by_dtype.setdefault(param.ds_tensor.dtype, []).append(param)
+        self._stream_order.enter()
+        for each in by_dtype.values():
+            group, shard = each[0].ds_process_group, shard_of(each, self._exchange.device)
+            rows = shard.new_empty(group.size(), len(shard))
+            self._exchange.weight_link(group).all_gather_uncompressed(shard, rows)
+            self._exchange.count_collective(group, rows.nbytes)
+            _unshard(each, rows)
+            self._last_rounded.difference_update(each)
+
     def _fetch(self, original: Any, params: Iterable[Any], *args: Any, **kwargs: Any) -> Any:
         """Gather the parameters of a module that is about to run. ZeRO's order of `params` differs by rank."""
         by_dtype: dict[torch.dtype, list[Any]] = {}
@@ -110,14 +125,11 @@ class Gathers:
         # ZeRO's order of waiting differs by rank, so from here on nothing may involve another rank.
         rows = transfer.wait()
         streams.record_on_current(rows)
-        with torch.inference_mode(False), torch.no_grad():
-            parts = rows.split([param.partition_numel() for param in params], dim=1)
-            for param, part in zip(params, parts, strict=True):
-                param.data = part.contiguous().view(-1)[: param.ds_numel].view(param.ds_shape)
-                param.ds_status = ZeroParamStatus.AVAILABLE
-                if param in self._roundable:
-                    self._last_rounded.add(param)
-                self._on_arrival(param)
+        _unshard(params, rows)
+        for param in params:
+            if param in self._roundable:
+                self._last_rounded.add(param)
+            self._on_arrival(param)
 
     def _gather(self, param: Any, original: Any, *args: Any, **kwargs: Any) -> Any:
         """Gather for `GatheredParameters` or a checkpoint, or for a parameter that is used outside its module."""
@@ -153,6 +165,15 @@ class Gathers:
             self.before_forward()
         self._stream_order.enter()
         self._source.set_forward_pass(outermost)
+
+
+def _unshard(params: list[Any], rows: Tensor) -> None:
+    """Give the parameters their values from `rows`, which has each rank's parts of them end to end."""
+    with torch.inference_mode(False), torch.no_grad():
+        parts = rows.split([param.partition_numel() for param in params], dim=1)
+        for param, part in zip(params, parts, strict=True):
+            param.data = part.contiguous().view(-1)[: param.ds_numel].view(param.ds_shape)
+            param.ds_status = ZeroParamStatus.AVAILABLE
 
 
 class _Handle:

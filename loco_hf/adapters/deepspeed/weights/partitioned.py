@@ -16,6 +16,7 @@ from loco_hf.adapters.private import override, surround
 from loco_hf.adapters.refusals import refuse_reference, refuse_weight_bits
 from loco_hf.codec import DTYPES
 from loco_hf.comm import world
+from loco_hf.comm.exact import is_small
 from loco_hf.comm.exchange import Exchange
 from loco_hf.self_check.schedule import SelfCheck
 
@@ -102,11 +103,21 @@ class PartitionedWeights:
         original_post_step = zero._post_step
         uncompressed = [param for param in zero.persistent_parameters if param not in self._compressed]
 
+        # Loops read and clamp gains and temperatures between steps, which ZeRO allows for persistent parameters.
+        trained = [param for param in self._compressed if param.ds_persist and param in self._trained]
+        kept = [param for param in trained if len(param.ds_shape) < 2 or is_small(param.ds_numel)]
+        if others := len(trained) - len(kept):
+            world.print_once(
+                f"LoCo: with weight_bits, {others} matrices that ZeRO-3 would keep whole are empty between steps. "
+                "Read or edit them inside deepspeed.zero.GatheredParameters."
+            )
+
         def post_step(*args: Any, **kwargs: Any) -> None:
-            # It would gather the small, persistent parameters in full. Forward fetches them like any other.
+            # It would gather all persistent parameters in full. Forward fetches the matrices like any other.
             with ExitStack() as during:
                 override(during, zero, "persistent_parameters", uncompressed)
                 original_post_step(*args, **kwargs)
+            self._gathers.gather_exactly(kept)
 
         def watched(original: Any) -> Any:
             def set_master(value: Any, param: Any, optim_state_key: str | None = None) -> None:
@@ -133,7 +144,6 @@ class PartitionedWeights:
         # An edit of an fp32 master reaches the partition only with a step, and is no change by the optimizer.
         (self._prefetcher.before_step if self._masters_were_set else self._prefetcher.after_step)()
         self._masters_were_set = False
-        self._prefetcher.prefetch()
 
     def _after_checkpoint(self) -> None:
         self._kept_exact = True

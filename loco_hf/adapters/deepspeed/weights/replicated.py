@@ -163,7 +163,12 @@ class _Group:
             in_flight = self._gatherer.bytes_in_flight((), self.params)
             exchange.weight_bytes += NodeCopy.size(link, layout) * flat.element_size() + in_flight
             self._tracker = ChangeTracker(
-                link, list(self.params), self._masters, exchange.device, config.backend
+                link,
+                list(self.params),
+                self._masters,
+                exchange.device,
+                config.backend,
+                exchange.compressor.sizes,
             )
 
     def before_step(self) -> None:

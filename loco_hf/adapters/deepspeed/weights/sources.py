@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from loco_hf.adapters.private import in_backward
 from loco_hf.comm import streams
-from loco_hf.comm.background import Background
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.transfers import Transfer
@@ -33,7 +32,8 @@ class RoundedSource:
 
     def __init__(self, exchange: Exchange, group: dist.ProcessGroup) -> None:
         self._exchange, self._link = exchange, exchange.weight_link(group)
-        self._background = Background(exchange.device)
+        self._background = exchange.background(group)
+        self._is_exact: dict[str, bool] = {}
         self._gatherer = functools.lru_cache(MAX_LAYOUTS)(self._make_gather)
 
     def attach(self, undo: ExitStack) -> None:
@@ -52,7 +52,7 @@ class RoundedSource:
             tuple((str(each.ds_id), each.partition_numel(), each.ds_numel) for each in params),
             tuple(str(each.ds_id) for each in params if len(each.ds_shape) < 2),
         )
-        shard = _shard_of(params, self._exchange.device)
+        shard = shard_of(params, self._exchange.device)
         rows = shard.new_empty(self._link.topology.size, len(shard))
 
         def gather() -> None:
@@ -65,7 +65,8 @@ class RoundedSource:
         self, parameters: tuple[tuple[str, int, int], ...], vectors: tuple[str, ...]
     ) -> QuantizedGather:
         backend, block_size = self._exchange.compressor.backend, self._exchange.config.block_size
-        return QuantizedGather(self._link, Layout.interleaved(parameters), backend, block_size, vectors)
+        layout = Layout.interleaved(parameters)
+        return QuantizedGather(self._link, layout, backend, block_size, vectors, self._is_exact)
 
 
 class CopiedSource:
@@ -137,10 +138,10 @@ class CopiedSource:
                 "ZeRO-3 keeps the weights in another dtype than at install(). Call remove() before casting or "
                 "quantizing the model, and install() after."
             )
-        return _shard_of(params, self._device)
+        return shard_of(params, self._device)
 
 
-def _shard_of(params: Sequence[Any], device: torch.device) -> Tensor:
+def shard_of(params: Sequence[Any], device: torch.device) -> Tensor:
     """Return a copy of this rank's partitions end to end. With offloading, some may be on the host."""
     return torch.cat([upload(param.ds_tensor.detach(), device) for param in params])
 
