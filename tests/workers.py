@@ -20,7 +20,14 @@ ON_GPU = os.environ.get("LOCO_TEST_DEVICE") == "cuda"
 
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["tests.preload"])
+
+
+def preload(*modules):
+    """Have the process that workers are forked from import these too. Call it before the first `run_ranks`."""
+    _context.set_forkserver_preload(["tests.preload", *modules])
+
+
+preload()
 
 
 class Results(list):

@@ -126,9 +126,14 @@ class _OriginalState:
             del vars(self._module)["__getstate__"]
 
 
+def backward_pass_id() -> int:
+    """Return a number that differs between backward passes, or -1 outside one."""
+    return torch._C._current_graph_task_id()
+
+
 def in_backward() -> bool:
     """Return whether autograd is running a backward pass on this thread."""
-    return torch._C._current_graph_task_id() != -1
+    return backward_pass_id() != -1
 
 
 def after_backward(action: Callable[[], None]) -> None:

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from loco_hf.adapters.optimizers import changes_weights, parameters_of, surround_step
-from loco_hf.adapters.private import override, surround
+from loco_hf.adapters.private import backward_pass_id, override, surround
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.steps import Steps
 
-# A step whose gradients were zeroed in place is told by this many values of each of this many gradients.
+# Whether gradients were zeroed in place is told from this many of them. In a step, only so many values are read.
 PROBED_VALUES, PROBED_GRADIENTS = 4096, 8
 
 
@@ -78,7 +78,7 @@ def discard_if_empty(compressor: Compressor, gradients: Iterable[Tensor | None])
     parts = [_local(each) for each in gradients if each is not None and not each.is_sparse]
     if not parts:
         compressor.discard()
-    elif filled := [each.any() for each in parts if each.numel()]:
+    elif filled := [each.any() for each in [part for part in parts if part.numel()][-PROBED_GRADIENTS:]]:
         compressor.discard(~torch.stack(filled).any())
 
 
@@ -90,10 +90,18 @@ def discard_if_step_is_empty(compressor: Compressor, optimizers: list[Optimizer]
         compressor.discard(~torch.cat([each.to(probes[0]) for each in probes]).any())
 
 
-def before_accumulating(parameter: Tensor, action: Callable[[], None], undo: ExitStack) -> None:
-    """Call `action` in each backward pass before the parameter's gradient is added to, until `undo` is closed."""
-    if parameter.requires_grad:
-        undo.callback(parameter.register_hook(lambda _: action()).remove)
+def before_backward(parameters: Iterable[Tensor], action: Callable[[], None], undo: ExitStack) -> None:
+    """Call `action` once in each backward pass, before it adds to any of their gradients, until `undo` is closed."""
+    last_pass = None
+
+    def hook(_: Tensor) -> None:
+        nonlocal last_pass
+        if last_pass != (last_pass := backward_pass_id()):
+            action()
+
+    for parameter in parameters:
+        if parameter.requires_grad:
+            undo.callback(parameter.register_hook(hook).remove)
 
 
 def _probes(optimizer: Optimizer) -> Iterator[Tensor]:

@@ -37,6 +37,8 @@ class Reduction:
     """If set, the codes are queued there and not sent. The mean is read from there later, and `out` is untouched."""
     coalesce_exact_in: CoalescingBuffer | None = None
     """Likewise for the values of small parameters."""
+    round_small: bool = False
+    """Whether small parameters go through the codec like the others. It must not change for one layout."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ class Reducer:
         owners = self.topology.ranks_by_inter_node_group
         return Layout.for_all_reduce(parameters, owners, self.compressor.config.block_size)
 
-    def prepare(self, layout: Layout, replicate: bool = False) -> None:
+    def prepare(self, layout: Layout, replicate: bool = False, round_small: bool = False) -> None:
         """Plan the exchange of a layout, and reserve room for its error.
 
         Call it for all parameters at install, so that their error can be loaded from a checkpoint.
@@ -108,7 +110,8 @@ class Reducer:
         if layout in self._plans:
             return
         compressor, config = self.compressor, self.compressor.config
-        small = {name for name in layout.names if compressor.sends_exactly(name)}
+        has_exact = config.bits == 16 or not round_small
+        small = {name for name in layout.names if has_exact and compressor.sends_exactly(name)}
         # A copy of the layout, since a plan would keep its own weak key alive.
         plan = functools.partial(
             ExchangePlan, copy.copy(layout), self.link, config.block_size, to_all=replicate
@@ -130,7 +133,7 @@ class Reducer:
 
     def has_several_chunks(self, job: Reduction) -> bool:
         """Return whether the job's buffer is too large for one message, so that `start` waits for the link."""
-        self.prepare(job.layout, job.replicate)
+        self.prepare(job.layout, job.replicate, job.round_small)
         plans = self._plans[job.layout]
         return any(plan and len(plan.chunks) > 1 for plan in (plans.rounded, plans.exact))
 
@@ -154,7 +157,7 @@ class Reducer:
     def _start_chunks(self, job: Reduction, source: Tensor, out: Tensor) -> Work:
         self.calls += 1
         self.has_seen_fp16 |= out.dtype == torch.float16
-        self.prepare(job.layout, job.replicate)
+        self.prepare(job.layout, job.replicate, job.round_small)
         self.compressor.begin(job.layout.names)
         plans, works = self._plans[job.layout], []
         compressed = self._all_reduce if job.replicate else self._reduce_scatter

@@ -51,7 +51,7 @@ class Steps:
         """Have the next exchange begin a pass."""
         self._in_pass.clear()
 
-    def awaits_step(self, names: Collection[str]) -> bool:
+    def awaits_step(self, names: Iterable[str]) -> bool:
         """Return whether one of these parameters has been exchanged, and no optimizer has stepped since."""
         return not self._in_pass.isdisjoint(names)
 

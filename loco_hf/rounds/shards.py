@@ -125,7 +125,7 @@ class Sharding:
         for bucket, own in self._by_bucket(shard):
             full = own.new_zeros(bucket.layout.values)
             self._reducer.start_between_nodes(
-                Reduction(bucket.layout, replicate=True), own, full, full
+                Reduction(bucket.layout, replicate=True, round_small=True), own, full, full
             ).wait()
             bucket.copy_shard(full, own)
         self._reducer.compressor.steps.end_pass()
@@ -142,7 +142,9 @@ class Sharding:
             (bucket, own, own.new_zeros(bucket.layout.values)) for bucket, own in self._by_bucket(shard)
         ]
         works = [
-            reducer.start_between_nodes(Reduction(bucket.layout, replicate=True), own, full, full)
+            reducer.start_between_nodes(
+                Reduction(bucket.layout, replicate=True, round_small=True), own, full, full
+            )
             for bucket, own, full in buffers
         ]
         yield

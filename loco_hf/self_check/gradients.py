@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
+from loco_hf.comm.exact import is_small
 from loco_hf.config import LoCoConfig
 from loco_hf.self_check.verdict import CHANCE, Findings, count_signs, excess_bias, lost_fraction
 from loco_hf.self_check.windows import JUDGED, Windows
@@ -150,6 +151,9 @@ class GradientSample:
         weight = (exact / level).where(judged & (2 * exact.abs() >= peaks), 0)
         bias = torch.stack([weight * noise, weight.abs(), weight.square()], dim=1).sum(dim=2)
         excess = torch.maximum(spread, excess_bias(bias))
+        # Small parameters travel exactly, and would hide a bias of the codec's in the totals.
+        sizes = [info.size for info in self.windows.parameters.values()]
+        bias = bias * self.windows.column([not is_small(size) or is_small(max(sizes)) for size in sizes])
         # A bias on this rank alone would be diluted in the totals of all ranks, so its worst parameter reports it.
         excess = torch.maximum(excess, excess_bias(bias.sum(dim=0)) * (excess == excess.amax()))
 

@@ -115,8 +115,8 @@ class SelfCheck:
         if self._fault is not None:
             advice = self.likely_cause or (
                 "If your own code changes the gradients before backward() returns, as a hook may, that is the "
-                "cause: set self_check=False. Otherwise try bits=16 without weight_bits, which rules out "
-                "compression, and the tested versions, and please report it."
+                "cause: set self_check=False. Otherwise please report it, and say whether it also happens with "
+                "bits=16 and no weight_bits, with backend='reference', and with the tested versions."
             )
             raise LoCoError(
                 f"LoCo's self-check failed, so the optimizer has not stepped: {self._fault}. {advice} This is with "

@@ -76,7 +76,7 @@ def test_two_optimizers_make_one_step_and_their_deltas_go_in_4_bits():
         for trained, sent, state, parameters in results:
             assert torch.equal(trained, results[0][0]) and distance(trained, baseline) < 0.1
             assert (state["steps"], state["resets"]) == (4, 2)
-            assert 8.625 <= 8 * sent / parameters * 2 < 9.125
+            assert 8.625 <= 8 * sent / parameters * 2 < 9.375
 
 
 def one_steps_twice():

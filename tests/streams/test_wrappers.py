@@ -39,8 +39,9 @@ def test_the_host_waits_only_where_it_must(name, outcomes):
         # These are once in a run for each unit.
         if case.wrapper in ("fsdp2", "hsdp", "mixed"):
             expected["backward"]["adapters/fsdp2/gradients.py:_must_reduce_now"] = UNITS
+        # One unit has only vectors and small matrices, and nothing to agree on.
         if case.settings.get("weight_bits") == 8:
-            expected["forward"]["comm/weights/quantized.py:_plan"] = UNITS
+            expected["forward"]["comm/weights/quantized.py:_plan"] = UNITS - 1
         if case.settings.get("weight_bits") == 4:
             by_hand = STEPS // 2 if "unshard by hand" in case.quirks else 0
             expected["forward"][AGREE_ON_WEIGHTS] = STEPS * case.micro_batches + by_hand

@@ -19,7 +19,7 @@ from loco_hf.adapters.ddp.samples import GradientSamples, in_memory_order
 from loco_hf.adapters.models import plain_name, submodules, trained_outside
 from loco_hf.adapters.private import override, require, surround
 from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook, refuse_weight_bits
-from loco_hf.adapters.steps import before_accumulating, discard_if_empty
+from loco_hf.adapters.steps import before_backward, discard_if_empty
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
 from loco_hf.comm.pipeline import Pipeline
@@ -71,7 +71,6 @@ class DDPAdapter(Adapter):
         everything = self._make_layout(tuple((name, parameter.numel()) for name, parameter in trainable))
         self._reducer.prepare(everything, replicate=True)
         self._unsent: set[int] = set()
-        self._watched: set[Tensor] = set()
         self._samples = GradientSamples(ddp, self._names, self.self_check)
 
     @property
@@ -95,7 +94,7 @@ class DDPAdapter(Adapter):
         undo.callback(self._pipeline.close)
         override(undo, self._hook, "reduce", self._reduce)
         self._samples.attach(undo)
-        self._undo = undo.enter_context(ExitStack())
+        before_backward(self._names, self._look_for_discarded_gradient, undo)
 
     def hook_rejoin(self, catch_up: Callable[[Callable[[int], int]], None], undo: ExitStack) -> None:
         """Call `catch_up` when DDP's `join()` ends."""
@@ -131,7 +130,6 @@ class DDPAdapter(Adapter):
             self._reducer.count_baseline_bytes(job, buffer)
             return self._pipeline.pass_through(buffer)
         self._unsent.difference_update(map(id, parameters))
-        self._watch(parameters[0])
         active_ranks = self._hook.active_ranks
         self._samples.before_reduce(bucket, active_ranks, may_join or not self.exchange.accumulating())
 
@@ -143,16 +141,9 @@ class DDPAdapter(Adapter):
         is_last = bucket.is_last() or getattr(ddp, "skip_all_reduce_unused_params", False)
         return self._pipeline.all_reduce(self._reducer, job, buffer, count_active_ranks_only, is_last)
 
-    def _watch(self, parameter: Tensor) -> None:
-        """Have each later backward pass look whether the loop has emptied this gradient and not applied it."""
-
-        def look() -> None:
-            if self.exchange.steps.awaits_step([self._names[parameter]]):
-                discard_if_empty(self.exchange.compressor, [parameter.grad])
-
-        if parameter not in self._watched:
-            self._watched.add(parameter)
-            before_accumulating(parameter, look, self._undo)
+    def _look_for_discarded_gradient(self) -> None:
+        if self.exchange.steps.awaits_step(self._names.values()):
+            discard_if_empty(self.exchange.compressor, (each.grad for each in self._names))
 
     def _make_layout(self, sizes: tuple[tuple[str, int], ...]) -> Layout:
         starts = accumulate((size for _, size in sizes), initial=0)

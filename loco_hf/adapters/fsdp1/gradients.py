@@ -12,7 +12,7 @@ from loco_hf.adapters.models import plain_name
 from loco_hf.adapters.private import override, require
 from loco_hf.adapters.refusals import check_dtypes, refuse_second_hook
 from loco_hf.adapters.replicas import ReplicaGroup
-from loco_hf.adapters.steps import before_accumulating, discard_if_empty
+from loco_hf.adapters.steps import before_backward, discard_if_empty
 from loco_hf.comm.deferred import DeferredReduce, Outcome
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
@@ -70,7 +70,7 @@ class GradientHook:
             override(undo, self._wrapper, "_inter_node_pg", ReplicaGroup(self._replicas, self._all_reduce))
         else:
             override(undo, self._wrapper, "_comm_hook", self._hook)
-        before_accumulating(self._flat, self._look_for_discarded_gradient, undo)
+        before_backward([self._flat], self._look_for_discarded_gradient, undo)
 
     @torch.no_grad()
     def finish_backward(self) -> None:

@@ -21,7 +21,7 @@ ALL = slice(None)
 # Warn after this many steps in a row with edits, which is too many to be a checkpoint's load.
 EDIT_STREAK = 8
 # Edits of a smaller fraction of the weights, such as a clamped temperature, cost too little to count.
-MIN_EDITED = 0.1
+MIN_EDITED = 0.05
 
 
 class ChangeTracker:
@@ -52,6 +52,7 @@ class ChangeTracker:
         self._rounded: set[str] = set()
         self._sizes, self._small = sizes, {name for name in names if name in sizes and is_small(sizes[name])}
         self._has_mask = torch.zeros_like(self._seen)
+        self._masks_to_agree: set[str] = set()
         self.always_in_full = set(self._small)
         self._edit_streak = 0
         # What was found edited since the last step; None if there has been no check.
@@ -84,8 +85,10 @@ class ChangeTracker:
         """Check the parameters in `part` for edits, and start combining that and a `flag` with the other ranks'."""
         with record_function("loco::dirty_check"):
             self._record(EDITED, part)
-            seen = self._seen[part]
-            return self._link.start_max(torch.cat([seen, self._has_mask[part], seen.new_full((1,), flag)]))
+            message = [self._seen[part]]
+            if not self._masks_to_agree.isdisjoint(self._names[part]):
+                message.append(self._has_mask[part])
+            return self._link.start_max(torch.cat([*message, self._seen.new_full((1,), flag)]))
 
     def finish_agreeing(self, part: slice, transfer: Transfer) -> tuple[dict[str, int], bool]:
         """Wait for the device, and return each parameter's change, and whether any rank's flag was true."""
@@ -94,8 +97,10 @@ class ChangeTracker:
         names = self._names[part]
         changes, masks = answers[: len(names)], answers[len(names) :]
         self._seen[part].zero_()
-        self.always_in_full.difference_update(set(names) - self._small)
-        self.always_in_full.update(name for name, mask in zip(names, masks, strict=True) if mask)
+        if masks:
+            self._masks_to_agree.difference_update(names)
+            self.always_in_full.difference_update(set(names) - self._small)
+            self.always_in_full.update(name for name, mask in zip(names, masks, strict=True) if mask)
         edited = {name for name, change in zip(names, changes, strict=True) if change == EDITED}
         self._edited = edited | (self._edited or set())
         for name, change in zip(names, changes, strict=True):
@@ -104,6 +109,7 @@ class ChangeTracker:
                 self._due[name] = max(EDITED if in_full else change, self._due.get(name, UNCHANGED))
                 (self._rounded.add if self._due[name] == MOVED else self._rounded.discard)(name)
         # A mask comes with an edit, which is sent in full anyway. So the ranks can wait for the next check to agree.
+        self._masks_to_agree |= edited
         for index, master in self._masters_of(edited):
             self._has_mask[index].copy_(has_mask(master))
         return dict(zip(names, changes, strict=True)), bool(flag)

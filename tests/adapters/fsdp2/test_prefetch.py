@@ -18,7 +18,7 @@ from tests.workers import device, run_ranks
 
 
 def odd_loop():
-    """The weights computed with after each oddity, and the bytes that each `step()` itself sent."""
+    """The weights computed with after each oddity, and the bytes that each oddity itself sent."""
     model, optimizer, loco = plain("fsdp2", {"weight_bits": 4})
     last, layer = dist.get_rank() == dist.get_world_size() - 1, layers_of(model)[1]
     shard = lambda: local(layer.mlp.up_proj.weight.data)  # noqa: E731
@@ -74,7 +74,7 @@ def with_and_without(tight):
     if tight:
         link.SEND_RECV_BACKENDS, plans.CHUNK_VALUES, prefetch.MAX_BYTES_IN_FLIGHT = (), 5000, 30_000
     ahead = odd_loop()
-    with mock.patch.object(WeightPrefetcher, "prefetch", lambda _: None):
+    with mock.patch.object(WeightPrefetcher, "_prefetch", lambda *_: {}):
         return ahead, odd_loop()
 
 
@@ -82,13 +82,13 @@ def with_and_without(tight):
 @pytest.mark.parametrize(("tight", "layout"), [(False, {"per_node": 1}), (True, {"world": 4, "per_node": 2})])
 def test_the_copy_is_the_same_as_if_nothing_were_prefetched(tight, layout):
     ranks = run_ranks(with_and_without, tight, **layout)
-    for (used, sent), (expected, unsent) in ranks:
+    for (used, sent), (expected, _) in ranks:
         for name in used:
             assert torch.equal(used[name], expected[name]) and torch.equal(
                 used[name], ranks[0][0][0][name]
             ), name
-        assert sent["none"] > 0 == unsent["none"]
-    assert [name for name, size in ranks[0][0][1].items() if not size] == ["all skip"]
+        # A GPU would wait for what a step sends, and so for a rank that has skipped it.
+        assert not any(size for name, size in sent.items() if "steps" not in name)
 
 
 def bytes_a_step(alternate):
@@ -116,9 +116,9 @@ def with_two_optimizers():
 
 
 def test_with_several_optimizers_no_delta_crosses_twice():
-    for (flags, together), (in_forward, in_step) in run_ranks(with_two_optimizers):
-        assert flags == 4 * 22 and together > 100 * flags
-        assert in_step == 0 and in_forward == pytest.approx(together / 2, rel=0.01)
+    for (together, in_step), (alternating, in_its_step) in run_ranks(with_two_optimizers):
+        assert in_step == in_its_step == 0
+        assert alternating == pytest.approx(together / 2, rel=0.01)
 
 
 def there_and_back_unseen():

@@ -12,7 +12,7 @@ from tests.probe import Probe, current_gradients, noise, probe_gradients
 from tests.training import distance, layout_for, plain
 from tests.workers import run_ranks
 
-SHAPES = [(6, 50), (9, 7), (5, 31)]
+SHAPES = [(6, 50), (39, 7), (9, 31)]
 
 
 def given(seed):
@@ -22,9 +22,8 @@ def given(seed):
 def assert_like_baseline(ranks):
     for baseline, exact, compressed in ranks:
         torch.testing.assert_close(exact, baseline, rtol=1e-5, atol=1e-6)
-        assert all(
-            0 < distance(ours, theirs) < 0.25 for ours, theirs in zip(compressed, baseline, strict=True)
-        )
+        off = [distance(ours, theirs) for ours, theirs in zip(compressed, baseline, strict=True)]
+        assert min(off) > 1e-3 and max(off) < 0.25
 
 
 def with_a_bf16_gradient(kind):
@@ -59,7 +58,7 @@ def sharded_by_column(kind, shapes):
 
 
 @pytest.mark.parametrize("kind", ["fsdp2", "hsdp"])
-@pytest.mark.parametrize("shapes", [[(6, 50), (9, 8)], SHAPES], ids=["even", "uneven"])
+@pytest.mark.parametrize("shapes", [[(6, 50), (39, 8)], SHAPES], ids=["even", "uneven"])
 def test_parameters_that_are_sharded_by_column(kind, shapes):
     if shapes is SHAPES and not hasattr(_fsdp_collectives, "_pad_and_reorder_by_rank"):
         pytest.skip("this torch shards only evenly by column")

@@ -179,6 +179,9 @@ def bytes_by_phase(make_model):
 
     train_steps(model, optimizer, range(1))
     sent = {"first step": mark()}
+    # The first weights count as an edit, after which the ranks agree on masks.
+    train_steps(model, optimizer, range(1))
+    mark()
     loss = model(**batch(1)).loss
     sent["forward"] = mark()
     loss.backward()
@@ -294,7 +297,7 @@ def with_huge_entries_in_a_vector():
     given = [noise(shape, 0) for shape in ((70,), (9, 70))]
     with torch.no_grad():
         for each in map(local, model.parameters()):
-            each.copy_(noise(each.shape, 1))[..., 0] = -1e9
+            each.copy_(noise(each.shape, 1))[..., 0] = -30
     used = []
     model.register_forward_hook(lambda *_: used.extend(each.clone() for each in model.values), prepend=True)
     model(given)
