@@ -26,7 +26,7 @@ AS_PYTHON_3_12 = --python-version 3.12 --only-binary :all: --ignore-requires-pyt
 # Those environments are installed without bytecode, and keep what they compile.
 WITH_BYTECODE = PYTHONDONTWRITEBYTECODE=
 
-.PHONY: demo test test-slow lint test-frameworks test-older-frameworks test-deepspeeds test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz pretrained benchmark
+.PHONY: demo test test-slow lint test-frameworks test-older-frameworks test-deepspeeds test-oldest test-stacks test-hosts test-latest test-gpu test-soak fuzz loops pretrained benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/loco train quickstart --output_dir outputs/demo --overwrite_output_dir
@@ -68,6 +68,9 @@ test-soak: $(VENV)/.dev
 
 fuzz: $(VENV)/.dev
 	$(BIN)/pytest tests/fuzz $(ARGS)
+
+loops: $(VENV)/.frameworks
+	$(WITH_FRAMEWORKS) $(BIN)/python -m tests.loops $(ARGS)
 
 # The main environment names a pytest plugin that the older huggingface_hub lacks.
 test-oldest: $(VENV)/.oldest

@@ -71,10 +71,10 @@ def tiny_llama(**changes):
     return LlamaForCausalLM(LlamaConfig(vocab_size=VOCABULARY, use_cache=False, **{**sizes, **changes}))
 
 
-def lora():
+def lora(rank=4):
     """The second layer and the root are wholly frozen."""
     config = LoraConfig(
-        r=4, target_modules=["q_proj", "v_proj"], layers_to_transform=[0], init_lora_weights=False
+        r=rank, target_modules=["q_proj", "v_proj"], layers_to_transform=[0], init_lora_weights=False
     )
     return get_peft_model(tiny_llama(), config)
 

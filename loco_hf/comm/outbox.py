@@ -31,12 +31,13 @@ class Outbox:
     def __init__(self, group: dist.ProcessGroup | None, own: int, device: torch.device) -> None:
         self._group, self._own, self._device = group, own, device
         self._unsent: _Wave | None = None
-        self._is_holding = False
+        self._is_holding, self._posted = False, 0
 
     def post(self, sends: Sequence[Tensor], receives: Sequence[Tensor]) -> "Message":
         """Send each rank its tensor of `sends`, and fill `receives` from them. Held messages leave with it."""
         wave = self._unsent = self._unsent or _Wave(self._device)
         message = wave.add(self, sends, receives)
+        self._posted += 1
         if not self._is_holding:
             self.send()
         return message
@@ -53,9 +54,11 @@ class Outbox:
     @contextmanager
     def together(self) -> Iterator[None]:
         """Send what is posted inside the block as one wave, unless an outer block holds it back further."""
+        before = self._posted
         with self.holding():
             yield
-        if not self._is_holding:
+        # A block that posts nothing must not send off what others hold back.
+        if self._posted > before and not self._is_holding:
             self.send()
 
     def send(self) -> None:

@@ -14,6 +14,7 @@ from tests.training import (
     accelerated_steps,
     batch,
     distance,
+    gradients,
     layout_for,
     make_trainer,
     plain,
@@ -245,3 +246,19 @@ def test_one_rank_dropping_its_gradient_hangs_nothing():
     """Rank 0 held its node's sum for its inter-node group, so only the other group can match the baseline."""
     for baseline, actual in run_ranks(one_rank_differs, "zero_grad", timeout=60, **TWO_NODES)[1::2]:
         torch.testing.assert_close(actual, baseline, rtol=1e-4, atol=1e-2)
+
+
+def on_unequal_nodes():
+    results = []
+    for settings in (None, {"bits": 16}):
+        model, optimizer, loco = plain("hsdp", settings)
+        with loco.accumulating() if loco else contextlib.nullcontext():
+            model(**batch(0)).loss.backward()
+        model(**batch(1)).loss.backward()
+        results.append(gradients(model))
+        optimizer.step()
+    return distance(*results)
+
+
+def test_when_only_some_replicas_span_nodes_no_rank_sums_in_the_node():
+    assert max(run_ranks(on_unequal_nodes, world=4, per_node=(3, 1))) < 1e-5

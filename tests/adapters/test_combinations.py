@@ -6,7 +6,7 @@ import itertools
 import pytest
 import torch
 from torch.distributed.fsdp import CPUOffload, CPUOffloadPolicy
-from transformers import MixtralConfig, MixtralForCausalLM
+from transformers import MixtralConfig, MixtralForCausalLM, TrainerCallback
 
 from loco_hf import LoCoCallback, LoCoConfig
 from loco_hf.runs.training.adafactor import ShardedAdafactor
@@ -43,7 +43,8 @@ def mixtral():
 
 
 CASES = {
-    "lora": (lora, {}),
+    # Thinner matrices would be sent exactly.
+    "lora": (functools.partial(lora, rank=8), {}),
     "mixtral": (mixtral, {}),
     "tied": (functools.partial(tiny_llama, tie_word_embeddings=True), {}),
     "checkpointing": (tiny_llama, {"gradient_checkpointing": True}),
@@ -63,16 +64,32 @@ CASES = {
 }
 
 
+class Movement(TrainerCallback):
+    """Measures how far training moves the weights. Next to their size, a run that never updates looks right."""
+
+    def __init__(self, trainer):
+        self._trainer, self._start = trainer, None
+        trainer.add_callback(self)
+
+    def on_train_begin(self, *args, **kwargs):
+        if self._start is None:
+            self._start = weights(self._trainer.model)
+
+    def so_far(self):
+        return weights(self._trainer.model) - self._start
+
+
 def run_case(kind, case, folder):
     make_model, changes = CASES[case]
     results = []
     for settings in VARIANTS:
         trainer = make_trainer(kind, settings, folder, make_model(), max_steps=4, **changes)
+        movement = Movement(trainer)
         for _ in range(2 if case == "twice" else 1):
             trainer.train()
         figures = logged(trainer) + logged(trainer, "eval_loss")
         results.append(
-            (figures, logged(trainer, "grad_norm"), weights(trainer.model), trainer.state.log_history[-1])
+            (figures, logged(trainer, "grad_norm"), movement.so_far(), trainer.state.log_history[-1])
         )
     return results
 
@@ -88,7 +105,7 @@ def check(results, adaptive=False):
     assert exact_norms == pytest.approx(baseline_norms, rel=1e-3)
     assert losses == pytest.approx(baseline_losses, rel=0.005)
     assert norms == pytest.approx(baseline_norms, rel=0.1)
-    assert distance(compressed, baseline) < 0.03
+    assert 0 < distance(compressed, baseline) < (0.2 if adaptive else 0.1)
     assert stats["loco/bytes_sent"] > 0
 
 
@@ -136,8 +153,9 @@ def run_plain(kind, case):
                 torch.cpu.Stream.synchronize = lambda stream: None
                 torch.Tensor.pin_memory = lambda tensor: tensor
         model, optimizer, loco = plain(kind, settings, model, **options)
+        start = weights(model)
         losses = train_steps(model, optimizer, range(4))
-        results.append((losses, [], weights(model), loco and loco.stats()))
+        results.append((losses, [], weights(model) - start, loco and loco.stats()))
     return results
 
 
@@ -175,12 +193,13 @@ def run_sft(kind, folder):
             processing_class=tokenizer,
             callbacks=callbacks,
         )
+        movement = Movement(trainer)
         trainer.train()
         results.append(
             (
                 logged(trainer),
                 logged(trainer, "grad_norm"),
-                weights(trainer.model),
+                movement.so_far(),
                 trainer.state.log_history[-1],
             )
         )
@@ -205,8 +224,9 @@ def running_out_of_memory(kind, folder):
         model.model.register_forward_pre_hook(refuse_large_batches, with_kwargs=True)
         changes = {"auto_find_batch_size": True, "per_device_train_batch_size": 3, "max_steps": 3}
         trainer = make_trainer(kind, settings, folder, model, **changes)
+        movement = Movement(trainer)
         trainer.train()
-        results.append(weights(trainer.model))
+        results.append(movement.so_far())
     return *results, logged(trainer, "loco/bytes_sent")
 
 

@@ -48,7 +48,7 @@ class Model(nn.Module):
         super().__init__()
         torch.manual_seed(0)
         self.layers = nn.ModuleList(DecoderLayer(WIDTH, WIDTH, bias=index > 0) for index in range(UNITS - 1))
-        self.head = nn.Linear(WIDTH, 5, bias=False)
+        self.head = nn.Linear(WIDTH, 11, bias=False)
 
     def forward(self, values, skip_last_layer=False):
         for layer in self.layers[: -1 if skip_last_layer else None]:

@@ -226,14 +226,17 @@ def test_load_best_model_at_end(tmp_path):
 
 
 def clamp_every_step():
-    model, optimizer, _ = plain("fsdp2", {"weight_bits": 4})
-    for step in range(12):
-        train_steps(model, optimizer, [step])
-        local(model.lm_head.weight.data).mul_(0.99)
+    for name in ("model.norm.weight", "lm_head.weight"):
+        model, optimizer, _ = plain("fsdp2", {"weight_bits": 4})
+        for step in range(12):
+            train_steps(model, optimizer, [step])
+            local(model.get_parameter(name).data).mul_(0.99)
 
 
-def test_edits_on_every_step_earn_one_warning():
-    assert "".join(run_ranks(clamp_every_step).output).count("keeps sending weights in full") == 1
+def test_edits_on_every_step_earn_one_warning_if_they_cost_much():
+    output = "".join(run_ranks(clamp_every_step).output)
+    assert output.count("keeps sending weights in full") == 1
+    assert "lm_head.weight" in output and "weight_bits=8" not in output
 
 
 def entered_below_the_root():
