@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-# A tensor of at most this many values fits in one packet even in fp32.
+# A tensor with fewer values fits in one packet even in fp32.
 SMALL_VALUES = 256
 # No learned weight is this large, so it is a mask.
 MASK = 8192
@@ -13,7 +13,7 @@ LARGE, MAX_RANGE = 64, 512
 
 def is_small(size: int) -> bool:
     """Return whether a tensor with `size` values travels exactly."""
-    return size <= SMALL_VALUES
+    return size < SMALL_VALUES
 
 
 def has_mask(values: Tensor) -> Tensor:

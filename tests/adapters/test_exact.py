@@ -8,7 +8,7 @@ from tests.probe import Probe, noise, probe_gradients
 from tests.training import distance, layout_for, local, plain, tiny_llama, train_steps
 from tests.workers import run_ranks
 
-SHAPES = [(1,), (9, 9), (256,), (257,)]
+SHAPES = [(1,), (9, 9), (255,), (256,)]
 
 
 def distances_from_stock(kind):
@@ -19,7 +19,7 @@ def distances_from_stock(kind):
 
 @pytest.mark.sweep(quick_every=2)
 @pytest.mark.parametrize("kind", ["ddp", "fsdp1", "fsdp2", "hsdp"])
-def test_gradients_of_up_to_256_values_are_exact(kind):
+def test_gradients_of_fewer_than_256_values_are_exact(kind):
     *small, large = map(max, zip(*run_ranks(distances_from_stock, kind, **layout_for(kind)), strict=True))
     assert max(small) < 1e-6 and large > 0.01
 
@@ -103,7 +103,7 @@ def test_the_self_check_names_one_ruined_tensor_among_good_ones(ruin, name):
 
 def bytes_over_the_formats():
     # A norm's gains are small here, and 0.1% of the model. Qwen3's small ones are a hundredth of that.
-    model = tiny_llama(hidden_size=256, intermediate_size=768)
+    model = tiny_llama(hidden_size=252, intermediate_size=768)
     values = sum(each.numel() for each in model.parameters())
     model, optimizer, loco = plain("fsdp2", {"weight_bits": 4}, model)
     train_steps(model, optimizer, range(3))

@@ -12,8 +12,8 @@ from tests.frameworks import stream_scenarios
 from tests.frameworks.deepspeed.engines import BF16, FP16, LOSES_GRADIENTS
 from tests.frameworks.megatron import runs
 from tests.streams import faults
-from tests.streams.expected import AGREE_ON_WEIGHTS, assert_sound, assert_waits, common_waits
-from tests.streams.scenarios import STEPS
+from tests.streams.expected import AGREE_ON_WEIGHTS, LOOK_FOR_MASKS, assert_sound, assert_waits, common_waits
+from tests.streams.scenarios import STEPS, UNITS
 from tests.workers import ON_GPU, run_ranks
 
 pytestmark = pytest.mark.skipif(ON_GPU, reason="the simulated GPU stands on CPU tensors and gloo")
@@ -93,6 +93,8 @@ def test_megatron_has_no_race_and_waits_only_where_it_must(megatron, name):
             expected["step"][RESTORE] = buckets * rounded_steps
             for phase in ("state_dict", "remove"):
                 expected[phase][RESTORE] = 0 if overlaps else buckets
+        if settings.get("weight_bits") == 8:
+            expected.setdefault("forward and backward" if overlaps else "step", {})[LOOK_FOR_MASKS] = buckets
         if settings.get("weight_bits") == 4 and overlaps:
             expected["forward and backward"] = {AGREE_ON_WEIGHTS: 2 * rounded_steps}
         elif settings.get("weight_bits") == 4:
@@ -124,6 +126,10 @@ def test_deepspeeds_weights_have_no_race_and_wait_only_where_they_must(deepspeed
         expected = common_waits(outcome)
         if bits == 4:
             expected["step" if name == "ZeRO-1" else "forward"][AGREE_ON_WEIGHTS] = STEPS
+        elif name == "ZeRO-1":
+            expected["step"][LOOK_FOR_MASKS] = 1
+        else:
+            expected["forward"][LOOK_FOR_MASKS] = UNITS
         if bits == 4 and name != "ZeRO-1":
             expected["state_dict"]["comm/weights/changes.py:make_exact"] = 1
         if name == "ZeRO-1":

@@ -13,7 +13,7 @@ TOLERANCE_BY_BITS = {4: 0.3, 8: 0.03, 16: 0.002}
 ROUNDED_WEIGHTS, BF16 = 0.06, 0.06
 # A gradient that nearly cancels is judged as if its entries had moved by this fraction of the model's typical one.
 LEAST_MOVEMENT = 0.3
-SMALL = 256
+SMALL = 255
 # The warnings that a correct program may get, by what it does to earn them.
 WARNINGS = {
     "nodes of unequal size": lambda program: program.nodes in ("001", "0001"),

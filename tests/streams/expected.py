@@ -4,6 +4,8 @@ from tests.streams.scenarios import CHECKED_STEPS
 
 VERDICT = "self_check/verdict.py:read"
 AGREE_ON_WEIGHTS = "comm/weights/changes.py:finish_agreeing"
+# With 8-bit weights, once in a run for each unit.
+LOOK_FOR_MASKS = "comm/weights/quantized.py:_plan"
 FIGURES = {"comm/compressor.py:last_pass": 1, "comm/error_store.py:norm": 1}
 # In these the ranks talk through the host, so only the places are fixed.
 PLACES_AT_REST = {

@@ -3,7 +3,14 @@
 import pytest
 
 from tests.streams.cases import ONE_NODE, TWO_NODES
-from tests.streams.expected import AGREE_ON_WEIGHTS, VERDICT, assert_sound, assert_waits, common_waits
+from tests.streams.expected import (
+    AGREE_ON_WEIGHTS,
+    LOOK_FOR_MASKS,
+    VERDICT,
+    assert_sound,
+    assert_waits,
+    common_waits,
+)
 from tests.streams.scenarios import CHECKED_STEPS, STEPS, STEPS_BEFORE_JOINING, UNITS, run_all
 from tests.workers import run_ranks
 
@@ -39,9 +46,8 @@ def test_the_host_waits_only_where_it_must(name, outcomes):
         # These are once in a run for each unit.
         if case.wrapper in ("fsdp2", "hsdp", "mixed"):
             expected["backward"]["adapters/fsdp2/gradients.py:_must_reduce_now"] = UNITS
-        # One unit has only vectors and small matrices, and nothing to agree on.
         if case.settings.get("weight_bits") == 8:
-            expected["forward"]["comm/weights/quantized.py:_plan"] = UNITS - 1
+            expected["forward"][LOOK_FOR_MASKS] = UNITS
         if case.settings.get("weight_bits") == 4:
             by_hand = STEPS // 2 if "unshard by hand" in case.quirks else 0
             expected["forward"][AGREE_ON_WEIGHTS] = STEPS * case.micro_batches + by_hand

@@ -97,7 +97,10 @@ class GradientSamples:
             return
         # DeepSpeed's own map from a parameter to its part ignores `round_robin_gradients`.
         for index, master in enumerate(zero.single_partition_of_fp32_groups):
-            parts = [master.grad] if self._offloads else zero.averaged_gradients[index]
+            parts = [master.grad] if self._offloads else zero.averaged_gradients.get(index)
+            # No backward pass was marked as the step's last, which the step's own check will report.
+            if parts is None or any(part is None for part in parts):
+                continue
             edges = [0, *accumulate(part.numel() for part in parts)]
             first = len(master) * dist.get_rank(zero.real_dp_process_group[index])
             for param, offset in releases.flat_offsets(zero, index):

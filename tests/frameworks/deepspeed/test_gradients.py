@@ -56,17 +56,19 @@ def updates(stage, settings_list, steps=4, make=dict, **changes):
     return results
 
 
-def assert_tracks(results, tolerance=1e-4, label=None):
+def assert_tracks(results, tolerance=1e-4, label=None, least_ratio=3.1):
     """For the baseline, 16 bits and 4 bits. It compares updates, since weights would hide a wrong factor."""
     (baseline_losses, baseline, _), (_, exact, _), (losses, compressed, stats) = results
     assert distance(exact, baseline) < tolerance, label
     assert 0.005 < distance(compressed, baseline) < 0.15, label
     assert losses == pytest.approx(baseline_losses, rel=0.01), label
-    assert 3.1 < stats["loco/compression_ratio"] < 16 / 4.375 + 1e-9, label
+    assert least_ratio < stats["loco/compression_ratio"] < 16 / 4.375 + 1e-9, label
     assert 0.01 < stats["loco/gradient_error"] < 0.25, label
 
 
 THREE_WAYS = (None, {"bits": 16}, {})
+# Biases and gates travel exactly, and are a large part of these tiny models.
+RATIO_WITH_BIASES = 1.9
 
 
 @STAGES
@@ -153,7 +155,7 @@ def every_setting(stage):
 def test_settings_that_change_the_path_are_supported(stage):
     for cases in run_ranks(every_setting, stage):
         for label, results in cases.items():
-            assert_tracks(results, SUPPORTED[label][2], label)
+            assert_tracks(results, SUPPORTED[label][2], label, RATIO_WITH_BIASES)
 
 
 def branches():
@@ -173,7 +175,7 @@ def test_nodes_exchange_once_a_step_even_what_the_last_micro_batch_leaves_out(st
     ranks = run_ranks(accumulate_on_nodes, stage, world=world, per_node=world // 2)
     for cases in ranks:
         for (*results, each_time), tolerance in zip(cases, (1e-4, 0.01), strict=True):
-            assert_tracks(results, tolerance)
+            assert_tracks(results, tolerance, least_ratio=RATIO_WITH_BIASES)
             assert distance(each_time[1], results[0][1]) < 0.15
     once, each_time = (sum(cases[0][way][2]["loco/bytes_sent"] for cases in ranks) for way in (2, 3))
     assert each_time > 3 * once
@@ -258,7 +260,8 @@ def load_of_the_busiest_owner(room):
     engine, _ = engine_for(2, {})
     with mock.patch.object(Link, "start_scatter", autospec=True, side_effect=Link.start_scatter) as post:
         engine_steps(engine, [0])
-    sizes = torch.tensor([call.args[2] for call in post.call_args_list]).float()
+    codes = [call.args[2] for call in post.call_args_list if call.args[1].dtype == torch.uint8]
+    sizes = torch.tensor(codes).float()
     return (sizes.amax(dim=1).sum() / sizes.mean(dim=1).sum()).item()
 
 
@@ -341,7 +344,7 @@ def with_experts(stage, expert_ranks):
 @pytest.mark.parametrize(("stage", "world"), [(2, 4), (1, 2)])
 def test_experts_use_their_own_groups(stage, world):
     for results in run_ranks(with_experts, stage, 2, world=world):
-        assert_tracks(results)
+        assert_tracks(results, least_ratio=RATIO_WITH_BIASES)
 
 
 def with_sequence_parallelism(stage):

@@ -45,7 +45,7 @@ def two_groups():
 
 
 def adapters_in_fp32():
-    return {"model": lora(), "data_types": {"keep_in_fp32_modules": ["lora_"]}}
+    return {"model": lora(rank=8), "data_types": {"keep_in_fp32_modules": ["lora_"]}}
 
 
 def with_experts():
