@@ -78,6 +78,9 @@ def gather_that_another_stream_waits_for():
         streams.current(device).wait_stream(early)
         transfer.wait()
         del transfer
+        # This allocation may get the memory that was just freed.
+        with early:
+            torch.zeros(1)
     return report.findings
 
 

@@ -75,6 +75,12 @@ class Memory:
     def _free(self, key):
         self._watchers.pop(key, None)
         if (block := self._blocks.pop(key, None)) is not None:
+            # The allocator waits for all that the named streams have queued, and so for what they wait for.
+            block.kept_for |= {
+                user
+                for user, (number, _) in block.latest.items()
+                if any(named.is_after(user, number) for named in block.kept_for)
+            }
             self._freed[block.stream].append(block)
 
     def _block_of(self, tensor):
