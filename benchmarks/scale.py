@@ -44,7 +44,7 @@ def layout_of(unit, ranks):
 def requests_of_all(ranks):
     """Return a stand-in for `world.all_gather_object`, which gives the groups that all ranks would ask for."""
     nodes = [tuple(range(first, first + RANKS_PER_NODE)) for first in range(0, ranks, RANKS_PER_NODE)]
-    kinds = {"gradients_node": nodes, "gradients_inter_node": list(zip(*nodes, strict=True))}
+    kinds = {"all_node": nodes, "all_inter_node": list(zip(*nodes, strict=True))}
     return lambda own: [[request._replace(ranks=each) for request in own for each in kinds[request.purpose]]]
 
 
@@ -68,7 +68,7 @@ def measure(ranks):
     )
     for job in jobs:
         reducer.prepare(job.layout)
-    with mock.patch.object(world, "all_gather_object", requests_of_all(ranks)):
+    with mock.patch.multiple(world, all_gather_object=requests_of_all(ranks), barrier=lambda: None):
         exchange.connect(ExitStack())
     exchange.compressor.errors.clear_if = lambda flag: None
 

@@ -119,7 +119,7 @@ def test_the_reference_lists_every_option_and_json_key(capsys):
         (
             "70B --nodes 4 --bandwidth 25Gbit",
             "weight_bits=8",
-            "With weight_bits=4 the job would need about 82.5 GB",
+            "With weight_bits=4 the job would need about 83.1 GB",
         ),
         ("70B --nodes 4 --bandwidth 25Gbit --gpu-memory 141GB", "weight_bits=4", "use weight_bits=4"),
         ("70B --nodes 4 --bandwidth 25Gbit --optimizer adafactor", "weight_bits=4", "use weight_bits=4"),

@@ -6,7 +6,6 @@ Sizes are in bytes, times in seconds, and rates in bytes a second.
 import math
 from dataclasses import dataclass
 
-from loco_hf.comm.outbox import WAVES
 from loco_hf.config import LoCoConfig
 
 SHARDINGS = {
@@ -101,7 +100,7 @@ class Runtime:
     stock_gather_slowdown: float = 1.0  # time that the backend's all-gather takes, over that of its bytes
     send_speed: float = math.inf  # bytes that a rank sends, and as many received, for a second of its compute
     round_trips_a_swap: float = 0.5
-    waves: int = WAVES  # in which LoCo's messages of one pass leave; see `comm/outbox.py`
+    waves: int = 4  # in which LoCo's messages of one pass leave, as in `comm/outbox.py`
     change_overlap: float | None = None  # of the deltas of `weight_bits=4`; None: as other weights
 
 

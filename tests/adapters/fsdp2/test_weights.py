@@ -1,5 +1,7 @@
 """`weight_bits` under FSDP2. A stale copy would be a silently wrong model."""
 
+import functools
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -192,7 +194,7 @@ def bytes_by_phase(make_model):
     return sent
 
 
-@pytest.mark.parametrize("make_model", [tiny_llama, lora])
+@pytest.mark.parametrize("make_model", [tiny_llama, functools.partial(lora, rank=8)], ids=["full", "lora"])
 def test_only_the_delta_crosses_and_only_once(make_model):
     for sent in run_ranks(bytes_by_phase, make_model):
         # One byte for each parameter tensor says whether it changed.

@@ -56,11 +56,11 @@ def test_loco_adds_its_state_and_bounded_temporaries_but_nothing_to_one_process(
 
 
 def test_the_sum_in_the_node_may_take_half_of_what_is_left():
-    # The training state takes 8 GB, the error 1.046875 and the temporaries 1; the sum takes 4.
+    # The training state takes 8 GB, the error 1.046875, the temporaries 1, the communicators 0.6 and the sum 4.
     job = Job(8e9, 1, accumulation=4, sync_each_batch=True)
     roomy, tight = (
         predict(job, Cluster(2, 8, 1e9, gpu_memory=memory), RUNTIMES["gpu"], DEFAULT)
-        for memory in (18.05e9, 18.04e9)
+        for memory in (18.65e9, 18.64e9)
     )
     assert (roomy.sum_left_out, tight.sum_left_out) == (False, True)
     assert roomy.extra_memory - tight.extra_memory == pytest.approx(4e9)

@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import paper_fit
 from loco_hf import LoCoConfig
+from loco_hf.comm import outbox
 from loco_hf.runs.cost import RUNTIMES, Cluster, Job, Runtime, predict
 from loco_hf.runs.cost.inputs import model_size, parse_bandwidth, parse_count, parse_seconds
 
@@ -145,8 +146,10 @@ def test_latency_worked_by_hand():
 
     # Each of 24 units is gathered twice and reduced once, in half a round trip for each other node.
     assert [round_trips(None), round_trips(None, nodes=4), round_trips(None, nodes=1)] == [36, 108, 0]
-    assert [round_trips(config) for config in (DEFAULT, EIGHT, FOUR)] == [24 + 3, 24 + 3, 3 + 3]
-    assert round_trips(FOUR, nodes=4, accumulation=3) == 6 + 2 * 0.5
+    # LoCo's gradients leave in four waves, and so do its deltas.
+    assert PLAIN.waves == RUNTIMES["gpu"].waves == outbox.WAVES == 4
+    assert [round_trips(config) for config in (DEFAULT, EIGHT, FOUR)] == [24 + 2, 24 + 2, 2 + 2]
+    assert round_trips(FOUR, nodes=4, accumulation=3) == 4 + 2 * 0.5
     assert round_trips(LoCoConfig(local_steps=3), sharding="hsdp") == 0.5
 
 

@@ -50,12 +50,12 @@ def train_and_summarize(options):
 @pytest.mark.parametrize(
     ("extra", "least", "most", "advice"),
     [
-        ("--lora", 0, 10, "frozen weights. --loco.weight_bits 4 sends them only once"),
+        ("--lora.r=32", 10, 25, "frozen weights. --loco.weight_bits 4 sends them only once"),
         pytest.param(
             "--lora=false", 30, 45, "weights. --loco.weight_bits 4 compresses", marks=pytest.mark.slow
         ),
-        pytest.param("--lora --loco.weight_bits=4", 50, 100, None, marks=pytest.mark.slow),
-        pytest.param("--lora --fsdp=false", 70, 90, None, marks=pytest.mark.slow),
+        pytest.param("--lora.r=32 --loco.weight_bits=4", 50, 100, None, marks=pytest.mark.slow),
+        pytest.param("--lora.r=32 --fsdp=false", 70, 90, None, marks=pytest.mark.slow),
     ],
 )
 def test_the_saving_is_of_all_traffic_and_comes_with_the_setting_that_saves_more(
