@@ -57,6 +57,8 @@ def measure(ranks):
     reference.decode = lambda messages, segments, wire, out, **_: check_buffers(
         segments, wire, messages, out, stacked=True
     )
+    # The fake backend sends nothing anyway, and torch refuses to batch tensors on the meta device.
+    dist.batch_isend_irecv = lambda operations: []
     memory, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
 
     exchange = Exchange(
