@@ -53,6 +53,8 @@ class TorchLoop:
         self.optimizers = [sgd(self.program, group) for group in groups]
         # A rank that has joined would not follow the scale, and torch's scaler does not look at other shards.
         scales = "scaler" in self.options and not self.is_uneven and self.program.ranks_step_alike
+        # Nor can it unscale plain tensors together with FSDP2's.
+        scales &= not (self.is_fsdp2 and "ignored" in self.program.model)
         self.scaler = torch.amp.GradScaler("cpu", 2.0**8, growth_interval=2, enabled=scales)
         if self.with_loco:
             self.loco = LoCoPlugin(LoCoConfig(**self.program.settings))

@@ -70,7 +70,7 @@ class GradientSamples:
 
     @torch.no_grad()
     def _before_reduce(self, wrapper: Any, flat: Any) -> None:
-        if not wrapper._sync_gradients or flat.grad is None:
+        if not wrapper._sync_gradients or flat.grad is None or not _is_reduced_next(flat):
             return
         first = wrapper not in self._reduced
         self._reduced[wrapper] = None
@@ -94,6 +94,15 @@ class GradientSamples:
                     shard.narrow(0, info.offset_in_shard, info.numel_in_shard),
                     info.intra_param_start_idx,
                 )
+
+
+def _is_reduced_next(flat: Any) -> bool:
+    """Return whether FSDP1's hook hangs on the autograd node that is running.
+
+    Under mixed precision, a unit that ran twice has a node for each call, and only the last to run has the hook.
+    """
+    hooked = getattr(flat, "_post_backward_hook_state", ())
+    return len(hooked) != 2 or hooked[0] is torch._C._current_autograd_node()
 
 
 def _is_sharded(wrapper: Any) -> bool:
