@@ -262,3 +262,28 @@ def on_unequal_nodes():
 
 def test_when_only_some_replicas_span_nodes_no_rank_sums_in_the_node():
     assert max(run_ranks(on_unequal_nodes, world=4, per_node=(3, 1))) < 1e-5
+
+
+def no_sync_after_a_discarded_sum():
+    results = []
+    for settings in (None, {"bits": 16}):
+        model, optimizer, loco = plain("fsdp1", settings)
+        for step, by_hand in enumerate((False, True)):
+            with loco.accumulating() if loco else contextlib.nullcontext():
+                model(**batch(9)).loss.backward()
+            if by_hand:
+                for each in model.parameters():
+                    each.grad = None
+            else:
+                optimizer.zero_grad()
+            with model.no_sync():
+                model(**batch(2 * step)).loss.backward()
+            model(**batch(2 * step + 1)).loss.backward()
+            results.append(gradients(model))
+            optimizer.step()
+            optimizer.zero_grad()
+    return max(map(distance, results[2:], results[:2]))
+
+
+def test_under_fsdp1_no_sync_may_follow_a_sum_that_was_thrown_away():
+    assert max(run_ranks(no_sync_after_a_discarded_sum, per_node=1)) < 1e-5

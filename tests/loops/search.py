@@ -110,6 +110,10 @@ def _run(program, with_loco, twin, folder):
             loop.run()
         except LoCoError as error:
             trace.refusal = str(error)
+        except Exception as error:
+            if with_loco:
+                raise
+            raise RuntimeError(f"stock fails too, so this program should not be drawn: {error}") from None
         loop.close()
     return trace
 

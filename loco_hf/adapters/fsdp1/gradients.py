@@ -29,7 +29,7 @@ class GradientHook:
     def __init__(self, path: str, wrapper: Any, exchange: Exchange, deferred: DeferredReduce) -> None:
         self._path, self._wrapper, self._handle = path, wrapper, wrapper._handle
         self._exchange, self._deferred = exchange, deferred
-        require(wrapper, "_gradient_predivide_factor", "_gradient_postdivide_factor")
+        require(wrapper, "_gradient_predivide_factor", "_gradient_postdivide_factor", "_sync_gradients")
         require(self._handle, "flat_param", "_reduce_dtype", "_offload_params", "_all_gather_flat_param")
         flat = self._flat = self._handle.flat_param
         require(
@@ -77,7 +77,8 @@ class GradientHook:
         """Deliver what is in flight. After the last micro-batch, also reduce the sum if it left this unit unused."""
         self._deferred.wait()
         self._has_reduced = False
-        if self._exchange.accumulating() or not self._has_sum_in_node:
+        # A pass under no_sync() is never the step's last, and leaves the gradient unsharded.
+        if self._exchange.accumulating() or not self._wrapper._sync_gradients or not self._has_sum_in_node:
             return
         self._discard_sum_if_gradient_is_gone()
         self._has_sum_in_node = False
@@ -119,6 +120,7 @@ class GradientHook:
         self._gradient().add_(result, alpha=1 / divisor)
 
     def _look_for_discarded_gradient(self) -> None:
+        self._discard_sum_if_gradient_is_gone()
         if self._exchange.steps.awaits_step(self._layout.names) and not self._has_reduced:
             discard_if_empty(self._exchange.compressor, [self._gradient()])
 
