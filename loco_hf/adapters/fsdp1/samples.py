@@ -101,7 +101,7 @@ def _is_reduced_next(flat: Any) -> bool:
 
     Under mixed precision, a unit that ran twice has a node for each call, and only the last to run has the hook.
     """
-    hooked = getattr(flat, "_post_backward_hook_state", ())
+    hooked: Any = getattr(flat, "_post_backward_hook_state", ())
     return len(hooked) != 2 or hooked[0] is torch._C._current_autograd_node()
 
 
