@@ -93,14 +93,6 @@ def build(case):
     return *plain(case.kind, case.settings, model if options else model.bfloat16(), **options), counts
 
 
-def wait_for_prefetch(loco):
-    """Or else it would be counted now in this step, now in the next."""
-    prefetcher = loco and loco._adapter.weights
-    for state in prefetcher._states.values() if prefetcher else ():
-        for _, transfer in state.prefetched._transfers if state.prefetched else ():
-            transfer.wait()
-
-
 def measure(case):
     model, optimizer, loco, counts = build(case)
     seen = collections.defaultdict(list)
@@ -112,7 +104,6 @@ def measure(case):
                 seen["backward"][-1] += bytes_across(model(**batch(10 * step + micro)).loss.backward)
         optimizer.step()
         optimizer.zero_grad()
-        wait_for_prefetch(loco)
 
     @torch.no_grad()
     def evaluate():
@@ -135,9 +126,10 @@ def measure(case):
     counts["stats"] = loco.stats() if loco else None
     if case.evaluates:
         for step in range(STEPS):
-            train(step)
-            seen["first evaluation"].append(bytes_across(evaluate))
+            # The first forward pass after a step brings its deltas, so the next step needs none.
+            first = bytes_across(evaluate)
             seen["second evaluation"].append(bytes_across(evaluate))
+            seen["step with evaluation"].append(first + bytes_across(functools.partial(train, step)))
     if loco:
         counts["error state"] = loco._adapter.exchange.compressor.errors.records.nbytes
         loco.remove()
@@ -202,8 +194,8 @@ def test_the_flat_exchange_sends_twice_that_and_holds_twice_the_error():
 
 
 @pytest.mark.parametrize("name", ["weights4", "2x2-weights4"])
-def test_evaluation_sends_no_weights(name):
-    assert max(bits(name, "first evaluation")) <= 0.05
+def test_an_evaluation_adds_no_weights_to_a_step(name):
+    assert max(bits(name, "step with evaluation")) <= max(bits(name, "step")) + 0.05
     assert max(bits(name, "second evaluation")) <= 0.05
 
 
