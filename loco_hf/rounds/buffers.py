@@ -1,4 +1,4 @@
-"""Synchronization of module buffers, such as batch norm's statistics, which DDP would broadcast in every step."""
+"""Synchronization of what no optimizer trains: buffers such as batch norm's statistics, and frozen weights."""
 
 from collections.abc import Callable, Mapping
 
@@ -8,17 +8,22 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from loco_hf.codec import Backend
+from loco_hf.comm import world
 from loco_hf.rounds.replica_group import ReplicaGroup
+
+Find = Callable[[], Mapping[str, Tensor]]
 
 
 class Buffers:
     """Finds the buffers that training changes, and broadcasts them in a round.
 
     Constant buffers never travel, since a mask or a quantized base model may be larger than all else in a round.
+    Frozen weights count as buffers, since a loop may change them too, as when it merges an adapter.
     """
 
-    def __init__(self, group: ReplicaGroup, find: Callable[[], Mapping[str, Tensor]]) -> None:
-        self._group, self._find = group, find
+    def __init__(self, group: ReplicaGroup, buffers: Find, frozen: Find) -> None:
+        self._group, self._buffers, self._frozen = group, buffers, frozen
+        self._warned_of_frozen = False
         self._backend = group.reducer.compressor.backend
         self._changing_names: set[str] = set()
         self.mark_clean()
@@ -59,15 +64,37 @@ class Buffers:
             self._changing_names.update(name for name, flag in zip(names, anywhere, strict=True) if flag)
 
     def broadcast(self, source: int) -> None:
-        """Give all ranks the changing buffers of rank `source`.
+        """Give all ranks the changing buffers of the replica group with the index `source`.
 
         All ranks must call it, after `agree_on_changes`.
         """
         if buffers := list(self._changing().values()):
+            self._warn_of_frozen()
             parts = [_bytes_of(each).to(self._group.device) for each in buffers]
-            dist.broadcast(joined := torch.cat(parts), source, self._group.all_replicas)
+            dist.broadcast(
+                joined := torch.cat(parts), self._group.first_replicas[source], self._group.all_replicas
+            )
             for buffer, part in zip(buffers, joined.split(list(map(len, parts))), strict=True):
                 buffer.copy_(part.clone().view(buffer.dtype).view(buffer.shape))
+
+    def end_round(self) -> None:
+        """Take the frozen weights that have been broadcast as constant again."""
+        for name, each in self._frozen().items():
+            if name in self._changing_names:
+                self._changing_names.remove(name)
+                self._clean[name] = fingerprint(self._backend, each)
+
+    def _warn_of_frozen(self) -> None:
+        if not self._warned_of_frozen and (names := self._changing_names.intersection(self._frozen())):
+            self._warned_of_frozen = True
+            world.warn(
+                f"The frozen weight {min(names)} has changed, so LoCo sends one replica group's copy to all. If your "
+                "loop merges adapters, do so right after a multiple of `local_steps` steps, when all groups have the "
+                "same ones."
+            )
+
+    def _find(self) -> dict[str, Tensor]:
+        return {**self._buffers(), **self._frozen()}
 
     def _changing(self) -> dict[str, Tensor]:
         return {name: each for name, each in self._find().items() if name in self._changing_names}

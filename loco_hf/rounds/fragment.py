@@ -3,13 +3,17 @@
 from collections.abc import Mapping
 from typing import Protocol
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from loco_hf.rounds.buffers import fingerprint
 from loco_hf.rounds.outer import OuterStep
+from loco_hf.rounds.pins import Pins, Segment, drop_huge, find_ties
 from loco_hf.rounds.replica_group import ReplicaGroup
+from loco_hf.rounds.reports import Reports
 from loco_hf.rounds.shards import Sharding
+from loco_hf.rounds.spectrum import columns_of
 
 
 class Model(Protocol):
@@ -24,6 +28,9 @@ class Model(Protocol):
 
     def buffers(self) -> Mapping[str, Tensor]:
         """Return the buffers that the wrapper would keep equal on all ranks."""
+
+    def frozen(self) -> Mapping[str, Tensor]:
+        """Return this rank's frozen weights."""
 
 
 class Fragment:
@@ -70,14 +77,39 @@ class Fragment:
         """
         self.sharding.write(shard, self.weights())
 
-    def delta(self) -> Tensor:
-        """Return this rank's shard of the pseudo-gradient: the weights now, minus those at the round's start."""
-        weights, split = self.weights(), self.sharding.by_parameter
-        delta = self.sharding.read(weights)
-        for own, start, weight in zip(split(delta), split(self.start), weights, strict=True):
+    def delta(self, own: Tensor, pending: tuple[int, Tensor] | None = None) -> Tensor:
+        """Return this rank's shard of the pseudo-gradient: the weights `own`, minus those at the round's start.
+
+        `pending` is an update that the weights are still owed, and its offset. Huge entries are left out.
+        """
+        delta, split = own.clone(), self.sharding.by_parameter
+        for part, start, weight in zip(split(delta), split(self.start), self.weights(), strict=True):
             # Weights in 16 bits began from the rounded start, and that rounding is no part of training.
-            own.sub_(start.to(weight.dtype))
+            part.sub_(start.to(weight.dtype))
+        if pending is not None:
+            delta.narrow(0, pending[0], len(pending[1])).add_(pending[1])
+        for part, start in zip(split(delta), split(self.start), strict=True):
+            drop_huge(part, start)
         return delta
+
+    def ties(self, own: Tensor) -> Tensor:
+        """Return a row for each parameter, which says what the weights `own` may share with other groups'."""
+        return torch.stack([find_ties(each) for each in self._segments(own)])
+
+    def start_pins(self, own: Tensor, reports: Reports) -> Pins:
+        """Start to agree with the other groups on the entries that the outer step must leave alone."""
+        return Pins(
+            self._group.link, self._segments(own), reports.ties[:, self.parameters], reports.healthy_groups
+        )
+
+    def step(
+        self, mean: Tensor, reports: Reports, pins: Pins, rounds: int, progress: float, commit: bool
+    ) -> Tensor:
+        """Turn the `mean` delta into the new common weights, in place. The other arguments are `OuterStep.apply`'s."""
+        split, momentum = self.sharding.by_parameter, self.outer.momentum
+        self.outer.apply(mean, reports.squares[:, self.parameters], rounds, progress, commit)
+        pins.apply(split(mean.add_(self.start)), split(momentum) if commit and momentum is not None else None)
+        return mean
 
     def fingerprint(self, shard: Tensor) -> int:
         """Hash a shard's values, to tell cheaply whether two are the same."""
@@ -90,3 +122,17 @@ class Fragment:
         """
         dist.all_reduce(shard, group=self._group.peers)
         return shard.div_(contributors)
+
+    def _segments(self, own: Tensor) -> list[Segment]:
+        sharding, split, steps = (
+            self.sharding,
+            self.sharding.by_parameter,
+            self._compressor.config.local_steps,
+        )
+        assert steps is not None
+        return [
+            Segment(part, start, weight.dtype, columns_of(weight.shape), offset, steps)
+            for part, start, weight, offset in zip(
+                split(own), split(self.start), self.weights(), sharding.offsets, strict=True
+            )
+        ]

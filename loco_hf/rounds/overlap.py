@@ -21,6 +21,7 @@ from torch.profiler import record_function
 
 from loco_hf.comm.work import Work
 from loco_hf.rounds.fragment import Fragment
+from loco_hf.rounds.pins import Pins
 from loco_hf.rounds.reports import Reports, ReportWork
 from loco_hf.rounds.sync import OuterSync, PendingUpdate
 
@@ -75,6 +76,8 @@ class _InFlight:
     restarts: int
     reports: Reports | None = None
     """All groups' reports, once the round is half way."""
+    pins: Pins | None = None
+    """From then on too, unless the deltas cannot be added."""
 
 
 class Overlap:
@@ -116,19 +119,21 @@ class Overlap:
         sync, fragment = self._sync, self._fragments[index]
         rounds = sync.counts.rounds
         with record_function("loco::round_report"):
-            delta = fragment.delta()
-            report = sync.start_report(fragment, delta, ends_round=True)
+            own = fragment.read()
+            delta = fragment.delta(own)
+            report = sync.start_report(fragment, own, delta, ends_round=True)
         if not report.is_finite:
             # The whole model is reset, since the other fragments would ruin this one again.
             delta.zero_()
             sync.whole.write(sync.whole.start)
             sync.repair()
+            own = fragment.read()
         fragment.outer.prepare(delta)
         if index == rounds % len(self._fragments):
             sync.check.record_delta(rounds, fragment.sharding, delta)
         with sync.all_reduce_replacing(sync.interval):
             average = fragment.sharding.start_average(delta)
-        self._in_flight = _InFlight(fragment, fragment.read(), delta, report, average, rounds, sync.restarts)
+        self._in_flight = _InFlight(fragment, own, delta, report, average, rounds, sync.restarts)
 
     def _advance(self) -> None:
         """Wait for the reports and the reduce-scatter, and start the all-gather, unless that has been done."""
@@ -136,7 +141,9 @@ class Overlap:
         if flight is None or flight.reports is not None:
             return
         with record_function("loco::round_report"):
-            flight.reports = sync.wait_for_reports(flight.report)
+            flight.reports = reports = sync.wait_for_reports(flight.report)
+            if reports.healthy and not reports.starts_differ:
+                flight.pins = flight.fragment.start_pins(flight.sent_weights, reports)
         with sync.all_reduce_replacing(sync.interval):
             flight.average.advance()
 
@@ -166,13 +173,15 @@ class Overlap:
             fragment.outer.reset()
         if flight.restarts != sync.restarts:
             return  # The user has loaded other weights since, and the update is not for those.
-        if reports.healthy and not reports.starts_differ:
+        if flight.pins is not None:
             with record_function("loco::round_outer_step"):
-                squares = reports.squares[:, fragment.parameters]
-                fragment.outer.apply(flight.mean, squares, flight.rounds, progress=1.0, commit=True)
-                common = flight.mean.add_(fragment.start)
+                common = fragment.step(
+                    flight.mean, reports, flight.pins, flight.rounds, progress=1.0, commit=True
+                )
         fragment.start.copy_(common)
-        sync.pending = PendingUpdate(fragment.offset, common - flight.sent_weights)
+        # A mask's -inf minus itself would be NaN.
+        update = (common - flight.sent_weights).masked_fill_(common == flight.sent_weights, 0)
+        sync.pending = PendingUpdate(fragment.offset, update)
 
     def _add_update(self, fragment: Fragment) -> None:
         """Add the pending update to the weights, which keeps what the group has learned since it sent them."""

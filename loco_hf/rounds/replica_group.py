@@ -41,6 +41,8 @@ class ReplicaGroup:
         """The members that hold the same part of the weights as this rank."""
         self.peer_ranks = [in_world[each] for each in link.peers]
         """This rank, and the one with the same job in each other replica group."""
+        self.first_replicas = [in_world[each] for each in link.inter_node_groups[0]]
+        """For each replica group, its first member that holds the same part of the weights as this rank."""
 
     def connect(self, undo: ExitStack) -> None:
         """Create the process groups, which live until `undo` is closed.

@@ -5,7 +5,7 @@ A round has these phases, each with a `loco::round_*` label for the profiler:
 1. Report: each group measures its delta, and tells the others its step count and whether the delta is finite.
 2. Orthogonalize: with `outer_step="even"`, each group makes the singular values of its own delta about equal.
 3. All-reduce: the deltas are averaged through the compressed exchange.
-4. Outer step: the mean delta becomes the new common weights.
+4. Outer step: the mean delta becomes the new common weights, but for the entries of `pins.py`.
 5. Write: the common weights go into the model, and one group's buffers go to all.
 
 A preview, for `synchronize()`, first takes part in any rounds that other groups still have to run. It then runs these
@@ -27,6 +27,7 @@ from loco_hf.errors import LoCoError
 from loco_hf.rounds.buffers import Buffers
 from loco_hf.rounds.check import RoundCheck
 from loco_hf.rounds.fragment import Fragment, Model
+from loco_hf.rounds.pins import Tie
 from loco_hf.rounds.reports import Reports, ReportWork
 
 
@@ -83,7 +84,7 @@ class OuterSync:
         self.interval, self._overlaps = exchange.config.local_steps, exchange.config.overlap_rounds
         self.whole = Fragment(model)
         self.check = RoundCheck(self._group, sum(model.sizes), versions)
-        self.buffers = Buffers(self._group, model.buffers)
+        self.buffers = Buffers(self._group, model.buffers, model.frozen)
         self.counts = Counts()
         self.start_is_stale = True
         """Whether `whole.start` must be read from the model again. Weights may be loaded at any time after install."""
@@ -91,7 +92,9 @@ class OuterSync:
         """How often it has been read again. A fragment that was in flight at such a time is dropped."""
         self.backup: Backup | None = None
         self.pending: PendingUpdate | None = None
-        self._warned_of_starts = False
+        self.inspect: Callable[[Reports], None] = lambda _: None
+        """Gets all reports as they arrive, and may raise."""
+        self._previewed_swap = self._warned_of_starts = False
 
     @property
     def is_due(self) -> bool:
@@ -99,18 +102,25 @@ class OuterSync:
         return self.counts.steps // self.interval > self.counts.last_round // self.interval
 
     @torch.no_grad()
-    def prepare_to_train(self) -> bool:
+    def prepare_to_train(self, is_own_again: Callable[[], bool]) -> bool:
         """Restore the backup if there is one, or restart the round if the user has loaded other weights.
 
         All ranks of the replica group must call it. It returns False if a backup was dropped because the user had
-        replaced the weights.
+        replaced the weights. `is_own_again` tells whether the user has undone a swap for an evaluation.
         """
         whole, backup, self.backup = self.whole, self.backup, None
         replaced = backup is not None and self._group.any(
             whole.fingerprint(whole.read()) not in backup.expected
         )
+        was_put_back = (
+            replaced
+            and self._previewed_swap
+            and not self._group.any(self.start_is_stale or not is_own_again())
+        )
+        replaced &= not was_put_back
         if backup is not None and not replaced:
-            whole.write(backup.weights.to(self._group.device))
+            if not was_put_back:
+                whole.write(backup.weights.to(self._group.device))
             self.buffers.mark_clean()
             self.buffers.restore(backup.buffers)
         elif replaced or self.start_is_stale:
@@ -119,7 +129,7 @@ class OuterSync:
             self.buffers.mark_clean()
             self.exchange.compressor.clear()
             self.restarts, self.pending = self.restarts + 1, None
-        self.start_is_stale = False
+        self.start_is_stale = self._previewed_swap = False
         return not replaced
 
     @torch.no_grad()
@@ -132,31 +142,31 @@ class OuterSync:
             self._finish_round(self._report(ends_round=True))
 
     @torch.no_grad()
-    def preview(self) -> None:
+    def preview(self, is_swapped: bool) -> None:
         """Give all ranks the model that the round would end with now, until `prepare_to_train` is called.
 
         All ranks must call it. A group that has run out of data early first takes part in the others' rounds.
+        `is_swapped` says that the present weights are not those of training. They then get no outer step.
         """
         with record_function("loco::synchronize"):
             while True:
-                reported = self._report(ends_round=False)
+                reported = self._report(ends_round=False, is_swapped=is_swapped)
                 self.counts.steps = max(reported.reports.steps)
                 if not any(reported.reports.ends_round):
                     break
                 self._finish_round(reported)
-            whole = self.whole
+            whole, self._previewed_swap = self.whole, reported.reports.is_swapped
             own_weights, own_buffers = whole.read().cpu(), self.buffers.copy_to_cpu()
             common = self._common_weights(reported, self.counts.steps - self.counts.last_round, commit=False)
             self._write(common, reported.reports)
             self.backup = Backup(own_weights, own_buffers, [whole.fingerprint(whole.read())])
 
-    def _report(self, ends_round: bool) -> _Reported:
+    def _report(self, ends_round: bool, is_swapped: bool = False) -> _Reported:
         """Measure the delta, exchange the reports, and agree on which buffers will travel."""
         with record_function("loco::round_report"):
-            delta = self.whole.delta()
-            if (pending := self.pending) is not None:
-                delta.narrow(0, pending.offset, len(pending.values)).add_(pending.values)
-            work = self.start_report(self.whole, delta, ends_round)
+            own = self.whole.read()
+            delta = self.whole.delta(own, self.pending)
+            work = self.start_report(self.whole, own, delta, ends_round, is_swapped)
             reports = self.wait_for_reports(work)
             self.buffers.agree_on_changes()
         return _Reported(delta if work.is_finite else delta.zero_(), work.is_finite, reports)
@@ -171,6 +181,7 @@ class OuterSync:
         self._write(common, reports)
         if common is not None:
             self.whole.start.copy_(common)
+        self.buffers.end_round()
         counts.last_round, counts.rounds = due_at, counts.rounds + 1
         self.count_left_out(reports)
         if not reported.is_finite:
@@ -193,14 +204,16 @@ class OuterSync:
         # What was written to the weights after the last round, with no step since, is the user's, and is left alone.
         if not ((steps > 0 or self._overlaps) and reports.squares.any()):
             return None
+        if reports.is_swapped and not commit:
+            return self._exact_mean(whole, whole.read(), is_finite, reports.healthy)
+        pins = whole.start_pins(whole.read(), reports)
         whole.outer.prepare(delta)
         self._average_delta(delta, steps, commit)
         # `progress` is the fraction of a round that the delta covers. With overlap, each fragment's round starts at
         # a different step, so on average they are half way through.
         progress = 0.5 if self._overlaps else min(1.0, steps / self.interval)
         with record_function("loco::round_outer_step"):
-            whole.outer.apply(delta, reports.squares, self.counts.rounds, progress, commit)
-            return delta.add_(whole.start)
+            return whole.step(delta, reports, pins, self.counts.rounds, progress, commit)
 
     def _average_delta(self, delta: Tensor, steps: int, commit: bool) -> None:
         """Replace `delta` by its mean over the groups."""
@@ -227,17 +240,23 @@ class OuterSync:
 
     # `Overlap` uses the rest too.
 
-    def start_report(self, fragment: Fragment, delta: Tensor, ends_round: bool) -> ReportWork:
-        """Start to send this group's report on a fragment's `delta`."""
+    def start_report(
+        self, fragment: Fragment, own: Tensor, delta: Tensor, ends_round: bool, is_swapped: bool = False
+    ) -> ReportWork:
+        """Start to send this group's report on its `own` weights of a fragment, and their `delta`."""
         # Every report has room for all parameters, so that reports on different fragments have one size.
         squares = delta.new_zeros(len(self.model.sizes), dtype=torch.float64)
         squares[fragment.parameters] = fragment.sharding.squares(delta)
+        ties = squares.new_zeros(len(squares), len(Tie))
+        ties[fragment.parameters] = fragment.ties(own)
         finite_buffers = True
         if fragment is self.whole:
             self.buffers.detect_changes()
             finite_buffers = self.buffers.are_finite()
         start = fragment.fingerprint(fragment.start)
-        return ReportWork(self._group, ends_round, self.counts.steps, start, squares, finite_buffers)
+        return ReportWork(
+            self._group, ends_round, self.counts.steps, start, squares, ties, finite_buffers, is_swapped
+        )
 
     def wait_for_reports(self, work: ReportWork) -> Reports:
         """Wait for all groups' reports, and raise if `overlap_rounds` is on and only some groups are still training."""
@@ -247,6 +266,7 @@ class OuterSync:
                 "Some ranks have stopped training while others go on. With overlap_rounds, all must take the same "
                 "number of steps, and call synchronize() after the same ones."
             )
+        self.inspect(reports)
         return reports
 
     @contextmanager
@@ -273,6 +293,9 @@ class OuterSync:
                 "uncompressed. Load the same weights on all ranks, and call synchronize() before you take a copy of "
                 "the weights to load later."
             )
+        return self._exact_mean(fragment, own, is_finite, healthy)
+
+    def _exact_mean(self, fragment: Fragment, own: Tensor, is_finite: bool, healthy: int) -> Tensor:
         count = self._group.num_groups
         self.exchange.traffic.add(2 * own.nbytes * (count - 1) // count, 0)
         with record_function("loco::round_all_reduce"):

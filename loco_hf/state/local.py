@@ -91,7 +91,7 @@ def check_fit(local: LocalSteps, state: Any) -> None:
             if "arrived" in state:
                 end = state["arrived"]["offset"] + len(tensors["arrived"])
                 fits &= "local_steps" in state["arrived"] and len(tensors["arrived"]) <= end <= size[0]
-            present = local.wrapper.buffers()
+            present = {**local.wrapper.buffers(), **local.wrapper.frozen()}
             fits &= all(each.shape == present[name].shape for name, each in _buffers_in(tensors).items())
             if state["shapes"] != optimizers.shapes(local.optimizers):
                 raise UnusableState("the state was saved with other parameters in the optimizer")

@@ -53,6 +53,19 @@ class LocalDDP(Wrapper):
             and buffer.device == self.group.device
         }
 
+    def frozen(self) -> dict[str, Tensor]:
+        """Return the frozen parameters that DDP would keep equal, if they are plain tensors."""
+        ddp = self._ddp
+        return {
+            plain_name(path, name): each.data
+            for path, module in ddp.module.named_modules()
+            for name, each in module.named_parameters(recurse=False)
+            if each not in self._names
+            and f"{path}.{name}".lstrip(".") not in ddp.parameters_to_ignore
+            and type(each.data) is Tensor
+            and each.device == self.group.device
+        }
+
     def confine_to_group(self, undo: ExitStack) -> None:
         """Take over DDP's communication hook, and swap its process group for the replica group's."""
         ddp = self._ddp

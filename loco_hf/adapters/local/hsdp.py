@@ -50,6 +50,18 @@ class LocalHSDP(Wrapper):
 
     def weights(self) -> dict[str, Tensor]:
         """Reshard the model, and return this rank's shard of each trained parameter."""
+        return {name: each for name, each in self._shards().items() if name not in self._frozen}
+
+    def frozen(self) -> dict[str, Tensor]:
+        """Reshard the model, and return this rank's shard of each frozen parameter that is a plain tensor on the device."""
+        shards = self._shards() if self._frozen else {}
+        return {
+            name: each
+            for name, each in shards.items()
+            if name in self._frozen and type(each) is Tensor and each.device == self.group.device
+        }
+
+    def _shards(self) -> dict[str, Tensor]:
         # After an evaluation some units stay gathered, and would go on with weights that have been replaced.
         for module in self._modules:
             module.reshard()
@@ -57,7 +69,6 @@ class LocalHSDP(Wrapper):
             name: parameter.detach().to_local()  # type: ignore[attr-defined]
             for unit in self._units
             for name, parameter in zip(unit.names, unit.parameters_in_modules(), strict=True)
-            if name not in self._frozen
         }
 
     def confine_to_group(self, undo: ExitStack) -> None:

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from loco_hf.adapters import versions
 from loco_hf.adapters.base import Adapter, StepCheck
+from loco_hf.adapters.local.watch import EvaluationWatch, SwapProbe, collectives_beyond
 from loco_hf.adapters.local.wrapper import Wrapper
 from loco_hf.adapters.models import submodules
 from loco_hf.adapters.private import in_backward, override, require, surround
@@ -18,6 +19,7 @@ from loco_hf.adapters.steps import has_gradients, hook_optimizers, hook_scaler
 from loco_hf.comm import world
 from loco_hf.errors import LoCoError
 from loco_hf.rounds.overlap import Overlap
+from loco_hf.rounds.reports import Reports
 from loco_hf.rounds.sync import OuterSync
 
 
@@ -60,6 +62,11 @@ class LocalSteps:
         self._synchronous_reduces = 0
         self._forward_in_training_mode = self._steps_in_training_mode = self._warned_of_difference = False
         self._training_loader: int | None = None
+        self._probe = SwapProbe(followed)
+        self._collectives_before_step: int | None = None
+        self._communicating_optimizer: str | None = None
+        self._has_had_reports = False
+        self.sync.inspect = self._refuse_shared_weights
 
     def attach(self, scaler: Any, check: StepCheck, count: Callable[[int], None]) -> None:
         """Install the hooks on the model and the optimizers.
@@ -78,6 +85,11 @@ class LocalSteps:
         for root in roots:
             hook = torch.compiler.disable(lambda module, _: self._before_forward(module))
             undo.callback(root.register_forward_pre_hook(hook, prepend=True).remove)
+        self._watches = [
+            EvaluationWatch(root.module, self._groups_differ, self._before_evaluation, undo)
+            for root in roots
+            if not self.wrapper.is_sharded
+        ]
         for module in self._model.modules():
             trains = any(each.requires_grad for each in module.parameters(recurse=False))
             # A module with its own `__deepcopy__` would hand its copies our hooks, which act on the original.
@@ -115,8 +127,9 @@ class LocalSteps:
             # Optimizer state that is made in inference mode could never change again.
             with torch.inference_mode(False):
                 self.prepare_to_train()
+                is_swapped = self._probe.is_swapped()
                 self.wait_for_overlap()
-                self.sync.preview()
+                self.sync.preview(is_swapped)
             self.is_one_model = True
 
     def wait_for_overlap(self) -> None:
@@ -128,6 +141,7 @@ class LocalSteps:
             if self.overlap.steps_behind:
                 self.prepare_to_train()
                 self.overlap.catch_up()
+                self._probe.remember()
             self.overlap.wait()
 
     def prepare_to_train(self) -> None:
@@ -138,13 +152,16 @@ class LocalSteps:
         if not self.is_local:
             return
         self.is_one_model, loaded, self.loaded = False, self.loaded, None
-        if not self.sync.prepare_to_train() and loaded is not None:
+        was_loaded = loaded is not None or self.sync.start_is_stale
+        if not self.sync.prepare_to_train(self._probe.is_unchanged) and loaded is not None:
             world.warn(
                 "The model's weights are not those that were saved with LoCo's state, so all ranks go on from the "
                 "weights as they are. Load both from the same checkpoint to go on exactly."
             )
         if loaded is not None:
             loaded.apply()
+        if was_loaded:
+            self._probe.remember()
 
     def _reduces(self) -> int:
         """Return a count that grows whenever gradients are averaged, in either phase."""
@@ -156,6 +173,8 @@ class LocalSteps:
         Some loops train in eval mode, and some evaluate with gradients on. So a pass in eval mode with gradients
         counts as training only if the last step was not taken in training mode.
         """
+        for watch in self._watches:
+            watch.stop()
         is_training = (root if self.wrapper.is_sharded else root.module).training
         if torch.is_grad_enabled() and (is_training or not self._steps_in_training_mode):
             # Activation checkpointing runs forward again during backward, where the weights must not change.
@@ -165,10 +184,13 @@ class LocalSteps:
                 self._exchange.steps.before_forward(lambda: has_gradients(self.optimizers))
                 self.prepare_to_train()
         elif not is_training:
-            # Only an evaluation that all ranks are known to take part in may communicate.
-            if self.shared_loader() not in (None, self._training_loader):
-                self.synchronize()
-            self._warn_if_groups_differ()
+            self._before_evaluation()
+
+    def _before_evaluation(self) -> None:
+        # Only an evaluation that all ranks are known to take part in may communicate.
+        if self.shared_loader() not in (None, self._training_loader):
+            self.synchronize()
+        self._warn_if_groups_differ()
 
     def _before_update(self, index: int, has_gradients: bool) -> None:
         if has_gradients and self.scaler is None:
@@ -183,16 +205,24 @@ class LocalSteps:
                     "and do not wrap the model again after install()."
                 )
             self.prepare_to_train()
+            if not self._has_had_reports:
+                self._collectives_before_step = collectives_beyond(self.group.ranks)
 
     def _end_step(self, may_change_weights: bool) -> None:
         counts = self.sync.counts
         counts.steps += 1
+        before, self._collectives_before_step = self._collectives_before_step, None
+        if before is not None and before != collectives_beyond(self.group.ranks):
+            self._communicating_optimizer = " or ".join(
+                sorted({type(each).__name__ for each in self.optimizers})
+            )
         self._steps_in_training_mode, self._forward_in_training_mode = self._forward_in_training_mode, False
         if self.is_local and self.overlap is not None:
             self.overlap.steps_behind += 1
         # Between a forward pass and its backward the weights must not change, so what is due waits for the next step.
         if may_change_weights:
             self._run_what_is_due()
+        self._probe.remember()
         self._count(counts.steps)
 
     def _run_what_is_due(self) -> None:
@@ -218,11 +248,23 @@ class LocalSteps:
     def _note_load(self) -> None:
         self.sync.start_is_stale = True
 
-    def _warn_if_groups_differ(self) -> None:
+    def _refuse_shared_weights(self, reports: Reports) -> None:
+        """Raise if the optimizer talks to other groups, and all groups have moved a parameter by exactly as much."""
+        squares, name = reports.squares, self._communicating_optimizer
+        self._has_had_reports, self._communicating_optimizer = True, None
+        if name and len(squares) > 1 and ((squares == squares[0]) & (squares > 0)).all(dim=0).any():
+            raise LoCoError(
+                f"{name} sends weights between nodes by itself, which mixes the models that local_steps trains "
+                "separately. Use an optimizer that works on each rank alone, or leave local_steps unset."
+            )
+
+    def _groups_differ(self) -> bool:
         counts = self.sync.counts
         in_round = counts.steps > counts.last_round or (self.overlap is not None and counts.steps > 0)
-        differ = self.is_local and not self.is_one_model and in_round
-        if differ and not self._warned_of_difference:
+        return self.is_local and not self.is_one_model and in_round
+
+    def _warn_if_groups_differ(self) -> None:
+        if self._groups_differ() and not self._warned_of_difference:
             self._warned_of_difference = True
             world.warn(
                 "The model is being evaluated or saved between two rounds of local steps, where each replica group has "

@@ -39,6 +39,10 @@ class Wrapper(ABC):
         return {}
 
     @abstractmethod
+    def frozen(self) -> Mapping[str, Tensor]:
+        """Return this rank's frozen weights as plain tensors, which may be written to."""
+
+    @abstractmethod
     def confine_to_group(self, undo: ExitStack) -> None:
         """Average gradients exactly, and over this replica group alone, until `undo` is closed."""
 
