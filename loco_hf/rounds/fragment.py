@@ -94,7 +94,7 @@ class Fragment:
 
     def ties(self, own: Tensor) -> Tensor:
         """Return a row for each parameter, which says what the weights `own` may share with other groups'."""
-        return torch.stack([find_ties(each) for each in self._segments(own)])
+        return torch.tensor([find_ties(each) for each in self._segments(own)]).to(own.device)
 
     def start_pins(self, own: Tensor, reports: Reports) -> Pins:
         """Start to agree with the other groups on the entries that the outer step must leave alone."""

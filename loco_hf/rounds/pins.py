@@ -7,6 +7,7 @@ Comparing all entries would take more bytes than the round itself. So the groups
 of their segments may have. Only for a kind that all of them report do they send where it is, at one bit an entry.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
@@ -55,31 +56,39 @@ class Segment(NamedTuple):
         return FP32_EPS * (self.steps / 2 + 2)
 
 
-def find_ties(segment: Segment) -> Tensor:
+def find_ties(segment: Segment) -> list[float]:
     """Return the value that each kind of `Tie` has in this group, or NaN if the segment has none of that kind.
 
-    For `SCALED_ROW` the value is the factor. It does not wait for the device.
+    For `SCALED_ROW` the value is the factor.
     """
-    own = segment.own
+    own, start, factor = segment.own, segment.start, _row_factor(segment)
+    if not math.isnan(factor):
+        others = ~_by_entry(segment, _is_scaled_row(segment, factor))
+        own, start = own[others], start[others]
     if not len(own):
-        return own.new_full((len(Tie),), torch.nan)
-    factor = _row_factors(segment).nanmedian()
-    others = ~_by_entry(segment, _is_scaled_row(segment, factor))
-    lowest, highest = own.where(others, torch.inf).amin(), own.where(others, -torch.inf).amax()
-    values = torch.stack([factor, own.new_ones(()), own.new_zeros(()), lowest, highest])
-    counts = torch.stack([(_is_tie(segment, kind, values[kind]) & others).sum() for kind in list(Tie)[1:]])
-    is_fp32 = torch.finfo(segment.dtype).eps <= FP32_EPS
-    is_common = counts * BY_CHANCE >= len(own)
-    # In 16 bits most updates round to nothing, so every matrix would send its unmoved entries.
-    counted = [is_common[:1] & is_fp32, counts[1:] > 0 if is_fp32 else is_common[1:]]
-    return values.where(torch.cat([~factor.isnan().view(1), *counted]), torch.nan)
+        return [factor, *[math.nan] * (len(Tie) - 1)]
+    lowest, highest = torch.stack(own.aminmax()).tolist()
+
+    def is_common(values: Tensor | float) -> bool:
+        return bool(torch.count_nonzero(own == values) * BY_CHANCE >= len(segment.own))
+
+    if torch.finfo(segment.dtype).eps <= FP32_EPS:
+        found = [is_common(start), bool(torch.count_nonzero(own) < len(own)), True, True]
+    else:
+        # In 16 bits most updates round to nothing, so every matrix would send its unmoved entries.
+        found = [False, is_common(0), is_common(lowest), is_common(highest)]
+    return [
+        factor,
+        *(value if has else math.nan for value, has in zip((1, 0, lowest, highest), found, strict=True)),
+    ]
 
 
 def drop_huge(delta: Tensor, start: Tensor) -> None:
     """Zero one segment's `delta` where its `start` is huge, or where the loop has just written a huge value."""
-    is_huge = _is_huge(start) | (delta.abs() >= MASK)
-    # An entry that has become inf or NaN must still show that the group has diverged.
-    delta.masked_fill_(is_huge & (delta.isfinite() | start.isinf()), 0)
+    if _reaches(start, LARGE) or _reaches(delta, MASK):
+        is_huge = _is_huge(start) | (delta.abs() >= MASK)
+        # An entry that has become inf or NaN must still show that the group has diverged.
+        delta.masked_fill_(is_huge & (delta.isfinite() | start.isinf()), 0)
 
 
 class Pins:
@@ -100,12 +109,17 @@ class Pins:
         allowed[Tie.SCALED_ROW] = segments[0].tolerance
         is_shared = (ties[healthy] == self._agreed) | ((ties[healthy] - self._agreed).abs() <= allowed)
         self._ties = [(index, Tie(kind)) for index, kind in is_shared.all(dim=0).nonzero().tolist()]
-        has_huge = torch.stack([_is_huge(each.start).any() for each in segments])
-        self._huge = [index for (index,) in has_huge.nonzero().tolist()]
+        self._huge = [
+            index
+            for index, each in enumerate(segments)
+            if _reaches(each.start, LARGE) and _is_huge(each.start).any()
+        ]
         # The group's own weights are not kept, since they take as much memory as the delta.
         self._segments = [each._replace(own=each.start) for each in segments]
 
-        parts = [_pack(_is_tie(segments[index], kind, own_ties[index, kind])) for index, kind in self._ties]
+        parts = [
+            _pack(_is_tie(segments[index], kind, own_ties[index, kind].item())) for index, kind in self._ties
+        ]
         parts += [_huge_values(segments[index]).view(torch.uint8) for index in self._huge]
         self._sizes, peers = list(map(len, parts)), len(link.peers)
         self._gather = link.start_gather(torch.cat(parts).repeat(peers, 1), [1] * peers) if parts else None
@@ -139,33 +153,33 @@ class Pins:
             yield index, is_tie, start * value if kind <= Tie.UNMOVED else torch.full_like(start, value)
 
 
-def _is_tie(segment: Segment, kind: Tie, value: Tensor) -> Tensor:
+def _is_tie(segment: Segment, kind: Tie, value: float) -> Tensor:
     """Return which entries have a tie of this kind and value, or for `SCALED_ROW` which rows."""
     if kind is Tie.SCALED_ROW:
         return _is_scaled_row(segment, value)
     return segment.own == (segment.start if kind is Tie.UNMOVED else value)
 
 
-def _row_factors(segment: Segment) -> Tensor:
-    """Return the factor by which each row is a multiple of the start's, or NaN if it is none."""
+def _row_factor(segment: Segment) -> float:
+    """Return the usual factor of the rows that are a multiple of the start's, or NaN if there are none."""
     factors = [segment.own.new_full((1,), torch.nan)]
-    for own, start in _rows(segment):
+    for own, start in _rows(segment, FEWEST_COLUMNS):
         factor = (own * start).sum(dim=1, keepdim=True) / (start * start).sum(dim=1, keepdim=True)
         factors.append(factor.flatten().where(_is_multiple(own, start, factor, segment), torch.nan))
-    return torch.cat(factors)
+    return torch.cat(factors).nanmedian().item()
 
 
-def _is_scaled_row(segment: Segment, factor: Tensor) -> Tensor:
-    flags = [_is_multiple(own, start, factor, segment) for own, start in _rows(segment)]
+def _is_scaled_row(segment: Segment, factor: float) -> Tensor:
+    flags = [_is_multiple(own, start, factor, segment) for own, start in _rows(segment, segment.columns)]
     return torch.cat(flags) if flags else segment.own.new_zeros(0, dtype=torch.bool)
 
 
-def _is_multiple(own: Tensor, start: Tensor, factor: Tensor, segment: Segment) -> Tensor:
+def _is_multiple(own: Tensor, start: Tensor, factor: Tensor | float, segment: Segment) -> Tensor:
     return ((own - factor * start).abs_() <= segment.tolerance * start.abs()).all(dim=1)
 
 
-def _rows(segment: Segment) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield the own weights and the start in chunks of rows, of which the partial ones are filled up with zeros.
+def _rows(segment: Segment, width: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the first `width` columns of the own weights and the start, in chunks. Partial rows are padded with zeros.
 
     A vector or a thin matrix has none, since a short row may be a multiple by chance.
     """
@@ -176,8 +190,11 @@ def _rows(segment: Segment) -> Iterator[tuple[Tensor, Tensor]]:
     for first in range(-(segment.offset % columns), size, chunk):
         part, last = slice(max(0, first), first + chunk), min(size, first + chunk)
         padding = (max(0, -first), (first - last) % columns)
-        own, start = segment.own[part], segment.start[part].to(segment.dtype).float()
-        yield F.pad(own, padding).view(-1, columns), F.pad(start, padding).view(-1, columns)
+        own, start = (
+            (F.pad(each[part], padding) if any(padding) else each[part]).view(-1, columns)[:, :width]
+            for each in (segment.own, segment.start)
+        )
+        yield own, start.to(segment.dtype).float()
 
 
 def _by_entry(segment: Segment, by_row: Tensor) -> Tensor:
@@ -186,6 +203,11 @@ def _by_entry(segment: Segment, by_row: Tensor) -> Tensor:
         return torch.zeros_like(segment.start, dtype=torch.bool)
     by_entry = by_row.unsqueeze(1).expand(-1, segment.columns).flatten()
     return by_entry.narrow(0, segment.offset % segment.columns, len(segment.start))
+
+
+def _reaches(values: Tensor, magnitude: float) -> bool:
+    """Return whether any value is that large, or is NaN."""
+    return len(values) > 0 and not torch.stack(values.aminmax()).abs().max() < magnitude
 
 
 def _is_huge(start: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Entries that all groups hold alike end the round there, and huge ones leave the rest of their matrix alone."""
 
 import functools
+import math
 
 import pytest
 import torch
@@ -112,4 +113,4 @@ def test_ordinary_training_has_no_ties_to_send():
     for dtype, kinds in ((torch.float32, [pins.Tie.LOWEST, pins.Tie.HIGHEST]), (torch.bfloat16, [])):
         ties = pins.find_ties(pins.Segment(own.to(dtype).float(), start, dtype, 512, 0, 16))
         # Other groups have other extremes.
-        assert (~ties.isnan()).nonzero().flatten().tolist() == kinds
+        assert [kind for kind in pins.Tie if not math.isnan(ties[kind])] == kinds

@@ -53,7 +53,7 @@ class LocalHSDP(Wrapper):
         return {name: each for name, each in self._shards().items() if name not in self._frozen}
 
     def frozen(self) -> dict[str, Tensor]:
-        """Reshard the model, and return this rank's shard of each frozen parameter that is a plain tensor on the device."""
+        """Reshard the model, and return this rank's frozen shards, if they are plain tensors on the device."""
         shards = self._shards() if self._frozen else {}
         return {
             name: each
