@@ -1,6 +1,7 @@
 """Synchronization of what no optimizer trains: buffers such as batch norm's statistics, and frozen weights."""
 
 from collections.abc import Callable, Mapping
+from itertools import compress
 
 import torch
 import torch.distributed as dist
@@ -26,6 +27,9 @@ class Buffers:
         self._warned_of_frozen = False
         self._backend = group.reducer.compressor.backend
         self._changing_names: set[str] = set()
+        self._fingerprints: dict[str, int] = {}
+        self._differing_names: set[str] = set()
+        """The frozen weights that the groups do not hold alike. No others travel, even if they have changed."""
         self.mark_clean()
 
     def mark_clean(self) -> None:
@@ -34,9 +38,13 @@ class Buffers:
 
     def detect_changes(self) -> None:
         """Look for buffers that have changed on this rank since `mark_clean`."""
-        for name, each in self._find().items():
-            if name not in self._changing_names and fingerprint(self._backend, each) != self._clean.get(name):
-                self._changing_names.add(name)
+        buffers = {name: each for name, each in self._buffers().items() if name not in self._changing_names}
+        self._fingerprints = {
+            name: fingerprint(self._backend, each) for name, each in {**buffers, **self._frozen()}.items()
+        }
+        self._changing_names.update(
+            name for name, each in self._fingerprints.items() if each != self._clean.get(name)
+        )
 
     def copy_to_cpu(self) -> dict[str, Tensor]:
         """Return CPU copies of this rank's changing buffers."""
@@ -54,21 +62,29 @@ class Buffers:
                 buffer.copy_(values[name])
 
     def agree_on_changes(self) -> None:
-        """Count a buffer as changing on all ranks if it changes on any.
+        """Count a buffer as changing on all ranks if it changes on any, and find the frozen weights that differ.
 
-        All ranks must call it.
+        All ranks must call it, after `detect_changes`.
         """
-        if names := list(self._find()):
-            flags = torch.tensor([name in self._changing_names for name in names], dtype=torch.uint8)
-            anywhere = self._group.link.all_reduce_max(flags.to(self._group.device)).tolist()
-            self._changing_names.update(name for name, flag in zip(names, anywhere, strict=True) if flag)
+        names, frozen = list(self._buffers()), list(self._frozen())
+        if not names and not frozen:
+            return
+        flags = [int(name in self._changing_names) for name in names]
+        hashes = [self._fingerprints[name] for name in frozen]
+        own = torch.tensor([*flags, *hashes, *(-each for each in hashes)]).to(self._group.device)
+        anywhere, most, minus_least = self._group.link.all_reduce_max(own).split(
+            [len(names), len(frozen), len(frozen)]
+        )
+        self._differing_names = set(compress(frozen, (most != -minus_least).tolist()))
+        self._changing_names.update(compress(names, anywhere.tolist()), self._differing_names)
 
     def broadcast(self, source: int) -> None:
         """Give all ranks the changing buffers of the replica group with the index `source`.
 
         All ranks must call it, after `agree_on_changes`.
         """
-        if buffers := list(self._changing().values()):
+        alike = self._frozen().keys() - self._differing_names
+        if buffers := [each for name, each in self._changing().items() if name not in alike]:
             self._warn_of_frozen()
             parts = [_bytes_of(each).to(self._group.device) for each in buffers]
             dist.broadcast(
@@ -78,19 +94,19 @@ class Buffers:
                 buffer.copy_(part.clone().view(buffer.dtype).view(buffer.shape))
 
     def end_round(self) -> None:
-        """Take the frozen weights that have been broadcast as constant again."""
+        """Take the frozen weights, which all groups now hold alike, as constant again."""
         for name, each in self._frozen().items():
             if name in self._changing_names:
                 self._changing_names.remove(name)
                 self._clean[name] = fingerprint(self._backend, each)
 
     def _warn_of_frozen(self) -> None:
-        if not self._warned_of_frozen and (names := self._changing_names.intersection(self._frozen())):
+        if not self._warned_of_frozen and self._differing_names:
             self._warned_of_frozen = True
             world.warn(
-                f"The frozen weight {min(names)} has changed, so LoCo sends one replica group's copy to all. If your "
-                "loop merges adapters, do so right after a multiple of `local_steps` steps, when all groups have the "
-                "same ones."
+                f"The frozen weight {min(self._differing_names)} differs between replica groups, so LoCo sends one "
+                "group's copy to all. If your loop merges adapters, do so right after a multiple of `local_steps` "
+                "steps, when all groups have the same ones."
             )
 
     def _find(self) -> dict[str, Tensor]:

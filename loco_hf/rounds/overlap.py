@@ -142,7 +142,7 @@ class Overlap:
             return
         with record_function("loco::round_report"):
             flight.reports = reports = sync.wait_for_reports(flight.report)
-            if reports.healthy and not reports.starts_differ:
+            if reports.healthy and not reports.needs_exact_mean:
                 flight.pins = flight.fragment.start_pins(flight.sent_weights, reports)
         with sync.all_reduce_replacing(sync.interval):
             flight.average.advance()
@@ -167,10 +167,11 @@ class Overlap:
         sync.count_left_out(reports)
 
         common = fragment.start
-        if reports.healthy and reports.starts_differ:
+        if reports.healthy and reports.needs_exact_mean:
             own = flight.sent_weights.clone()
-            common = sync.average_weights(fragment, own, flight.report.is_finite, reports.healthy)
+            common = sync.average_weights(fragment, own, flight.report.is_finite, reports)
             fragment.outer.reset()
+            sync.exchange.compressor.clear()
         if flight.restarts != sync.restarts:
             return  # The user has loaded other weights since, and the update is not for those.
         if flight.pins is not None:

@@ -16,7 +16,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from loco_hf.comm.exact import LARGE, MASK, has_mask
+from loco_hf.comm.exact import LARGE, has_mask
 from loco_hf.comm.link import Link
 from loco_hf.rounds.spectrum import CHUNK_VALUES, FEWEST_COLUMNS
 
@@ -59,7 +59,7 @@ class Segment(NamedTuple):
 def find_ties(segment: Segment) -> list[float]:
     """Return the value that each kind of `Tie` has in this group, or NaN if the segment has none of that kind.
 
-    For `SCALED_ROW` the value is the factor.
+    For `SCALED_ROW` and `UNMOVED`, the value is the factor on the start.
     """
     own, start, factor = segment.own, segment.start, _row_factor(segment)
     if not math.isnan(factor):
@@ -84,11 +84,10 @@ def find_ties(segment: Segment) -> list[float]:
 
 
 def drop_huge(delta: Tensor, start: Tensor) -> None:
-    """Zero one segment's `delta` where its `start` is huge, or where the loop has just written a huge value."""
-    if _reaches(start, LARGE) or _reaches(delta, MASK):
-        is_huge = _is_huge(start) | (delta.abs() >= MASK)
+    """Zero one segment's `delta` where its `start` is huge. `Pins` sends those entries instead."""
+    if _reaches(start, LARGE):
         # An entry that has become inf or NaN must still show that the group has diverged.
-        delta.masked_fill_(is_huge & (delta.isfinite() | start.isinf()), 0)
+        delta.masked_fill_(_is_huge(start) & (delta.isfinite() | start.isinf()), 0)
 
 
 class Pins:
@@ -105,7 +104,7 @@ class Pins:
         """
         ties = ties.float().cpu()
         own_ties, self._agreed, self._healthy = ties[link.node_index], ties[healthy[0]], healthy
-        allowed = torch.zeros(len(Tie))
+        allowed = ties.new_zeros(len(Tie))
         allowed[Tie.SCALED_ROW] = segments[0].tolerance
         is_shared = (ties[healthy] == self._agreed) | ((ties[healthy] - self._agreed).abs() <= allowed)
         self._ties = [(index, Tie(kind)) for index, kind in is_shared.all(dim=0).nonzero().tolist()]
@@ -150,7 +149,11 @@ class Pins:
             is_tie = _unpack(first)
             is_tie = _by_entry(segment, is_tie) if kind is Tie.SCALED_ROW else is_tie[: len(segment.start)]
             start = segment.start[is_tie]
-            yield index, is_tie, start * value if kind <= Tie.UNMOVED else torch.full_like(start, value)
+            if kind <= Tie.UNMOVED:
+                yield index, is_tie, start * value
+            else:
+                # The start of a 16-bit weight has more digits, in which small updates add up.
+                yield index, is_tie, start.where(start.to(segment.dtype) == value, value)
 
 
 def _is_tie(segment: Segment, kind: Tie, value: float) -> Tensor:

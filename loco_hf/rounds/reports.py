@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from loco_hf.comm import world
+from loco_hf.comm.exact import MASK
 from loco_hf.rounds.replica_group import ReplicaGroup
 
 # A report begins with this many whole numbers.
@@ -36,6 +37,11 @@ class Reports(NamedTuple):
     def healthy(self) -> int:
         """The number of groups whose delta is finite."""
         return len(self.squares)
+
+    @property
+    def needs_exact_mean(self) -> bool:
+        """Whether the deltas are of no use: they begin at different weights, or the loop has just written a mask."""
+        return self.starts_differ or bool((self.squares >= MASK**2).any())
 
 
 class ReportWork:
@@ -82,7 +88,7 @@ class ReportWork:
             ends_round=list(map(bool, ends_round)),
             steps=steps,
             starts_differ=len(set(starts)) > 1,
-            is_swapped=any(swapped),
+            is_swapped=any(swapped[index] for index in healthy),
             healthy_groups=healthy,
             ties=ties.unflatten(1, self._ties_shape),
             squares=squares,

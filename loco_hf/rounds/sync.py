@@ -102,20 +102,18 @@ class OuterSync:
         return self.counts.steps // self.interval > self.counts.last_round // self.interval
 
     @torch.no_grad()
-    def prepare_to_train(self, is_own_again: Callable[[], bool]) -> bool:
+    def prepare_to_train(self, is_swapped: Callable[[], bool]) -> bool:
         """Restore the backup if there is one, or restart the round if the user has loaded other weights.
 
         All ranks of the replica group must call it. It returns False if a backup was dropped because the user had
-        replaced the weights. `is_own_again` tells whether the user has undone a swap for an evaluation.
+        replaced the weights. Undoing a swap for an evaluation does not count, which `is_swapped` tells.
         """
         whole, backup, self.backup = self.whole, self.backup, None
         replaced = backup is not None and self._group.any(
             whole.fingerprint(whole.read()) not in backup.expected
         )
         was_put_back = (
-            replaced
-            and self._previewed_swap
-            and not self._group.any(self.start_is_stale or not is_own_again())
+            replaced and self._previewed_swap and not self._group.any(self.start_is_stale or is_swapped())
         )
         replaced &= not was_put_back
         if backup is not None and not replaced:
@@ -155,6 +153,7 @@ class OuterSync:
                 if not any(reported.reports.ends_round):
                     break
                 self._finish_round(reported)
+                is_swapped = False
             whole, self._previewed_swap = self.whole, reported.reports.is_swapped
             own_weights, own_buffers = whole.read().cpu(), self.buffers.copy_to_cpu()
             common = self._common_weights(reported, self.counts.steps - self.counts.last_round, commit=False)
@@ -195,17 +194,17 @@ class OuterSync:
         whole, (delta, is_finite, reports) = self.whole, reported
         if not reports.healthy:
             return whole.start
-        if reports.starts_differ:
-            common = self.average_weights(whole, whole.read(), is_finite, reports.healthy)
+        if reports.needs_exact_mean:
+            common = self.average_weights(whole, whole.read(), is_finite, reports)
             if commit:
                 whole.outer.reset()
                 self.exchange.compressor.clear()
             return common
+        if reports.is_swapped and not commit:
+            return self.average_weights(whole, whole.read(), is_finite, reports)
         # What was written to the weights after the last round, with no step since, is the user's, and is left alone.
         if not ((steps > 0 or self._overlaps) and reports.squares.any()):
             return None
-        if reports.is_swapped and not commit:
-            return self._exact_mean(whole, whole.read(), is_finite, reports.healthy)
         pins = whole.start_pins(whole.read(), reports)
         whole.outer.prepare(delta)
         self._average_delta(delta, steps, commit)
@@ -281,25 +280,22 @@ class OuterSync:
             yield
         traffic.bf16 = before + (traffic.bf16 - before) * steps
 
-    def average_weights(self, fragment: Fragment, own: Tensor, is_finite: bool, healthy: int) -> Tensor:
+    def average_weights(self, fragment: Fragment, own: Tensor, is_finite: bool, reports: Reports) -> Tensor:
         """Average the groups' weights themselves, uncompressed and in place of `own`.
 
-        This is the fallback for groups that began from different weights, whose deltas cannot be added.
+        This is the fallback for weights that are not the result of one round's training.
         """
-        if not self._warned_of_starts:
+        if reports.starts_differ and not self._warned_of_starts:
             self._warned_of_starts = True
             world.warn(
                 "The replica groups began this round from different weights, so LoCo averages the weights themselves, "
                 "uncompressed. Load the same weights on all ranks, and call synchronize() before you take a copy of "
                 "the weights to load later."
             )
-        return self._exact_mean(fragment, own, is_finite, healthy)
-
-    def _exact_mean(self, fragment: Fragment, own: Tensor, is_finite: bool, healthy: int) -> Tensor:
         count = self._group.num_groups
         self.exchange.traffic.add(2 * own.nbytes * (count - 1) // count, 0)
         with record_function("loco::round_all_reduce"):
-            return fragment.exact_mean(own if is_finite else own.zero_(), healthy)
+            return fragment.exact_mean(own if is_finite else own.zero_(), reports.healthy)
 
     def count_left_out(self, reports: Reports) -> None:
         """Count the groups whose delta was not finite, and warn if there are any."""

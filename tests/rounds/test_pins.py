@@ -107,10 +107,29 @@ def test_the_outer_momentum_does_not_move_what_no_group_has_moved():
 
 def test_ordinary_training_has_no_ties_to_send():
     start = 0.02 * torch.randn(512 * 512, generator=torch.Generator().manual_seed(0)).to(device())
-    own = start + 1e-5 * start.roll(1).sign()
+    own = start + 2e-4 * start.roll(1).sign()
     # Rounding leaves a few entries where they were.
-    own[:20] = start[:20]
+    own[::13_000] = start[::13_000]
     for dtype, kinds in ((torch.float32, [pins.Tie.LOWEST, pins.Tie.HIGHEST]), (torch.bfloat16, [])):
         ties = pins.find_ties(pins.Segment(own.to(dtype).float(), start, dtype, 512, 0, 16))
         # Other groups have other extremes.
         assert [kind for kind in pins.Tie if not math.isnan(ties[kind])] == kinds
+
+
+def masks_written_in_mid_round(settings):
+    inner = Matrices(mask=0.0)
+    model, optimizer, loco = plain("ddp", {"local_steps": 4, **settings}, inner)
+    for step in range(14):
+        model(step).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+        if step == 1:
+            inner.masked.data[0, 1:3] = torch.tensor([-1e9, -1e4])
+    loco.remove()
+    return inner.masked.detach().cpu()
+
+
+@pytest.mark.parametrize("settings", [{}, {"overlap_rounds": True}])
+def test_masks_that_the_loop_writes_later_stay_and_do_not_spread(settings):
+    for masked in run_ranks(masks_written_in_mid_round, settings):
+        assert masked[0, 1:3].tolist() == pytest.approx([-1e9, -1e4]) and (masked.abs() > 10).sum() == 2

@@ -86,7 +86,9 @@ class LocalSteps:
             hook = torch.compiler.disable(lambda module, _: self._before_forward(module))
             undo.callback(root.register_forward_pre_hook(hook, prepend=True).remove)
         self._watches = [
-            EvaluationWatch(root.module, self._groups_differ, self._before_evaluation, undo)
+            EvaluationWatch(
+                root.module, lambda: self.is_local and not self.is_one_model, self._before_evaluation, undo
+            )
             for root in roots
             if not self.wrapper.is_sharded
         ]
@@ -153,7 +155,7 @@ class LocalSteps:
             return
         self.is_one_model, loaded, self.loaded = False, self.loaded, None
         was_loaded = loaded is not None or self.sync.start_is_stale
-        if not self.sync.prepare_to_train(self._probe.is_unchanged) and loaded is not None:
+        if not self.sync.prepare_to_train(self._probe.is_swapped) and loaded is not None:
             world.warn(
                 "The model's weights are not those that were saved with LoCo's state, so all ranks go on from the "
                 "weights as they are. Load both from the same checkpoint to go on exactly."
@@ -205,7 +207,7 @@ class LocalSteps:
                     "and do not wrap the model again after install()."
                 )
             self.prepare_to_train()
-            if not self._has_had_reports:
+            if not self._has_had_reports and self._collectives_before_step is None:
                 self._collectives_before_step = collectives_beyond(self.group.ranks)
 
     def _end_step(self, may_change_weights: bool) -> None:
@@ -258,13 +260,11 @@ class LocalSteps:
                 "separately. Use an optimizer that works on each rank alone, or leave local_steps unset."
             )
 
-    def _groups_differ(self) -> bool:
+    def _warn_if_groups_differ(self) -> None:
         counts = self.sync.counts
         in_round = counts.steps > counts.last_round or (self.overlap is not None and counts.steps > 0)
-        return self.is_local and not self.is_one_model and in_round
-
-    def _warn_if_groups_differ(self) -> None:
-        if self._groups_differ() and not self._warned_of_difference:
+        differ = self.is_local and not self.is_one_model and in_round
+        if differ and not self._warned_of_difference:
             self._warned_of_difference = True
             world.warn(
                 "The model is being evaluated or saved between two rounds of local steps, where each replica group has "

@@ -27,16 +27,12 @@ class SwapProbe:
         self._trained = self._read()
 
     def is_swapped(self) -> bool:
-        """Return whether most entries differ from those. Pruning and clamping do not count."""
+        """Return whether most of the probed entries have changed since `remember`. Pruned ones do not count."""
         now = self._read()
         if self._trained is None or now.shape != self._trained.shape:
             return False
         is_live = now != 0
         return bool(((now != self._trained) & is_live).sum() * 2 > is_live.sum())
-
-    def is_unchanged(self) -> bool:
-        """Return whether all entries are those."""
-        return self._trained is not None and torch.equal(self._read(), self._trained)
 
     def _read(self) -> Tensor:
         trained = [each for one in self._optimizers for each in parameters_of(one) if each.requires_grad]

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 from loco_hf import LoCoConfig, LoCoError, LoCoPlugin
 from tests.local import ADAM, TWO_BY_TWO, is_one, on_all_ranks, one_layer, whole
-from tests.training import batch, dataset, local, lora, plain, train_steps
+from tests.training import batch, dataset, local, lora, plain, train_steps, wrap
 from tests.workers import ON_GPU, run_ranks
 
 
@@ -20,13 +20,13 @@ def put(model, values):
         parameter.data.copy_(value)
 
 
-def with_a_moving_average(evaluates):
+def with_a_moving_average(evaluated_step):
     model, optimizer, loco = plain("ddp", {"local_steps": 4}, one_layer(), ADAM)
     average, seen = [each.detach().clone() for each in model.parameters()], None
     for step in range(10):
         train_steps(model, optimizer, [step])
         torch._foreach_lerp_(average, [each.data for each in model.parameters()], 0.1)
-        if evaluates and step == 5:
+        if step + 1 == evaluated_step:
             own = [each.detach().clone() for each in model.parameters()]
             put(model, average)
             expected = torch.stack(on_all_ranks(whole(model))).mean(dim=0)
@@ -37,12 +37,13 @@ def with_a_moving_average(evaluates):
     return whole(model), seen
 
 
-def with_and_without_evaluation():
-    return with_a_moving_average(True), with_a_moving_average(False)
+def with_and_without_evaluation(step):
+    return with_a_moving_average(step), with_a_moving_average(None)
 
 
-def test_swapped_in_weights_are_averaged_as_they_are_and_training_goes_on_unchanged():
-    ranks = run_ranks(with_and_without_evaluation)
+@pytest.mark.parametrize("step", [6, 8], ids=["in a round", "at its end"])
+def test_swapped_in_weights_are_averaged_as_they_are_and_training_goes_on_unchanged(step):
+    ranks = run_ranks(with_and_without_evaluation, step)
     for (final, (seen, expected)), (undisturbed, _) in ranks:
         torch.testing.assert_close(seen, expected)
         assert torch.equal(final, undisturbed)
@@ -54,6 +55,9 @@ def merge_in_mid_round(kind):
     frozen = next(each for each in model.parameters() if not each.requires_grad)
     train_steps(model, optimizer, range(2))
     local(frozen.data).add_(0.01 * (1 + dist.get_rank() // 2))
+    if kind == "ddp":
+        # As ReLoRA resets its adapter.
+        model.load_state_dict(model.state_dict())
     differed = not is_one(whole(model))
     train_steps(model, optimizer, range(2, 4))
     return differed, is_one(whole(model)), loco._local.sync.buffers.copy_to_cpu()
@@ -63,7 +67,7 @@ def merge_in_mid_round(kind):
 def test_a_frozen_weight_that_changes_is_sent_once_with_a_warning(kind):
     ranks = run_ranks(merge_in_mid_round, kind, **TWO_BY_TWO)
     assert ranks == [(True, True, {})] * 4
-    assert ranks.output[0].count("embed_tokens.weight has changed") == 1
+    assert ranks.output[0].count("embed_tokens.weight differs") == 1
 
 
 def evaluate_past_the_wrapper():
@@ -122,9 +126,15 @@ def optimizers_that_communicate():
     model, optimizer, loco = plain("ddp", {"local_steps": 2}, one_layer(), Logging)
     train_steps(model, optimizer, range(4))
     rounds = loco.stats()["loco/rounds"]
-    model, optimizer, _ = plain("ddp", {"local_steps": 2}, one_layer(), Sharing)
+    # As Muon takes the matrices, and leaves the rest to AdamW.
+    model = wrap("ddp", one_layer())
+    first, *others = model.parameters()
+    optimizers = [Sharing(others), ADAM([first])]
+    LoCoPlugin(LoCoConfig(local_steps=1)).install(model, optimizers)
+    model(**batch(0)).loss.backward()
+    optimizers[0].step()
     with pytest.raises(LoCoError, match="Sharing sends weights between nodes"):
-        train_steps(model, optimizer, range(2))
+        optimizers[1].step()
     return rounds
 
 
