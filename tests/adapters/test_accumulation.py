@@ -18,6 +18,7 @@ from tests.training import (
     layout_for,
     make_trainer,
     plain,
+    tiny_llama,
     weights,
 )
 from tests.workers import run_ranks
@@ -287,3 +288,25 @@ def no_sync_after_a_discarded_sum():
 
 def test_under_fsdp1_no_sync_may_follow_a_sum_that_was_thrown_away():
     assert max(run_ranks(no_sync_after_a_discarded_sum, per_node=1)) < 1e-5
+
+
+def with_a_shard_that_is_all_frozen(kind):
+    results = []
+    for settings in (None, {"bits": 16}):
+        inner = tiny_llama()
+        # All that is trained in this layer then lies in the first rank's shard.
+        first = inner.model.layers[0].requires_grad_(False)
+        first.self_attn.q_proj.requires_grad_(True)
+        model, _, loco = plain(kind, settings, inner)
+        for step in range(4):
+            with loco.accumulating() if loco and step < 3 else contextlib.nullcontext():
+                model(**batch(step)).loss.backward()
+            for each in model.parameters() if step == 0 else ():
+                each.grad = None
+        results.append(gradients(model))
+    return distance(*results)
+
+
+@pytest.mark.parametrize("kind", ["fsdp1", "fsdp2"])
+def test_a_rank_that_holds_no_trained_part_of_a_unit_still_adds_its_micro_batches(kind):
+    assert max(run_ranks(with_a_shard_that_is_all_frozen, kind, per_node=1)) < 1e-5

@@ -14,6 +14,7 @@ from loco_hf.adapters.models import submodules, trained_outside
 from loco_hf.adapters.optimizers import discard_on_zero_grad
 from loco_hf.adapters.private import after_backward, missing, override, require
 from loco_hf.adapters.refusals import refuse_weight_bits
+from loco_hf.adapters.steps import before_backward
 from loco_hf.comm.deferred import DeferredReduce
 from loco_hf.comm.exchange import Exchange
 from loco_hf.config import LoCoConfig
@@ -74,6 +75,8 @@ class FSDP1Adapter(Adapter):
             if wrapper._handle:
                 self._count_gathers(wrapper._handle, undo)
         self._samples.attach(undo)
+        flats = [wrapper._handle.flat_param for wrapper in self._wrappers if wrapper._handle]
+        before_backward(flats, self._follow_visible_gradients, undo)
         # The root calls this once its streams are done, just before it moves the gradients to `.grad`.
         order = self._root._exec_order_data
         next_iter = order.next_iter
@@ -82,13 +85,25 @@ class FSDP1Adapter(Adapter):
             for hook in self._hooks:
                 hook.finish_backward()
             next_iter()
-            after_backward(self._samples.end_pass)
+            after_backward(self._after_backward)
 
         override(undo, order, "next_iter", finish_backward)
 
     def has_pending_gradients(self) -> bool:
         """Return whether a gradient is still in flight, or summed inside the node."""
         return self._deferred.has_pending_gradients()
+
+    def _after_backward(self) -> None:
+        for hook in self._hooks:
+            hook.note_visibility()
+        self._samples.end_pass()
+
+    def _follow_visible_gradients(self) -> None:
+        """If the loop has set all gradients that it can see to None, it means those of the other units too."""
+        visible = [hook for hook in self._hooks if hook.has_visible_gradient]
+        if visible and all(hook.has_lost_gradient() for hook in visible):
+            for hook in self._hooks:
+                hook.discard_sum()
 
     def _count_gathers(self, handle: Any, undo: ExitStack) -> None:
         original = handle._all_gather_flat_param

@@ -63,6 +63,11 @@ class GradientHook:
         self._has_sum_in_node = False
         self._has_reduced = False
         """Whether this backward pass has reduced the gradient, which may then be zero while it is in flight."""
+        self.has_visible_gradient = True
+        """Whether the last backward pass left a `.grad` on this rank, so that a missing one means a discard.
+
+        FSDP1 itself drops the gradient of a shard that has only frozen or unused parameters.
+        """
 
     def attach(self, undo: ExitStack) -> None:
         """Take over the flat parameter's reduce until `undo` is closed."""
@@ -85,6 +90,19 @@ class GradientHook:
         result = self._deferred.reduce_leftover(self._layout, self._flat._sharded_size.numel())
         if self._gradient() is not None:
             self._add_to_gradient(result)
+
+    def note_visibility(self) -> None:
+        """Update `has_visible_gradient`, once FSDP1 has moved the gradients to `.grad`."""
+        self.has_visible_gradient = any(each.grad is not None for each in self._flat._params or [self._flat])
+
+    def has_lost_gradient(self) -> bool:
+        """Return whether the loop has set this rank's gradient to None."""
+        return self.has_visible_gradient and self._gradient() is None
+
+    def discard_sum(self) -> None:
+        """Throw away the sum in the node, if there is one."""
+        if self._has_sum_in_node:
+            self._deferred.discard(self._layout.names)
 
     def _hook(self, _: Any, gradient: Tensor, shard: Tensor | None = None) -> None:
         # With a hook FSDP1 leaves out its own divisors, which a user may have set.
@@ -121,12 +139,13 @@ class GradientHook:
 
     def _look_for_discarded_gradient(self) -> None:
         self._discard_sum_if_gradient_is_gone()
-        if self._exchange.steps.awaits_step(self._layout.names) and not self._has_reduced:
+        may_tell = self.has_visible_gradient and not self._has_reduced
+        if may_tell and self._exchange.steps.awaits_step(self._layout.names):
             discard_if_empty(self._exchange.compressor, [self._gradient()])
 
     def _discard_sum_if_gradient_is_gone(self) -> None:
-        if self._has_sum_in_node and self._gradient() is None:
-            self._deferred.discard(self._layout.names)
+        if self.has_lost_gradient():
+            self.discard_sum()
 
     def _gradient(self) -> Any:
         return getattr(self._flat, "_saved_grad_shard", self._flat.grad)
