@@ -75,6 +75,8 @@ def assert_same_weights(first, second):
 )
 def test_each_kind_of_recipe_learns_and_leaves_a_model_that_loads(name, wrapper, tmp_path):
     options = [*shrunk.overrides(name, tmp_path), "--per_device_train_batch_size", "1"]
+    # At the recipe's rank, a shrunk model's adapters are so small that they travel exactly.
+    options += ["--lora.r=16"] * name.endswith("lora")
     results = run_ranks(train, name, options, join=False)
 
     out = tmp_path / "out"
