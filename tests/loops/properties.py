@@ -18,6 +18,11 @@ SMALL = 255
 WARNINGS = {
     "nodes of unequal size": lambda program: program.nodes in ("001", "0001"),
     "outside FSDP2": lambda program: "ignored" in program.model,
+    # These report what 4 bits really do to a softmax's gradient, and to large blocks in so small a model.
+    "of the gradient of mask arrived as zero": lambda program: program.settings["bits"] == 4,
+    "the wrong sign or none": lambda program: (
+        program.settings["bits"] == 4 and program.settings["block_size"] > 64
+    ),
 }
 
 

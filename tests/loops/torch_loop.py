@@ -273,6 +273,9 @@ class TorchLoop:
         # A hook that is there from the start keeps micro-batches from being summed in the node.
         if not self.twin or self.program.does("hook"):
             return
+        # FSDP1 itself loses a pass under no_sync() just after unfreezing, unless the wrapper is new.
+        if self.program.wrapper == "fsdp1" and self.program.does("freeze") and self.program.does("unfreeze"):
+            return
         self._reshard()
         old, scaler = self.parameters, self.scaler.state_dict()
         states = [copy.deepcopy(each.state_dict()) for each in self.optimizers]
