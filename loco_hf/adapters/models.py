@@ -50,3 +50,8 @@ def device_of(model: Any) -> torch.device | None:
 def is_packed(module: nn.Module, name: str, parameter: Tensor) -> bool:
     """Return whether bitsandbytes has packed 4-bit codes into the parameter, which rounding would scramble."""
     return hasattr(parameter, "quant_state") or (hasattr(module, "quant_state") and name != "bias")
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    """Return the module inside `torch.compile`'s wrapper, which hands its attributes on to it, or else `module`."""
+    return dict(module.named_children()).get("_orig_mod", module)

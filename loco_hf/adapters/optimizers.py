@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
-from loco_hf.adapters.private import surround
+from loco_hf.adapters.private import local_tensor, surround
 from loco_hf.comm.deferred import DeferredReduce
 from loco_hf.comm.exchange import Exchange
 from loco_hf.errors import LoCoError
@@ -84,7 +84,7 @@ def bytes_still_needed(optimizers: list[Optimizer], device: torch.device, with_g
         if type(optimizer).__module__.startswith("bitsandbytes"):
             moments = 0
         for parameter in parameters_of(optimizer):
-            own = getattr(parameter, "_local_tensor", parameter)
+            own = local_tensor(parameter)
             if own.device.type == device.type and (parameter.requires_grad or not with_gradients):
                 total += own.nbytes * (moments + (with_gradients and parameter.grad is None))
     return total

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from loco_hf.adapters import versions
 from loco_hf.errors import LoCoError
@@ -142,3 +142,8 @@ def after_backward(action: Callable[[], None]) -> None:
         torch.autograd.Variable._execution_engine.queue_callback(action)
     else:
         action()
+
+
+def local_tensor(tensor: Tensor) -> Tensor:
+    """Return this rank's shard of a DTensor, or else the whole tensor, detached."""
+    return getattr(tensor, "_local_tensor", tensor).detach()

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from loco_hf.adapters.models import uncompiled
 from loco_hf.adapters.optimizers import changes_weights, parameters_of, surround_step
-from loco_hf.adapters.private import backward_pass_id, override, surround
+from loco_hf.adapters.private import backward_pass_id, local_tensor, override, surround
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.steps import Steps
 
@@ -46,8 +47,7 @@ def hook_optimizers(
         after = functools.partial(steps.after_step, index)
         surround_step(optimizer, steps.before_step, functools.partial(ready, index), after, undo)
         surround(undo, optimizer, "zero_grad", before=functools.partial(drop, [index]))
-    # A compiled model hands its attributes on to the one inside.
-    for module in {dict(each.named_children()).get("_orig_mod", each) for each in modules}:
+    for module in set(map(uncompiled, modules)):
         surround(undo, module, "zero_grad", before=functools.partial(drop, range(len(optimizers))))
 
 
@@ -75,7 +75,7 @@ def gradients_of(optimizers: Iterable[Optimizer]) -> Iterator[Tensor | None]:
 
 def discard_if_empty(compressor: Compressor, gradients: Iterable[Tensor | None]) -> None:
     """Clear the stored error if gradients that were averaged, and never applied, are now None or zero."""
-    parts = [_local(each) for each in gradients if each is not None and not each.is_sparse]
+    parts = [local_tensor(each) for each in gradients if each is not None and not each.is_sparse]
     if not parts:
         compressor.discard()
     elif filled := [each.any() for each in [part for part in parts if part.numel()][-PROBED_GRADIENTS:]]:
@@ -107,9 +107,9 @@ def before_backward(parameters: Iterable[Tensor], action: Callable[[], None], un
 def _probes(optimizer: Optimizer) -> Iterator[Tensor]:
     """Yield the start of each gradient, the last layer's first. An embedding's may be zero for good reasons."""
     for parameter in reversed(list(parameters_of(optimizer))):
-        if parameter.grad is not None and not parameter.grad.is_sparse and _local(parameter.grad).numel():
-            yield _local(parameter.grad).flatten()[:PROBED_VALUES]
-
-
-def _local(tensor: Tensor) -> Tensor:
-    return getattr(tensor, "_local_tensor", tensor).detach()
+        if (
+            parameter.grad is not None
+            and not parameter.grad.is_sparse
+            and local_tensor(parameter.grad).numel()
+        ):
+            yield local_tensor(parameter.grad).flatten()[:PROBED_VALUES]

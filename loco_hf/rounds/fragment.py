@@ -93,7 +93,7 @@ class Fragment:
         return delta
 
     def ties(self, own: Tensor) -> Tensor:
-        """Return a row for each parameter, which says what the weights `own` may share with other groups'."""
+        """Return the result of `find_ties` for each parameter of the weights `own`, as `[parameters, kinds]`."""
         return torch.tensor([find_ties(each) for each in self._segments(own)]).to(own.device)
 
     def start_pins(self, own: Tensor, reports: Reports) -> Pins:
@@ -124,11 +124,8 @@ class Fragment:
         return shard.div_(contributors)
 
     def _segments(self, own: Tensor) -> list[Segment]:
-        sharding, split, steps = (
-            self.sharding,
-            self.sharding.by_parameter,
-            self._compressor.config.local_steps,
-        )
+        sharding, split = self.sharding, self.sharding.by_parameter
+        steps = self._compressor.config.local_steps
         assert steps is not None
         return [
             Segment(part, start, weight.dtype, columns_of(weight.shape), offset, steps)

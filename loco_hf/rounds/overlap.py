@@ -77,7 +77,7 @@ class _InFlight:
     reports: Reports | None = None
     """All groups' reports, once the round is half way."""
     pins: Pins | None = None
-    """From then on too, unless the deltas cannot be added."""
+    """The exchange of pinned entries. It starts half way, in a round that will take an outer step."""
 
 
 class Overlap:

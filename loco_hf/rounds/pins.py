@@ -164,7 +164,7 @@ def _is_tie(segment: Segment, kind: Tie, value: float) -> Tensor:
 
 
 def _row_factor(segment: Segment) -> float:
-    """Return the usual factor of the rows that are a multiple of the start's, or NaN if there are none."""
+    """Return the median factor of the rows whose first columns are a multiple of the start's, or NaN if none are."""
     factors = [segment.own.new_full((1,), torch.nan)]
     for own, start in _rows(segment, FEWEST_COLUMNS):
         factor = (own * start).sum(dim=1, keepdim=True) / (start * start).sum(dim=1, keepdim=True)

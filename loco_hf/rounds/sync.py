@@ -5,7 +5,7 @@ A round has these phases, each with a `loco::round_*` label for the profiler:
 1. Report: each group measures its delta, and tells the others its step count and whether the delta is finite.
 2. Orthogonalize: with `outer_step="even"`, each group makes the singular values of its own delta about equal.
 3. All-reduce: the deltas are averaged through the compressed exchange.
-4. Outer step: the mean delta becomes the new common weights, but for the entries of `pins.py`.
+4. Outer step: the mean delta becomes the new common weights. `pins.py` says which entries skip this.
 5. Write: the common weights go into the model, and one group's buffers go to all.
 
 A preview, for `synchronize()`, first takes part in any rounds that other groups still have to run. It then runs these
@@ -106,7 +106,8 @@ class OuterSync:
         """Restore the backup if there is one, or restart the round if the user has loaded other weights.
 
         All ranks of the replica group must call it. It returns False if a backup was dropped because the user had
-        replaced the weights. Undoing a swap for an evaluation does not count, which `is_swapped` tells.
+        replaced the weights. Copying the training weights back after an evaluation of others is no replacement.
+        `is_swapped` returns whether the model's weights differ from those of the last step.
         """
         whole, backup, self.backup = self.whole, self.backup, None
         replaced = backup is not None and self._group.any(

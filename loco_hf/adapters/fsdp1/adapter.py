@@ -76,7 +76,7 @@ class FSDP1Adapter(Adapter):
                 self._count_gathers(wrapper._handle, undo)
         self._samples.attach(undo)
         flats = [wrapper._handle.flat_param for wrapper in self._wrappers if wrapper._handle]
-        before_backward(flats, self._follow_visible_gradients, undo)
+        before_backward(flats, self._discard_sums_if_gradients_are_gone, undo)
         # The root calls this once its streams are done, just before it moves the gradients to `.grad`.
         order = self._root._exec_order_data
         next_iter = order.next_iter
@@ -98,8 +98,8 @@ class FSDP1Adapter(Adapter):
             hook.note_visibility()
         self._samples.end_pass()
 
-    def _follow_visible_gradients(self) -> None:
-        """If the loop has set all gradients that it can see to None, it means those of the other units too."""
+    def _discard_sums_if_gradients_are_gone(self) -> None:
+        """Throw away every unit's sum in the node, if the loop has set all of this rank's gradients to None."""
         visible = [hook for hook in self._hooks if hook.has_visible_gradient]
         if visible and all(hook.has_lost_gradient() for hook in visible):
             for hook in self._hooks:

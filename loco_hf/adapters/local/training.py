@@ -64,8 +64,7 @@ class LocalSteps:
         self._training_loader: int | None = None
         self._probe = SwapProbe(followed)
         self._collectives_before_step: int | None = None
-        self._communicating_optimizer: str | None = None
-        self._has_had_reports = False
+        self._optimizer_communicates = self._has_had_reports = False
         self.sync.inspect = self._refuse_shared_weights
 
     def attach(self, scaler: Any, check: StepCheck, count: Callable[[int], None]) -> None:
@@ -215,9 +214,7 @@ class LocalSteps:
         counts.steps += 1
         before, self._collectives_before_step = self._collectives_before_step, None
         if before is not None and before != collectives_beyond(self.group.ranks):
-            self._communicating_optimizer = " or ".join(
-                sorted({type(each).__name__ for each in self.optimizers})
-            )
+            self._optimizer_communicates = True
         self._steps_in_training_mode, self._forward_in_training_mode = self._forward_in_training_mode, False
         if self.is_local and self.overlap is not None:
             self.overlap.steps_behind += 1
@@ -252,9 +249,10 @@ class LocalSteps:
 
     def _refuse_shared_weights(self, reports: Reports) -> None:
         """Raise if the optimizer talks to other groups, and all groups have moved a parameter by exactly as much."""
-        squares, name = reports.squares, self._communicating_optimizer
-        self._has_had_reports, self._communicating_optimizer = True, None
-        if name and len(squares) > 1 and ((squares == squares[0]) & (squares > 0)).all(dim=0).any():
+        squares, communicates = reports.squares, self._optimizer_communicates
+        self._has_had_reports, self._optimizer_communicates = True, False
+        if communicates and len(squares) > 1 and ((squares == squares[0]) & (squares > 0)).all(dim=0).any():
+            name = " or ".join(sorted({type(each).__name__ for each in self.optimizers}))
             raise LoCoError(
                 f"{name} sends weights between nodes by itself, which mixes the models that local_steps trains "
                 "separately. Use an optimizer that works on each rank alone, or leave local_steps unset."

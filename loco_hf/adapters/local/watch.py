@@ -9,8 +9,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from loco_hf.adapters.models import uncompiled
 from loco_hf.adapters.optimizers import parameters_of
-from loco_hf.adapters.private import surround
+from loco_hf.adapters.private import local_tensor, surround
 
 PROBED_PARAMETERS, PROBED_VALUES = 8, 256
 
@@ -37,7 +38,7 @@ class SwapProbe:
     def _read(self) -> Tensor:
         trained = [each for one in self._optimizers for each in parameters_of(one) if each.requires_grad]
         probed = trained[:: max(1, len(trained) // PROBED_PARAMETERS)]
-        parts = [getattr(each, "_local_tensor", each).detach().flatten()[:PROBED_VALUES] for each in probed]
+        parts = [local_tensor(each).flatten()[:PROBED_VALUES] for each in probed]
         return torch.cat([each.to(parts[0].device, torch.float32) for each in parts] or [torch.zeros(0)])
 
 
@@ -51,8 +52,7 @@ class EvaluationWatch:
     def __init__(
         self, model: nn.Module, is_needed: Callable[[], bool], action: Callable[[], None], undo: ExitStack
     ) -> None:
-        # A compiled model hands its attributes on to the one inside.
-        model = dict(model.named_children()).get("_orig_mod", model)
+        model = uncompiled(model)
         self._model, self._is_needed, self._action = model, is_needed, action
         self._handle: Any = None
         self._modules = set(map(id, model.modules()))
