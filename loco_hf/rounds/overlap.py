@@ -161,6 +161,9 @@ class Overlap:
         assert reports is not None
         with record_function("loco::round_all_reduce"):
             flight.average.wait()
+            # The update may be dropped below, but a transfer must not be.
+            if flight.pins is not None:
+                flight.pins.wait()
         sync.check.check_mean(flight.mean)
         sync.check.end()
         sync.counts.relative_error = sync.exchange.compressor.last_pass()[0]

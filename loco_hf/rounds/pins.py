@@ -123,6 +123,11 @@ class Pins:
         self._sizes, peers = list(map(len, parts)), len(link.peers)
         self._gather = link.start_gather(torch.cat(parts).repeat(peers, 1), [1] * peers) if parts else None
 
+    def wait(self) -> None:
+        """Wait until the other groups' entries have arrived."""
+        if self._gather is not None:
+            self._gather.wait()
+
     def apply(self, common: Sequence[Tensor], momenta: Sequence[Tensor] | None) -> None:
         """Wait for the other groups, and write the pinned entries into each parameter's new `common` weights.
 
