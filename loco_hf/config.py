@@ -25,7 +25,7 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "accumulate_in_node": (True, False),
     "self_check": (True, False),
     "overlap_rounds": (True, False),
-    "outer_step": ("even", "matched", "mean", "nesterov"),
+    "outer_step": ("adaptive", "even", "matched", "mean", "nesterov"),
 }
 LOCAL_SETTINGS: tuple[str, ...] = (
     "local_steps",
@@ -37,7 +37,13 @@ LOCAL_SETTINGS: tuple[str, ...] = (
 )
 FEWEST_STEPS_TO_OVERLAP = 4
 # The rate and the momentum of each outer step. Nesterov's are DiLoCo's (arXiv 2311.08105).
-_OUTER_DEFAULTS = {"even": (1.0, 0.6), "matched": (1.0, 0.6), "mean": (1.0, 0.0), "nesterov": (0.7, 0.9)}
+_OUTER_DEFAULTS = {
+    "adaptive": (1.0, 0.6),
+    "even": (1.0, 0.6),
+    "matched": (1.0, 0.6),
+    "mean": (1.0, 0.0),
+    "nesterov": (0.7, 0.9),
+}
 _NOT_WITH_LOCAL_STEPS = {
     "weight_bits": "no weights are gathered between nodes",
     "scale": "it is meant for gradients, and local steps send deltas of the weights",
@@ -83,7 +89,8 @@ class LoCoConfig:
             round averages the groups' deltas, which are their weights minus those at the round's start. This trades
             loss for time on a slow link. None exchanges the gradient of every step.
         outer_step: How a round applies the mean delta. "mean" takes it as it is, "matched" scales it up to the norm
-            of the groups' own deltas, "even" does that after each group has orthogonalized its delta, and
+            of the groups' own deltas, "even" does that after each group has orthogonalized its delta,
+            "adaptive" orthogonalizes the less the more the groups agree, and
             "nesterov" is DiLoCo's step, for long pretraining.
         outer_lr: Multiplies the outer step; None picks the default of `outer_step`.
         outer_momentum: The outer step's Nesterov momentum; None picks the default of `outer_step`.
@@ -109,7 +116,7 @@ class LoCoConfig:
     accumulate_in_node: bool = True
     self_check: bool = True
     local_steps: int | None = None
-    outer_step: str = "even"
+    outer_step: str = "adaptive"
     outer_lr: float | None = None
     outer_momentum: float | None = None
     sync_start: int = 0

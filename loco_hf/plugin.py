@@ -103,8 +103,8 @@ class LoCoPlugin:
             if accelerator is None:
                 adapter.hook_checkpoints(self.save, self.load, undo)
             else:
-                hook_save_and_load_state(accelerator, model, self.save, self.load, undo)
-            self._figures = Figures(exchange, adapter.self_check, local.sync if local else None)
+                hook_save_and_load_state(accelerator, model, self._save_for_accelerate, self.load, undo)
+            self._figures = Figures(exchange, adapter.self_check, local.state if local else None)
             self._adapter, self._local, self._undo = adapter, local, undo.pop_all()
         needs = needs_of(adapter)
         announce(adapter, needs.always, 0 if exchange.no_room_for_sums else needs.sums)
@@ -184,11 +184,20 @@ class LoCoPlugin:
         With `save_state=False` it writes nothing, and deletes this rank's file of an earlier save there.
         """
         self._require_installed("save")
+        self.synchronize()
+        self._write_state(folder, self.config.save_state)
+
+    def _save_for_accelerate(self, folder: str | os.PathLike[str]) -> None:
+        """Write this rank's state without communicating, since `save_state` may have been called on it alone."""
+        overlap = self._local and self._local.overlap
+        # If all ranks have come, they have synchronized, and no round is in flight.
+        self._write_state(folder, self.config.save_state and (not overlap or overlap.is_idle))
+
+    def _write_state(self, folder: str | os.PathLike[str], is_wanted: bool) -> None:
         if self._adapter is None:
             return
-        self.synchronize()
         path = storage.path_in(folder, world.rank())
-        if self.config.save_state:
+        if is_wanted:
             storage.write(path, snapshot.capture(self._adapter, self._schedule, self._local))
         else:
             # An older save's file would be taken for this one's.

@@ -35,7 +35,11 @@ def profile_each_mode():
 
     model, optimizer, loco = plain("ddp", {"local_steps": 2}, Small(), ADAM)
     assert labels(steps(2), "loco::round") == ["loco::round", *ROUND_PHASES]
-    assert labels(steps(2), "loco::self_check") == [*CHECK_PHASES, "loco::self_check_replicas"]
+    assert labels(steps(2), "loco::self_check") == [
+        *CHECK_PHASES,
+        "loco::self_check_outer_step",
+        "loco::self_check_replicas",
+    ]
     assert labels(steps(1), "loco::round") == []
     assert labels(loco.synchronize, ("loco::round", "loco::sync")) == ["loco::synchronize", *ROUND_PHASES]
     loco.remove()

@@ -50,8 +50,8 @@ def needs_of(adapter: Adapter) -> Needs:
     if config.local_steps is not None:
         shard = 4 * sum(reducer.planned_values for reducer in reducers)
         kept = shard * (2 if config.effective_outer[1] else 1)
-        # The delta, the copy of the weights that is made for a backup, and one bucket.
-        in_round = 2 * shard + 4 * min(values, BUCKET_VALUES)
+        # The delta, the new momentum or a copy of the weights, the error that an abort restores, and one bucket.
+        in_round = 2 * shard + exchange.compressor.errors.nbytes + 4 * min(values, BUCKET_VALUES)
         if config.overlap_rounds:
             # Each rank holds a fragment in full while it is in flight. Few are more than a quarter of the model.
             kept += values + 3 * shard // 4

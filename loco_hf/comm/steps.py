@@ -22,14 +22,14 @@ class Steps:
         """Is called when the first optimizer has stepped on a new gradient."""
         self.on_discard: Callable[[], None] = lambda: None
         """Is called when an averaged gradient is thrown away."""
-        self.on_end: Callable[[bool], None] = lambda _: None
-        """Is called at the end of each step, applied or not, with whether the weights may be changed at that moment."""
+        self.on_end: Callable[[bool, bool], None] = lambda may_change_weights, was_discarded: None
+        """Is called at the end of each step. It `was_discarded` if no optimizer or loss scaler was asked to step."""
         self.has_updated = False
         """Whether any optimizer has stepped on a gradient."""
         self._in_pass: set[str] = set()
         self._is_stepping = False
         # These hold the count of reduces at the last of their events.
-        self._updated_at = self._ended_at = 0
+        self._updated_at = self._ended_at = self._asked_at = 0
         self._forward_at = -1
         self.follow(optimizers=1)
 
@@ -71,9 +71,10 @@ class Steps:
         """Record that an optimizer has stepped, or that its wrapper has `skipped` the step."""
         self._is_stepping, reduces = False, self.count_reduces()
         if skipped:
+            self._asked_at = reduces
             self.drop([optimizer])
             return
-        self._stepped_at[optimizer] = reduces
+        self._stepped_at[optimizer] = self._asked_at = reduces
         if reduces != self._updated_at:
             self._updated_at, self.has_updated = reduces, True
             self.end_pass()
@@ -93,6 +94,8 @@ class Steps:
         if self._is_stepping:
             return
         reduces = self.count_reduces()
+        if is_step:
+            self._asked_at = reduces
         unapplied = [index for index in optimizers if self._done_at[index] != reduces]
         if any(map(has_gradients, unapplied)):
             self.on_discard()
@@ -116,4 +119,4 @@ class Steps:
 
     def _end(self, may_change_weights: bool) -> None:
         self._ended_at = self.count_reduces()
-        self.on_end(may_change_weights)
+        self.on_end(may_change_weights, self._asked_at != self._ended_at)

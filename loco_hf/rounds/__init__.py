@@ -4,5 +4,5 @@ A replica group is the set of ranks that average their gradients in every step; 
 delta, or pseudo-gradient, is its weights minus the common weights from which it began the round. A round averages
 the groups' deltas through the compressed exchange, and applies the mean in an outer step, as DiLoCo does.
 
-Read `sync.py` first: it has a round from top to bottom. `overlap.py` runs the same phases behind compute.
+Read `round.py` first: it has a round from top to bottom. `sync.py` and `overlap.py` only decide when its phases run.
 """

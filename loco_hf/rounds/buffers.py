@@ -57,6 +57,10 @@ class Buffers:
     def restore(self, values: Mapping[str, Tensor]) -> None:
         """Write the result of `copy_to_cpu` back to the model."""
         self._changing_names.update(values)
+        self.write(values)
+
+    def write(self, values: Mapping[str, Tensor]) -> None:
+        """Copy `values` into the model's buffers of those names."""
         for name, buffer in self._find().items():
             if name in values:
                 buffer.copy_(values[name])
@@ -78,20 +82,24 @@ class Buffers:
         self._differing_names = set(compress(frozen, (most != -minus_least).tolist()))
         self._changing_names.update(compress(names, anywhere.tolist()), self._differing_names)
 
-    def broadcast(self, source: int) -> None:
-        """Give all ranks the changing buffers of the replica group with the index `source`.
+    def broadcast(self, source: int) -> dict[str, Tensor]:
+        """Return the changing buffers of the replica group with the index `source`, for `write`.
 
         All ranks must call it, after `agree_on_changes`.
         """
         alike = self._frozen().keys() - self._differing_names
-        if buffers := [each for name, each in self._changing().items() if name not in alike]:
-            self._warn_of_frozen()
-            parts = [_bytes_of(each).to(self._group.device) for each in buffers]
-            dist.broadcast(
-                joined := torch.cat(parts), self._group.first_replicas[source], self._group.all_replicas
-            )
-            for buffer, part in zip(buffers, joined.split(list(map(len, parts))), strict=True):
-                buffer.copy_(part.clone().view(buffer.dtype).view(buffer.shape))
+        buffers = {name: each for name, each in self._changing().items() if name not in alike}
+        if not buffers:
+            return {}
+        self._warn_of_frozen()
+        parts = [_bytes_of(each).to(self._group.device) for each in buffers.values()]
+        dist.broadcast(
+            joined := torch.cat(parts), self._group.first_replicas[source], self._group.all_replicas
+        )
+        return {
+            name: part.clone().view(buffer.dtype).view(buffer.shape)
+            for (name, buffer), part in zip(buffers.items(), joined.split(list(map(len, parts))), strict=True)
+        }
 
     def end_round(self) -> None:
         """Take the frozen weights, which all groups now hold alike, as constant again."""

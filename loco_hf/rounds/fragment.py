@@ -7,11 +7,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from loco_hf.comm.exact import is_small
+from loco_hf.rounds.agreement import sketch, sketch_size
 from loco_hf.rounds.buffers import fingerprint
 from loco_hf.rounds.outer import OuterStep
-from loco_hf.rounds.pins import Pins, Segment, drop_huge, find_ties
+from loco_hf.rounds.pins import Alike, Pins, Segment, drop_huge, find_pins
 from loco_hf.rounds.replica_group import ReplicaGroup
-from loco_hf.rounds.reports import Reports
+from loco_hf.rounds.reports import Measures, Reports
 from loco_hf.rounds.shards import Sharding
 from loco_hf.rounds.spectrum import columns_of
 
@@ -59,7 +61,7 @@ class Fragment:
         elif compressor.config.effective_outer[1]:
             momentum = sharding.zeros()
         self.outer: OuterStep = OuterStep(
-            compressor.config, model.group, sharding, momentum, may_communicate=whole is None
+            compressor.config, model.group, sharding, parameters, momentum, may_communicate=whole is None
         )
 
     def weights(self) -> list[Tensor]:
@@ -77,7 +79,7 @@ class Fragment:
         """
         self.sharding.write(shard, self.weights())
 
-    def delta(self, own: Tensor, pending: tuple[int, Tensor] | None = None) -> Tensor:
+    def delta(self, own: Tensor, pending: tuple[int, Tensor, bool] | None = None) -> Tensor:
         """Return this rank's shard of the pseudo-gradient: the weights `own`, minus those at the round's start.
 
         `pending` is an update that the weights are still owed, and its offset. Huge entries are left out.
@@ -92,24 +94,39 @@ class Fragment:
             drop_huge(part, start)
         return delta
 
-    def ties(self, own: Tensor) -> Tensor:
-        """Return the result of `find_ties` for each parameter of the weights `own`, as `[parameters, kinds]`."""
-        return torch.tensor([find_ties(each) for each in self._segments(own)]).to(own.device)
+    def measure(self, own: Tensor, delta: Tensor) -> Measures:
+        """Measure this rank's weights `own` and their `delta`, for the group's report."""
+        sharding, split, sizes = self.sharding, self.sharding.by_parameter, self._model.sizes
+        # Every report has room for all parameters, so that reports on different fragments have one size.
+        squares = delta.new_zeros(len(sizes), dtype=torch.float64)
+        along_start, pins = squares.new_zeros(len(sizes), 2), squares.new_zeros(len(sizes), len(Alike))
+        squares[self.parameters] = sharding.squares(delta)
+        pins[self.parameters] = torch.tensor([find_pins(each) for each in self._segments(own)]).to(own.device)
+        for row, size, shape, part, start in zip(
+            along_start[self.parameters],
+            sizes[self.parameters],
+            sharding.shapes,
+            split(delta),
+            split(self.start),
+            strict=True,
+        ):
+            # Training alone can take most of a bias or a tiny matrix away.
+            if len(shape) > 1 and not is_small(size):
+                row.copy_(torch.stack([part.dot(start), start.dot(start)]))
+        size = sketch_size(sum(sizes) // len(self._group.ranks))
+        return Measures(squares, along_start, sketch(delta, size, seed=self._group.peer_ranks[0]), pins)
 
     def start_pins(self, own: Tensor, reports: Reports) -> Pins:
         """Start to agree with the other groups on the entries that the outer step must leave alone."""
         return Pins(
-            self._group.link, self._segments(own), reports.ties[:, self.parameters], reports.healthy_groups
+            self._group.link, self._segments(own), reports.pins[:, self.parameters], reports.healthy_groups
         )
 
-    def step(
-        self, mean: Tensor, reports: Reports, pins: Pins, rounds: int, progress: float, commit: bool
-    ) -> Tensor:
-        """Turn the `mean` delta into the new common weights, in place. The other arguments are `OuterStep.apply`'s."""
-        split, momentum = self.sharding.by_parameter, self.outer.momentum
-        self.outer.apply(mean, reports.squares[:, self.parameters], rounds, progress, commit)
-        pins.apply(split(mean.add_(self.start)), split(momentum) if commit and momentum is not None else None)
-        return mean
+    def add_step(self, step: Tensor, momentum: Tensor | None, pins: Pins) -> Tensor:
+        """Turn the outer `step` into the new common weights, in place. Pinned entries lose their new `momentum`."""
+        split = self.sharding.by_parameter
+        pins.apply(split(step.add_(self.start)), None if momentum is None else split(momentum))
+        return step
 
     def fingerprint(self, shard: Tensor) -> int:
         """Hash a shard's values, to tell cheaply whether two are the same."""

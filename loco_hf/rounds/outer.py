@@ -1,6 +1,7 @@
-"""The outer optimizer, which turns the replica groups' mean delta into the update of the common weights."""
+"""The outer optimizer, which turns the replica groups' deltas into the update of the common weights."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,16 +9,53 @@ from torch.profiler import record_function
 
 from loco_hf.config import LoCoConfig
 from loco_hf.rounds.replica_group import ReplicaGroup
+from loco_hf.rounds.reports import Reports
 from loco_hf.rounds.shards import Sharding
 from loco_hf.rounds.spectrum import columns_of, orthogonalize
 
+Span = tuple[float, float]
+
 # In a run of a few rounds, momentum costs loss and a longer step gains some; in a long run it is the reverse.
-# So "matched" and "even" begin with a long step and no momentum, and then fade over as many rounds again.
+# So the steps that match norms begin with a long step and no momentum, and then fade over as many rounds again.
 EARLY_ROUNDS = 3
-# The factors that lengthen the step, early and late.
-MATCHED_GAINS, EVEN_GAINS = (1.1, 1.0), (1.6, 1.3)
-# "even" lengthens a matrix's step only if a rank's segment of it has this many singular values.
+# A matrix is wide if a rank's segment of it has this many singular values.
 FEWEST_DIRECTIONS = 48
+
+
+class Gains(NamedTuple):
+    """The factors that lengthen the step, early and late in a run, for each kind of parameter."""
+
+    wide_matrix: Span
+    thin_matrix: Span
+    vector: Span
+
+
+GAINS = {
+    "adaptive": Gains((1.6, 1.3), (1.4, 1.3), (1.2, 1.0)),
+    "even": Gains((1.6, 1.3), (1.0, 1.0), (1.0, 1.0)),
+    "matched": Gains((1.1, 1.0), (1.1, 1.0), (1.1, 1.0)),
+}
+"""The outer steps that match the norm of the groups' own deltas. All of them keep the same kind of momentum."""
+
+# The share of a matrix's delta that "adaptive" does not orthogonalize, at a low and at a high agreement.
+AGREEMENTS, RAW_SHARES_EARLY, RAW_SHARES_LATE = (0.25, 0.55), (0.4, 0.7), (0.0, 0.5)
+# It also keeps enough of the raw delta that the weakest directions grow by about this factor at most.
+MAX_GROWTH = 8.0
+
+
+def lateness(rounds: int) -> float:
+    """Return 0 in a run's early rounds, and 1 in its late ones. `rounds` have ended before this one."""
+    return _fraction(rounds + 1, (EARLY_ROUNDS, 2 * EARLY_ROUNDS))
+
+
+def raw_share(rounds: int, agreement: float) -> float:
+    """Return the share of each delta that "adaptive" leaves as it is.
+
+    Where the groups agree, a delta's strongest directions are what the model is learning, and shrinking them would
+    undo that. Where they disagree, those directions are mostly each group's own noise.
+    """
+    agreed = _fraction(agreement, AGREEMENTS)
+    return _between((_between(RAW_SHARES_EARLY, agreed), _between(RAW_SHARES_LATE, agreed)), lateness(rounds))
 
 
 class OuterStep:
@@ -29,8 +67,10 @@ class OuterStep:
       cannot carry a short run too far. Its norm is that of the groups' own deltas. Each group's Adam divides by its
       own, larger noise, which makes their plain mean too short.
     - "even" is "matched", after each group has orthogonalized its delta.
+    - "adaptive" orthogonalizes only in part, and the less the more the groups agree.
 
-    All groups must compute the same bits. So no product is fused with a sum, and they agree on each factor.
+    A parameter that the loop has rewritten gets the plain mean. All groups must compute the same bits, so no product
+    is fused with a sum, and they agree on each factor.
     """
 
     def __init__(
@@ -38,79 +78,91 @@ class OuterStep:
         config: LoCoConfig,
         group: ReplicaGroup,
         sharding: Sharding,
+        parameters: slice,
         momentum: Tensor | None,
         may_communicate: bool,
     ) -> None:
-        """Set up the step for one fragment, whose `momentum` is updated in place.
+        """Set up the step for one fragment, which has these of the model's `parameters`.
 
         With `may_communicate`, the groups agree on the factors in an all-reduce. Without it each rounds them to
         bf16, which makes them equal in all but a rare round on unlike GPUs.
         """
-        self._group, self._sharding = group, sharding
-        self._orthogonalizes = config.outer_step == "even"
-        self._matches_norm = config.outer_step in ("even", "matched")
+        self._group, self._sharding, self._parameters = group, sharding, parameters
+        self._name, self._gains = config.outer_step, GAINS.get(config.outer_step)
         self._rate, self._decay = config.effective_outer
         self.momentum, self._may_communicate = momentum, may_communicate
-        self._gains = list(map(self._gains_for, sharding.sizes, map(columns_of, sharding.shapes)))
 
     def reset(self) -> None:
         """Set the momentum to zero."""
         if self.momentum is not None:
             self.momentum.zero_()
 
-    def prepare(self, delta: Tensor) -> None:
-        """Turn this group's finite `delta` into what it sends, in place.
+    def decay_after(self, rounds: int) -> float:
+        """Return the momentum's decay in the round that follows `rounds` others."""
+        return self._decay * lateness(rounds) if self._gains else self._decay
 
-        Only "even" changes it, and each parameter's norm stays as it was.
-        """
-        if not self._orthogonalizes:
+    def shape(self, delta: Tensor, rounds: int, agreement: float, is_rewritten: list[bool]) -> None:
+        """Turn this group's finite `delta` into what it sends, in place. Each parameter's norm stays as it was."""
+        if self._name not in ("adaptive", "even"):
             return
         sharding = self._sharding
+        limits = (raw_share(rounds, agreement), MAX_GROWTH) if self._name == "adaptive" else ()
         with record_function("loco::round_orthogonalize"):
-            for values, shape, offset in zip(
-                sharding.by_parameter(delta), sharding.shapes, sharding.offsets, strict=True
+            for values, shape, offset, is_skipped in zip(
+                sharding.by_parameter(delta),
+                sharding.shapes,
+                sharding.offsets,
+                is_rewritten[self._parameters],
+                strict=True,
             ):
-                orthogonalize(values, columns_of(shape), offset)
+                if not is_skipped:
+                    orthogonalize(values, columns_of(shape), offset, *limits)
 
-    def apply(self, mean: Tensor, own_squares: Tensor, rounds: int, progress: float, commit: bool) -> None:
-        """Turn `mean` into the update of the common weights, in place.
+    def apply(self, mean: Tensor, reports: Reports, rounds: int, progress: float) -> Tensor | None:
+        """Turn `mean` into the update of the common weights, in place, and return the new momentum if there is any.
 
         Args:
             mean: The mean delta over all groups, in which those that were left out count as zeros.
-            own_squares: The squared norms of the other groups' deltas, as `[groups, parameters]`.
+            reports: The groups' reports on their deltas.
             rounds: How many rounds have ended before this one.
             progress: The fraction of this round's steps that has been taken.
-            commit: Whether to update the momentum. A preview for `synchronize()` does not.
         """
-        split, decay = self._sharding.by_parameter, self._decay
-        own = own_squares.mean(dim=0)
-        gains = [1.0] * len(own)
-        if self._matches_norm:
-            late = min(1.0, max(0.0, (rounds + 1) / EARLY_ROUNDS - 1))
-            decay *= late
-            gains = [first + (last - first) * late for first, last in self._gains]
-            factors = self._matching_factors(mean, own, len(own_squares), decay, progress)
+        split, decay = self._sharding.by_parameter, self.decay_after(rounds)
+        own = reports.squares[:, self._parameters].mean(dim=0)
+        to_plain_mean = self._group.num_groups / reports.healthy
+        if self._gains:
+            gains = [_between(span, lateness(rounds)) for span in self._gains_by_parameter(self._gains)]
+            factors = self._matching_factors(mean, own, reports.healthy, decay, progress)
         else:
-            factors = torch.stack(
-                [torch.ones_like(own) * self._group.num_groups / len(own_squares), own.sign()]
-            )
-        momenta = [None] * len(own) if self.momentum is None else split(self.momentum)
-        for step, momentum, gain, before, after in zip(
-            split(mean), momenta, gains, *factors.tolist(), strict=True
+            gains, factors = [1.0] * len(own), torch.stack([torch.full_like(own, to_plain_mean), own.sign()])
+        new_momentum = None if self.momentum is None else self.momentum * (decay * progress)
+        momenta = [None] * len(own) if new_momentum is None else split(new_momentum)
+        for step, momentum, gain, is_rewritten, before, after in zip(
+            split(mean),
+            momenta,
+            gains,
+            reports.is_rewritten[self._parameters],
+            *factors.tolist(),
+            strict=True,
         ):
+            if is_rewritten:
+                step.mul_(to_plain_mean)
+                if momentum is not None:
+                    momentum.zero_()
+                continue
             step.mul_(before)
             if momentum is not None:
-                new_momentum = (momentum * (decay * progress)).add_(step)
-                if commit:
-                    momentum.copy_(new_momentum)
-                step.add_(new_momentum.mul_(decay))
+                step.add_(momentum.add_(step) * decay)
             # `after` is zero for a parameter that no group has moved, so momentum cannot move a frozen one.
             step.mul_(after * gain * self._rate)
+        return new_momentum
 
-    def _gains_for(self, size: int, columns: int) -> tuple[float, float]:
-        if not self._orthogonalizes:
-            return MATCHED_GAINS
-        return EVEN_GAINS if min(size // columns, columns) >= FEWEST_DIRECTIONS else (1.0, 1.0)
+    def _gains_by_parameter(self, gains: Gains) -> list[Span]:
+        spans = []
+        for size, columns in zip(self._sharding.sizes, map(columns_of, self._sharding.shapes), strict=True):
+            is_wide = min(size // columns, columns) >= FEWEST_DIRECTIONS
+            spans.append(gains.wide_matrix if is_wide else gains.thin_matrix if columns > 1 else gains.vector)
+        return spans
 
     def _matching_factors(
         self, mean: Tensor, own: Tensor, healthy: int, decay: float, progress: float
@@ -139,3 +191,12 @@ class OuterStep:
         if self._may_communicate:
             return self._group.link.all_reduce_max(factors.view(-1)).view(2, -1)
         return factors.bfloat16()
+
+
+def _fraction(value: float, span: Span) -> float:
+    """Return how far `value` lies from the first end of `span` towards the second, from 0 to 1."""
+    return min(1.0, max(0.0, (value - span[0]) / (span[1] - span[0])))
+
+
+def _between(span: Span, fraction: float) -> float:
+    return span[0] + (span[1] - span[0]) * fraction

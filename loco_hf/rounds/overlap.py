@@ -1,29 +1,25 @@
 """Rounds that overlap compute: the model's fragments take turns, and each one's update is added a few steps late.
 
-This is the schedule of Streaming DiLoCo (arXiv 2501.18512). A fragment's round has the phases of `sync.py`, spread
-over the ends of three steps:
+This is the schedule of Streaming DiLoCo (arXiv 2501.18512). A fragment's `Round` takes the ends of three steps:
 
-1. Start: report, orthogonalize, and start the reduce-scatter.
-2. Half way: wait for the reports and the reduce-scatter, and start the all-gather.
-3. Apply: wait for the all-gather, take the outer step, and add its result to the weights as they are by then.
+1. Start: `prepare` sends the report, and starts the reduce-scatter.
+2. Half way: `advance` waits for those, and starts the all-gather.
+3. End: `perform` waits for that, and after the `commit` the update is added to the weights as they are by then.
 
 All calls come from the training thread, at steps that all groups agree on, so their order is the same everywhere.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 from torch.profiler import record_function
 
-from loco_hf.comm.work import Work
+from loco_hf.comm import world
 from loco_hf.rounds.fragment import Fragment
-from loco_hf.rounds.pins import Pins
-from loco_hf.rounds.reports import Reports, ReportWork
-from loco_hf.rounds.sync import OuterSync, PendingUpdate
+from loco_hf.rounds.round import Phase, Round
+from loco_hf.rounds.state import RoundState
 
 FRAGMENTS = 8
 # An all-reduce crosses the link twice, and each crossing gets at least one step.
@@ -61,35 +57,22 @@ def plan_slots(sizes: Sequence[int], interval: int) -> list[Slot]:
     return slots
 
 
-@dataclass
-class _InFlight:
-    """A fragment whose round has started."""
-
-    fragment: Fragment
-    sent_weights: Tensor
-    """The group's own weights when the round started."""
-    mean: Tensor
-    """The group's delta, which `average` replaces by the mean."""
-    report: ReportWork
-    average: Work
-    rounds: int
-    restarts: int
-    reports: Reports | None = None
-    """All groups' reports, once the round is half way."""
-    pins: Pins | None = None
-    """The exchange of pinned entries. It starts half way, in a round that will take an outer step."""
-
-
 class Overlap:
     """Runs the fragments' rounds in their slots. At most one fragment is in flight at a time."""
 
-    def __init__(self, sync: OuterSync) -> None:
-        self._sync = sync
-        self.slots = plan_slots(sync.model.sizes, sync.interval)
-        self._fragments = [Fragment(sync.model, slot.parameters, sync.whole) for slot in self.slots]
-        self._in_flight: _InFlight | None = None
+    def __init__(self, state: RoundState) -> None:
+        self._state = state
+        self.slots = plan_slots(state.model.sizes, state.interval)
+        self._fragments = [Fragment(state.model, slot.parameters, state.whole) for slot in self.slots]
+        self._in_flight: Round | None = None
+        self._warned_of_discards = False
         self.steps_behind = 0
         """The steps that have ended, and that `catch_up` has not handled yet."""
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether `catch_up` and `wait` have nothing to do, and so would not communicate."""
+        return self._in_flight is None and not self.steps_behind
 
     @torch.no_grad()
     def catch_up(self) -> None:
@@ -97,99 +80,58 @@ class Overlap:
 
         That is normally one step. It is more if a step ended at a moment when the weights could not be changed.
         """
-        counts, interval = self._sync.counts, self._sync.interval
+        counts, interval = self._state.counts, self._state.interval
         while self.steps_behind:
             self.steps_behind -= 1
             step = counts.steps - self.steps_behind
             # How many steps ago each fragment was last sent, from 1 to `interval`.
             ages = [(step - slot.start - 1) % interval + 1 for slot in self.slots]
             for slot, fragment, age in zip(self.slots, self._fragments, ages, strict=True):
-                if age == slot.delay // 2:
-                    self._advance()
+                if age == slot.delay // 2 and self._in_flight and self._in_flight.phase is Phase.PREPARED:
+                    self._in_flight.advance()
                 if age == slot.delay:
                     self.wait()
                     self._add_update(fragment)
             if interval in ages:
-                self._start(ages.index(interval))
+                index = ages.index(interval)
+                # The self-check takes one fragment of a round, and each in its turn.
+                may_check = index == counts.rounds % len(self.slots)
+                self._in_flight = Round(self._state, self._fragments[index], may_check=may_check)
+                self._in_flight.prepare()
             if step % interval == 0:
                 counts.last_round, counts.rounds = step, counts.rounds + 1
 
-    def _start(self, index: int) -> None:
-        """Send a fragment's report, and start the reduce-scatter of its delta."""
-        sync, fragment = self._sync, self._fragments[index]
-        rounds = sync.counts.rounds
-        with record_function("loco::round_report"):
-            own = fragment.read()
-            delta = fragment.delta(own)
-            report = sync.start_report(fragment, own, delta, ends_round=True)
-        if not report.is_finite:
-            # The whole model is reset, since the other fragments would ruin this one again.
-            delta.zero_()
-            sync.whole.write(sync.whole.start)
-            sync.repair()
-            own = fragment.read()
-        fragment.outer.prepare(delta)
-        if index == rounds % len(self._fragments):
-            sync.check.record_delta(rounds, fragment.sharding, delta)
-        with sync.all_reduce_replacing(sync.interval):
-            average = fragment.sharding.start_average(delta)
-        self._in_flight = _InFlight(fragment, own, delta, report, average, rounds, sync.restarts)
-
-    def _advance(self) -> None:
-        """Wait for the reports and the reduce-scatter, and start the all-gather, unless that has been done."""
-        sync, flight = self._sync, self._in_flight
-        if flight is None or flight.reports is not None:
-            return
-        with record_function("loco::round_report"):
-            flight.reports = reports = sync.wait_for_reports(flight.report)
-            if reports.healthy and not reports.needs_exact_mean:
-                flight.pins = flight.fragment.start_pins(flight.sent_weights, reports)
-        with sync.all_reduce_replacing(sync.interval):
-            flight.average.advance()
-
-    @torch.no_grad()
     def wait(self) -> None:
-        """Finish the round that is in flight, if any, and keep its update as the sync's `pending` one.
+        """Perform and commit the round that is in flight, if there is one.
 
-        The update is still added at its own step, so calling this early, as for a checkpoint, changes no result.
+        Its update is still added at its own step, so calling this early, as for a checkpoint, changes no result.
         """
-        self._advance()
-        sync, flight, self._in_flight = self._sync, self._in_flight, None
-        if flight is None:
-            return
-        fragment, reports = flight.fragment, flight.reports
-        assert reports is not None
-        with record_function("loco::round_all_reduce"):
-            flight.average.wait()
-            # The update may be dropped below, but a transfer must not be.
-            if flight.pins is not None:
-                flight.pins.wait()
-        sync.check.check_mean(flight.mean)
-        sync.check.end()
-        sync.counts.relative_error = sync.exchange.compressor.last_pass()[0]
-        sync.count_left_out(reports)
-
-        common = fragment.start
-        if reports.healthy and reports.needs_exact_mean:
-            own = flight.sent_weights.clone()
-            common = sync.average_weights(fragment, own, flight.report.is_finite, reports)
-            fragment.outer.reset()
-            sync.exchange.compressor.clear()
-        if flight.restarts != sync.restarts:
-            return  # The user has loaded other weights since, and the update is not for those.
-        if flight.pins is not None:
-            with record_function("loco::round_outer_step"):
-                common = fragment.step(
-                    flight.mean, reports, flight.pins, flight.rounds, progress=1.0, commit=True
-                )
-        fragment.start.copy_(common)
-        # A mask's -inf minus itself would be NaN.
-        update = (common - flight.sent_weights).masked_fill_(common == flight.sent_weights, 0)
-        sync.pending = PendingUpdate(fragment.offset, update)
+        current, self._in_flight = self._in_flight, None
+        if current is not None and current.phase is not Phase.ABORTED:
+            current.perform()
+            current.commit()
+            self._warn_of_discards(current)
 
     def _add_update(self, fragment: Fragment) -> None:
-        """Add the pending update to the weights, which keeps what the group has learned since it sent them."""
-        pending, self._sync.pending = self._sync.pending, None
-        if pending is not None:
-            with record_function("loco::round_write"):
+        state = self._state
+        pending, state.pending = state.pending, None
+        if pending is None:
+            return
+        with record_function("loco::round_write"):
+            if pending.is_ruined:
+                # The whole model is reset, since the other fragments would ruin this one again.
+                state.whole.write(state.whole.start)
+                state.reset_optimizers()
+            else:
                 fragment.write(fragment.read().add_(pending.values))
+
+    def _warn_of_discards(self, current: Round) -> None:
+        """Warn if the loop throws gradients away as a habit. A round behind compute cannot be postponed for that."""
+        discards, steps = current.reports.common_discards, max(current.reports.steps)
+        if discards > 1 and 8 * discards >= steps and not self._warned_of_discards:
+            self._warned_of_discards = True
+            world.warn(
+                f"{discards} of the first {steps} steps ended in zero_grad() with no optimizer.step(). With "
+                "overlap_rounds each counts as a step, and the weights may be sent or changed there. Turn "
+                "overlap_rounds off if your loop has several backward passes for one step, as SAM does."
+            )

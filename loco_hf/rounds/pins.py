@@ -1,9 +1,9 @@
 """Pinned entries, which a round leaves out of the outer step because that would overshoot or spread them.
 
-- A *tie* is an entry that all replica groups hold alike. It ends the round at that value.
+- An entry that all replica groups hold alike ends the round at that value. `Alike` lists the kinds.
 - A *huge* entry, such as a mask's -1e9, travels exactly and gets the groups' plain mean.
 
-Comparing all entries would take more bytes than the round itself. So the groups first report which kinds of tie each
+Comparing all entries would take more bytes than the round itself. So the groups first report which kinds each
 of their segments may have. Only for a kind that all of them report do they send where it is, at one bit an entry.
 """
 
@@ -20,12 +20,12 @@ from loco_hf.comm.exact import LARGE, has_mask
 from loco_hf.comm.link import Link
 from loco_hf.rounds.spectrum import CHUNK_VALUES, FEWEST_COLUMNS
 
-# Rounding alone makes a few ties of some kinds. Those kinds count only if one in this many entries has them.
+# Rounding alone makes a few entries alike in some of these ways. Those count only if one in this many entries is.
 BY_CHANCE = 1024
 FP32_EPS = torch.finfo(torch.float32).eps
 
 
-class Tie(IntEnum):
+class Alike(IntEnum):
     """The ways in which a loop gives an entry the same value on every group."""
 
     SCALED_ROW = 0
@@ -56,8 +56,8 @@ class Segment(NamedTuple):
         return FP32_EPS * (self.steps / 2 + 2)
 
 
-def find_ties(segment: Segment) -> list[float]:
-    """Return the value that each kind of `Tie` has in this group, or NaN if the segment has none of that kind.
+def find_pins(segment: Segment) -> list[float]:
+    """Return the value that each kind of `Alike` has in this group, or NaN if the segment has none of that kind.
 
     For `SCALED_ROW` and `UNMOVED`, the value is the factor on the start.
     """
@@ -66,7 +66,7 @@ def find_ties(segment: Segment) -> list[float]:
         others = ~_by_entry(segment, _is_scaled_row(segment, factor))
         own, start = own[others], start[others]
     if not len(own):
-        return [factor, *[math.nan] * (len(Tie) - 1)]
+        return [factor, *[math.nan] * (len(Alike) - 1)]
     lowest, highest = torch.stack(own.aminmax()).tolist()
 
     def is_common(values: Tensor | float) -> bool:
@@ -93,21 +93,23 @@ def drop_huge(delta: Tensor, start: Tensor) -> None:
 class Pins:
     """The exchange of a fragment's pinned entries between the groups, while it is in flight."""
 
-    def __init__(self, link: Link, segments: Sequence[Segment], ties: Tensor, healthy: list[int]) -> None:
+    def __init__(self, link: Link, segments: Sequence[Segment], reported: Tensor, healthy: list[int]) -> None:
         """Start to send, if there is anything to. All groups must have begun the round from the same weights.
 
         Args:
             link: The link to this rank's peers.
             segments: This rank's part of each parameter.
-            ties: Each group's result of `find_ties`, as `[groups, parameters, kinds]`.
+            reported: Each group's result of `find_pins`, as `[groups, parameters, kinds]`.
             healthy: The groups whose delta is finite, which alone count.
         """
-        ties = ties.float().cpu()
-        own_ties, self._agreed, self._healthy = ties[link.node_index], ties[healthy[0]], healthy
-        allowed = ties.new_zeros(len(Tie))
-        allowed[Tie.SCALED_ROW] = segments[0].tolerance
-        is_shared = (ties[healthy] == self._agreed) | ((ties[healthy] - self._agreed).abs() <= allowed)
-        self._ties = [(index, Tie(kind)) for index, kind in is_shared.all(dim=0).nonzero().tolist()]
+        reported = reported.float().cpu()
+        own_values, self._agreed, self._healthy = reported[link.node_index], reported[healthy[0]], healthy
+        allowed = reported.new_zeros(len(Alike))
+        allowed[Alike.SCALED_ROW] = segments[0].tolerance
+        is_shared = (reported[healthy] == self._agreed) | (
+            (reported[healthy] - self._agreed).abs() <= allowed
+        )
+        self._kinds = [(index, Alike(kind)) for index, kind in is_shared.all(dim=0).nonzero().tolist()]
         self._huge = [
             index
             for index, each in enumerate(segments)
@@ -117,7 +119,8 @@ class Pins:
         self._segments = [each._replace(own=each.start) for each in segments]
 
         parts = [
-            _pack(_is_tie(segments[index], kind, own_ties[index, kind].item())) for index, kind in self._ties
+            _pack(_is_alike(segments[index], kind, own_values[index, kind].item()))
+            for index, kind in self._kinds
         ]
         parts += [_huge_values(segments[index]).view(torch.uint8) for index in self._huge]
         self._sizes, peers = list(map(len, parts)), len(link.peers)
@@ -144,28 +147,30 @@ class Pins:
             return
         rows = self._gather.wait()
         parts = list(zip(*(rows[each].split(self._sizes) for each in self._healthy), strict=True))
-        for index, by_group in zip(self._huge, parts[len(self._ties) :], strict=True):
+        for index, by_group in zip(self._huge, parts[len(self._kinds) :], strict=True):
             total = sum(each.clone().view(torch.float32).double() for each in by_group)
             yield index, _is_huge(self._segments[index].start), torch.as_tensor(total / len(by_group)).float()
-        for (index, kind), (first, *others) in zip(self._ties, parts, strict=False):
+        for (index, kind), (first, *others) in zip(self._kinds, parts, strict=False):
             segment, value = self._segments[index], self._agreed[index, kind].item()
             for other in others:
                 first = first & other
-            is_tie = _unpack(first)
-            is_tie = _by_entry(segment, is_tie) if kind is Tie.SCALED_ROW else is_tie[: len(segment.start)]
-            start = segment.start[is_tie]
-            if kind <= Tie.UNMOVED:
-                yield index, is_tie, start * value
+            is_alike = _unpack(first)
+            is_alike = (
+                _by_entry(segment, is_alike) if kind is Alike.SCALED_ROW else is_alike[: len(segment.start)]
+            )
+            start = segment.start[is_alike]
+            if kind <= Alike.UNMOVED:
+                yield index, is_alike, start * value
             else:
                 # The start of a 16-bit weight has more digits, in which small updates add up.
-                yield index, is_tie, start.where(start.to(segment.dtype) == value, value)
+                yield index, is_alike, start.where(start.to(segment.dtype) == value, value)
 
 
-def _is_tie(segment: Segment, kind: Tie, value: float) -> Tensor:
-    """Return which entries have a tie of this kind and value, or for `SCALED_ROW` which rows."""
-    if kind is Tie.SCALED_ROW:
+def _is_alike(segment: Segment, kind: Alike, value: float) -> Tensor:
+    """Return which entries are of this kind and value, or for `SCALED_ROW` which rows."""
+    if kind is Alike.SCALED_ROW:
         return _is_scaled_row(segment, value)
-    return segment.own == (segment.start if kind is Tie.UNMOVED else value)
+    return segment.own == (segment.start if kind is Alike.UNMOVED else value)
 
 
 def _row_factor(segment: Segment) -> float:

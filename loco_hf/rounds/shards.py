@@ -8,7 +8,7 @@ from torch import Tensor
 
 from loco_hf.comm.layout import merged, put
 from loco_hf.comm.reducer import Reducer, Reduction
-from loco_hf.comm.work import returns_work
+from loco_hf.comm.work import one_at_a_time, returns_work
 
 # Parameters travel together up to this many values. A round holds one such bucket in fp32.
 BUCKET_VALUES = 1 << 27
@@ -117,46 +117,43 @@ class Sharding:
             for values, weight in zip(full.split(bucket.sizes), remaining, strict=False):
                 weight.copy_(values.view(weight.shape))
 
-    def average(self, shard: Tensor) -> None:
-        """Replace `shard` by its mean over the replica groups, through the compressed exchange.
-
-        All ranks must call it. Buckets go one at a time, which bounds the memory.
-        """
-        for bucket, own in self._by_bucket(shard):
-            full = own.new_zeros(bucket.layout.values)
-            self._reducer.start_between_nodes(
-                Reduction(bucket.layout, replicate=True, round_small=True), own, full, full
-            ).wait()
-            bucket.copy_shard(full, own)
-        self._reducer.compressor.steps.end_pass()
-
     @returns_work
-    def start_average(self, shard: Tensor) -> Iterator[None]:
-        """Start `average` for all buckets at once, and return its handle without waiting for another group.
+    def start_average(self, shard: Tensor, all_at_once: bool) -> Iterator[None]:
+        """Start to replace `shard` by its mean over the replica groups, through the compressed exchange.
 
-        The handle's `advance` waits for the reduce-scatter and starts the all-gather.
+        All ranks must call it. The handle's `advance` waits for the reduce-scatter and starts the all-gather.
+        Without `all_at_once`, each bucket but the last is finished here, which bounds the memory.
         """
-        reducer = self._reducer
-        reducer.compressor.steps.end_pass()
-        buffers = [
-            (bucket, own, own.new_zeros(bucket.layout.values)) for bucket, own in self._by_bucket(shard)
-        ]
-        works = [
-            reducer.start_between_nodes(
-                Reduction(bucket.layout, replicate=True, round_small=True), own, full, full
-            )
-            for bucket, own, full in buffers
-        ]
+        steps, buckets = self._reducer.compressor.steps, list(self._by_bucket(shard))
+        steps.end_pass()
+        if all_at_once:
+            works = [self._start_bucket(*each) for each in buckets]
+        else:
+            works = [one_at_a_time(buckets, lambda each: self._start_bucket(*each))]
         yield
 
         for work in works:
             work.advance()
         yield
 
-        for work, (bucket, own, full) in zip(works, buffers, strict=True):
+        for work in works:
             work.wait()
-            bucket.copy_shard(full, own)
-        reducer.compressor.steps.end_pass()
+        steps.end_pass()
+
+    @returns_work
+    def _start_bucket(self, bucket: Bucket, own: Tensor) -> Iterator[None]:
+        full, job = (
+            own.new_zeros(bucket.layout.values),
+            Reduction(bucket.layout, replicate=True, round_small=True),
+        )
+        work = self._reducer.start_between_nodes(job, own, full, full)
+        yield
+
+        work.advance()
+        yield
+
+        work.wait()
+        bucket.copy_shard(full, own)
 
     def _by_bucket(self, shard: Tensor) -> Iterator[tuple[Bucket, Tensor]]:
         return zip(self._buckets, shard.split([each.shard_size for each in self._buckets]), strict=True)

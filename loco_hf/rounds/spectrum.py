@@ -33,10 +33,14 @@ def columns_of(shape: Sequence[int]) -> int:
     return max(1, math.prod(shape[1:]))
 
 
-def orthogonalize(values: Tensor, columns: int, offset: int) -> None:
+def orthogonalize(
+    values: Tensor, columns: int, offset: int, raw_share: float = 0.0, max_growth: float = math.inf
+) -> None:
     """Orthogonalize a flat segment of a matrix in place, keeping its norm and its zeros.
 
     The segment begins `offset` values into a matrix with `columns` columns. Partial rows at its ends stay as they are.
+    The result is mixed with the matrix as it was, which gets the weight `raw_share`. It gets more if the weakest
+    directions would otherwise grow by more than about `max_growth`, as when a few entries dwarf the rest.
     """
     whole_rows = values[-offset % columns :]
     matrix = whole_rows[: len(whole_rows) // columns * columns].view(-1, columns)
@@ -44,20 +48,27 @@ def orthogonalize(values: Tensor, columns: int, offset: int) -> None:
     if len(wide) > 1:
         with torch.autocast(values.device.type, enabled=False):
             for block in wide.tensor_split(-(-len(wide) // MAX_SIDE)):
-                _orthogonalize_block(block)
+                _orthogonalize_block(block, raw_share, max_growth)
 
 
-def _orthogonalize_block(block: Tensor) -> None:
+def _orthogonalize_block(block: Tensor, raw_share: float, max_growth: float) -> None:
     norm = torch.linalg.vector_norm(block)
     block.div_(norm.clamp(min=SMALLEST_NORM))
-    root = _inverse_root(block @ block.T)
+    gram = block @ block.T
+    root = _inverse_root(gram.clone())
+    if raw_share or max_growth < math.inf:
+        # `root` gives the block this norm, and multiplies its weakest directions by `weakest`.
+        length, weakest = (root @ gram).mul_(root).sum().clamp(min=0).sqrt(), math.sqrt(len(gram)) / KNEE
+        root.diagonal().add_(
+            torch.maximum(length * raw_share / (1 - raw_share), weakest / max_growth - length)
+        )
     for chunk in block.split(max(1, CHUNK_VALUES // len(block)), dim=1):
         chunk.copy_((root @ chunk).mul_(chunk != 0))
     block.mul_(norm / torch.linalg.vector_norm(block).clamp(min=SMALLEST_NORM))
 
 
 def _inverse_root(gram: Tensor) -> Tensor:
-    """Return a multiple of the inverse square root of `gram` plus the knee, accurate to 10%.
+    """Return about the inverse square root of `gram` plus the knee. The factors on its directions are right to 10%.
 
     `gram` must have a trace of at most 1, and is overwritten. This is the Newton-Schulz iteration, with each
     iteration scaled for the least singular value that is left.

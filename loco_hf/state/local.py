@@ -17,7 +17,9 @@ from torch import Tensor
 
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.comm import world
-from loco_hf.rounds.sync import Backup, Counts, PendingUpdate
+from loco_hf.rounds.outer import GAINS
+from loco_hf.rounds.state import Counts, PendingUpdate
+from loco_hf.rounds.sync import Backup
 from loco_hf.state import optimizers
 from loco_hf.state.storage import UnusableState
 from loco_hf.state.tree import Unstorable, pack, unpack
@@ -33,28 +35,30 @@ def capture(local: LocalSteps) -> dict[str, Any]:
     """
     if local.loaded is not None:
         return dict(local.loaded.state)
-    sync = local.sync
-    state: dict[str, Any] = {"counts": dataclasses.asdict(sync.counts), "apart": local.is_local}
+    sync, rounds = local.sync, local.state
+    state: dict[str, Any] = {"counts": dataclasses.asdict(rounds.counts), "apart": local.is_local}
     if not local.is_local:
         return {**state, "tensors": {}}
-    present = sync.whole.read()
-    now, backup = sync.whole.fingerprint(present), sync.backup
+    present = rounds.whole.read()
+    now, backup = rounds.whole.fingerprint(present), sync.backup
     # With `is_fresh`, the user has loaded weights since the last step, and the next round will start from those.
     if backup is not None and now in backup.expected:
         own, buffers, is_fresh = backup.weights.clone(), backup.buffers, False
     else:
-        sync.buffers.detect_changes()
-        own, buffers = present.cpu(), sync.buffers.copy_to_cpu()
+        rounds.buffers.detect_changes()
+        own, buffers = present.cpu(), rounds.buffers.copy_to_cpu()
         is_fresh = sync.start_is_stale or backup is not None
     tensors = {_BUFFER + name: each.contiguous() for name, each in buffers.items()}
-    tensors["start"] = (own if is_fresh else sync.whole.start).to("cpu", copy=True)
+    tensors["start"] = (own if is_fresh else rounds.whole.start).to("cpu", copy=True)
     if not torch.equal(own, tensors["start"]):
         tensors["weights"] = own
-    if sync.whole.outer.momentum is not None and not is_fresh:
-        tensors["momentum"] = sync.whole.outer.momentum.to("cpu", copy=True)
-    if sync.pending is not None and not is_fresh:
-        state["arrived"] = {"offset": sync.pending.offset, "local_steps": sync.interval}
-        tensors["arrived"] = sync.pending.values.to("cpu", copy=True)
+    if rounds.whole.outer.momentum is not None and not is_fresh:
+        tensors["momentum"] = rounds.whole.outer.momentum.to("cpu", copy=True)
+    if rounds.pending is not None and not is_fresh:
+        state["arrived"] = {"offset": rounds.pending.offset, "local_steps": rounds.interval}
+        if rounds.pending.is_ruined:
+            state["arrived"]["is_ruined"] = True
+        tensors["arrived"] = rounds.pending.values.to("cpu", copy=True)
     try:
         state["optimizers"], moments = optimizers.capture(local.optimizers, local.group)
     except Unstorable as kind:
@@ -68,9 +72,9 @@ def capture(local: LocalSteps) -> dict[str, Any]:
         "outer_step": local.config.outer_step,
         "shapes": optimizers.shapes(local.optimizers),
         "settings": _storable(_settings(local)),
-        "fingerprints": [now, sync.whole.fingerprint(own.to(present.device))],
+        "fingerprints": [now, rounds.whole.fingerprint(own.to(present.device))],
         "is_one_model": local.is_one_model,
-        "checked_error": sync.check.error,
+        "checked_error": rounds.checks.error,
         "tensors": tensors | moments,
     }
 
@@ -81,7 +85,7 @@ def check_fit(local: LocalSteps, state: Any) -> None:
         counts = Counts(**state["counts"])
         fits = all(isinstance(each, int | float) for each in dataclasses.astuple(counts))
         if state["apart"]:
-            tensors, size = state["tensors"], (len(local.sync.whole.start),)
+            tensors, size = state["tensors"], (len(local.state.whole.start),)
             shards = [
                 tensors["start"],
                 *(tensors[name] for name in ("weights", "momentum") if name in tensors),
@@ -108,7 +112,7 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
     All ranks must call it. The error cannot be used if it is that of gradients, and the local phase has begun. The
     group's own weights and optimizer state are put in place later, by `LocalSteps.prepare_to_train`.
     """
-    sync, tensors = local.sync, state["tensors"]
+    sync, rounds, tensors = local.sync, local.state, state["tensors"]
     counts = Counts(**state["counts"])
     if not state["apart"]:
         if local.is_local and counts.steps < local.config.sync_start:
@@ -119,18 +123,22 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
         restart(local, counts.steps)
         return not local.is_local
     local.start_local_phase()
-    sync.counts, sync.check.error = counts, state["checked_error"]
-    sync.whole.start.copy_(tensors["start"])
-    sync.whole.outer.reset()
-    momentum = sync.whole.outer.momentum
-    if momentum is not None and "momentum" in tensors and state["outer_step"] == local.config.outer_step:
+    rounds.counts, rounds.checks.error = counts, state["checked_error"]
+    rounds.whole.start.copy_(tensors["start"])
+    rounds.whole.outer.reset()
+    momentum = rounds.whole.outer.momentum
+    outer_steps = (state["outer_step"], local.config.outer_step)
+    is_same_kind = outer_steps[0] == outer_steps[1] or all(each in tuple(GAINS) for each in outer_steps)
+    if momentum is not None and "momentum" in tensors and is_same_kind:
         momentum.copy_(tensors["momentum"])
     everyone = world.all_gather_object((state["fingerprints"], state["settings"], state["is_one_model"]))
     known = [each for rank in local.group.peer_ranks for each in everyone[rank][0]]
-    own, sync.pending = tensors.get("weights", tensors["start"]), None
+    own, rounds.pending = tensors.get("weights", tensors["start"]), None
     if arrived := state.get("arrived"):
-        if local.overlap is not None and arrived["local_steps"] == sync.interval:
-            sync.pending = PendingUpdate(arrived["offset"], tensors["arrived"].to(local.group.device))
+        if local.overlap is not None and arrived["local_steps"] == rounds.interval:
+            rounds.pending = PendingUpdate(
+                arrived["offset"], tensors["arrived"].to(local.group.device), bool(arrived.get("is_ruined"))
+            )
         else:
             # The step at which it was due is not in this run's schedule.
             own = own.clone()
@@ -151,9 +159,9 @@ def restart(local: LocalSteps, steps: int) -> None:
     """Begin a new round at step `steps`, from whatever weights the model has when training goes on."""
     if steps >= local.config.sync_start:
         local.start_local_phase()
-    sync = local.sync
-    sync.counts, sync.backup, sync.start_is_stale = Counts(steps, last_round=steps), None, True
-    local.loaded = sync.pending = None
+    sync, rounds = local.sync, local.state
+    rounds.counts, sync.backup, sync.start_is_stale = Counts(steps, last_round=steps), None, True
+    local.loaded = rounds.pending = None
 
 
 class _Loaded:

@@ -54,7 +54,7 @@ def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | Non
                 exchange.compressor.errors.row_lengths(),
             )
     if local is not None:
-        state["local"], state["steps"] = local_state.capture(local), local.sync.counts.steps
+        state["local"], state["steps"] = local_state.capture(local), local.state.counts.steps
     return state
 
 

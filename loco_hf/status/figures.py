@@ -2,7 +2,7 @@
 
 from loco_hf.comm import world
 from loco_hf.comm.exchange import Exchange
-from loco_hf.rounds.sync import OuterSync
+from loco_hf.rounds.state import RoundState
 from loco_hf.self_check.schedule import SelfCheck
 
 CLIPPED_WARNING_FRACTION = 0.03
@@ -13,8 +13,8 @@ CLIPPED_CHECK_FIRST, CLIPPED_CHECK_EVERY = 10, 100
 class Figures:
     """Reads this rank's figures, and warns once if a fixed `scale` clips much of the gradient."""
 
-    def __init__(self, exchange: Exchange, self_check: SelfCheck, sync: OuterSync | None = None) -> None:
-        self._self_check, self._sync = self_check, sync
+    def __init__(self, exchange: Exchange, self_check: SelfCheck, rounds: RoundState | None = None) -> None:
+        self._self_check, self._rounds = self_check, rounds
         self._exchange, self._scale = exchange, exchange.config.scale
         self._warned_of_clipping = False
 
@@ -29,18 +29,20 @@ class Figures:
         result = figures(traffic.sent, ratio, relative_error, norm, clipped, resets)
         result["loco/traffic_saved"] = traffic.fraction_saved
         checked = self._self_check.gradient_error()
-        if self._sync is not None:
-            counts = self._sync.counts
+        if self._rounds is not None:
+            counts = self._rounds.counts
             result |= {"loco/rounds": counts.rounds, "loco/nodes_left_out": counts.left_out}
+            if counts.rounds:
+                result["loco/agreement"] = counts.agreement
             # The wrapper asks for no traffic between nodes here, so the baseline is that of the ratio.
             result["loco/traffic_saved"] = 1 - 1 / ratio if ratio else 0.0
             # `synchronize()` makes an exchange too, whose error is not that of the rounds.
             result["loco/relative_error"] = counts.relative_error
-            checked = self._sync.check.error if counts.rounds else checked
+            checked = self._rounds.checks.error if counts.rounds else checked
         # Left out until it is measured, since a zero would look like a check that passed.
         if checked is not None:
             result["loco/gradient_error"] = checked
-        if self._sync is None and (lost_signs := self._self_check.lost_signs()) is not None:
+        if self._rounds is None and (lost_signs := self._self_check.lost_signs()) is not None:
             result["loco/lost_signs"] = lost_signs
         return result
 

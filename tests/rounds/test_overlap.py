@@ -84,7 +84,7 @@ def _one_step_ahead(folder):
 def _ruined_and_loaded():
     model, optimizer, loco = plain("ddp", OVERLAP, one_layer(), ADAM)
     first, start = copy.deepcopy(model.state_dict()), whole(model)
-    for step in range(H):
+    for step in range(H + 2):
         (model(**batch(step)).loss * (math.nan if step == 2 and dist.get_rank() == 3 else 1)).backward()
         optimizer.step()
         optimizer.zero_grad()

@@ -105,15 +105,15 @@ def test_the_outer_momentum_does_not_move_what_no_group_has_moved():
         assert torch.equal(early[:, ::2], late[:, ::2]) and (early != late)[:, 1::2].all()
 
 
-def test_ordinary_training_has_no_ties_to_send():
+def test_ordinary_training_has_no_pins_to_send():
     start = 0.02 * torch.randn(512 * 512, generator=torch.Generator().manual_seed(0)).to(device())
     own = start + 2e-4 * start.roll(1).sign()
     # Rounding leaves a few entries where they were.
     own[::13_000] = start[::13_000]
-    for dtype, kinds in ((torch.float32, [pins.Tie.LOWEST, pins.Tie.HIGHEST]), (torch.bfloat16, [])):
-        ties = pins.find_ties(pins.Segment(own.to(dtype).float(), start, dtype, 512, 0, 16))
+    for dtype, kinds in ((torch.float32, [pins.Alike.LOWEST, pins.Alike.HIGHEST]), (torch.bfloat16, [])):
+        found = pins.find_pins(pins.Segment(own.to(dtype).float(), start, dtype, 512, 0, 16))
         # Other groups have other extremes.
-        assert [kind for kind in pins.Tie if not math.isnan(ties[kind])] == kinds
+        assert [kind for kind in pins.Alike if not math.isnan(found[kind])] == kinds
 
 
 def masks_written_in_mid_round(settings):

@@ -19,7 +19,7 @@ H, STEPS = 2, 10
 DIRECTIONS = 30
 
 
-def simulate(build, nodes, config, steps, ranks_per_matrix):
+def simulate(build, nodes, config, steps, ranks_per_matrix, agreements):
     """`nodes` has the ranks of each. Of the rounds' code, only `orthogonalize` is used."""
     common = build().to(device())
     models = [copy.deepcopy(common) for _ in nodes]
@@ -27,13 +27,14 @@ def simulate(build, nodes, config, steps, ranks_per_matrix):
     momenta = [torch.zeros_like(each) for each in common.parameters()]
     schedule = iter(
         {
+            "adaptive": [(1.6, 0)] * 3 + [(1.5, 0.2), (1.4, 0.4)],
             "even": [(1.6, 0)] * 3 + [(1.5, 0.2), (1.4, 0.4)],
             "matched": [(1.1, 0)] * 3 + [(1 + 0.2 / 3, 0.2), (1 + 0.1 / 3, 0.4)],
             "mean": [(1, 0)] * 5,
             "nesterov": [(0.7, 0.9)] * 5,
         }[config.outer_step]
     )
-    matches = config.outer_step in ("even", "matched")
+    matches = config.outer_step in ("adaptive", "even", "matched")
     for step in range(steps):
         together = step < config.sync_start
         for model, optimizer, ranks in zip(models, optimizers, nodes, strict=True):
@@ -46,17 +47,22 @@ def simulate(build, nodes, config, steps, ranks_per_matrix):
             common.load_state_dict(models[0].state_dict())
         elif (step + 1 - config.sync_start) % config.local_steps == 0:
             rate, decay = next(schedule)
+            limits, thin, vector = (), 1, 1
+            if config.outer_step == "adaptive":
+                late, agreed = decay / 0.6, min(1, max(0, (next(agreements) - 0.25) / 0.3))
+                limits = (0.4 + 0.3 * agreed) * (1 - late) + 0.5 * agreed * late, 8
+                thin, vector = 1.4 - 0.1 * late, 1.2 - 0.2 * late
             for start, momentum, *own in zip(
                 common.parameters(), momenta, *(m.parameters() for m in models), strict=True
             ):
                 deltas = torch.stack([each.data - start.data for each in own])
-                gains = torch.ones_like(start)
-                if config.outer_step == "even" and start.dim() == 2:
+                gains = torch.full_like(start, vector)
+                if config.outer_step in ("adaptive", "even") and start.dim() == 2:
                     for rows in (rows for delta in deltas for rows in delta.chunk(ranks_per_matrix)):
-                        orthogonalize(rows.view(-1), rows.shape[1], 0)
+                        orthogonalize(rows.view(-1), rows.shape[1], 0, *limits)
                     for rows in gains.chunk(ranks_per_matrix):
-                        rows.fill_(rate if min(rows.shape) >= DIRECTIONS else 1)
-                elif config.outer_step != "even":
+                        rows.fill_(rate if min(rows.shape) >= DIRECTIONS else thin)
+                elif config.outer_step not in ("adaptive", "even"):
                     gains.fill_(rate)
                 mean = deltas.mean(dim=0)
                 length = (deltas.norm() / math.sqrt(len(nodes))).clamp(
@@ -78,17 +84,22 @@ def _against_simulation(nodes, cases):
         settings = {"local_steps": H, "bits": 16, **settings}
         steps = STEPS + settings.get("sync_start", 0)
         model, optimizer, loco = plain(kind, settings, build(), ADAM)
-        start = whole(model)
+        start, agreements = whole(model), []
         for step in range(steps):
             model(**batch(step)).loss.backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
             optimizer.step()
             optimizer.zero_grad()
+            agreements += [loco.stats().get("loco/agreement")] * (step % H == H - 1)
         actual, stats = whole(model), loco.stats()
         loco.remove()
         assert torch.equal(whole(model), actual)
         config, ranks_per_matrix = LoCoConfig(**settings), len(nodes[0]) if kind == "hsdp" else 1
-        expected = actual if dist.get_rank() else simulate(build, nodes, config, steps, ranks_per_matrix)
+        expected = (
+            actual
+            if dist.get_rank()
+            else simulate(build, nodes, config, steps, ranks_per_matrix, iter(agreements))
+        )
         results.append((actual, distance(actual - start, expected - start), stats))
     return results
 
@@ -102,6 +113,7 @@ ON_TWO_NODES = [
 ]
 ON_ONE_MACHINE = [
     ("ddp", one_layer, {}),
+    ("ddp", one_layer, {"outer_step": "even"}),
     ("ddp", one_layer, {"outer_step": "matched"}),
     ("ddp", one_layer, {"bits": 4}),
 ]

@@ -29,8 +29,11 @@ def hook_accelerator(local: LocalSteps, accelerator: Any, undo: ExitStack) -> No
     local.schedulers = lambda: list(accelerator._schedulers)
     state = accelerator.gradient_state
     local.shared_loader = lambda: id(state.active_dataloader) if state.in_dataloader else None
-    # Under DDP the first rank may call `get_state_dict` alone.
-    for name in ("save_state", "save_model", "end_training", *["get_state_dict"] * local.wrapper.is_sharded):
+    local.may_be_uneven = lambda: not accelerator.even_batches
+    for name in ("save_state", "save_model"):
+        surround(undo, accelerator, name, before=functools.partial(local.synchronize_if_all_come, name))
+    # Under DDP the first rank usually calls `get_state_dict` alone.
+    for name in ("end_training", *["get_state_dict"] * local.wrapper.is_sharded):
         surround(undo, accelerator, name, before=local.synchronize)
     if any(type(loader).__name__ == "DataLoaderDispatcher" for loader in accelerator._dataloaders):
         world.warn(
@@ -62,10 +65,11 @@ def hook_trainer(local: LocalSteps, trainer: Any, undo: ExitStack) -> None:
         )
     # Before each log, each checkpoint and the end, the Trainer sums this over all ranks anyway.
     surround(undo, trainer, "store_flos", before=seen.report)
-    for name in ("evaluate", "predict", "save_model", "_save_checkpoint", "_load_best_model"):
+    for name in ("evaluate", "predict", "_save_checkpoint", "_load_best_model"):
         surround(undo, trainer, name, before=local.synchronize)
+    surround(undo, trainer, "save_model", before=functools.partial(local.synchronize_if_all_come, "save"))
     surround(undo, trainer, "evaluate", before=seen.report)
-    every, interval = trainer.state.logging_steps, local.sync.interval
+    every, interval = trainer.state.logging_steps, local.state.interval
     if trainer.args.logging_strategy == "steps" and every % interval:
         world.print_once(
             f"LoCo: each log waits for all nodes to average the loss. Make logging_steps a multiple of {interval}, "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,16 +11,18 @@ from torch.optim import Optimizer
 
 from loco_hf.adapters import versions
 from loco_hf.adapters.base import Adapter, StepCheck
+from loco_hf.adapters.local.roll_call import RollCall
 from loco_hf.adapters.local.watch import EvaluationWatch, SwapProbe, collectives_beyond
 from loco_hf.adapters.local.wrapper import Wrapper
 from loco_hf.adapters.models import submodules
 from loco_hf.adapters.private import in_backward, override, require, surround
 from loco_hf.adapters.scaler import calling_scaler
 from loco_hf.adapters.steps import has_gradients, hook_optimizers, hook_scaler
-from loco_hf.comm import world
+from loco_hf.comm import groups, world
 from loco_hf.errors import LoCoError
 from loco_hf.rounds.overlap import Overlap
 from loco_hf.rounds.reports import Reports
+from loco_hf.rounds.state import RoundState
 from loco_hf.rounds.sync import OuterSync
 
 
@@ -46,8 +49,12 @@ class LocalSteps:
         self.config = adapter.exchange.config
         self.wrapper, self.group, self.optimizers = wrapper, wrapper.group, followed
         self.group.connect(undo)
-        self.sync = OuterSync(wrapper, self._exchange, versions.installed(), self._zero_optimizers)
-        self.overlap = Overlap(self.sync) if self.config.overlap_rounds else None
+        self.state = RoundState(
+            wrapper, self._exchange, versions.installed(), self._zero_optimizers, self._refuse_shared_weights
+        )
+        self.sync = OuterSync(self.state)
+        self.overlap = Overlap(self.state) if self.config.overlap_rounds else None
+        self._roll_call = RollCall(groups.timeout_of(self.group.all_replicas, self.group.device))
         self.is_local = False
         """Whether the local phase has begun."""
         self.is_one_model = True
@@ -56,6 +63,8 @@ class LocalSteps:
         self.schedulers: Callable[[], list[Any]] = list
         self.shared_loader: Callable[[], int | None] = lambda: None
         """Returns the id of a loader that all ranks are iterating, if any. An evaluation from one may synchronize."""
+        self.may_be_uneven: Callable[[], bool] = lambda: False
+        """Returns whether the groups may have taken different numbers of steps when they save or evaluate."""
         self.loaded: Any = None
         """A checkpoint's state. It is applied when training goes on, since the user's own load may come after ours."""
         self._undo, self._phase = undo.enter_context(ExitStack()), undo.enter_context(ExitStack())
@@ -65,7 +74,6 @@ class LocalSteps:
         self._probe = SwapProbe(followed)
         self._collectives_before_step: int | None = None
         self._optimizer_communicates = self._has_had_reports = False
-        self.sync.inspect = self._refuse_shared_weights
 
     def attach(self, scaler: Any, check: StepCheck, count: Callable[[int], None]) -> None:
         """Install the hooks on the model and the optimizers.
@@ -84,10 +92,10 @@ class LocalSteps:
         for root in roots:
             hook = torch.compiler.disable(lambda module, _: self._before_forward(module))
             undo.callback(root.register_forward_pre_hook(hook, prepend=True).remove)
+        # One rank alone may run the unwrapped model, since that involves no other without LoCo.
+        on_evaluation = partial(self._before_evaluation, partial(self.synchronize_if_all_come, "evaluate"))
         self._watches = [
-            EvaluationWatch(
-                root.module, lambda: self.is_local and not self.is_one_model, self._before_evaluation, undo
-            )
+            EvaluationWatch(root.module, lambda: self.is_local and not self.is_one_model, on_evaluation, undo)
             for root in roots
             if not self.wrapper.is_sharded
         ]
@@ -132,6 +140,17 @@ class LocalSteps:
                 self.wait_for_overlap()
                 self.sync.preview(is_swapped)
             self.is_one_model = True
+
+    def synchronize_if_all_come(self, action: str) -> None:
+        """Synchronize if all ranks are about to do `action`, which without LoCo one of them may do alone.
+
+        Otherwise the model keeps this group's own weights, and saving or evaluating them is warned of.
+        """
+        if not self.is_local or self.is_one_model:
+            return
+        occasion = f"{action} {self.sync.meetings} {self.state.counts.steps}"
+        if self.wrapper.is_sharded or self.may_be_uneven() or self._roll_call.all_come(occasion):
+            self.synchronize()
 
     def wait_for_overlap(self) -> None:
         """Finish the round that is running behind compute, if there is one.
@@ -185,12 +204,12 @@ class LocalSteps:
                 self._exchange.steps.before_forward(lambda: has_gradients(self.optimizers))
                 self.prepare_to_train()
         elif not is_training:
-            self._before_evaluation()
+            self._before_evaluation(self.synchronize)
 
-    def _before_evaluation(self) -> None:
-        # Only an evaluation that all ranks are known to take part in may communicate.
+    def _before_evaluation(self, synchronize: Callable[[], None]) -> None:
+        # Only a loader that is split over the ranks is a sign that they all take part.
         if self.shared_loader() not in (None, self._training_loader):
-            self.synchronize()
+            synchronize()
         self._warn_if_groups_differ()
 
     def _before_update(self, index: int, has_gradients: bool) -> None:
@@ -209,9 +228,9 @@ class LocalSteps:
             if not self._has_had_reports and self._collectives_before_step is None:
                 self._collectives_before_step = collectives_beyond(self.group.ranks)
 
-    def _end_step(self, may_change_weights: bool) -> None:
-        counts = self.sync.counts
-        counts.steps += 1
+    def _end_step(self, may_change_weights: bool, was_discarded: bool) -> None:
+        counts = self.state.counts
+        counts.steps, counts.discards = counts.steps + 1, counts.discards + was_discarded
         before, self._collectives_before_step = self._collectives_before_step, None
         if before is not None and before != collectives_beyond(self.group.ranks):
             self._optimizer_communicates = True
@@ -225,19 +244,22 @@ class LocalSteps:
         self._count(counts.steps)
 
     def _run_what_is_due(self) -> None:
-        counts = self.sync.counts
+        counts = self.state.counts
         if not self.is_local:
+            if counts.steps >= self.config.sync_start:
+                counts.take_back(min(world.all_gather_object(counts.discards)))
             if counts.steps >= self.config.sync_start:
                 self.start_local_phase()
                 # The stored error is that of gradients, and deltas are sent from now on.
                 self._exchange.compressor.clear()
-                counts.last_round = counts.steps
+                counts.last_round, counts.discards = counts.steps, 0
         elif self.overlap is not None:
             self.prepare_to_train()
             self.overlap.catch_up()
         elif self.sync.is_due:
             self.prepare_to_train()
             self.sync.run_round()
+            self._roll_call.note_meeting()
 
     def _hook_scaler(self, scaler: Any) -> None:
         if scaler is not None and scaler.is_enabled():
@@ -259,7 +281,7 @@ class LocalSteps:
             )
 
     def _warn_if_groups_differ(self) -> None:
-        counts = self.sync.counts
+        counts = self.state.counts
         in_round = counts.steps > counts.last_round or (self.overlap is not None and counts.steps > 0)
         differ = self.is_local and not self.is_one_model and in_round
         if differ and not self._warned_of_difference:

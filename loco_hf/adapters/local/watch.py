@@ -22,6 +22,7 @@ class SwapProbe:
     def __init__(self, optimizers: Sequence[Optimizer]) -> None:
         self._optimizers = optimizers
         self._trained: Tensor | None = None
+        self._probed: list[Tensor] = []
 
     def remember(self) -> None:
         """Take the present weights as those that training has made. It does not wait for the device."""
@@ -36,9 +37,10 @@ class SwapProbe:
         return bool(((now != self._trained) & is_live).sum() * 2 > is_live.sum())
 
     def _read(self) -> Tensor:
-        trained = [each for one in self._optimizers for each in parameters_of(one) if each.requires_grad]
-        probed = trained[:: max(1, len(trained) // PROBED_PARAMETERS)]
-        parts = [local_tensor(each).flatten()[:PROBED_VALUES] for each in probed]
+        if not self._probed:
+            trained = [each for one in self._optimizers for each in parameters_of(one) if each.requires_grad]
+            self._probed = trained[:: max(1, len(trained) // PROBED_PARAMETERS)]
+        parts = [local_tensor(each).flatten()[:PROBED_VALUES] for each in self._probed]
         return torch.cat([each.to(parts[0].device, torch.float32) for each in parts] or [torch.zeros(0)])
 
 

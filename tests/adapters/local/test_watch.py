@@ -60,7 +60,7 @@ def merge_in_mid_round(kind):
         model.load_state_dict(model.state_dict())
     differed = not is_one(whole(model))
     train_steps(model, optimizer, range(2, 4))
-    return differed, is_one(whole(model)), loco._local.sync.buffers.copy_to_cpu()
+    return differed, is_one(whole(model)), loco._local.state.buffers.copy_to_cpu()
 
 
 @pytest.mark.parametrize("kind", ["ddp", pytest.param("hsdp", marks=pytest.mark.slow)])

@@ -14,6 +14,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import nn
 
+from loco_hf import LoCoConfig
 from tests.training import distance, plain
 from tests.workers import device, run_ranks
 
@@ -46,7 +47,7 @@ class Regression(nn.Module):
         return (self.layers(inputs) - inputs.flip(1)).square().mean()
 
 
-def build(name, model_state=None):
+def build(name, model_state=None, **changes):
     kind, settings, _ = RUNS[name]
     model = Regression(batch_norm=kind == "ddp")
     if model_state is not None:
@@ -57,7 +58,7 @@ def build(name, model_state=None):
         if "local_steps" in settings
         else None
     )
-    return plain(kind, settings, model, adam)
+    return plain(kind, settings | changes, model, adam)
 
 
 def train(model, optimizer, steps):
@@ -97,16 +98,17 @@ def assert_holds_all_of(state, path):
     tensors = dict(state["errors"])
     if "local" in header:
         tensors |= {f"local/{name}": each for name, each in state["local"]["tensors"].items()}
-        for key in ("counts", "apart", "arrived", "outer_step", "optimizers", "checked_error"):
+        assert state["local"]["counts"].items() >= header["local"]["counts"].items()
+        for key in ("apart", "arrived", "optimizers", "checked_error"):
             assert state["local"].get(key) == header["local"].get(key), key
     for name, stored in load_file(path).items():
         assert torch.equal(tensors[name], stored), name
 
 
-def resume(name):
+def resume(name, **changes):
     folder = Path(__file__).parent / name
     saved, expected = load_file(folder / "model.safetensors"), load_file(folder / "final.safetensors")
-    model, optimizer, loco = build(name, saved)
+    model, optimizer, loco = build(name, saved, **changes)
     loco.load(folder)
     # A forward pass applies what was loaded, so that `state_dict` reads the live state. No statistics move in it.
     model.eval()
@@ -134,3 +136,12 @@ def test_a_checkpoint_opens_whole_and_training_continues_as_in_the_release(name)
     results = run_ranks(resume, name, **RUNS[name][2])
     assert "zero error" not in results.output[0] and "weights are not those" not in results.output[0]
     assert max(results) < TOLERANCE
+
+
+def resume_under_todays_default():
+    return resume("ddp-mid-round", outer_step=LoCoConfig.outer_step)
+
+
+def test_a_checkpoint_of_the_old_default_outer_step_opens_whole_under_the_new_one():
+    results = run_ranks(resume_under_todays_default)
+    assert "zero error" not in results.output[0] and TOLERANCE < max(results) < 1
