@@ -198,9 +198,12 @@ class LoCoConfig:
 
     @property
     def effective_column_scales(self) -> bool:
-        """Whether column scales are used. By default pseudo-gradients have none, since Adam has evened them out."""
+        """Whether column scales are used. By default they are if any gradients travel.
+
+        Pseudo-gradients gain little from them, since Adam has evened them out.
+        """
         if self.column_scales is None:
-            return self.local_steps is None and self._allows_column_scales()
+            return (self.local_steps is None or self.sync_start > 0) and self._allows_column_scales()
         return self.column_scales
 
     @property

@@ -67,6 +67,7 @@ def test_column_scales_are_off_where_they_cannot_work_and_refused_if_asked_for(s
 def test_gradients_have_column_scales_by_default_and_pseudo_gradients_on_request():
     assert all(LoCoConfig(bits=bits).effective_column_scales for bits in (2, 3, 4))
     assert not LoCoConfig(local_steps=4).effective_column_scales
+    assert LoCoConfig(local_steps=4, sync_start=8).effective_column_scales
     assert LoCoConfig(local_steps=4, column_scales=True).effective_column_scales
     assert LoCoConfig.from_env({"LOCO_COLUMN_SCALES": "off"}).to_dict()["column_scales"] is False
     assert "column_scales" not in LoCoConfig().to_dict()

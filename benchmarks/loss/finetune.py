@@ -1,4 +1,4 @@
-"""Fine-tune SmolLM2-135M on GSM8K through `loco train`, with and without compression or local steps.
+"""Fine-tune SmolLM2-135M on GSM8K through `loco train`, with and without compression.
 
     python -m benchmarks.loss.finetune MODEL DATA [--only NAME ...]
 
@@ -8,7 +8,6 @@ Finished runs are kept in --work and not run again.
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -16,7 +15,7 @@ from pathlib import Path
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from benchmarks.loss.results import FOLDER, gain_kept
+from benchmarks.loss.results import FOLDER
 from loco_hf.runs.data.loading import load_data
 from loco_hf.runs.recipe.resolve import load_recipe
 from loco_hf.runs.training.record import RECORD_NAME, read_record
@@ -32,23 +31,10 @@ SETTINGS = {
     "data.prompt_template": "Question: {prompt}\nAnswer: ",  # The recipe's, which --data would drop.
     "save_strategy": "no",
 }
-DDP = {"accelerate_config": "loco_ddp"}
-# The default momentum begins in the fourth round, so here it would only take memory.
-LOCAL = {**DDP, "loco.local_steps": 16, "loco.outer_momentum": 0, "per_device_eval_batch_size": 1}
 RUNS = {
     "16-bit": {"loco.bits": 16},
     "loco": {"loco.column_scales": False},
     "weight-bits-4": {"loco.weight_bits": 4, "loco.column_scales": False},
-    "alone": {**DDP, "loco": "false", "num_processes": 1, "global_batch_size": 1},
-    "local-16": LOCAL,
-    "local-16-matched": {**LOCAL, "loco.outer_step": "matched"},
-    "local-16-mean": {**LOCAL, "loco.outer_step": "mean"},
-}
-# Rows of many lengths would otherwise leave a gigabyte of holes in each rank's heap.
-TIGHT_HEAP = {
-    "MALLOC_MMAP_THRESHOLD_": "262144",
-    "LRU_CACHE_CAPACITY": "64",
-    "ONEDNN_PRIMITIVE_CACHE_CAPACITY": "64",
 }
 
 
@@ -71,19 +57,8 @@ def train(name, model, data, folder):
     """Train the run `name` into `folder`, unless it has finished there already."""
     if not (folder / RECORD_NAME).exists():
         places = ["--model", model, "--data", data, "--output_dir", folder, "--overwrite_output_dir"]
-        command, environ = [Path(sys.executable).with_name("loco"), "train"], None
-        if "loco.local_steps" in RUNS[name]:
-            launch = [
-                "-m",
-                "torch.distributed.run",
-                "--standalone",
-                f"--nproc-per-node={SETTINGS['num_processes']}",
-            ]
-            command, environ = (
-                [sys.executable, *launch, "-m", "benchmarks.loss.lean"],
-                os.environ | TIGHT_HEAP,
-            )
-        subprocess.run([*command, RECIPE, *places, *options(SETTINGS | RUNS[name])], check=True, env=environ)
+        command = [Path(sys.executable).with_name("loco"), "train"]
+        subprocess.run([*command, RECIPE, *places, *options(SETTINGS | RUNS[name])], check=True)
 
 
 @torch.no_grad()
@@ -118,22 +93,8 @@ def table(runs):
     return "\n".join(lines)
 
 
-def gain(runs, name):
-    """Return the `gain_kept` of the run `name`."""
-    return gain_kept(*(runs[each]["loss"] for each in (name, "alone", "16-bit")))
-
-
-def local_table(runs):
-    """Tabulate the loss of the runs with local steps against the synchronous run's."""
-    lines = ["| SmolLM2-135M | held-out loss | against synchronous | gain kept |", "|---|---|---|---|"]
-    for name in ("16-bit", "alone", "local-16", "local-16-matched", "local-16-mean"):
-        loss, baseline = runs[name]["loss"], runs["16-bit"]["loss"]
-        lines.append(f"| `{name}` | {loss:.4f} | {loss / baseline - 1:+.1%} | {gain(runs, name):.0%} |")
-    return "\n".join(lines)
-
-
 def main():
-    """Train the runs that are missing, record their figures, and print the tables."""
+    """Train the runs that are missing, record their figures, and print the table."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -156,7 +117,7 @@ def main():
         recorded = {"format_version": 2, "settings": SETTINGS, "runs": runs}
         args.output.write_text(json.dumps(recorded, indent=1) + "\n")
     if set(runs) == set(RUNS):
-        print(table(runs), local_table(runs), sep="\n\n")
+        print(table(runs))
 
 
 if __name__ == "__main__":

@@ -81,6 +81,7 @@ LOCAL_STEPS = {
     "alone": Setting(ddp=True, alone=True),
     "synchronous-shorter": Setting(ddp=True, steps=720),
     "local-16": Setting(LoCoConfig(local_steps=16), ddp=True),
+    "local-16-even": Setting(LoCoConfig(local_steps=16, outer_step="even"), ddp=True),
     "local-16-matched": Setting(LoCoConfig(local_steps=16, outer_step="matched"), ddp=True),
     "local-16-2-bit": Setting(LoCoConfig(local_steps=16, bits=2), 1, ddp=True),
     "local-16-nesterov": Setting(LoCoConfig(local_steps=16, outer_step="nesterov"), 1, ddp=True),

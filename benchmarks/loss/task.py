@@ -78,6 +78,10 @@ class GPT(nn.Module):
         for embedding in (self.words, self.places):
             nn.init.normal_(embedding.weight, std=0.1)
 
+    def layers(self):
+        """Return the parts of the model, in the order in which they run."""
+        return [self.words, self.places, *self.blocks, self.norm, self.head]
+
     def forward(self, rows):
         """Return the next-token loss on `rows`."""
         logits = self.head(self.norm(self.blocks(self.words(rows[:, :-1]) + self.places.weight)))

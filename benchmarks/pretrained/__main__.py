@@ -70,7 +70,9 @@ def main():
             return ranks.returncode
     results, picture = suite.Results(args.output), args.output.with_suffix(".png")
     suite.draw_curves(results, picture)
-    return print(*suite.tables(results), f"The curves are in {picture}.", sep="\n\n")
+    return print(
+        *suite.tables(results), suite.local_table(results), f"The curves are in {picture}.", sep="\n\n"
+    )
 
 
 if __name__ == "__main__":

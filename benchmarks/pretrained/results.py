@@ -1,10 +1,11 @@
 """The suite's settings, its finished runs on disk, and the tables and curves that are made from them."""
 
+import functools
 import json
 import statistics
 from pathlib import Path
 
-from benchmarks.loss.results import paired_change
+from benchmarks.loss.results import gain_kept, paired_change
 from benchmarks.pretrained.tasks import TASKS
 from benchmarks.pretrained.training import Setting
 from loco_hf import LoCoConfig
@@ -20,26 +21,32 @@ GRADIENTS = {
     "no column scales": Setting(LoCoConfig(column_scales=False), most_seeds=3),
     "3 bits": Setting(LoCoConfig(bits=3), most_seeds=3),
     "2 bits": Setting(LoCoConfig(bits=2), most_seeds=4),
-    "one node": Setting(wrapper=None, most_seeds=3),
+    "one node": Setting(wrapper=None, most_seeds=12),
 }
 # These ask whether weights and pseudo-gradients suffer too.
 _FEW = {"most_seeds": 3, "only_on": ("encoder", "causal-lm")}
+_LOCAL = functools.partial(LoCoConfig, local_steps=4, outer_step="even")
 OTHER_TRAFFIC = {
     "FSDP2": Setting(LoCoConfig(), "FSDP2", **_FEW),
     "4-bit weights": Setting(LoCoConfig(weight_bits=4), "FSDP2", **_FEW),
     "8-bit weights": Setting(LoCoConfig(weight_bits=8), "FSDP2", **_FEW),
-    "exact local steps": Setting(LoCoConfig(local_steps=4, bits=16), **_FEW),
-    "4-bit local steps": Setting(LoCoConfig(local_steps=4), baseline="exact local steps", **_FEW),
+    "exact local steps": Setting(_LOCAL(bits=16), **_FEW),
+    "4-bit local steps": Setting(_LOCAL(), baseline="exact local steps", **_FEW),
     "the same, with column scales": Setting(
-        LoCoConfig(local_steps=4, column_scales=True),
+        _LOCAL(column_scales=True),
         most_seeds=3,
         only_on=("encoder",),
         baseline="exact local steps",
     ),
 }
+LOCAL_STEPS = {
+    "adaptive": Setting(outer_step="adaptive", most_seeds=12),
+    "even": Setting(outer_step="even", most_seeds=2, only_on=("encoder", "lora", "vision")),
+    "mean": Setting(outer_step="mean", most_seeds=2),
+}
 # This one ends too near its limit to tell on a few seeds.
 ON_ALL_SEEDS = {("encoder", "2 bits")}
-SETTINGS = GRADIENTS | OTHER_TRAFFIC
+SETTINGS = GRADIENTS | OTHER_TRAFFIC | LOCAL_STEPS
 REPLAYED = {
     f"{wrapper}, {name}": Setting(GRADIENTS[name].loco, wrapper)
     for wrapper in ("DDP", "FSDP2")
@@ -87,6 +94,16 @@ class Results:
         """Return the `paired_change` of a setting's held-out loss against its baseline's."""
         return paired_change(self.by_seed(task, setting), self.by_seed(task, SETTINGS[setting].baseline))
 
+    def gain_kept(self, task, setting):
+        """Return the `gain_kept` of a setting's mean loss, and that of each of its seeds."""
+        columns = [self.by_seed(task, each) for each in (setting, "one node", "stock")]
+        rows = [
+            [each[seed] for each in columns] for seed in columns[0] if all(seed in each for each in columns)
+        ]
+        if not rows:
+            return None, []
+        return gain_kept(*map(statistics.mean, zip(*rows, strict=True))), [gain_kept(*each) for each in rows]
+
     def replayed(self, task):
         """Return the figures of each replayed setting, or nothing if the replay has not run."""
         return self.rows.get((task, DISTANCES, FIRST_SEED), {}).get("replayed", {})
@@ -121,8 +138,20 @@ def distance_table(results):
     return _table(["task", "DDP", "FSDP2", "DDP, 3 bits", "lost signs, DDP"], rows)
 
 
+def local_table(results):
+    """Tabulate the share of the second node's gain that each outer step keeps."""
+    rows = []
+    for name, task in TASKS.items():
+        means, by_seed = zip(*(results.gain_kept(name, each) for each in LOCAL_STEPS), strict=True)
+        if means[0] is not None:
+            first, *others = ("" if each is None else f"{each:.0%}" for each in means)
+            span = f"{min(by_seed[0]):.0%} to {max(by_seed[0]):.0%}"
+            rows.append([_label(name), f"{task.local_steps} of {task.steps}", f"**{first}**", span, *others])
+    return _table(["task", "steps in a round", '`"adaptive"`', "its seeds", '`"even"`', '`"mean"`'], rows)
+
+
 def tables(results):
-    """Return all tables of what has run."""
+    """Return the tables of all runs that exchange every gradient, and of the rounding of pseudo-gradients."""
     return [loss_table(results, GRADIENTS), distance_table(results), loss_table(results, OTHER_TRAFFIC)]
 
 

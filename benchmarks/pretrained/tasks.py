@@ -30,6 +30,8 @@ class Task:
     learning_rate: float
     steps: int
     seeds: int = 4
+    local_steps: int = 4
+    """The length of a round, in the runs with local steps."""
     confirms_only: bool = False
     """Whether the task is kept out of all tuning, so that it can confirm settings chosen on the others."""
 
@@ -180,7 +182,14 @@ def transcribe_in_capitals(model_id, seconds=1.6, frames_a_second=100):
 
 TASKS = {
     "encoder": Task(
-        "sentence-transformers/all-MiniLM-L6-v2", tell_reversed_phrases, 192, 8, 1e-4, 32, seeds=12
+        "sentence-transformers/all-MiniLM-L6-v2",
+        tell_reversed_phrases,
+        192,
+        8,
+        1e-4,
+        32,
+        seeds=12,
+        local_steps=8,
     ),
     "causal-lm": Task("distilbert/distilgpt2", continue_the_manual, 32, 2, 2e-4, 16),
     "lora": Task("HuggingFaceTB/SmolLM2-135M-Instruct", reverse_phrases_with_lora, 64, 2, 3e-4, 16),

@@ -28,6 +28,16 @@ class Setting:
     only_on: tuple[str, ...] | None = None
     """The tasks to run it on, if not all."""
     baseline: str = "stock"
+    outer_step: str | None = None
+    """If set, it replaces `loco` by the task's number of local steps, with this outer step."""
+
+    def config(self, task):
+        """Return LoCo's settings on a task, or None for a run without LoCo."""
+        return (
+            LoCoConfig(local_steps=task.local_steps, outer_step=self.outer_step)
+            if self.outer_step
+            else self.loco
+        )
 
 
 def wrap(model, wrapper):
@@ -49,7 +59,8 @@ def train(task, setting, seed):
     wrapped = wrap(model, setting.wrapper)
     trained = [each for each in model.parameters() if each.requires_grad]
     optimizer, schedule = build_optimizer(trained, task)
-    plugin = setting.loco and LoCoPlugin(setting.loco).install(wrapped, optimizer)
+    config = setting.config(task)
+    plugin = config and LoCoPlugin(config).install(wrapped, optimizer)
     curve = []
     for batch in task.batches(seed, rank):
         loss = wrapped(**batch).loss

@@ -170,7 +170,7 @@ def _diloco(
     training.undo.callback(lambda store=store: manager.shutdown(wait=False))
     training.undo.callback(dist.barrier)
 
-    layers = [model.words, model.places, *model.blocks, model.norm, model.head]
+    layers = model.layers()
     size = len(layers) // fragments
     parts = [nn.ModuleList(layers[start : start + size]) for start in range(0, len(layers), size)]
     rate, momentum = outer

@@ -77,7 +77,7 @@ def run_whole(trial: Trial, batches: int, hosts: Hosts) -> dict[str, float]:
         for done in range(setting.accumulate, batches + 1, setting.accumulate):
             training.step(_batches(setting, done), trial.rate_at(done))
         return {
-            "seconds": round(_longest(time.perf_counter() - began), 3),
+            "seconds": round(longest(time.perf_counter() - began), 3),
             "loss": _held_out_loss(training.one_model(model)),
         }
 
@@ -104,8 +104,8 @@ def time_rounds(setting: Setting, mbit: float | None, seconds: float, hosts: Hos
             run(steps * (FIRST_ROUNDS - 1))
         host.shape(mbit)
         # One round that does not count lets TCP find the rate, and says how many are needed.
-        rounds = math.ceil(seconds / _longest(run(steps)))
-        before, elapsed = bytes_sent(), _longest(run(rounds * steps))
+        rounds = math.ceil(seconds / longest(run(steps)))
+        before, elapsed = bytes_sent(), longest(run(rounds * steps))
         batches = rounds * setting.period
         figures = {"seconds": round(elapsed / batches, 6), "bytes": (bytes_sent() - before) // batches}
         host.shape(None)
@@ -135,7 +135,8 @@ def _held_out_loss(model: nn.Module) -> float:
     return round(loss.item(), 4)
 
 
-def _longest(seconds: float) -> float:
+def longest(seconds: float) -> float:
+    """Return the larger of the two hosts' `seconds`."""
     both = torch.tensor(seconds)
     dist.all_reduce(both, dist.ReduceOp.MAX)
     return both.item()

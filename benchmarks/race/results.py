@@ -15,17 +15,11 @@ VERSION = 1
 FOLDER = Path(__file__).parents[1] / "data" / "race"
 
 
-class Race:
-    """The race's files, with one JSON line for each measurement, so that an interrupted series can go on."""
+class Records:
+    """A folder of files with one JSON line for each measurement, so that an interrupted series can go on."""
 
-    def __init__(self, folder: Path, trials: list[Trial], reference: list[Trial]) -> None:
-        self.folder, self.trials, self.reference = folder, trials, reference
-        self.reload()
-
-    def reload(self) -> None:
-        """Read what the hosts have added."""
-        self.curves = {row["trial"]: row["curve"] for row in self._read("trials")}
-        self.timings, self.whole_runs = self._read("timings"), self._read("whole")
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
 
     def add(self, kind: str, link: Link | None = None, **figures: Any) -> None:
         """Append one measurement to the file for its `kind`."""
@@ -33,12 +27,27 @@ class Race:
         with (self.folder / f"{kind}.jsonl").open("a") as file:
             print(json.dumps({"version": VERSION, **(asdict(link) if link else {}), **figures}), file=file)
 
-    def _read(self, kind: str) -> list[dict[str, Any]]:
+    def read(self, kind: str) -> list[dict[str, Any]]:
+        """Return all measurements of a `kind`."""
         path = self.folder / f"{kind}.jsonl"
         rows = list(map(json.loads, path.read_text().splitlines())) if path.exists() else []
         if any(row["version"] != VERSION for row in rows):
             raise SystemExit(f"{path} has another format version. Move it away, or pass another --output.")
         return rows
+
+
+class Race(Records):
+    """The measurements of the race on the small GPT."""
+
+    def __init__(self, folder: Path, trials: list[Trial], reference: list[Trial]) -> None:
+        super().__init__(folder)
+        self.trials, self.reference = trials, reference
+        self.reload()
+
+    def reload(self) -> None:
+        """Read what the hosts have added."""
+        self.curves = {row["trial"]: row["curve"] for row in self.read("trials")}
+        self.timings, self.whole_runs = self.read("timings"), self.read("whole")
 
     @property
     def target(self) -> float:

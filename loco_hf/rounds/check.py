@@ -137,10 +137,11 @@ class RoundCheck:
             name = self._sharding.names[int(too_long) - 1]
             raise self._failure(f"the outer step of {name} is longer than the groups' own deltas can explain")
         product, step_squares, raw_squares = (sums / self._group.num_groups).tolist()
-        # Momentum may point anywhere, and so may the mean of deltas that cancel.
+        # Momentum may point anywhere, and so may the mean of deltas that cancel. A rewritten matrix distorts
+        # the agreement.
         has_momentum = self.index > 0 and self._fragment.outer.decay_after(self.index) > 0
         agreeing = (reports.healthy - 1) * reports.agreement
-        if has_momentum or agreeing < -0.2 or raw_squares < 1e-20:
+        if has_momentum or agreeing < -0.2 or raw_squares < 1e-20 or any(reports.is_rewritten):
             return
         mean_norm = math.sqrt(raw_squares * (1 + agreeing) / self._group.num_groups)
         if product <= LEAST_COSINE * math.sqrt(step_squares) * mean_norm:
@@ -151,17 +152,14 @@ class RoundCheck:
     def check_common_weights(self, shard: Tensor) -> None:
         """Raise unless all groups have computed the same bits for the new common weights."""
         with record_function("loco::self_check_replicas"):
-            own = self._extremes([shard])
-            dist.all_reduce(own, dist.ReduceOp.MAX, self._group.peers)
-            if self._group.any(bool(own.sum())):
+            if self._group.any_differs(self._fragment.fingerprint(shard), self._group.peers):
                 raise self._failure("the ranks ended it with different weights")
 
     def check_written(self, weights: Sequence[Tensor]) -> None:
         """Raise unless the replicas inside this group hold the same `weights`. Other groups take no part."""
         if (replicas := self._group.replicas) is not None:
-            own = self._extremes(weights)
-            dist.all_reduce(own, dist.ReduceOp.MAX, replicas)
-            if self._group.any(bool(own.sum())):
+            own = sum(fingerprint(self._backend, each.to(self._group.device)) for each in weights)
+            if self._group.any_differs(own, replicas):
                 raise self._failure("the ranks of a node ended it with different weights")
 
     def _entries(self, shard: Tensor) -> list[Tensor]:
@@ -186,11 +184,6 @@ class RoundCheck:
         for each in (self._group.process_group, self._group.peers):
             dist.all_reduce(values, dist.ReduceOp.MAX, each)
         return values
-
-    def _extremes(self, tensors: Sequence[Tensor]) -> Tensor:
-        """Return a hash and its negative. After an all-reduce of their maxima, they sum to zero if all are equal."""
-        own = sum(fingerprint(self._backend, each.to(self._group.device)) for each in tensors)
-        return torch.tensor([own, -own]).to(self._group.device)
 
     def _failure(self, fault: str) -> LoCoError:
         return LoCoError(

@@ -1,6 +1,7 @@
 """A fragment of the model: consecutive parameters that are synchronized together."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Protocol
 
 import torch
@@ -122,11 +123,9 @@ class Fragment:
             self._group.link, self._segments(own), reports.pins[:, self.parameters], reports.healthy_groups
         )
 
-    def add_step(self, step: Tensor, momentum: Tensor | None, pins: Pins) -> Tensor:
-        """Turn the outer `step` into the new common weights, in place. Pinned entries lose their new `momentum`."""
-        split = self.sharding.by_parameter
-        pins.apply(split(step.add_(self.start)), None if momentum is None else split(momentum))
-        return step
+    def flagged(self, shard: Tensor, flags: list[bool]) -> list[Tensor]:
+        """Return views of some segments of `shard`. `flags` chooses them, and covers the whole model."""
+        return list(compress(self.sharding.by_parameter(shard), flags[self.parameters]))
 
     def fingerprint(self, shard: Tensor) -> int:
         """Hash a shard's values, to tell cheaply whether two are the same."""
@@ -137,6 +136,8 @@ class Fragment:
 
         Only `contributors` of the groups count. The others must pass zeros.
         """
+        count = self._group.num_groups
+        self._group.link.traffic.add(2 * shard.nbytes * (count - 1) // count, 0)
         dist.all_reduce(shard, group=self._group.peers)
         return shard.div_(contributors)
 

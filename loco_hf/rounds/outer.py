@@ -69,8 +69,7 @@ class OuterStep:
     - "even" is "matched", after each group has orthogonalized its delta.
     - "adaptive" orthogonalizes only in part, and the less the more the groups agree.
 
-    A parameter that the loop has rewritten gets the plain mean. All groups must compute the same bits, so no product
-    is fused with a sum, and they agree on each factor.
+    All groups must compute the same bits. So no product is fused with a sum, and they agree on each factor.
     """
 
     def __init__(
@@ -101,22 +100,17 @@ class OuterStep:
         """Return the momentum's decay in the round that follows `rounds` others."""
         return self._decay * lateness(rounds) if self._gains else self._decay
 
-    def shape(self, delta: Tensor, rounds: int, agreement: float, is_rewritten: list[bool]) -> None:
+    def shape(self, delta: Tensor, rounds: int, agreement: float) -> None:
         """Turn this group's finite `delta` into what it sends, in place. Each parameter's norm stays as it was."""
         if self._name not in ("adaptive", "even"):
             return
         sharding = self._sharding
         limits = (raw_share(rounds, agreement), MAX_GROWTH) if self._name == "adaptive" else ()
         with record_function("loco::round_orthogonalize"):
-            for values, shape, offset, is_skipped in zip(
-                sharding.by_parameter(delta),
-                sharding.shapes,
-                sharding.offsets,
-                is_rewritten[self._parameters],
-                strict=True,
+            for values, shape, offset in zip(
+                sharding.by_parameter(delta), sharding.shapes, sharding.offsets, strict=True
             ):
-                if not is_skipped:
-                    orthogonalize(values, columns_of(shape), offset, *limits)
+                orthogonalize(values, columns_of(shape), offset, *limits)
 
     def apply(self, mean: Tensor, reports: Reports, rounds: int, progress: float) -> Tensor | None:
         """Turn `mean` into the update of the common weights, in place, and return the new momentum if there is any.
@@ -137,19 +131,9 @@ class OuterStep:
             gains, factors = [1.0] * len(own), torch.stack([torch.full_like(own, to_plain_mean), own.sign()])
         new_momentum = None if self.momentum is None else self.momentum * (decay * progress)
         momenta = [None] * len(own) if new_momentum is None else split(new_momentum)
-        for step, momentum, gain, is_rewritten, before, after in zip(
-            split(mean),
-            momenta,
-            gains,
-            reports.is_rewritten[self._parameters],
-            *factors.tolist(),
-            strict=True,
+        for step, momentum, gain, before, after in zip(
+            split(mean), momenta, gains, *factors.tolist(), strict=True
         ):
-            if is_rewritten:
-                step.mul_(to_plain_mean)
-                if momentum is not None:
-                    momentum.zero_()
-                continue
             step.mul_(before)
             if momentum is not None:
                 step.add_(momentum.add_(step) * decay)

@@ -86,3 +86,9 @@ class ReplicaGroup:
         It waits for the device.
         """
         return bool(self.all_reduce(torch.full((1,), int(flag), device=self.device)))
+
+    def any_differs(self, value: int, among: dist.ProcessGroup) -> bool:
+        """Return whether any of this group's ranks has another `value` than the rest of its process group `among`."""
+        extremes = torch.tensor([value, -value]).to(self.device)
+        dist.all_reduce(extremes, dist.ReduceOp.MAX, among)
+        return self.any(bool(extremes.sum()))

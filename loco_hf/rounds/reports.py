@@ -59,7 +59,10 @@ class Reports(NamedTuple):
     squares: Tensor
     """The squared norm of each parameter's delta, as `[healthy groups, parameters]`."""
     is_rewritten: list[bool]
-    """For each parameter, whether the loop has rewritten it on any group, as ReLoRA resets an adapter."""
+    """For each parameter, whether the loop has rewritten it on any group, as ReLoRA resets an adapter.
+
+    Such a matrix gets the exact mean, since the outer step would overshoot the change and rounding would blur it.
+    """
     agreement: float
     buffers_from: int
     """The group that will broadcast its buffers."""

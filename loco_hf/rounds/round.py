@@ -142,6 +142,7 @@ class Round:
             self._starts_afresh = True
         elif self._has_trained():
             pins = fragment.start_pins(self._own, reports)
+            self._rewritten = [each.clone() for each in fragment.flagged(self._own, reports.is_rewritten)]
         if pins and not self._is_behind_compute:
             del self._own
             average = self._start_average(reports.agreement, reports.is_rewritten)
@@ -208,9 +209,11 @@ class Round:
     def _start_average(self, agreement: float, is_rewritten: list[bool]) -> Work:
         """Turn the delta into what this group sends, and start to replace it by the mean over the groups."""
         state, fragment, delta = self._state, self._fragment, self._delta
+        for each in fragment.flagged(delta, is_rewritten):
+            each.zero_()
         if self._may_check and self.purpose is Purpose.END:
             self._check = state.checks.start(self._index, fragment, delta)
-        fragment.outer.shape(delta, self._index, agreement, is_rewritten)
+        fragment.outer.shape(delta, self._index, agreement)
         if self._check:
             self._check.record_sent(delta)
         # The exchange updates the stored error in place, and so is the one thing that an abort must undo.
@@ -235,12 +238,20 @@ class Round:
         traffic.bf16 = before + (traffic.bf16 - before) * steps
 
     def _take_outer_step(self, pins: Pins) -> None:
-        """Turn the mean delta into the new common weights."""
+        """Turn the mean delta into the new common weights. Rewritten matrices and pinned entries skip the step."""
+        fragment, reports, split = self._fragment, self.reports, self._fragment.sharding.by_parameter
         with record_function("loco::round_outer_step"):
-            momentum = self._fragment.outer.apply(self._delta, self.reports, self._index, self._progress())
+            momentum = fragment.outer.apply(self._delta, reports, self._index, self._progress())
             if self._check:
-                self._check.check_step(self._delta, self.reports)
-            self._common = self._fragment.add_step(self._delta, momentum, pins)
+                self._check.check_step(self._delta, reports)
+            self._common = self._delta.add_(fragment.start)
+            for common, own in zip(
+                fragment.flagged(self._common, reports.is_rewritten), self._rewritten, strict=True
+            ):
+                common.copy_(self._exact_mean(own))
+            for each in () if momentum is None else fragment.flagged(momentum, reports.is_rewritten):
+                each.zero_()
+            pins.apply(split(self._common), None if momentum is None else split(momentum))
         self._momentum = momentum if self.purpose is Purpose.END else None
         # Behind compute the groups do not agree on the outer step's factors, and may differ in a last bit.
         if self._check and not self._is_behind_compute:
@@ -256,11 +267,11 @@ class Round:
                 "uncompressed. Load the same weights on all ranks, and call synchronize() before you take a copy of "
                 "the weights to load later."
             )
-        count = state.group.num_groups
-        state.exchange.traffic.add(2 * self._own.nbytes * (count - 1) // count, 0)
-        summand = self._delta.copy_(self._own) if self._report.is_finite else self._delta.zero_()
         with record_function("loco::round_all_reduce"):
-            return self._fragment.exact_mean(summand, self.reports.healthy)
+            return self._exact_mean(self._delta.copy_(self._own))
+
+    def _exact_mean(self, own: Tensor) -> Tensor:
+        return self._fragment.exact_mean(own if self._report.is_finite else own.zero_(), self.reports.healthy)
 
     # Commit, or abort.
 

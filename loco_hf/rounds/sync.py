@@ -71,6 +71,18 @@ class OuterSync:
             )
 
     @torch.no_grad()
+    def average_if_different(self) -> None:
+        """Give all groups the exact mean of the weights that the loop has put in place of a preview.
+
+        All ranks must call it.
+        """
+        whole, group = self._state.whole, self._state.group
+        self.meetings += 1
+        with record_function("loco::synchronize"):
+            if group.any_differs(whole.fingerprint(own := whole.read()), group.peers):
+                whole.write(whole.exact_mean(own, group.num_groups))
+
+    @torch.no_grad()
     def prepare_to_train(self, is_swapped: Callable[[], bool]) -> bool:
         """Restore the backup if there is one, or restart the round if the user has loaded other weights.
 

@@ -9,7 +9,7 @@ from benchmarks.pretrained.training import adam_distances, train
 from tests.hub import require_model
 from tests.workers import ON_GPU, run_ranks
 
-TASK, SETTINGS = "encoder", ("stock", "default", "no column scales", "one node")
+TASK, SETTINGS = "encoder", ("stock", "default", "no column scales", "one node", "adaptive", "mean")
 
 
 def one_seed():
@@ -28,6 +28,7 @@ def test_a_pretrained_encoder_ends_at_stocks_loss_and_the_controls_do_not():
     runs = run_ranks(one_seed, timeout=280)[0]
     above = {name: runs[name]["loss"] / runs["stock"]["loss"] - 1 for name in SETTINGS}
     assert above["default"] < 0.015 and above["no column scales"] > 0.05 and above["one node"] > 0.2
+    assert above["adaptive"] < 0.25 * above["one node"] < above["mean"]
     for wrapper in ("DDP", "FSDP2"):
         ours, without = (runs[suite.DISTANCES]["replayed"][f"{wrapper}, {name}"] for name in SETTINGS[1:3])
         assert ours["distance"] <= 0.4 * without["distance"]

@@ -42,28 +42,27 @@ def test_the_documented_figures_are_the_recorded_ones():
     assert table(RESULTS) in (PAGES / "loss.md").read_text(encoding="utf-8")
 
 
-def test_as_documented_local_steps_keep_half_of_the_gain_from_scratch():
+def test_as_documented_local_steps_keep_most_of_the_gain_from_scratch():
     kept = gain(RESULTS, "local-16")
-    assert len(kept) >= 3 and min(kept) > 0.5
+    assert len(kept) >= 3 and sum(kept) / len(kept) >= 0.88
 
 
-def test_as_documented_local_steps_keep_three_quarters_of_the_gain_on_the_fine_tune():
-    assert (
-        finetune.gain(FINETUNE["runs"], "local-16") > 0.75 > finetune.gain(FINETUNE["runs"], "local-16-mean")
-    )
+def test_as_documented_local_steps_keep_three_quarters_of_the_gain_on_pretrained_models():
+    results = suite.Results(suite.RECORDED)
+    assert all(results.gain_kept(task, "adaptive")[0] >= 0.75 for task in TASKS)
+    assert results.gain_kept("encoder", "even")[0] < 0.25
 
 
 def test_the_recorded_fine_tunes_are_the_scripts_and_saw_the_same_tokens():
     runs = FINETUNE["runs"]
     assert FINETUNE["settings"] == finetune.SETTINGS and set(runs) == set(finetune.RUNS)
-    assert len({run["tokens"] for name, run in runs.items() if name != "alone"}) == 1
-    assert runs["local-16"]["loco/rounds"] == 3
+    assert len({run["tokens"] for run in runs.values()}) == 1
 
 
 def test_the_tables_of_the_fine_tune_and_of_local_steps_are_current():
     assert finetune.table(FINETUNE["runs"]) in (PAGES / "finetune.md").read_text(encoding="utf-8")
     page = (PAGES / "local-steps.md").read_text(encoding="utf-8")
-    assert local_table(RESULTS) in page and finetune.local_table(FINETUNE["runs"]) in page
+    assert local_table(RESULTS) in page and suite.local_table(suite.Results(suite.RECORDED)) in page
 
 
 def test_the_tables_of_the_pretrained_suite_are_the_recorded_ones():

@@ -7,7 +7,7 @@ import math
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.race import report
+from benchmarks.race import pretrained, report
 from benchmarks.race.contenders import PEERS
 from benchmarks.race.results import FOLDER, Race, link_of
 from benchmarks.race.trials import LINKS, REFERENCE, TRIALS
@@ -55,3 +55,8 @@ def test_the_documented_times_are_the_recorded_ones():
     page = PAGE.read_text(encoding="utf-8")
     assert report.times_table(RACE, LINKS) in page and f"{RACE.target:.3f}" in page
     assert report.check_table(RACE, LINKS) in page
+
+
+def test_the_documented_race_on_a_pretrained_model_is_the_recorded_one():
+    page, runs = PAGE.read_text(encoding="utf-8"), pretrained.Runs(FOLDER)
+    assert runs.table() in page and f"{runs.target:.3f}" in page

@@ -9,7 +9,7 @@ import time
 from collections import Counter
 
 import tests.conftest  # noqa: F401 (sets the environment before torch is imported)
-from tests.loops.programs import TORCH_WRAPPERS, ZERO_WRAPPERS, draw
+from tests.loops.programs import LOCAL_WRAPPERS, TORCH_WRAPPERS, ZERO_WRAPPERS, draw
 from tests.loops.search import search
 from tests.workers import preload
 
@@ -23,11 +23,17 @@ def main():
         "--first", type=int, default=random.randrange(10**9), help="the first seed; by default a fresh one"
     )
     parser.add_argument("--seeds", type=int, nargs="+", help="run only these")
+    parser.add_argument("--local", action="store_true", help="draw programs with local steps")
     options = parser.parse_args()
-    if not importlib.util.find_spec("deepspeed"):
+    if not options.local and not importlib.util.find_spec("deepspeed"):
         sys.exit("DeepSpeed is not installed, and a seed's program depends on it. Run `make loops`.")
-    preload("tests.loops.search", "tests.loops.torch_loop", "tests.loops.zero_loop")
-    wrappers, deadline = TORCH_WRAPPERS + ZERO_WRAPPERS, time.monotonic() + 60 * options.minutes
+    preload(
+        "tests.loops.search",
+        "tests.loops.local_loop" if options.local else "tests.loops.zero_loop",
+        "tests.loops.torch_loop",
+    )
+    wrappers = LOCAL_WRAPPERS if options.local else TORCH_WRAPPERS + ZERO_WRAPPERS
+    deadline = time.monotonic() + 60 * options.minutes
     batches = (
         range(first, first + SEEDS_AT_A_TIME) for first in itertools.count(options.first, SEEDS_AT_A_TIME)
     )

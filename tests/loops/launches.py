@@ -58,12 +58,12 @@ def recorded():
         yield launches
 
 
-def broken_rules(by_rank):
+def broken_rules(by_rank, most_communicators=2):
     """Yield what is wrong with all ranks' launches."""
     yield from {complaint for launches in by_rank for _, complaint in launches if complaint}
     for launches in by_rank:
         ours = {name for operations, _ in launches for name, _ in operations if name.startswith("loco")}
-        if len(ours) > 2:
+        if len(ours) > most_communicators:
             yield f"a rank uses {len(ours)} of LoCo's communicators: {sorted(ours)}"
             break
     if stuck := _deadlock([[set(operations) for operations, _ in launches] for launches in by_rank]):

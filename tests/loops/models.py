@@ -5,6 +5,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 VOCABULARY, ROWS, LENGTH = 37, 8, 6
+SPARE_ROWS, BOUND = 11, 1.0
 MASKS = {"small mask": (9, -1e9), "mask": (VOCABULARY, -1e9), "infinite mask": (VOCABULARY, -torch.inf)}
 
 
@@ -25,7 +26,7 @@ class Network(nn.Module):
         torch.manual_seed(program.seed)
         parts, width = program.model, program.width
         self.parts, self.seen = parts, []
-        self.embedding = nn.Embedding(VOCABULARY, width)
+        self.embedding = nn.Embedding(VOCABULARY + SPARE_ROWS * ("spare rows" in parts), width)
         nn.init.normal_(self.embedding.weight, std=0.2)
         self.blocks = nn.ModuleList(Block(width) for _ in range(program.depth))
         self.gain = nn.Parameter(1 + 0.1 * torch.randn(width))
@@ -89,9 +90,19 @@ def batch(*keys):
     return {"tokens": tokens, "labels": (tokens + 1) % VOCABULARY}
 
 
-def sgd(program, parameters):
+def build_optimizer(program, parameters):
     """The rate is small, so that a difference in one step hardly changes the later gradients."""
     decays = "decay" in program.options and "infinite mask" not in program.model
+    if "adam" in program.options:
+        return torch.optim.AdamW(parameters, lr=1e-3, eps=1e-5, weight_decay=0.1 * decays)
     return torch.optim.SGD(
         parameters, lr=0.02, momentum=0.5 * ("momentum" in program.options), weight_decay=0.01 * decays
     )
+
+
+def constrain(program, weights):
+    """Prune and clamp this rank's `weights`, as a loop does after each step."""
+    if "prune" in program.options:
+        weights["blocks.0.down.weight"].data[:, ::3] = 0
+    if "bound" in program.options:
+        weights["gain"].data.clamp_(max=BOUND)

@@ -1,10 +1,11 @@
 """Drawing a training program from a seed: a model, a wrapper, LoCo's settings, and what the loop does."""
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 TORCH_WRAPPERS = ("ddp", "fsdp1", "fsdp2", "hsdp", "trainer")
 ZERO_WRAPPERS = ("zero1", "zero2", "zero3")
+LOCAL_WRAPPERS = ("local ddp", "local hsdp", "local ddp", "local hsdp", "local trainer")
 # Each rank's node, by the number of ranks.
 NODES = {2: ("01", "01", "00"), 3: ("012", "001"), 4: ("0011", "0011", "0011", "0101", "0123", "0001")}
 
@@ -38,6 +39,20 @@ class Program:
         return any(set(actions) & {*step.before, step.discard, step.ending} for step in self.steps)
 
     @property
+    def discards(self):
+        """Whether a gradient is ever thrown away with no call of an optimizer's `step`."""
+        return any(step.discard for step in self.steps) or self.does("skip", "skip alone", "overflow")
+
+    @property
+    def is_local(self):
+        return "local_steps" in self.settings
+
+    @property
+    def equals_synchronous(self):
+        """Whether local steps, if there are any, must compute what synchronous training does."""
+        return self.settings.get("local_steps", 1) == 1
+
+    @property
     def ranks_step_alike(self):
         return not self.does("skip alone")
 
@@ -48,15 +63,47 @@ def world_size(seed):
 
 def draw(seed, wrappers):
     rng, world = random.Random(seed), world_size(seed)
-    wrapper = rng.choice([each for each in (*wrappers, *wrappers[:4]) if each != "hsdp" or world == 4])
+    wrapper = rng.choice([each for each in (*wrappers, *wrappers[:4]) if "hsdp" not in each or world == 4])
+    is_local, wrapper = wrapper in LOCAL_WRAPPERS, wrapper.removeprefix("local ")
     options, model = _options(rng, wrapper), _model(rng, wrapper)
     # DeepSpeed and the Trainer are told once how many micro-batches make a step.
     fixed = rng.choice((1, 1, 2, 3)) if wrapper in (*ZERO_WRAPPERS, "trainer") else None
     steps = tuple(_step(rng, wrapper, options, fixed) for _ in range(rng.randint(3, 6)))
     sizes = rng.choice((24, 44, 64, 70)), rng.randint(1, 5)
-    return Program(
+    program = Program(
         seed, wrapper, rng.choice(NODES[world]), _settings(rng, wrapper), model, options, *sizes, steps
     )
+    return _with_local_steps(rng, program, fixed) if is_local else program
+
+
+def _with_local_steps(rng, program, fixed):
+    """Leave out what local steps refuse. A third of the programs are those that must match synchronous training."""
+    wrapper, steps, interval = program.wrapper, program.steps, rng.choice((1, 1, 2, 3, 4, 5))
+    settings = program.settings | {
+        "weight_bits": None,
+        "local_steps": interval,
+        "sync_start": rng.choice((0, 0, 2)),
+    }
+    options, model = program.options - {"uneven"}, program.model - {"ignored"}
+    if interval == 1:
+        options -= {"momentum", "clip", *["decay"] * ("branch" in model)}
+        # The loop's own edits travel with the deltas, and are far larger.
+        settings |= {"outer_step": "mean"} | ({"bits": 16} if program.does("edit", "clamp") else {})
+    else:
+        settings["outer_step"] = rng.choice(("adaptive",) * 4 + ("even", "matched", "mean", "nesterov"))
+        settings["overlap_rounds"] = interval >= 4 and rng.random() < 0.5
+        options |= _some(rng, prune=0.3, bound=0.3, adam=0.5)
+        model |= _some(rng, spare_rows=0.5 * ("tied" not in model))
+        steps += tuple(_step(rng, wrapper, options, fixed) for _ in range(rng.randint(1, 8)))
+        steps = tuple(
+            replace(each, before=(*each.before, "swap")) if rng.random() < 0.15 else each for each in steps
+        )
+    # Ranks of one group must step alike, and so must all ranks while they exchange gradients.
+    is_own_group = wrapper == "ddp" and len(set(program.nodes)) == len(program.nodes)
+    if interval == 1 or settings["sync_start"] or not is_own_group:
+        steps = tuple(replace(each, ending=each.ending.removesuffix(" alone")) for each in steps)
+    nodes = "0011" if wrapper == "hsdp" else program.nodes
+    return replace(program, nodes=nodes, settings=settings, model=model, options=options, steps=steps)
 
 
 def _some(rng, **chances):

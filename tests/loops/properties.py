@@ -17,6 +17,7 @@ SMALL = 255
 # The warnings that a correct program may get, by what it does to earn them.
 WARNINGS = {
     "nodes of unequal size": lambda program: program.nodes in ("001", "0001"),
+    "as SAM does": lambda program: program.settings.get("overlap_rounds") and program.discards,
     "outside FSDP2": lambda program: "ignored" in program.model,
     # These report what 4 bits really do to a softmax's gradient, and to large blocks in so small a model.
     "of the gradient of mask arrived as zero": lambda program: program.settings["bits"] == 4,
@@ -27,20 +28,30 @@ WARNINGS = {
 
 
 def problems(program, stock, ours, twin):
-    if refusals := {trace.refusal for trace in (*ours, *twin)} - {None}:
-        yield f"LoCo stopped a loop that stock trains: {refusals.pop()}"
+    yield from complaints(program, ours, twin)
+    if any(trace.refusal for trace in (*ours, *twin)):
         return
-    for warning in ours[0].warnings + (twin[0].warnings if twin else []):
-        if not any(words in warning and is_earned(program) for words, is_earned in WARNINGS.items()):
-            yield f"a warning that the loop has not earned: {warning}"
     yield from _weights_follow_stock(program, stock, ours)
     yield from _small_tensors_are_exact(program, stock, ours)
     yield from _forward_sees_what_stock_sees(program, stock, ours)
     yield from _replicas_are_equal(stock, ours)
     if twin and (name := _first_difference(ours, twin)):
         yield f"{name} depends on a gradient that was thrown away, or on a resume"
+
+
+def complaints(program, ours, twin):
+    """Yield LoCo's refusals and unearned warnings, and the rules of NCCL that it broke."""
+    if refusals := {trace.refusal for trace in (*ours, *twin)} - {None}:
+        yield f"LoCo stopped a loop that stock trains: {refusals.pop()}"
+        return
+    for warning in ours[0].warnings + (twin[0].warnings if twin else []):
+        if not any(words in warning and is_earned(program) for words, is_earned in WARNINGS.items()):
+            yield f"a warning that the loop has not earned: {warning}"
     if ours[0].launches is not None:
-        yield from broken_rules([trace.launches for trace in ours])
+        # A round also uses the communicators of its replica group and of its peers, but never two at once.
+        yield from broken_rules(
+            [trace.launches for trace in ours], most_communicators=2 + 3 * program.is_local
+        )
 
 
 def tolerance(program):
@@ -51,10 +62,10 @@ def tolerance(program):
 
 def _weights_follow_stock(program, stock, ours):
     sizes = {name: sum(trace.weights[0][name].numel() for trace in stock) for name in stock[0].weights[0]}
-    moved = {name: _movement(stock, name) for name in sizes}
+    moved = {name: movement(stock, name) for name in sizes}
     typical = math.sqrt(sum(each**2 for each in moved.values()) / sum(sizes.values()))
     for name, size in sizes.items():
-        off = _distance(
+        off = distance(
             [trace.weights[-1][name] for trace in ours], [trace.weights[-1][name] for trace in stock]
         )
         # What stock leaves alone must not move at all.
@@ -65,12 +76,14 @@ def _weights_follow_stock(program, stock, ours):
 
 def _small_tensors_are_exact(program, stock, ours):
     """In the first step the weights are still stock's, so a gradient that travels exactly is stock's too."""
+    if program.is_local and program.settings["bits"] < 16:
+        return  # Deltas are rounded whatever their size.
     if program.settings["weight_bits"] == 8 or {"clip", "bf16"} & program.options:
         return
     for name in [name for name in stock[0].weights[0] if name.endswith(("gain", "bias", "tiny"))]:
         start, expected = ([trace.weights[index][name] for trace in stock] for index in (0, 1))
-        off = _distance([trace.weights[1][name] for trace in ours], expected)
-        if off > 0.002 * _distance(start, expected) + 1e-6:
+        off = distance([trace.weights[1][name] for trace in ours], expected)
+        if off > 0.002 * distance(start, expected) + 1e-6:
             yield f"{name} has at most {SMALL} values, and its first gradient was rounded"
 
 
@@ -78,14 +91,12 @@ def _forward_sees_what_stock_sees(program, stock, ours):
     for expected, actual in zip(stock, ours, strict=True):
         for name in expected.seen[0]:
             first, *later = (each[name] for each in expected.seen)
-            path = sum(_distance([a], [b]) for a, b in itertools.pairwise([first, *later]))
+            path = sum(distance([a], [b]) for a, b in itertools.pairwise([first, *later]))
             # bf16 has steps of 2**-8, so the least change of a master weight can show as a whole one.
             steps = (
                 2**-7 * first[first > -1e6].norm().item() * ("bf16" in program.options and name != "table")
             )
-            off = max(
-                _distance([a[name]], [b[name]]) for a, b in zip(actual.seen, expected.seen, strict=True)
-            )
+            off = max(distance([a[name]], [b[name]]) for a, b in zip(actual.seen, expected.seen, strict=True))
             if not off <= tolerance(program) * path + steps:
                 yield f"a forward pass saw {name} {off:.2g} from stock's, which moved by {path:.2g}"
                 return
@@ -97,7 +108,7 @@ def _forward_sees_what_stock_sees(program, stock, ours):
 def _replicas_are_equal(stock, ours):
     for (first, own_first), (second, own_second) in itertools.combinations(zip(stock, ours, strict=True), 2):
         for name, expected in first.weights[-1].items():
-            is_replica = torch.equal(expected, second.weights[-1][name]) and _movement([first], name)
+            is_replica = torch.equal(expected, second.weights[-1][name]) and movement([first], name)
             if is_replica and not torch.equal(own_first.weights[-1][name], own_second.weights[-1][name]):
                 yield f"the replicas of {name} differ"
                 return
@@ -111,11 +122,11 @@ def _first_difference(ours, twin):
     return None
 
 
-def _movement(traces, name):
+def movement(traces, name):
     """Return the length of the path that the optimizer has moved a tensor along, without the loop's own edits."""
     steps = range(0, max(len(trace.weights) for trace in traces), 2)
     return sum(
-        _distance(
+        distance(
             *(
                 [trace.weights[i][name] for trace in traces if len(trace.weights) > i]
                 for i in (step, step + 1)
@@ -125,7 +136,7 @@ def _movement(traces, name):
     )
 
 
-def _distance(actual, expected):
+def distance(actual, expected):
     """Return the L2 distance between two lists of shards. Of a mask's huge entries, only the place counts."""
     actual, expected = (
         torch.cat([each.flatten().double() for each in shards]) for shards in (actual, expected)

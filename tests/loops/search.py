@@ -16,6 +16,7 @@ from loco_hf import LoCoError
 from loco_hf.comm import link, pipeline, plans
 from loco_hf.comm.weights import prefetch
 from tests.loops import launches
+from tests.loops.local_properties import local_problems
 from tests.loops.programs import ZERO_WRAPPERS, draw, world_size
 from tests.loops.properties import problems
 from tests.loops.trace import Trace
@@ -85,13 +86,15 @@ def _check(program, folder):
         program.does("resume", "skip", "zero and step", "overflow")
         or any(step.discard for step in program.steps)
     )
+    needs_twin |= program.wrapper != "trainer" and not program.equals_synchronous
     runs = [(False, False), (True, False), (True, True)][: 2 + needs_twin]
     by_rank = [None] * dist.get_world_size() if dist.get_rank() == 0 else None
     dist.gather_object([_run(program, *run, folder) for run in runs], by_rank)
     if by_rank is None:
         return []
     stock, ours, *twin = zip(*by_rank, strict=True)
-    return list(problems(program, stock, ours, twin[0] if twin else ()))
+    find = problems if program.equals_synchronous else local_problems
+    return list(find(program, stock, ours, twin[0] if twin else ()))
 
 
 def _run(program, with_loco, twin, folder):
@@ -105,7 +108,7 @@ def _run(program, with_loco, twin, folder):
         if with_loco and "as on nccl" in program.options:
             undo.enter_context(mock.patch.object(link, "SEND_RECV_BACKENDS", ()))
             trace.launches = undo.enter_context(launches.recorded())
-        loop = _loop_class(program.wrapper)(program, trace, with_loco, twin, folder)
+        loop = _loop_class(program)(program, trace, with_loco, twin, folder)
         try:
             loop.run()
         except LoCoError as error:
@@ -118,6 +121,7 @@ def _run(program, with_loco, twin, folder):
     return trace
 
 
-def _loop_class(wrapper):
-    kind = "Zero" if wrapper in ZERO_WRAPPERS else "Trainer" if wrapper == "trainer" else "Torch"
+def _loop_class(program):
+    kind = "Torch" if program.equals_synchronous else "Local"
+    kind = "Zero" if program.wrapper in ZERO_WRAPPERS else "Trainer" if program.wrapper == "trainer" else kind
     return getattr(importlib.import_module(f"tests.loops.{kind.lower()}_loop"), f"{kind}Loop")

@@ -7,7 +7,10 @@ from loco_hf.comm import exact, outbox
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.pipeline import Pipeline
 from loco_hf.comm.weights.node_copy import Delta
-from tests.loops.programs import TORCH_WRAPPERS, draw, world_size
+from loco_hf.rounds.pins import Pins
+from loco_hf.rounds.round import Round
+from loco_hf.rounds.state import Counts
+from tests.loops.programs import LOCAL_WRAPPERS, TORCH_WRAPPERS, draw, world_size
 from tests.loops.search import search
 
 pytestmark = pytest.mark.slow
@@ -15,6 +18,10 @@ pytestmark = pytest.mark.slow
 
 def test_the_loops_find_nothing():
     assert search(range(30), TORCH_WRAPPERS) == {}
+
+
+def test_the_loops_find_nothing_under_local_steps():
+    assert search(range(24), LOCAL_WRAPPERS) == {}
 
 
 def keep_discarded_error():
@@ -58,4 +65,32 @@ def test_a_planted_fault_is_found(plant, is_exposed, finding):
     programs = [draw(seed, ("fsdp2",)) for seed in range(300) if world_size(seed) == 2]
     seeds = [each.seed for each in programs if is_exposed(each) and each.settings["bits"] == 4][:6]
     found = search(seeds, ("fsdp2",), plant, stop_at_first=True)
+    assert any(finding in problem for problems in found.values() for problem in problems), found
+
+
+def step_pinned_entries():
+    Pins.apply = lambda pins, *_: pins.wait()
+
+
+def keep_a_previews_error():
+    Round.abort = lambda _: None
+
+
+def count_discarded_gradients():
+    Counts.discards = property(lambda _: 0, lambda *_: None)
+
+
+@pytest.mark.parametrize(
+    ("plant", "is_exposed", "finding"),
+    [
+        (step_pinned_entries, lambda program: "prune" in program.options, "pruned entries"),
+        (keep_a_previews_error, lambda program: program.does("evaluate"), "depends on an evaluation"),
+        (count_discarded_gradients, lambda program: program.does("optimizer"), "rounds, and not"),
+    ],
+)
+def test_a_planted_fault_of_local_steps_is_found(plant, is_exposed, finding):
+    programs = [draw(seed, ("local ddp",)) for seed in range(600) if world_size(seed) == 2]
+    blocking = [each for each in programs if each.settings.get("overlap_rounds") is False]
+    seeds = [each.seed for each in blocking if is_exposed(each) and each.settings["bits"] == 4][:3]
+    found = search(seeds, ("local ddp",), plant)
     assert any(finding in problem for problems in found.values() for problem in problems), found

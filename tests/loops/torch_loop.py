@@ -14,7 +14,7 @@ from torch.distributed.fsdp.wrap import ModuleWrapPolicy
 from torch.nn.parallel import DistributedDataParallel
 
 from loco_hf import LoCoConfig, LoCoPlugin, enable_cpu_fsdp
-from tests.loops.models import Block, Network, batch, sgd
+from tests.loops.models import Block, Network, batch, build_optimizer
 
 
 class TorchLoop:
@@ -50,7 +50,7 @@ class TorchLoop:
         self.parameters = dict(self.model.named_parameters())
         trained = [each for each in self.parameters.values() if each.requires_grad]
         groups = (trained[::2], trained[1::2]) if "two optimizers" in self.options else (trained,)
-        self.optimizers = [sgd(self.program, group) for group in groups]
+        self.optimizers = [build_optimizer(self.program, group) for group in groups]
         # A rank that has joined would not follow the scale, and torch's scaler does not look at other shards.
         scales = "scaler" in self.options and not self.is_uneven and self.program.ranks_step_alike
         # Nor can it unscale plain tensors together with FSDP2's.
@@ -267,6 +267,7 @@ class TorchLoop:
             return
         folder = f"{self.folder}/{self.twin}-{index}"
         if "dcp" in self.options:
+            self.loco.synchronize()
             dcp.save({"loco": self.loco}, checkpoint_id=folder)
         else:
             self.loco.save(folder)

@@ -11,6 +11,9 @@ class Trace:
     """What the model's forward passes saw of the tensors that must be exact."""
     read: list = field(default_factory=list)
     """Numbers that the loop has read for its log."""
+    final: dict = field(default_factory=dict)
+    """Under local steps, the master weights once LoCo has been removed."""
+    rounds: int | None = None
     warnings: list = field(default_factory=list)
     refusal: str | None = None
     launches: list | None = None

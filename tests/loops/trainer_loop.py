@@ -4,7 +4,7 @@ from accelerate.state import AcceleratorState
 from transformers import Trainer, TrainerCallback, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig
-from tests.loops.models import Network, batch, sgd
+from tests.loops.models import Network, batch, build_optimizer, constrain
 
 
 class TrainerLoop(TrainerCallback):
@@ -40,13 +40,14 @@ class TrainerLoop(TrainerCallback):
             arguments,
             train_dataset=rows,
             eval_dataset=rows[:8],
-            optimizers=(sgd(program, self.network.parameters()), None),
+            optimizers=(build_optimizer(program, self.network.parameters()), None),
             callbacks=[self, *[LoCoCallback(LoCoConfig(**program.settings))] * self.with_loco],
         )
         # Without LoCo, an evaluation that comes first leaves each process training alone.
         if self.with_loco and {"evaluate", "generate", "clamp"} & set(program.steps[0].before):
             trainer.evaluate()
         trainer.train()
+        self.trace.final = {name: each.detach().clone() for name, each in self.network.named_parameters()}
 
     def close(self):
         pass
@@ -57,5 +58,6 @@ class TrainerLoop(TrainerCallback):
         )
 
     def on_step_end(self, args, state, control, **_):
+        constrain(self.program, dict(self.network.named_parameters()))
         self.on_step_begin()
         control.should_evaluate = "evaluate" in self.program.steps[state.global_step - 1].before

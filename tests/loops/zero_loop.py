@@ -8,7 +8,7 @@ import torch.distributed as dist
 from deepspeed.utils import safe_get_full_fp32_param
 
 from loco_hf import LoCoConfig, LoCoPlugin
-from tests.loops.models import Network, batch, sgd
+from tests.loops.models import Network, batch, build_optimizer
 
 # Compiling this op takes minutes.
 deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
@@ -68,7 +68,9 @@ class ZeroLoop:
             "zero_allow_untested_optimizer": True,
             "zero_optimization": zero,
         }
-        optimizer = sgd(program, [each for each in self.network.parameters() if each.requires_grad])
+        optimizer = build_optimizer(
+            program, [each for each in self.network.parameters() if each.requires_grad]
+        )
         self.engine = deepspeed.initialize(model=self.network, optimizer=optimizer, config=config)[0]
         if self.with_loco:
             self.loco = LoCoPlugin(LoCoConfig(**program.settings)).install(self.engine)

@@ -81,9 +81,9 @@ def test_a_huge_entry_hardly_grows_the_others_and_where_it_does_that_is_warned_o
 
 def reset_and_train():
     start, trained = Moved().weight.detach(), [noise(rank) for rank in range(2)]
-    step, _ = outer_step_of(trained[dist.get_rank()] - start)
+    step, _ = outer_step_of(trained[dist.get_rank()] - start, bits=2)
     return distance(start + step, sum(trained) / 2)
 
 
-def test_a_matrix_that_the_loop_has_reset_gets_the_plain_mean():
+def test_a_matrix_that_the_loop_has_reset_gets_the_exact_mean():
     assert max(run_ranks(reset_and_train)) < 1e-3

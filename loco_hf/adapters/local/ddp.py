@@ -69,7 +69,7 @@ class LocalDDP(Wrapper):
     def confine_to_group(self, undo: ExitStack) -> None:
         """Take over DDP's communication hook, and swap its process group for the replica group's."""
         ddp = self._ddp
-        background = Background(self.group.device)
+        background = Background(self.group.device, use_thread=self.group.link.uses_send_recv)
         undo.callback(background.close)
         override(
             undo,

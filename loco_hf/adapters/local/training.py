@@ -71,7 +71,7 @@ class LocalSteps:
         self._synchronous_reduces = 0
         self._forward_in_training_mode = self._steps_in_training_mode = self._warned_of_difference = False
         self._training_loader: int | None = None
-        self._probe = SwapProbe(followed)
+        self._since_step, self._since_preview = SwapProbe(followed), SwapProbe(followed)
         self._collectives_before_step: int | None = None
         self._optimizer_communicates = self._has_had_reports = False
 
@@ -132,24 +132,33 @@ class LocalSteps:
 
         All ranks must call it. It does not change what training computes.
         """
-        if self.is_local and not self.is_one_model:
-            # Optimizer state that is made in inference mode could never change again.
-            with torch.inference_mode(False):
+        # Optimizer state that is made in inference mode could never change again.
+        with torch.inference_mode(False):
+            if self.is_local and not self.is_one_model:
                 self.prepare_to_train()
-                is_swapped = self._probe.is_swapped()
+                is_swapped = self._since_step.is_swapped()
                 self.wait_for_overlap()
                 self.sync.preview(is_swapped)
-            self.is_one_model = True
+                self.is_one_model = True
+            elif not self._since_preview.is_swapped():
+                return
+            # The loop has evaluated the model, and now has other weights in it, perhaps on one rank alone.
+            elif self._roll_call.all_come(f"swap {self.sync.meetings}"):
+                self.sync.average_if_different()
+            else:
+                world.warn(
+                    "Only some ranks have replaced the model's weights, so they no longer hold one model."
+                )
+            self._since_preview.remember()
 
     def synchronize_if_all_come(self, action: str) -> None:
         """Synchronize if all ranks are about to do `action`, which without LoCo one of them may do alone.
 
         Otherwise the model keeps this group's own weights, and saving or evaluating them is warned of.
         """
-        if not self.is_local or self.is_one_model:
-            return
-        occasion = f"{action} {self.sync.meetings} {self.state.counts.steps}"
-        if self.wrapper.is_sharded or self.may_be_uneven() or self._roll_call.all_come(occasion):
+        # If the ranks have one model already, `synchronize` never waits for one that does not come.
+        is_safe = not self.is_local or self.is_one_model or self.wrapper.is_sharded or self.may_be_uneven()
+        if is_safe or self._roll_call.all_come(f"{action} {self.sync.meetings} {self.state.counts.steps}"):
             self.synchronize()
 
     def wait_for_overlap(self) -> None:
@@ -161,7 +170,7 @@ class LocalSteps:
             if self.overlap.steps_behind:
                 self.prepare_to_train()
                 self.overlap.catch_up()
-                self._probe.remember()
+                self._since_step.remember()
             self.overlap.wait()
 
     def prepare_to_train(self) -> None:
@@ -172,8 +181,9 @@ class LocalSteps:
         if not self.is_local:
             return
         self.is_one_model, loaded, self.loaded = False, self.loaded, None
+        self._since_preview.forget()
         was_loaded = loaded is not None or self.sync.start_is_stale
-        if not self.sync.prepare_to_train(self._probe.is_swapped) and loaded is not None:
+        if not self.sync.prepare_to_train(self._since_step.is_swapped) and loaded is not None:
             world.warn(
                 "The model's weights are not those that were saved with LoCo's state, so all ranks go on from the "
                 "weights as they are. Load both from the same checkpoint to go on exactly."
@@ -181,7 +191,7 @@ class LocalSteps:
         if loaded is not None:
             loaded.apply()
         if was_loaded:
-            self._probe.remember()
+            self._since_step.remember()
 
     def _reduces(self) -> int:
         """Return a count that grows whenever gradients are averaged, in either phase."""
@@ -240,7 +250,7 @@ class LocalSteps:
         # Between a forward pass and its backward the weights must not change, so what is due waits for the next step.
         if may_change_weights:
             self._run_what_is_due()
-        self._probe.remember()
+        self._since_step.remember()
         self._count(counts.steps)
 
     def _run_what_is_due(self) -> None:

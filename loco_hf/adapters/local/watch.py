@@ -17,24 +17,27 @@ PROBED_PARAMETERS, PROBED_VALUES = 8, 256
 
 
 class SwapProbe:
-    """Tells from a few entries whether the loop has put other weights into the model since its last step."""
+    """Tells from a few entries whether the loop has put other weights into the model since a given moment."""
 
     def __init__(self, optimizers: Sequence[Optimizer]) -> None:
         self._optimizers = optimizers
-        self._trained: Tensor | None = None
+        self._remembered: Tensor | None = None
         self._probed: list[Tensor] = []
 
     def remember(self) -> None:
-        """Take the present weights as those that training has made. It does not wait for the device."""
-        self._trained = self._read()
+        """Take the present weights as those to compare with. It does not wait for the device."""
+        self._remembered = self._read()
+
+    def forget(self) -> None:
+        """Take no weights as swapped, until the next `remember`."""
+        self._remembered = None
 
     def is_swapped(self) -> bool:
         """Return whether most of the probed entries have changed since `remember`. Pruned ones do not count."""
-        now = self._read()
-        if self._trained is None or now.shape != self._trained.shape:
+        if self._remembered is None or (now := self._read()).shape != self._remembered.shape:
             return False
         is_live = now != 0
-        return bool(((now != self._trained) & is_live).sum() * 2 > is_live.sum())
+        return bool(((now != self._remembered) & is_live).sum() * 2 > is_live.sum())
 
     def _read(self) -> Tensor:
         if not self._probed:

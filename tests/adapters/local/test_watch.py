@@ -20,13 +20,15 @@ def put(model, values):
         parameter.data.copy_(value)
 
 
-def with_a_moving_average(evaluated_step):
+def with_a_moving_average(evaluated_step, evaluates_both=False):
     model, optimizer, loco = plain("ddp", {"local_steps": 4}, one_layer(), ADAM)
     average, seen = [each.detach().clone() for each in model.parameters()], None
     for step in range(10):
         train_steps(model, optimizer, [step])
         torch._foreach_lerp_(average, [each.data for each in model.parameters()], 0.1)
         if step + 1 == evaluated_step:
+            if evaluates_both:
+                loco.synchronize()
             own = [each.detach().clone() for each in model.parameters()]
             put(model, average)
             expected = torch.stack(on_all_ranks(whole(model))).mean(dim=0)
@@ -37,13 +39,15 @@ def with_a_moving_average(evaluated_step):
     return whole(model), seen
 
 
-def with_and_without_evaluation(step):
-    return with_a_moving_average(step), with_a_moving_average(None)
+def with_and_without_evaluation(*when):
+    return with_a_moving_average(*when), with_a_moving_average(None)
 
 
-@pytest.mark.parametrize("step", [6, 8], ids=["in a round", "at its end"])
-def test_swapped_in_weights_are_averaged_as_they_are_and_training_goes_on_unchanged(step):
-    ranks = run_ranks(with_and_without_evaluation, step)
+@pytest.mark.parametrize(
+    "when", [(6,), (8,), (6, True)], ids=["in a round", "at its end", "after the model itself"]
+)
+def test_swapped_in_weights_are_averaged_as_they_are_and_training_goes_on_unchanged(when):
+    ranks = run_ranks(with_and_without_evaluation, *when)
     for (final, (seen, expected)), (undisturbed, _) in ranks:
         torch.testing.assert_close(seen, expected)
         assert torch.equal(final, undisturbed)

@@ -1,0 +1,53 @@
+"""Running a program whose nodes train apart for several steps."""
+
+import torch
+
+from tests.loops.models import batch, constrain
+from tests.loops.torch_loop import TorchLoop, _local
+
+
+class LocalLoop(TorchLoop):
+    """`twin` leaves out all that must not change training: evaluations, swaps, and gradients that are thrown away."""
+
+    def close(self):
+        super().close()
+        self.trace.final = self._weights(torch.clone)
+        self.trace.rounds = self.loco and self.loco.stats()["loco/rounds"]
+
+    def _weights(self, copy=lambda each: each):
+        self._reshard()
+        return {name.removeprefix("module."): copy(_local(each)) for name, each in self.parameters.items()}
+
+    def _record(self):
+        self.trace.weights.append(self._weights(torch.clone))
+
+    def _step(self, index, step):
+        super()._step(index, step)
+        constrain(self.program, self._weights())
+
+    def _discard(self, index, how):
+        # Behind compute such a gradient counts as a step, and it also does while another group skips one.
+        counts = self.program.settings["overlap_rounds"] or not self.program.ranks_step_alike
+        # The others leave gradients, or zeros, in parameters that the step itself does not use.
+        if not self.twin or counts or how in ("zero", "after forward"):
+            super()._discard(index, how)
+
+    def _evaluate(self, index, passes=1):
+        if self.twin:
+            return
+        if self.loco:
+            self.loco.synchronize()
+        self.model.eval()
+        with torch.no_grad():
+            self.trace.read += [self.model(**batch(index, each))["loss"].item() for each in range(passes)]
+        self.model.train()
+
+    def _swap(self, index):
+        """Evaluate other weights, an average of this group's earlier ones."""
+        own = self._weights(torch.clone)
+        for name, each in self._weights().items() if self.trace.weights else ():
+            if not torch.equal(each, first := self.trace.weights[0][name]):
+                each.copy_(0.5 * first + 0.5 * self.trace.weights[-1][name])
+        self._evaluate(index)
+        for name, each in self._weights().items():
+            each.copy_(own[name])
