@@ -1,5 +1,6 @@
 """A fragment of the model: consecutive parameters that are synchronized together."""
 
+import statistics
 from collections.abc import Mapping
 from itertools import compress
 from typing import Protocol
@@ -11,7 +12,7 @@ from torch import Tensor
 from loco_hf.comm.exact import is_small
 from loco_hf.rounds.agreement import sketch, sketch_size
 from loco_hf.rounds.buffers import fingerprint
-from loco_hf.rounds.outer import OuterStep
+from loco_hf.rounds.outer import OuterStep, wide_matrices
 from loco_hf.rounds.pins import Alike, Pins, Segment, drop_huge, find_pins
 from loco_hf.rounds.replica_group import ReplicaGroup
 from loco_hf.rounds.reports import Measures, Reports
@@ -116,6 +117,19 @@ class Fragment:
                 row.copy_(torch.stack([part.dot(start), start.dot(start)]))
         size = sketch_size(sum(sizes) // len(self._group.ranks))
         return Measures(squares, along_start, sketch(delta, size, seed=self._group.peer_ranks[0]), pins)
+
+    def relative_size(self, delta: Tensor) -> float:
+        """Return the norm of `delta` over that of the start, for this rank's median wide matrix.
+
+        It is zero if there is none, or if most of the model is frozen, since an adapter's own size says nothing.
+        """
+        model, sharding = self._model, self.sharding
+        frozen, trained = (
+            sum(each.numel() for each in kind.values()) for kind in (model.frozen(), model.weights())
+        )
+        ratios = (sharding.squares(delta) / sharding.squares(self.start)).sqrt().tolist()
+        moved = [each for each in compress(ratios, wide_matrices(sharding)) if each > 0]
+        return statistics.median(moved) if moved and trained > frozen else 0.0
 
     def start_pins(self, own: Tensor, reports: Reports) -> Pins:
         """Start to agree with the other groups on the entries that the outer step must leave alone."""

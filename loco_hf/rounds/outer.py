@@ -39,8 +39,16 @@ GAINS = {
 
 # The share of a matrix's delta that "adaptive" does not orthogonalize, at a low and at a high agreement.
 AGREEMENTS, RAW_SHARES_EARLY, RAW_SHARES_LATE = (0.25, 0.55), (0.4, 0.7), (0.0, 0.5)
+# That share fades to nothing as the deltas grow from the first of these fractions of the weights to the second.
+RELATIVE_DELTAS = (0.05, 0.1)
 # It also keeps enough of the raw delta that the weakest directions grow by about this factor at most.
 MAX_GROWTH = 8.0
+
+
+def wide_matrices(sharding: Sharding) -> list[bool]:
+    """Return whether each parameter is a wide matrix on this rank."""
+    sides = zip(sharding.sizes, map(columns_of, sharding.shapes), strict=True)
+    return [min(size // columns, columns) >= FEWEST_DIRECTIONS for size, columns in sides]
 
 
 def lateness(rounds: int) -> float:
@@ -48,14 +56,16 @@ def lateness(rounds: int) -> float:
     return _fraction(rounds + 1, (EARLY_ROUNDS, 2 * EARLY_ROUNDS))
 
 
-def raw_share(rounds: int, agreement: float) -> float:
+def raw_share(rounds: int, agreement: float, relative_delta: float) -> float:
     """Return the share of each delta that "adaptive" leaves as it is.
 
     Where the groups agree, a delta's strongest directions are what the model is learning, and shrinking them would
-    undo that. Where they disagree, those directions are mostly each group's own noise.
+    undo that. Where they disagree, those directions are mostly each group's own noise. And where the weights change
+    by much in one round, as from scratch, each group has gone all the way in them, so that a longer step overshoots.
     """
     agreed = _fraction(agreement, AGREEMENTS)
-    return _between((_between(RAW_SHARES_EARLY, agreed), _between(RAW_SHARES_LATE, agreed)), lateness(rounds))
+    early, late = _between(RAW_SHARES_EARLY, agreed), _between(RAW_SHARES_LATE, agreed)
+    return _between((early, late), lateness(rounds)) * (1 - _fraction(relative_delta, RELATIVE_DELTAS))
 
 
 class OuterStep:
@@ -100,12 +110,14 @@ class OuterStep:
         """Return the momentum's decay in the round that follows `rounds` others."""
         return self._decay * lateness(rounds) if self._gains else self._decay
 
-    def shape(self, delta: Tensor, rounds: int, agreement: float) -> None:
+    def shape(self, delta: Tensor, rounds: int, agreement: float, relative_delta: float) -> None:
         """Turn this group's finite `delta` into what it sends, in place. Each parameter's norm stays as it was."""
         if self._name not in ("adaptive", "even"):
             return
         sharding = self._sharding
-        limits = (raw_share(rounds, agreement), MAX_GROWTH) if self._name == "adaptive" else ()
+        limits = (
+            (raw_share(rounds, agreement, relative_delta), MAX_GROWTH) if self._name == "adaptive" else ()
+        )
         with record_function("loco::round_orthogonalize"):
             for values, shape, offset in zip(
                 sharding.by_parameter(delta), sharding.shapes, sharding.offsets, strict=True
@@ -142,11 +154,10 @@ class OuterStep:
         return new_momentum
 
     def _gains_by_parameter(self, gains: Gains) -> list[Span]:
-        spans = []
-        for size, columns in zip(self._sharding.sizes, map(columns_of, self._sharding.shapes), strict=True):
-            is_wide = min(size // columns, columns) >= FEWEST_DIRECTIONS
-            spans.append(gains.wide_matrix if is_wide else gains.thin_matrix if columns > 1 else gains.vector)
-        return spans
+        return [
+            gains.wide_matrix if is_wide else gains.thin_matrix if columns_of(shape) > 1 else gains.vector
+            for is_wide, shape in zip(wide_matrices(self._sharding), self._sharding.shapes, strict=True)
+        ]
 
     def _matching_factors(
         self, mean: Tensor, own: Tensor, healthy: int, decay: float, progress: float

@@ -213,7 +213,7 @@ class Round:
             each.zero_()
         if self._may_check and self.purpose is Purpose.END:
             self._check = state.checks.start(self._index, fragment, delta)
-        fragment.outer.shape(delta, self._index, agreement)
+        fragment.outer.shape(delta, self._index, agreement, fragment.relative_size(delta))
         if self._check:
             self._check.record_sent(delta)
         # The exchange updates the stored error in place, and so is the one thing that an abort must undo.

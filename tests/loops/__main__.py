@@ -13,7 +13,7 @@ from tests.loops.programs import LOCAL_WRAPPERS, TORCH_WRAPPERS, ZERO_WRAPPERS, 
 from tests.loops.search import search
 from tests.workers import preload
 
-SEEDS_AT_A_TIME = 120
+SEEDS_AT_A_TIME = 60
 
 
 def main():

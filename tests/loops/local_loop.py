@@ -26,10 +26,12 @@ class LocalLoop(TorchLoop):
         constrain(self.program, self._weights())
 
     def _discard(self, index, how):
-        # Behind compute such a gradient counts as a step, and it also does while another group skips one.
+        # Such a gradient counts as a step behind compute, or while another group skips one. Before local steps
+        # begin, it clears the stored error.
         counts = self.program.settings["overlap_rounds"] or not self.program.ranks_step_alike
-        # The others leave gradients, or zeros, in parameters that the step itself does not use.
-        if not self.twin or counts or how in ("zero", "after forward"):
+        # It can also decide whether an unused parameter has a gradient of zero, or none.
+        leaves_a_trace = how in ("zero", "after forward") or "keep gradients" in self.options
+        if not self.twin or counts or leaves_a_trace or not self.loco._local.is_local:
             super()._discard(index, how)
 
     def _evaluate(self, index, passes=1):

@@ -54,17 +54,18 @@ def outer_step_of(delta, **settings):
     return model.module.weight.detach() - start, loco.stats()["loco/agreement"]
 
 
-def share_of_the_common_direction(outer_step):
-    common = low_rank(0)
-    step, agreement = outer_step_of(common + noise(1 + dist.get_rank()), outer_step=outer_step)
+def share_of_the_common_direction(outer_step, scale=1):
+    common = scale * low_rank(0)
+    step, agreement = outer_step_of(common + scale * noise(1 + dist.get_rank()), outer_step=outer_step)
     return ((step * common).sum() / common.square().sum()).item(), agreement
 
 
-def test_a_direction_that_the_groups_agree_on_is_not_shrunk():
-    (kept, agreement), (control, _) = (
-        run_ranks(share_of_the_common_direction, each)[0] for each in ("adaptive", "even")
+def test_a_direction_that_the_groups_agree_on_is_not_shrunk_unless_the_deltas_are_large():
+    (kept, agreement), (control, _), (large, _) = (
+        run_ranks(share_of_the_common_direction, *each)[0]
+        for each in (["adaptive"], ["even"], ["adaptive", 10])
     )
-    assert agreement == pytest.approx(0.5, abs=0.1) and 1 < kept < 2 and control < 0.5
+    assert agreement == pytest.approx(0.5, abs=0.1) and 1 < kept < 2 and max(control, large) < 0.5
 
 
 def growth_beside_a_huge_entry(outer_step):

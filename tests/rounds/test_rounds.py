@@ -79,6 +79,8 @@ def simulate(build, nodes, config, steps, ranks_per_matrix, agreements):
 
 def _against_simulation(nodes, cases):
     results = []
+    # `test_outer_step.py` has large deltas.
+    outer.RELATIVE_DELTAS = (10, 20)
     shards.BUCKET_VALUES, outer.FEWEST_DIRECTIONS = 9000, DIRECTIONS
     for kind, build, settings in cases:
         settings = {"local_steps": H, "bits": 16, **settings}

@@ -71,7 +71,7 @@ class LocalSteps:
         self._synchronous_reduces = 0
         self._forward_in_training_mode = self._steps_in_training_mode = self._warned_of_difference = False
         self._training_loader: int | None = None
-        self._since_step, self._since_preview = SwapProbe(followed), SwapProbe(followed)
+        self._probe = SwapProbe(followed)
         self._collectives_before_step: int | None = None
         self._optimizer_communicates = self._has_had_reports = False
 
@@ -136,11 +136,11 @@ class LocalSteps:
         with torch.inference_mode(False):
             if self.is_local and not self.is_one_model:
                 self.prepare_to_train()
-                is_swapped = self._since_step.is_swapped()
+                is_swapped = self._probe.is_swapped()
                 self.wait_for_overlap()
                 self.sync.preview(is_swapped)
                 self.is_one_model = True
-            elif not self._since_preview.is_swapped():
+            elif not self._probe.is_preview_swapped():
                 return
             # The loop has evaluated the model, and now has other weights in it, perhaps on one rank alone.
             elif self._roll_call.all_come(f"swap {self.sync.meetings}"):
@@ -149,7 +149,7 @@ class LocalSteps:
                 world.warn(
                     "Only some ranks have replaced the model's weights, so they no longer hold one model."
                 )
-            self._since_preview.remember()
+            self._probe.note_preview(is_shown=True)
 
     def synchronize_if_all_come(self, action: str) -> None:
         """Synchronize if all ranks are about to do `action`, which without LoCo one of them may do alone.
@@ -170,7 +170,7 @@ class LocalSteps:
             if self.overlap.steps_behind:
                 self.prepare_to_train()
                 self.overlap.catch_up()
-                self._since_step.remember()
+                self._probe.note_step()
             self.overlap.wait()
 
     def prepare_to_train(self) -> None:
@@ -181,9 +181,9 @@ class LocalSteps:
         if not self.is_local:
             return
         self.is_one_model, loaded, self.loaded = False, self.loaded, None
-        self._since_preview.forget()
+        self._probe.note_preview(is_shown=False)
         was_loaded = loaded is not None or self.sync.start_is_stale
-        if not self.sync.prepare_to_train(self._since_step.is_swapped) and loaded is not None:
+        if not self.sync.prepare_to_train(self._probe.is_swapped) and loaded is not None:
             world.warn(
                 "The model's weights are not those that were saved with LoCo's state, so all ranks go on from the "
                 "weights as they are. Load both from the same checkpoint to go on exactly."
@@ -191,7 +191,7 @@ class LocalSteps:
         if loaded is not None:
             loaded.apply()
         if was_loaded:
-            self._since_step.remember()
+            self._probe.note_step()
 
     def _reduces(self) -> int:
         """Return a count that grows whenever gradients are averaged, in either phase."""
@@ -250,7 +250,7 @@ class LocalSteps:
         # Between a forward pass and its backward the weights must not change, so what is due waits for the next step.
         if may_change_weights:
             self._run_what_is_due()
-        self._since_step.remember()
+        self._probe.note_step()
         self._count(counts.steps)
 
     def _run_what_is_due(self) -> None:

@@ -17,27 +17,44 @@ PROBED_PARAMETERS, PROBED_VALUES = 8, 256
 
 
 class SwapProbe:
-    """Tells from a few entries whether the loop has put other weights into the model since a given moment."""
+    """Tells from a few entries whether the loop has put other weights into the model since its last step."""
 
     def __init__(self, optimizers: Sequence[Optimizer]) -> None:
         self._optimizers = optimizers
-        self._remembered: Tensor | None = None
         self._probed: list[Tensor] = []
+        self._after_step: Tensor | None = None
+        self._after_preview: Tensor | None = None
+        self._has_moved: Tensor | None = None
 
-    def remember(self) -> None:
-        """Take the present weights as those to compare with. It does not wait for the device."""
-        self._remembered = self._read()
+    def note_step(self) -> None:
+        """Take the present weights as those that training has made. It does not wait for the device."""
+        before, now = self._after_step, self._read()
+        if before is not None and before.shape == now.shape:
+            self._has_moved = (
+                (now != before) if self._has_moved is None else self._has_moved | (now != before)
+            )
+        else:
+            self._has_moved = None
+        self._after_step = now
 
-    def forget(self) -> None:
-        """Take no weights as swapped, until the next `remember`."""
-        self._remembered = None
+    def note_preview(self, is_shown: bool) -> None:
+        """Take the present weights as the one model that all ranks hold, or record that they no longer do."""
+        self._after_preview = self._read() if is_shown else None
 
     def is_swapped(self) -> bool:
-        """Return whether most of the probed entries have changed since `remember`. Pruned ones do not count."""
-        if self._remembered is None or (now := self._read()).shape != self._remembered.shape:
+        """Return whether the weights have been replaced since `note_step`."""
+        return self._differs_from(self._after_step)
+
+    def is_preview_swapped(self) -> bool:
+        """Return whether the weights have been replaced since `note_preview`."""
+        return self._differs_from(self._after_preview)
+
+    def _differs_from(self, before: Tensor | None) -> bool:
+        """Return whether most probed entries have changed. Pruned ones, and those that never train, do not count."""
+        if before is None or (now := self._read()).shape != before.shape:
             return False
-        is_live = now != 0
-        return bool(((now != self._remembered) & is_live).sum() * 2 > is_live.sum())
+        is_live = now != 0 if self._has_moved is None else self._has_moved & (now != 0)
+        return bool(((now != before) & is_live).sum() * 2 > is_live.sum())
 
     def _read(self) -> Tensor:
         if not self._probed:
