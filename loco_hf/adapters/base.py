@@ -86,6 +86,18 @@ class Adapter(ABC):
 
     def hook_steps(self, model: Any, optimizer: Any, check: StepCheck, undo: ExitStack) -> None:
         """Report the optimizers' steps to `exchange.steps`, and call `check` when a step's gradients are complete."""
+        ready = self.watch_for_emptied_gradients(optimizer, check, undo)
+        if self.weights:
+            for each in optimizer:
+                optimizers.surround_step(
+                    each, self.weights.before_step, lambda: None, self.weights.after_step, undo
+                )
+        hook_optimizers(
+            self.exchange.steps, optimizer, [model] if isinstance(model, nn.Module) else [], ready, undo
+        )
+
+    def watch_for_emptied_gradients(self, optimizer: Any, check: StepCheck, undo: ExitStack) -> StepCheck:
+        """Clear the error of gradients that the loop empties by hand, at a save or in the returned `check`."""
         compressor, steps = self.exchange.compressor, self.exchange.steps
 
         def ready(index: int, has_gradients: bool) -> None:
@@ -98,12 +110,7 @@ class Adapter(ABC):
                 discard_if_empty(compressor, gradients_of(optimizer))
 
         override(undo, self, "before_save", look_for_discarded_gradient)
-        if self.weights:
-            for each in optimizer:
-                optimizers.surround_step(
-                    each, self.weights.before_step, lambda: None, self.weights.after_step, undo
-                )
-        hook_optimizers(steps, optimizer, [model] if isinstance(model, nn.Module) else [], ready, undo)
+        return ready
 
     def before_save(self) -> None:
         """Clear the error of a gradient that the loop has just emptied by hand, so that it is not saved."""

@@ -18,8 +18,8 @@ class Backup(NamedTuple):
     buffers: dict[str, Tensor]
     expected: list[int]
     """The fingerprints of what the model may hold meanwhile. Any other weights came from the user, and are kept."""
-    is_swapped: bool = False
-    """Whether `weights` had been swapped in for an evaluation, so that the loop itself has those of training."""
+    is_preview: bool = False
+    """Whether it was made for a preview, and not read from a checkpoint."""
 
 
 class OuterSync:
@@ -66,9 +66,7 @@ class OuterSync:
                 del current
             weights, buffers = whole.read().cpu(), state.buffers.copy_to_cpu()
             current.show()
-            self.backup = Backup(
-                weights, buffers, [whole.fingerprint(whole.read())], current.reports.is_swapped
-            )
+            self.backup = Backup(weights, buffers, [whole.fingerprint(whole.read())], is_preview=True)
 
     @torch.no_grad()
     def average_if_different(self) -> None:
@@ -83,11 +81,11 @@ class OuterSync:
                 whole.write(whole.exact_mean(own, group.num_groups))
 
     @torch.no_grad()
-    def prepare_to_train(self, is_swapped: Callable[[], bool]) -> bool:
+    def prepare_to_train(self, is_as_trained: Callable[[], bool]) -> bool:
         """Restore the backup if there is one, or restart the round if the user has loaded other weights.
 
         All ranks of the replica group must call it. It returns False if a backup was dropped because the user had
-        replaced the weights. `is_swapped` returns whether the model's weights differ from those of the last step.
+        replaced the weights. `is_as_trained` returns whether the model has the weights of the last step.
         """
         state, whole, group = self._state, self._state.whole, self._state.group
         backup, was_loaded = self.backup, self.start_is_stale
@@ -99,7 +97,7 @@ class OuterSync:
         if not group.any(whole.fingerprint(whole.read()) not in backup.expected):
             whole.write(backup.weights.to(group.device))
         # A loop that had swapped other weights in copies those of training back, which is no replacement.
-        elif not backup.is_swapped or group.any(was_loaded or is_swapped()):
+        elif not backup.is_preview or group.any(was_loaded or not is_as_trained()):
             state.restart()
             return False
         state.buffers.mark_clean()

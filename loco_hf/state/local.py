@@ -121,6 +121,8 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
                 "remaining synchronous steps are left out. To take them, call remove() and install() before loading."
             )
         restart(local, counts.steps)
+        if not local.is_local:
+            rounds.counts.discards = counts.discards
         return not local.is_local
     local.start_local_phase()
     rounds.counts, rounds.checks.error = counts, state["checked_error"]

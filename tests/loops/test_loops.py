@@ -21,7 +21,8 @@ def test_the_loops_find_nothing():
 
 
 def test_the_loops_find_nothing_under_local_steps():
-    assert search(range(24), LOCAL_WRAPPERS) == {}
+    # The later seeds have found faults: in a resume and a discarded gradient before `sync_start`, and in swaps.
+    assert search([*range(20), 114, 134, 200], LOCAL_WRAPPERS) == {}
 
 
 def keep_discarded_error():

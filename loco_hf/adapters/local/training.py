@@ -84,7 +84,10 @@ class LocalSteps:
             count: Gets the number of steps at the end of every step, in both phases.
         """
         undo, steps, roots = self._undo, self._exchange.steps, self.wrapper.roots
-        self._check_synchronous_step, self._count = check, count
+        self._check_synchronous_step = self._adapter.watch_for_emptied_gradients(
+            self.optimizers, check, self._phase
+        )
+        self._count = count
         steps.count_reduces, steps.on_end = self._reduces, self._end_step
         whole = [self._model, *roots, *(root.module for root in roots if not self.wrapper.is_sharded)]
         hook_optimizers(steps, self.optimizers, whole, self._before_update, undo)
@@ -183,7 +186,7 @@ class LocalSteps:
         self.is_one_model, loaded, self.loaded = False, self.loaded, None
         self._probe.note_preview(is_shown=False)
         was_loaded = loaded is not None or self.sync.start_is_stale
-        if not self.sync.prepare_to_train(self._probe.is_swapped) and loaded is not None:
+        if not self.sync.prepare_to_train(self._probe.is_as_trained) and loaded is not None:
             world.warn(
                 "The model's weights are not those that were saved with LoCo's state, so all ranks go on from the "
                 "weights as they are. Load both from the same checkpoint to go on exactly."

@@ -45,6 +45,11 @@ class SwapProbe:
         """Return whether the weights have been replaced since `note_step`."""
         return self._differs_from(self._after_step)
 
+    def is_as_trained(self) -> bool:
+        """Return whether all probed entries are those of `note_step`, or have been pruned since."""
+        before, now = self._after_step, self._read()
+        return before is not None and before.shape == now.shape and bool(((now == before) | (now == 0)).all())
+
     def is_preview_swapped(self) -> bool:
         """Return whether the weights have been replaced since `note_preview`."""
         return self._differs_from(self._after_preview)
