@@ -184,13 +184,13 @@ class LocalSteps:
         if not self.is_local:
             return
         self.is_one_model, loaded, self.loaded = False, self.loaded, None
-        self._probe.note_preview(is_shown=False)
         was_loaded = loaded is not None or self.sync.start_is_stale
         if not self.sync.prepare_to_train(self._probe.is_as_trained) and loaded is not None:
             world.warn(
                 "The model's weights are not those that were saved with LoCo's state, so all ranks go on from the "
                 "weights as they are. Load both from the same checkpoint to go on exactly."
             )
+        self._probe.note_preview(is_shown=False)
         if loaded is not None:
             loaded.apply()
         if was_loaded:

@@ -46,9 +46,11 @@ class SwapProbe:
         return self._differs_from(self._after_step)
 
     def is_as_trained(self) -> bool:
-        """Return whether all probed entries are those of `note_step`, or have been pruned since."""
-        before, now = self._after_step, self._read()
-        return before is not None and before.shape == now.shape and bool(((now == before) | (now == 0)).all())
+        """Return whether the weights are those of `note_step`, but for a few edits, and not those of a preview."""
+        if self._after_step is None or self._after_preview is None or self.is_swapped():
+            return False
+        now = self._read()
+        return bool((now != self._after_step).sum() <= (now != self._after_preview).sum())
 
     def is_preview_swapped(self) -> bool:
         """Return whether the weights have been replaced since `note_preview`."""
@@ -58,7 +60,9 @@ class SwapProbe:
         """Return whether most probed entries have changed. Pruned ones, and those that never train, do not count."""
         if before is None or (now := self._read()).shape != before.shape:
             return False
-        is_live = now != 0 if self._has_moved is None else self._has_moved & (now != 0)
+        is_live = now != 0
+        if self._has_moved is not None and self._has_moved.any():
+            is_live &= self._has_moved
         return bool(((now != before) & is_live).sum() * 2 > is_live.sum())
 
     def _read(self) -> Tensor:
