@@ -74,8 +74,8 @@ class OuterStep:
     - "nesterov" and "mean" are SGD with Nesterov momentum: `momentum = decay * momentum + mean`, and the step is
       `mean + decay * momentum`. "mean" has no momentum by default.
     - "matched" takes only its direction from that, with each mean scaled to norm 1, so that a large early delta
-      cannot carry a short run too far. Its norm is that of the groups' own deltas. Each group's Adam divides by its
-      own, larger noise, which makes their plain mean too short.
+      cannot carry a short run too far. Its norm is that of the groups' own deltas, times a gain. Each group's Adam
+      divides by its own, larger noise, which makes their plain mean too short.
     - "even" is "matched", after each group has orthogonalized its delta.
     - "adaptive" orthogonalizes only in part, and the less the more the groups agree.
 
@@ -110,7 +110,7 @@ class OuterStep:
         """Return the momentum's decay in the round that follows `rounds` others."""
         return self._decay * lateness(rounds) if self._gains else self._decay
 
-    def shape(self, delta: Tensor, rounds: int, agreement: float, relative_delta: float) -> None:
+    def prepare(self, delta: Tensor, rounds: int, agreement: float, relative_delta: float) -> None:
         """Turn this group's finite `delta` into what it sends, in place. Each parameter's norm stays as it was."""
         if self._name not in ("adaptive", "even"):
             return

@@ -11,7 +11,7 @@ from loco_hf.comm.exact import MASK
 from loco_hf.rounds.agreement import agreement_of
 from loco_hf.rounds.replica_group import ReplicaGroup
 
-# A matrix that has lost this much of its start within one round was rewritten by the loop, and not trained.
+# If a matrix's delta points against its start by this fraction of the start's norm, the loop has rewritten it.
 REWRITTEN_LOSS = 0.4
 
 

@@ -5,7 +5,8 @@
    compressed exchange, and computes the outer step. Its results stay inside the `Round`.
 3. `commit` writes those results to the model and to the `RoundState`. It waits for no other group.
 
-A round that raises before its commit, or is aborted, leaves the model and the state as they were.
+A round that raises before its commit leaves the model and the state as they were. For `synchronize()`, `show` takes
+the place of the commit: it writes to the model alone, whose own weights the caller has kept.
 """
 
 from collections.abc import Iterator
@@ -115,7 +116,7 @@ class Round:
     # Perform.
 
     def advance(self) -> None:
-        """Perform the round up to its next wait for the link. There are two such waits."""
+        """Perform the next half of the round. The first ends when the all-gather of the mean has been started."""
         with self._in_phase(Phase.PREPARED):
             if not self._work.advance():
                 self.phase = Phase.PERFORMED
@@ -126,7 +127,7 @@ class Round:
             self.advance()
 
     def _perform(self) -> Iterator[None]:
-        """Compute the round's results, with a `yield` before each wait for the link."""
+        """Compute the round's results, with a `yield` before each crossing of the delta is waited for."""
         state, fragment, average, pins = self._state, self._fragment, None, None
         if self._is_behind_compute:
             # The delta cannot wait for the reports, so the last round's agreement stands in for this one's.
@@ -136,6 +137,9 @@ class Round:
         reports = self._read_reports()
         if self.purpose is Purpose.POSTPONE:
             return
+        if self._is_swapped and self.purpose is Purpose.END:
+            # This group has run out of data and is evaluating other weights, which are no part of the others' round.
+            self._delta.zero_()
         if not reports.healthy:
             self._common = fragment.start
         elif reports.needs_exact_mean or (reports.is_swapped and self.purpose is Purpose.PREVIEW):
@@ -213,7 +217,7 @@ class Round:
             each.zero_()
         if self._may_check and self.purpose is Purpose.END:
             self._check = state.checks.start(self._index, fragment, delta)
-        fragment.outer.shape(delta, self._index, agreement, fragment.relative_size(delta))
+        fragment.outer.prepare(delta, self._index, agreement, fragment.relative_size(delta))
         if self._check:
             self._check.record_sent(delta)
         # The exchange updates the stored error in place, and so is the one thing that an abort must undo.
@@ -281,10 +285,9 @@ class Round:
         with self._in_phase(Phase.PERFORMED):
             assert self.purpose is Purpose.END
             if state.restarts != self._restarts:
-                # The user has loaded other weights since, and the results are not for those.
-                self.abort()
-                state.exchange.compressor.clear()
-                return
+                # The user has loaded other weights since, and the results are not for those. Other ranks may not
+                # have, so this one still takes part in writing the update, and counts the round as they do.
+                self._common, self._momentum, self._starts_afresh = None, None, True
             if self._is_behind_compute:
                 state.pending = self._pending_update()
             else:
@@ -328,9 +331,9 @@ class Round:
 
     def _pending_update(self) -> PendingUpdate:
         """Return what takes the weights that were sent to the common ones. Adding it keeps what was learned since."""
-        assert self._common is not None
+        common = self._own if self._common is None else self._common
         # A mask's -inf minus itself would be NaN.
-        values = (self._common - self._own).masked_fill_(self._common == self._own, 0)
+        values = (common - self._own).masked_fill_(common == self._own, 0)
         return PendingUpdate(self._fragment.offset, values, is_ruined=not self._report.is_finite)
 
     def _count(self) -> None:

@@ -51,7 +51,7 @@ class PendingUpdate(NamedTuple):
 
 
 class RoundState:
-    """The common weights, the outer momentum and the counts. Only a round's commit, or a load, changes them."""
+    """The counts, and the common weights and outer momentum, which only a commit or a load changes."""
 
     def __init__(
         self,
@@ -80,7 +80,7 @@ class RoundState:
         self.counts = Counts()
         self.pending: PendingUpdate | None = None
         self.restarts = 0
-        """How often `restart` has been called. A round that was in flight at such a time is dropped."""
+        """How often `restart` has been called. A round that was in flight at such a time has no effect."""
         self.warned_of_starts = False
 
     def restart(self) -> None:
@@ -89,4 +89,7 @@ class RoundState:
         self.whole.outer.reset()
         self.buffers.mark_clean()
         self.exchange.compressor.clear()
-        self.restarts, self.pending = self.restarts + 1, None
+        self.restarts += 1
+        if self.pending is not None:
+            # Adding it is a collective inside the group, whose other ranks may not have restarted.
+            self.pending.values.zero_()

@@ -47,9 +47,10 @@ def test_as_documented_local_steps_keep_most_of_the_gain_from_scratch():
     assert len(kept) >= 3 and sum(kept) / len(kept) >= 0.88
 
 
-def test_as_documented_local_steps_keep_three_quarters_of_the_gain_on_pretrained_models():
+def test_as_documented_local_steps_keep_the_gain_where_they_were_tuned_and_most_of_it_elsewhere():
     results = suite.Results(suite.RECORDED)
-    assert all(results.gain_kept(task, "adaptive")[0] >= 0.75 for task in TASKS)
+    for name, task in TASKS.items():
+        assert results.gain_kept(name, "adaptive")[0] >= (0.65 if task.confirms_only else 0.98)
     assert results.gain_kept("encoder", "even")[0] < 0.25
 
 

@@ -35,8 +35,8 @@ FAULTS = [
     (after_the_mean(lambda mean: mean.copy_(mean.roll(1))), "mean delta"),
     (after_the_mean(lambda mean: mean.mul_(dist.get_rank() != 2)), "mean delta"),
     # The exchange is right in these, so only the deltas as the groups made them can show the fault.
-    (after("shape", lambda delta: delta.neg_()), "does not point"),
-    (after("shape", lambda delta: delta.mul_(10)), "is longer"),
+    (after("prepare", lambda delta: delta.neg_()), "does not point"),
+    (after("prepare", lambda delta: delta.mul_(10)), "is longer"),
     (after("apply", lambda step: step.neg_()), "does not point"),
     (after("apply", lambda step: step.mul_(0.05)), "far shorter"),
     (after("apply", lambda step: step[-1:].fill_(torch.nan if dist.get_rank() == 3 else 0)), "is longer"),

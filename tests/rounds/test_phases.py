@@ -73,18 +73,19 @@ def test_a_round_that_fails_leaves_each_node_as_it_was():
     run_ranks(fail_at_each_point, **TWO_BY_TWO)
 
 
-def load_while_pins_travel():
+def load_while_pins_travel(loading_ranks):
     model, optimizer, loco = plain("ddp", {"local_steps": 8, "overlap_rounds": True}, Small(), ADAM)
     first = {name: each.clone() for name, each in model.state_dict().items()}
-    for step in range(24):
+    for step in range(40):
         small_steps(model, optimizer, [step])
         model.module.rare.weight.data[::2] = 0
-        if step % 5 == 4:
+        if step % 5 == 4 and dist.get_rank() in loading_ranks:
             model.load_state_dict(first)
     loco.remove()
     dist.barrier()
     return is_one(whole(model))
 
 
-def test_a_round_whose_result_is_dropped_still_finishes_its_transfers():
-    assert all(run_ranks(load_while_pins_travel))
+@pytest.mark.parametrize("loading_ranks", [range(4), [0]], ids=["all load", "one rank loads"])
+def test_a_load_during_an_overlapped_round_keeps_the_ranks_in_step(loading_ranks):
+    assert all(run_ranks(load_while_pins_travel, loading_ranks, **TWO_BY_TWO))

@@ -28,7 +28,7 @@ class RollCall:
         self.note_meeting()
 
     def note_meeting(self) -> None:
-        """Record that all ranks are at the same point now."""
+        """Record that all ranks are at about the same point now."""
         self._met_at = time.monotonic()
 
     def all_come(self, occasion: str) -> bool:

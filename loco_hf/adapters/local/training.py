@@ -143,6 +143,7 @@ class LocalSteps:
                 self.wait_for_overlap()
                 self.sync.preview(is_swapped)
                 self.is_one_model = True
+                self._roll_call.note_meeting()
             elif not self._probe.is_preview_swapped():
                 return
             # The loop has evaluated the model, and now has other weights in it, perhaps on one rank alone.
@@ -159,7 +160,8 @@ class LocalSteps:
 
         Otherwise the model keeps this group's own weights, and saving or evaluating them is warned of.
         """
-        # If the ranks have one model already, `synchronize` never waits for one that does not come.
+        # With one model already, `synchronize` waits for no absent rank. A sharded model needs all ranks anyway. And
+        # ranks that have taken different numbers of steps would not find each other in the roll call.
         is_safe = not self.is_local or self.is_one_model or self.wrapper.is_sharded or self.may_be_uneven()
         if is_safe or self._roll_call.all_come(f"{action} {self.sync.meetings} {self.state.counts.steps}"):
             self.synchronize()
@@ -179,7 +181,7 @@ class LocalSteps:
     def prepare_to_train(self) -> None:
         """Give the replica group its own weights back, and apply any state that has been loaded.
 
-        All ranks of the group must call it. It does nothing unless a `synchronize` or a load came before.
+        All ranks of the group must call it. The weights change only if a `synchronize` or a load came before.
         """
         if not self.is_local:
             return
@@ -269,6 +271,8 @@ class LocalSteps:
         elif self.overlap is not None:
             self.prepare_to_train()
             self.overlap.catch_up()
+            if counts.steps % self.state.interval == 0:
+                self._roll_call.note_meeting()
         elif self.sync.is_due:
             self.prepare_to_train()
             self.sync.run_round()

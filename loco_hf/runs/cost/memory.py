@@ -46,7 +46,8 @@ def estimate(job: Job, cluster: Cluster, config: LoCoConfig | None) -> Memory:
     if config.weight_bits == 4:
         temporaries = max(temporaries, min(MAX_WEIGHTS_IN_FLIGHT, job.parameters * FP32 / sharers))
     if config.local_steps is not None:
-        temporaries += 2 * FP32 * job.trained / sharers
+        # The delta, the new momentum, and about a byte of stored error that a failed round would restore.
+        temporaries += (2 * FP32 + 1) * job.trained / sharers
     temporaries += _communicators(job, cluster, config)
     wants_sum = job.sync_each_batch and job.accumulation > 1 and config.accumulate_in_node and sharers > 1
     # Under DDP, `.grad` holds the sum.

@@ -57,7 +57,7 @@ MODES = {
     "bits=2": Mode(LoCoConfig(bits=2), {"FSDP2": Loss(1.51, 1.38, 1.62)}),
     "bits=1": Mode(LoCoConfig(bits=1), {"FSDP2": Loss(3.29, 3.14, 3.43)}),
 }
-LOCAL_STEPS = Mode(LoCoConfig(local_steps=16), {"DDP": Loss(1.77, 1.70, 1.85)})
+LOCAL_STEPS = Mode(LoCoConfig(local_steps=16), {"DDP": Loss(1.85, 1.72, 1.93)})
 # How many times as many steps LOCAL_STEPS took as synchronous training, for the same loss on four nodes.
 STEPS_FOR_EQUAL_LOSS = 1.11
 ALL_MODES = MODES | {"local_steps=16": LOCAL_STEPS}
