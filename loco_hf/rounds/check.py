@@ -129,14 +129,14 @@ class RoundCheck:
         with record_function("loco::self_check_outer_step"):
             raw, entries = torch.cat(self._raw).double(), torch.cat(self._entries(step)).double()
             sums = torch.stack([entries.dot(raw), entries.dot(entries), raw.dot(raw)])
-            for each in (self._group.process_group, self._group.peers):
-                dist.all_reduce(sums, group=each)
             worst = torch.stack([self._last_too_long(step, reports), self._own_spread.double()])
-            too_long, self.spread = self._max_over_world(worst).tolist()
+            dist.all_reduce(worst, dist.ReduceOp.MAX, self._group.process_group)
+            by_group = self._group.gather(torch.cat([self._group.all_reduce(sums), worst]))
+            too_long, self.spread = by_group[:, 3:].amax(dim=0).tolist()
         if too_long:
             name = self._sharding.names[int(too_long) - 1]
             raise self._failure(f"the outer step of {name} is longer than the groups' own deltas can explain")
-        product, step_squares, raw_squares = (sums / self._group.num_groups).tolist()
+        product, step_squares, raw_squares = by_group[:, :3].mean(dim=0).tolist()
         # Momentum may point anywhere, and so may the mean of deltas that cancel. A rewritten matrix distorts
         # the agreement.
         has_momentum = self.index > 0 and self._fragment.outer.decay_after(self.index) > 0
@@ -152,7 +152,8 @@ class RoundCheck:
     def check_common_weights(self, shard: Tensor) -> None:
         """Raise unless all groups have computed the same bits for the new common weights."""
         with record_function("loco::self_check_replicas"):
-            if self._group.any_differs(self._fragment.fingerprint(shard), self._group.peers):
+            hashes = self._group.gather(torch.tensor([self._fragment.fingerprint(shard)]).to(shard.device))
+            if self._group.any(bool((hashes != hashes[0]).any())):
                 raise self._failure("the ranks ended it with different weights")
 
     def check_written(self, weights: Sequence[Tensor]) -> None:
@@ -179,11 +180,6 @@ class RoundCheck:
         # Below this, squares vanish in fp32.
         fits = length <= LENGTH_MARGIN * max(1.0, rate) * limit + 1e-12
         return (torch.arange(1, len(own) + 1, device=own.device) * ~fits).max().double()
-
-    def _max_over_world(self, values: Tensor) -> Tensor:
-        for each in (self._group.process_group, self._group.peers):
-            dist.all_reduce(values, dist.ReduceOp.MAX, each)
-        return values
 
     def _failure(self, fault: str) -> LoCoError:
         return LoCoError(

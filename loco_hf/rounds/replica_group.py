@@ -80,6 +80,10 @@ class ReplicaGroup:
             dist.all_reduce(values, group=self.process_group)
         return values
 
+    def gather(self, values: Tensor) -> Tensor:
+        """Return the flat `values` of this rank and of its peers, with one row for each group."""
+        return self.link.start_gather(values.repeat(self.num_groups, 1), [1] * self.num_groups).wait()
+
     def any(self, flag: bool) -> bool:
         """Return whether `flag` is true on any of this group's ranks.
 

@@ -84,7 +84,7 @@ def count_discarded_gradients():
 @pytest.mark.parametrize(
     ("plant", "is_exposed", "finding"),
     [
-        (step_pinned_entries, lambda program: "prune" in program.options, "pruned entries"),
+        (step_pinned_entries, lambda program: "prune" in program.options, "have left their bound"),
         (keep_a_previews_error, lambda program: program.does("evaluate"), "depends on an evaluation"),
         (count_discarded_gradients, lambda program: program.does("optimizer"), "rounds, and not"),
     ],

@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from collections.abc import Sequence
 from datetime import timedelta
 
 import torch.distributed as dist
@@ -31,9 +32,14 @@ class RollCall:
         """Record that all ranks are at about the same point now."""
         self._met_at = time.monotonic()
 
-    def all_come(self, occasion: str) -> bool:
-        """Return whether all ranks call this with the same `occasion`. All that call it get the same answer."""
+    def all_come(self, occasion: str, node: Sequence[int] = ()) -> bool:
+        """Return whether all ranks call this with the same `occasion`. All that call it get the same answer.
+
+        If this rank's `node` has several ranks and all of them come, that is taken as proof that the rest will.
+        """
         count, verdict = f"{self._prefix} {occasion} count", f"{self._prefix} {occasion} verdict"
+        if len(node) > 1 and self._store.add(f"{count} of node {node[0]}", 1) == len(node):
+            self._store.compare_set(verdict, "", str(True))
         began = time.monotonic()
         was_alone = self._last_count is not None and self._store.add(self._last_count, 0) < world.size()
         self._last_count = count

@@ -163,7 +163,8 @@ class LocalSteps:
         # With one model already, `synchronize` waits for no absent rank. A sharded model needs all ranks anyway. And
         # ranks that have taken different numbers of steps would not find each other in the roll call.
         is_safe = not self.is_local or self.is_one_model or self.wrapper.is_sharded or self.may_be_uneven()
-        if is_safe or self._roll_call.all_come(f"{action} {self.sync.meetings} {self.state.counts.steps}"):
+        occasion = f"{action} {self.sync.meetings} {self.state.counts.steps}"
+        if is_safe or self._roll_call.all_come(occasion, self.group.ranks):
             self.synchronize()
 
     def wait_for_overlap(self) -> None:

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch.utils.data import DataLoader
 
 from loco_hf.adapters.local import roll_call
-from tests.local import is_one, one_layer, whole
+from tests.local import TWO_BY_TWO, is_one, one_layer, whole
 from tests.training import accelerated, accelerated_steps, dataset
 from tests.workers import run_ranks
 
@@ -67,3 +67,15 @@ def too_late(folder):
 
 def test_if_a_rank_comes_too_late_the_checkpoint_still_resumes_exactly(tmp_path):
     assert "zero error" not in run_ranks(too_late, tmp_path).output[0]
+
+
+def save_after_uneven_steps(folder):
+    model, optimizer, loco, accelerator = accelerated("ddp", {"local_steps": 4}, one_layer())
+    accelerated_steps(model, optimizer, accelerator, range(2 if dist.get_rank() < 2 else 5))
+    accelerator.save_state(str(folder))
+    accelerator.wait_for_everyone()
+    return is_one(whole(model)), loco.stats()["loco/rounds"]
+
+
+def test_a_whole_node_that_saves_waits_for_one_that_still_trains(tmp_path):
+    assert run_ranks(save_after_uneven_steps, tmp_path, **TWO_BY_TWO) == [(True, 1)] * 4
