@@ -131,7 +131,7 @@ class RoundCheck:
             sums = torch.stack([entries.dot(raw), entries.dot(entries), raw.dot(raw)])
             worst = torch.stack([self._last_too_long(step, reports), self._own_spread.double()])
             dist.all_reduce(worst, dist.ReduceOp.MAX, self._group.process_group)
-            by_group = self._group.gather(torch.cat([self._group.all_reduce(sums), worst]))
+            by_group = self._group.start_gather(torch.cat([self._group.all_reduce(sums), worst])).wait()
             too_long, self.spread = by_group[:, 3:].amax(dim=0).tolist()
         if too_long:
             name = self._sharding.names[int(too_long) - 1]
@@ -152,15 +152,16 @@ class RoundCheck:
     def check_common_weights(self, shard: Tensor) -> None:
         """Raise unless all groups have computed the same bits for the new common weights."""
         with record_function("loco::self_check_replicas"):
-            hashes = self._group.gather(torch.tensor([self._fragment.fingerprint(shard)]).to(shard.device))
-            if self._group.any(bool((hashes != hashes[0]).any())):
+            if self._group.differs_from_peers(self._fragment.fingerprint(shard)):
                 raise self._failure("the ranks ended it with different weights")
 
     def check_written(self, weights: Sequence[Tensor]) -> None:
         """Raise unless the replicas inside this group hold the same `weights`. Other groups take no part."""
         if (replicas := self._group.replicas) is not None:
             own = sum(fingerprint(self._backend, each.to(self._group.device)) for each in weights)
-            if self._group.any_differs(own, replicas):
+            extremes = torch.tensor([own, -own]).to(self._group.device)
+            dist.all_reduce(extremes, dist.ReduceOp.MAX, replicas)
+            if self._group.any(bool(extremes.sum())):
                 raise self._failure("the ranks of a node ended it with different weights")
 
     def _entries(self, shard: Tensor) -> list[Tensor]:

@@ -1,6 +1,7 @@
 """The outer optimizer, which turns the replica groups' deltas into the update of the common weights."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -77,7 +78,7 @@ class OuterStep:
       cannot carry a short run too far. Its norm is that of the groups' own deltas, times a gain. Each group's Adam
       divides by its own, larger noise, which makes their plain mean too short.
     - "even" is "matched", after each group has orthogonalized its delta.
-    - "adaptive" orthogonalizes only in part, and the less the more the groups agree.
+    - "adaptive" orthogonalizes only in part. The more the groups agree, the more it keeps of the raw delta.
 
     All groups must compute the same bits. So no product is fused with a sum, and they agree on each factor.
     """
@@ -110,13 +111,17 @@ class OuterStep:
         """Return the momentum's decay in the round that follows `rounds` others."""
         return self._decay * lateness(rounds) if self._gains else self._decay
 
-    def prepare(self, delta: Tensor, rounds: int, agreement: float, relative_delta: float) -> None:
+    def prepare(
+        self, delta: Tensor, rounds: int, agreement: float, relative_size: Callable[[Tensor], float]
+    ) -> None:
         """Turn this group's finite `delta` into what it sends, in place. Each parameter's norm stays as it was."""
         if self._name not in ("adaptive", "even"):
             return
         sharding = self._sharding
         limits = (
-            (raw_share(rounds, agreement, relative_delta), MAX_GROWTH) if self._name == "adaptive" else ()
+            (raw_share(rounds, agreement, relative_size(delta)), MAX_GROWTH)
+            if self._name == "adaptive"
+            else ()
         )
         with record_function("loco::round_orthogonalize"):
             for values, shape, offset in zip(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from loco_hf.comm import groups, world
 from loco_hf.comm.exchange import Exchange
+from loco_hf.comm.link import Transfer
 
 
 class ReplicaGroup:
@@ -80,9 +81,9 @@ class ReplicaGroup:
             dist.all_reduce(values, group=self.process_group)
         return values
 
-    def gather(self, values: Tensor) -> Tensor:
-        """Return the flat `values` of this rank and of its peers, with one row for each group."""
-        return self.link.start_gather(values.repeat(self.num_groups, 1), [1] * self.num_groups).wait()
+    def start_gather(self, values: Tensor) -> Transfer:
+        """Start to all-gather the flat `values` of this rank and its peers. The result has a row for each group."""
+        return self.link.start_gather(values.repeat(self.num_groups, 1), [1] * self.num_groups)
 
     def any(self, flag: bool) -> bool:
         """Return whether `flag` is true on any of this group's ranks.
@@ -91,8 +92,7 @@ class ReplicaGroup:
         """
         return bool(self.all_reduce(torch.full((1,), int(flag), device=self.device)))
 
-    def any_differs(self, value: int, among: dist.ProcessGroup) -> bool:
-        """Return whether any of this group's ranks has another `value` than the rest of its process group `among`."""
-        extremes = torch.tensor([value, -value]).to(self.device)
-        dist.all_reduce(extremes, dist.ReduceOp.MAX, among)
-        return self.any(bool(extremes.sum()))
+    def differs_from_peers(self, value: int) -> bool:
+        """Return whether any of this group's ranks has another `value` than one of its peers."""
+        values = self.start_gather(torch.tensor([value]).to(self.device)).wait()
+        return self.any(bool((values != values[0]).any()))

@@ -104,8 +104,8 @@ class ReportWork:
         self._formats = [(each.shape, each.dtype) for each in parts]
         # Each part is padded, so that it can be viewed in its own dtype when it has arrived.
         parts = [F.pad(each.flatten().view(torch.uint8), (0, -each.nbytes % 8)) for each in parts]
-        self._sizes, count = list(map(len, parts)), group.num_groups
-        self._gather = group.link.start_gather(torch.cat(parts).repeat(count, 1), [1] * count)
+        self._sizes = list(map(len, parts))
+        self._gather = group.start_gather(torch.cat(parts))
 
     def wait(self) -> Reports:
         """Block until every group's report has arrived, and return them."""

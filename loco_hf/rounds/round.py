@@ -127,7 +127,7 @@ class Round:
             self.advance()
 
     def _perform(self) -> Iterator[None]:
-        """Compute the round's results, with a `yield` before each crossing of the delta is waited for."""
+        """Compute the round's results. It pauses before it waits for the reduce-scatter, and for the all-gather."""
         state, fragment, average, pins = self._state, self._fragment, None, None
         if self._is_behind_compute:
             # The delta cannot wait for the reports, so the last round's agreement stands in for this one's.
@@ -204,6 +204,7 @@ class Round:
         return min(1.0, self._steps() / self._state.interval)
 
     def _has_trained(self) -> bool:
+        """Return whether the deltas hold any training, and so need an outer step."""
         # With overlap, even a delta of zero can hide a pending update.
         if self._state.exchange.config.overlap_rounds:
             return True
@@ -217,7 +218,7 @@ class Round:
             each.zero_()
         if self._may_check and self.purpose is Purpose.END:
             self._check = state.checks.start(self._index, fragment, delta)
-        fragment.outer.prepare(delta, self._index, agreement, fragment.relative_size(delta))
+        fragment.outer.prepare(delta, self._index, agreement, fragment.relative_size)
         if self._check:
             self._check.record_sent(delta)
         # The exchange updates the stored error in place, and so is the one thing that an abort must undo.

@@ -77,7 +77,7 @@ class OuterSync:
         whole, group = self._state.whole, self._state.group
         self.meetings += 1
         with record_function("loco::synchronize"):
-            if group.any_differs(whole.fingerprint(own := whole.read()), group.peers):
+            if group.differs_from_peers(whole.fingerprint(own := whole.read())):
                 whole.write(whole.exact_mean(own, group.num_groups))
 
     @torch.no_grad()

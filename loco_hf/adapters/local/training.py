@@ -263,6 +263,7 @@ class LocalSteps:
         counts = self.state.counts
         if not self.is_local:
             if counts.steps >= self.config.sync_start:
+                # This may leave too few steps, so the count is checked again.
                 counts.take_back(min(world.all_gather_object(counts.discards)))
             if counts.steps >= self.config.sync_start:
                 self.start_local_phase()
