@@ -45,7 +45,9 @@ def requests_of_all(ranks):
     """Return a stand-in for `world.all_gather_object`, which gives the groups that all ranks would ask for."""
     nodes = [tuple(range(first, first + RANKS_PER_NODE)) for first in range(0, ranks, RANKS_PER_NODE)]
     kinds = {"all_node": nodes, "all_inter_node": list(zip(*nodes, strict=True))}
-    return lambda own: [[request._replace(ranks=each) for request in own for each in kinds[request.purpose]]]
+    return lambda own, _: [
+        [request._replace(ranks=each) for request in own for each in kinds[request.purpose]]
+    ]
 
 
 def measure(ranks):

@@ -5,9 +5,17 @@ from typing import Any
 
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from loco_hf.adapters.trainer import RunningTrainer, protect_trainers
+from loco_hf.adapters.trainer import (
+    RunningTrainer,
+    move_callback_to_front,
+    protect_checkpoints,
+    protect_trainers,
+)
+from loco_hf.checks.install import is_single_process
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
+from loco_hf.elastic.keeper import Request, check_launch, refuse_without_recover
+from loco_hf.elastic.trainer import TrainerRecovery
 from loco_hf.plugin import LoCoPlugin
 
 
@@ -25,6 +33,8 @@ class LoCoCallback(TrainerCallback):
     def __init__(self, config: LoCoConfig | None = None) -> None:
         self.plugin = LoCoPlugin(config)
         self._undo = ExitStack()
+        self._recovery: TrainerRecovery | None = None
+        self._awaits_recover = self.plugin.config.elastic
         protect_trainers(_has_callback)
 
     def on_train_begin(
@@ -33,6 +43,11 @@ class LoCoCallback(TrainerCallback):
         """Install LoCo on the wrapped model, and restore its state if the run resumes."""
         # An earlier `train()` may have ended in an exception.
         self._undo.close()
+        if self._awaits_recover:
+            refuse_without_recover()
+        self._awaits_recover, recovery = self.plugin.config.elastic, self._recovery
+        if recovery is not None:
+            self._undo.callback(self._end_recovery)
         trainer = RunningTrainer()
         trainer.ensure_protected()
         self.plugin.install(
@@ -43,8 +58,17 @@ class LoCoCallback(TrainerCallback):
             trainer.serve_local_steps(local, self._undo)
         trainer.move_callback_to_front(self)
         trainer.on_checkpoint(self._save, self._undo)
-        if trainer.resumed_from:
+        if trainer.resumed_from and not (recovery and recovery.checkpoint):
             self.plugin.load(trainer.resumed_from, steps=state.global_step)
+        if recovery is not None and local is not None:
+            recovery.on_train_begin(local, trainer.resumed_from, self.plugin._schedule)
+
+    def on_epoch_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
+    ) -> None:
+        """With `elastic=True`, follow the place in the data."""
+        if self._recovery is not None:
+            self._recovery.on_epoch_begin()
 
     def on_step_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
@@ -53,6 +77,7 @@ class LoCoCallback(TrainerCallback):
         # A step may begin without gradients, by generating or by scoring with the LoRA adapters disabled.
         if (local := self.plugin._local) is not None:
             local.prepare_to_train()
+            local.before_training()
 
     def on_log(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any
@@ -70,6 +95,24 @@ class LoCoCallback(TrainerCallback):
         """Leave all ranks with one model, and remove LoCo from it."""
         self.plugin.synchronize()
         self._undo.close()
+
+    def _recover(self, trainer: Trainer, request: Request) -> str | None:
+        check_launch(self.plugin.config)
+        # An earlier `train()` may have ended in an exception, or never have been called.
+        self._undo.close()
+        self._end_recovery()
+        if not is_single_process():
+            protect_checkpoints(trainer)
+            # The other callbacks must find the recovered weights when training begins.
+            move_callback_to_front(trainer, self)
+            self._recovery = TrainerRecovery(trainer, self.plugin.config, request)
+        self._awaits_recover = False
+        return self._recovery.checkpoint if self._recovery else None
+
+    def _end_recovery(self) -> None:
+        if self._recovery is not None:
+            self._recovery.close()
+            self._recovery = None
 
     def _save(self, folder: str) -> None:
         self.plugin.save(folder)

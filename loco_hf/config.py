@@ -25,8 +25,10 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "accumulate_in_node": (True, False),
     "self_check": (True, False),
     "overlap_rounds": (True, False),
+    "elastic": (True, False),
     "outer_step": ("adaptive", "even", "matched", "mean", "nesterov"),
 }
+ELASTIC_SETTINGS = ("elastic", "elastic_timeout")
 LOCAL_SETTINGS: tuple[str, ...] = (
     "local_steps",
     "outer_step",
@@ -34,6 +36,7 @@ LOCAL_SETTINGS: tuple[str, ...] = (
     "outer_momentum",
     "sync_start",
     "overlap_rounds",
+    *ELASTIC_SETTINGS,
 )
 FEWEST_STEPS_TO_OVERLAP = 4
 # The rate and the momentum of each outer step. Nesterov's are DiLoCo's (arXiv 2311.08105).
@@ -99,6 +102,9 @@ class LoCoConfig:
             for a round. The groups then have the same weights only for an evaluation, a save or the end.
         column_scales: Give each column of a matrix a scale too, so that a few large columns do not drown the rest.
             None turns it on for gradients of 2 to 4 bits, unless `scale` or an unusual `block_size` rules it out.
+        elastic: Under local steps, keep a snapshot of each round on every node, from which `loco_hf.recover` goes on
+            after torchrun has restarted the workers with fewer or more nodes.
+        elastic_timeout: The seconds without a sign of life after which a node counts as dead.
     """
 
     bits: int = 4
@@ -122,6 +128,8 @@ class LoCoConfig:
     sync_start: int = 0
     overlap_rounds: bool = False
     column_scales: bool | None = None
+    elastic: bool = False
+    elastic_timeout: float = 120.0
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -159,6 +167,8 @@ class LoCoConfig:
             self._refuse("outer_lr", "a number from 1e-6 to 100, or None for the default")
         if self.outer_momentum is not None and not _is_number_in(self.outer_momentum, 0, 0.999):
             self._refuse("outer_momentum", "a number from 0 to 0.999, or None for the default")
+        if not _is_number_in(self.elastic_timeout, 1, 1e6):
+            self._refuse("elastic_timeout", "a number of seconds from 1 to 1e6")
         if self.local_steps is None:
             for name in LOCAL_SETTINGS:
                 if getattr(self, name) != getattr(LoCoConfig, name):
@@ -168,6 +178,10 @@ class LoCoConfig:
             return
         if self.overlap_rounds and self.local_steps < FEWEST_STEPS_TO_OVERLAP:
             self._refuse("local_steps", f"{FEWEST_STEPS_TO_OVERLAP} or more with `overlap_rounds`")
+        if self.overlap_rounds and self.elastic:
+            self._refuse(
+                "overlap_rounds", "False with `elastic`, since the fragments never end a round together"
+            )
         for name, reason in _NOT_WITH_LOCAL_STEPS.items():
             if getattr(self, name) not in (None, "auto"):
                 self._refuse(name, f"unset with `local_steps`, since {reason}")
@@ -233,6 +247,7 @@ class LoCoConfig:
         Newer settings that are not in use are left out, so that older releases can read the result.
         """
         skipped = LOCAL_SETTINGS if self.local_steps is None else ()
+        skipped += () if self.elastic else ELASTIC_SETTINGS
         skipped += ("column_scales",) if self.column_scales is None else ()
         return {name: value for name, value in dataclasses.asdict(self).items() if name not in skipped}
 

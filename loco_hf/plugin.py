@@ -18,6 +18,9 @@ from loco_hf.checks.memory import needs_of
 from loco_hf.checks.steps import check_step
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
+from loco_hf.elastic.data import Place, endless_batches, warn_if_dealt_by_shard
+from loco_hf.elastic.keeper import Request, check_launch, refuse_without_recover
+from loco_hf.elastic.loop import LoopRecovery
 from loco_hf.errors import LoCoError
 from loco_hf.state import distributed_checkpoint, snapshot, storage
 from loco_hf.status.figures import Figures, figures
@@ -42,6 +45,9 @@ class LoCoPlugin:
         self._local: LocalSteps | None = None
         self._schedule = snapshot.Schedule()
         self._figures: Figures | None = None
+        self._accelerator: Any = None
+        self._place = Place()
+        self._recovery: LoopRecovery | None = None
         self._accumulating = False
         self._final_stats = figures()
 
@@ -69,6 +75,7 @@ class LoCoPlugin:
         if self._undo is not None:
             raise LoCoError("This LoCoPlugin is already installed. Call remove() first.")
         self._schedule, self._final_stats = snapshot.Schedule(), figures()
+        self._accelerator, self._place = accelerator, Place()
         if is_single_process():
             world.print_once("LoCo: one process, so there is nothing to compress; training runs as usual.")
             self._undo = ExitStack()
@@ -98,6 +105,8 @@ class LoCoPlugin:
             else:
                 local = LocalSteps(adapter, local_wrapper, model, optimizer, undo)
                 local.attach(scaler, check, self._reach_step)
+                if self.config.elastic:
+                    local.before_training = refuse_without_recover
                 if accelerator is not None:
                     hook_accelerator(local, accelerator, undo)
             if accelerator is None:
@@ -129,6 +138,27 @@ class LoCoPlugin:
         if self._local is not None:
             self._local.synchronize()
 
+    def batches(self, loader: Any) -> Iterator[Any]:
+        """Yield the loader's batches, epoch after epoch and without end. After `recover` they go on where they were.
+
+        Call it on every rank, with a loader that Accelerate has prepared or that has a `DistributedSampler`.
+        """
+        self._require_installed("batches()")
+        if self._recovery is not None:
+            warn_if_dealt_by_shard(loader)
+        return endless_batches(loader, self._place)
+
+    def _recover(self, request: Request) -> int | None:
+        self._require_installed("recover()")
+        check_launch(self.config)
+        if self._recovery is not None:
+            raise LoCoError("recover() has been called already. Call it once, right after install().")
+        if self._local is None or self._undo is None:
+            return None
+        self._recovery = LoopRecovery(self._local, self._accelerator, self._place, self._schedule, request)
+        self._undo.callback(self._recovery.keeper.close)
+        return None if self._recovery.keeper.header is None else self._local.state.counts.steps
+
     def _remove(self, synchronize: bool) -> None:
         if self._undo is not None:
             try:
@@ -142,7 +172,9 @@ class LoCoPlugin:
                 self._final_stats = self.stats()
             finally:
                 self._undo.close()
-                self._adapter = self._local = self._figures = self._undo = None
+                self._adapter = self._local = self._figures = self._undo = self._accelerator = (
+                    self._recovery
+                ) = None
                 # Hooks and their adapter refer to each other, and hold gigabytes.
                 gc.collect()
 
@@ -217,7 +249,8 @@ class LoCoPlugin:
     def _restore(self, fetch: Callable[[], Mapping[str, Any]], steps: int) -> None:
         self._require_installed("loading state")
         if self._adapter is not None:
-            self._schedule = snapshot.restore(self._adapter, fetch, steps, self._local)
+            restored = snapshot.restore(self._adapter, fetch, steps, self._local)
+            self._schedule.load_state_dict(restored.state_dict())
 
     def _require_installed(self, action: str) -> None:
         if self._undo is None:
@@ -232,6 +265,8 @@ class LoCoPlugin:
 
     def _reach_step(self, steps: int) -> None:
         self._schedule.steps = steps
+        if self._recovery is not None:
+            self._recovery.after_step()
         assert self._figures is not None
         self._figures.after_step(steps)
         if self.config.reset_interval is not None and steps % self.config.reset_interval == 0:

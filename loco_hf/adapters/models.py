@@ -55,3 +55,9 @@ def is_packed(module: nn.Module, name: str, parameter: Tensor) -> bool:
 def uncompiled(module: nn.Module) -> nn.Module:
     """Return the module inside `torch.compile`'s wrapper, which hands its attributes on to it, or else `module`."""
     return dict(module.named_children()).get("_orig_mod", module)
+
+
+def without_ddp(model: nn.Module) -> nn.Module:
+    """Return the module inside DDP, whether or not that is compiled, or else `model`."""
+    inner = uncompiled(model)
+    return inner.module if isinstance(inner, nn.parallel.DistributedDataParallel) else inner

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import gc
 import os
+import pickle
 from typing import Any, NamedTuple
 
 import torch
@@ -67,7 +68,8 @@ def agree_on_adapter(
     world.use_device(device_of(model))
     # Older releases compare only their own settings. With the version inside one of those, they stop too.
     own = dataclasses.asdict(config) | {"backend": f"{config.backend}{_VERSION_MARK}{WIRE_VERSION}"}
-    shared = world.all_gather_object((own, world.node_name(world.rank())))
+    message = own, world.node_name(world.rank())
+    shared = world.all_gather_object(message, for_older_releases=pickle.dumps(message))
     _check_same_settings([settings for settings, _ in shared])
     agree = functools.partial(_agree, model, optimizer, [node for _, node in shared], accelerated, reference)
     if config.weight_bits in (4, 8):

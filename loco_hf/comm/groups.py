@@ -48,7 +48,9 @@ def make(requests: Iterable[Request], undo: ExitStack) -> dict[Request, dist.Pro
     All ranks of the world must call it, since torch has each of them make every group, in one order.
     """
     rank = world.rank()
-    shared = world.all_gather_object([request for request in set(requests) if request.ranks[0] == rank])
+    shared = world.all_gather_object(
+        [request for request in set(requests) if request.ranks[0] == rank], Request
+    )
     groups = {}
     for request in sorted((request for each in shared for request in each), key=lambda request: request[:3]):
         with _batch_scheduling() if request.between_machines and request.backend == "gloo" else nullcontext():

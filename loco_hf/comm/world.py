@@ -1,16 +1,18 @@
 """Helpers for the default process group, for use outside the training step. They also work on one process."""
 
+import json
 import logging
 import os
 import socket
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 
-from loco_hf.comm import streams
+from loco_hf.comm import streams, tree
+from loco_hf.errors import LoCoError
 
 T = TypeVar("T")
 
@@ -37,13 +39,49 @@ def rank() -> int:
     return dist.get_rank() if dist.is_initialized() else 0
 
 
-def all_gather_object(value: T) -> list[T]:
-    """Return every rank's `value`, by rank. All ranks must call it."""
-    values: list[Any] = [value] * size()
-    if size() > 1:
-        with streams.on_device(_device):
-            dist.all_gather_object(values, value)
+def device() -> torch.device:
+    """Return the device on which the collectives here run."""
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    if "cpu" in kinds:
+        return torch.device("cpu")
+    return _device or torch.device(kinds[0], torch.accelerator.current_device_index())
+
+
+def all_gather_object(value: T, *records: type, for_older_releases: bytes = b"") -> list[T]:
+    """Return every rank's `value`, by rank. All ranks must call it.
+
+    Values travel as JSON, since torch's function of this name would run any code that a peer put in its pickle.
+
+    Args:
+        value: Plain values in nested containers.
+        records: The dataclasses and named tuples that any rank's value may hold.
+        for_older_releases: A pickle that goes ahead of the value. A release that uses torch's function reads that.
+    """
+    if size() == 1:
+        return [value]
+    own = for_older_releases + b"\n" + json.dumps(tree.pack(value, records=records)).encode()
+    with streams.on_device(_device):
+        messages = _all_gather_bytes(own)
+    values = []
+    for sender, message in enumerate(messages):
+        try:
+            values.append(tree.unpack(json.loads(message.rpartition(b"\n")[2]), records=records))
+        except (ValueError, TypeError, KeyError, tree.Unstorable):
+            raise LoCoError(
+                f"Rank {sender} sent a message that is not in this release's wire format. Install the same release "
+                "of loco-hf on every node, and have all ranks make the same calls."
+            ) from None
     return values
+
+
+def _all_gather_bytes(own: bytes) -> list[bytes]:
+    lengths = torch.zeros(size(), 1, dtype=torch.int64, device=device())
+    dist.all_gather(list(lengths), lengths.new_tensor([len(own)]))
+    sizes = lengths.flatten().tolist()
+    rows = lengths.new_empty(size(), max(sizes), dtype=torch.uint8)
+    padded = torch.frombuffer(bytearray(own.ljust(max(sizes))), dtype=torch.uint8)
+    dist.all_gather(list(rows), padded.to(rows.device))
+    return [row[:length].tobytes() for row, length in zip(rows.cpu().numpy(), sizes, strict=True)]
 
 
 def barrier() -> None:

@@ -97,11 +97,15 @@ class Sharding:
             .double()
         )
 
+    def segments(self, weights: Sequence[Tensor]) -> Iterator[Tensor]:
+        """Yield this rank's segment of each of `weights`, without a copy where that is possible."""
+        return (weight.reshape(-1)[segment] for weight, segment in zip(weights, self._segments, strict=True))
+
     def read(self, weights: Sequence[Tensor]) -> Tensor:
         """Copy this rank's segments of `weights` into a new shard."""
         shard = self.zeros()
-        for values, weight, segment in zip(self.by_parameter(shard), weights, self._segments, strict=True):
-            values.copy_(weight.reshape(-1)[segment])
+        for values, segment in zip(self.by_parameter(shard), self.segments(weights), strict=True):
+            values.copy_(segment)
         return shard
 
     def write(self, shard: Tensor, weights: Sequence[Tensor]) -> None:

@@ -17,12 +17,12 @@ from torch import Tensor
 
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.comm import world
+from loco_hf.comm.tree import Unstorable, pack, unpack
 from loco_hf.rounds.outer import GAINS
 from loco_hf.rounds.state import Counts, PendingUpdate
 from loco_hf.rounds.sync import Backup
 from loco_hf.state import optimizers
 from loco_hf.state.storage import UnusableState
-from loco_hf.state.tree import Unstorable, pack, unpack
 
 _BUFFER = "buffer/"
 
@@ -71,7 +71,7 @@ def capture(local: LocalSteps) -> dict[str, Any]:
         **state,
         "outer_step": local.config.outer_step,
         "shapes": optimizers.shapes(local.optimizers),
-        "settings": _storable(_settings(local)),
+        "settings": _storable(small_settings(local)),
         "fingerprints": [now, rounds.whole.fingerprint(own.to(present.device))],
         "is_one_model": local.is_one_model,
         "checked_error": rounds.checks.error,
@@ -177,12 +177,12 @@ class _Loaded:
         local = self._local
         if (described := self.state["optimizers"]) is not None:
             optimizers.restore(local.optimizers, local.group, described, self.state["tensors"])
-        for key, _, put in _settings(local):
+        for key, _, put in small_settings(local):
             if key in self._settings:
-                put(unpack(self._settings[key], _no_tensor))
+                put(unpack(self._settings[key]))
 
 
-def _settings(local: LocalSteps) -> Iterator[tuple[str, Any, Callable[[Any], None]]]:
+def small_settings(local: LocalSteps) -> Iterator[tuple[str, Any, Callable[[Any], None]]]:
     """Yield a key, the value and a setter for each small thing that differs once one group has skipped a step."""
     for index, group in enumerate(group for each in local.optimizers for group in each.param_groups):
         for name in group.keys() - {"params"}:
@@ -198,14 +198,10 @@ def _storable(settings: Iterator[tuple[str, Any, Any]]) -> dict[str, Any]:
     packed = {}
     for key, value, _ in settings:
         try:
-            packed[key] = pack(value, _no_tensor)
+            packed[key] = pack(value)
         except Unstorable:
             continue
     return packed
-
-
-def _no_tensor(_: Any) -> Tensor:
-    raise Unstorable("Tensor")
 
 
 def _buffers_in(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

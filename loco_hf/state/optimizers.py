@@ -15,8 +15,8 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard
 from torch.optim import Optimizer
 
 from loco_hf.adapters.optimizers import parameters_of
+from loco_hf.comm.tree import Unstorable, pack, unpack
 from loco_hf.rounds.replica_group import ReplicaGroup
-from loco_hf.state.tree import Unstorable, pack, unpack
 
 
 def shapes(optimizers: Sequence[Optimizer]) -> list[list[int]]:
@@ -24,11 +24,13 @@ def shapes(optimizers: Sequence[Optimizer]) -> list[list[int]]:
     return [list(each.shape) for optimizer in optimizers for each in parameters_of(optimizer)]
 
 
-def capture(optimizers: Sequence[Optimizer], group: ReplicaGroup) -> tuple[list[Any], dict[str, Tensor]]:
+def capture(
+    optimizers: Sequence[Optimizer], group: ReplicaGroup, copy: bool = True
+) -> tuple[list[Any], dict[str, Tensor]]:
     """Return a JSON description of each parameter's state, and the tensors that this rank keeps.
 
     The description is the same on all ranks that hold the same state. It raises `Unstorable` for a type that it cannot
-    store.
+    store. Without `copy`, the tensors are the optimizers' own, and not copies on the CPU.
     """
     tensors: dict[str, Tensor] = {}
     bytes_kept = [0] * len(group.replica_ranks)
@@ -43,7 +45,8 @@ def capture(optimizers: Sequence[Optimizer], group: ReplicaGroup) -> tuple[list[
         count += 1
         bytes_kept[keeper] += own.nbytes
         if keeper == group.link.local_index:
-            tensors[key] = own.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+            own = own.detach()
+            tensors[key] = own.to("cpu", copy=True, memory_format=torch.contiguous_format) if copy else own
         described = {
             "key": key,
             "keeper": keeper,

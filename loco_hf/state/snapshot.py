@@ -31,6 +31,14 @@ class Schedule:
     steps: int = 0
     resets: int = 0
 
+    def state_dict(self) -> dict[str, int]:
+        """Return the counts by name."""
+        return dataclasses.asdict(self)
+
+    def load_state_dict(self, state: Mapping[str, int]) -> None:
+        """Set the counts to those that `state_dict` returned."""
+        self.steps, self.resets = state["steps"], state["resets"]
+
 
 def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | None = None) -> dict[str, Any]:
     """Return a CPU copy of this rank's state. `adapter` is None on a single process."""
@@ -84,7 +92,7 @@ def restore(
     except UnusableState as error:
         problem = str(error)
     passes, *last_sample = _self_check_state(state)
-    reports = world.all_gather_object((newer, problem, state.get("steps"), passes))
+    reports = world.all_gather_object((newer, problem, repr(state.get("steps")), passes))
     if version := max(report[0] or 0 for report in reports):
         raise LoCoError(
             f"This LoCo state has format version {version}, and this loco-hf reads up to {FORMAT_VERSION}. "

@@ -13,7 +13,6 @@ from torch.distributed.fsdp import fully_shard
 from transformers import Trainer, TrainingArguments
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoError, LoCoPlugin
-from loco_hf.comm import world
 from tests.training import batch, dataset, layers_of, plain, tiny_llama, train_steps, wrap
 from tests.workers import ON_GPU, run_ranks
 
@@ -42,13 +41,16 @@ def differing_releases():
         return refusal(model)
     own = dataclasses.asdict(LoCoConfig())
     del own["column_scales"]
-    (theirs, _), _ = world.all_gather_object((own, "node"))
+    dist.all_gather_object(shared := [None, None], (own, "node"))
+    theirs = shared[0][0]
     return [name for name in own if theirs[name] != own[name]]
 
 
 def test_a_rank_with_another_wire_format_is_named_and_sees_a_difference_itself():
     message, differences = run_ranks(differing_releases)
-    assert "version 2 of LoCo's wire format, and rank 1 version 1. Install the same release" in message
+    assert (
+        "Rank 1 sent a message that is not in this release's wire format. Install the same release" in message
+    )
     assert differences == ["backend"]
 
 

@@ -99,13 +99,13 @@ def devices_of_object_collectives():
         yield
         current.pop()
 
-    def all_gather_object(*args, original=dist.all_gather_object):
+    def all_gather(*args, original=dist.all_gather):
         used.add(current[-1].index)
         original(*args)
 
     with (
         mock.patch.object(torch.cuda, "device", select),
-        mock.patch.object(dist, "all_gather_object", all_gather_object),
+        mock.patch.object(dist, "all_gather", all_gather),
         pytest.raises(LoCoError, match="no wrapper"),
     ):
         LoCoPlugin().install(model)

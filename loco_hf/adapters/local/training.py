@@ -45,7 +45,7 @@ class LocalSteps:
 
         All ranks must call it together. `followed` are the optimizers whose steps are counted.
         """
-        self._adapter, self._model, self._exchange = adapter, model, adapter.exchange
+        self._adapter, self.model, self._exchange = adapter, model, adapter.exchange
         self.config = adapter.exchange.config
         self.wrapper, self.group, self.optimizers = wrapper, wrapper.group, followed
         self.group.connect(undo)
@@ -65,6 +65,8 @@ class LocalSteps:
         """Returns the id of a loader that all ranks are iterating, if any. An evaluation from one may synchronize."""
         self.may_be_uneven: Callable[[], bool] = lambda: False
         """Returns whether the groups may have taken different numbers of steps when they save or evaluate."""
+        self.before_training: Callable[[], None] = lambda: None
+        """Is called before each forward pass of training, once the model has the group's own weights."""
         self.loaded: Any = None
         """A checkpoint's state. It is applied when training goes on, since the user's own load may come after ours."""
         self._undo, self._phase = undo.enter_context(ExitStack()), undo.enter_context(ExitStack())
@@ -89,7 +91,7 @@ class LocalSteps:
         )
         self._count = count
         steps.count_reduces, steps.on_end = self._reduces, self._end_step
-        whole = [self._model, *roots, *(root.module for root in roots if not self.wrapper.is_sharded)]
+        whole = [self.model, *roots, *(root.module for root in roots if not self.wrapper.is_sharded)]
         hook_optimizers(steps, self.optimizers, whole, self._before_update, undo)
         self._hook_scaler(scaler)
         for root in roots:
@@ -102,7 +104,7 @@ class LocalSteps:
             for root in roots
             if not self.wrapper.is_sharded
         ]
-        for module in self._model.modules():
+        for module in self.model.modules():
             trains = any(each.requires_grad for each in module.parameters(recurse=False))
             # A module with its own `__deepcopy__` would hand its copies our hooks, which act on the original.
             if trains and not hasattr(type(module), "__deepcopy__"):
@@ -126,7 +128,7 @@ class LocalSteps:
         override(self._phase, self._exchange.compressor, "read_loss_scale", lambda: None)
         # From here on the stored error is that of deltas, which a discarded gradient is no part of.
         override(self._phase, self._exchange.steps, "on_discard", lambda: None)
-        for _, norm in submodules(self._model, nn.SyncBatchNorm):
+        for _, norm in submodules(self.model, nn.SyncBatchNorm):
             if norm.process_group is None or norm.process_group.size() == world.size():
                 override(self._phase, norm, "process_group", self.group.process_group)
 
@@ -199,6 +201,13 @@ class LocalSteps:
         if was_loaded:
             self._probe.note_step()
 
+    def note_restored(self) -> None:
+        """Take the present weights, buffers and outer state as those that training has left, and go on from them."""
+        self.sync.backup, self.sync.start_is_stale, self.loaded = None, not self.is_local, None
+        self.is_one_model = not self.is_local
+        self.state.buffers.mark_clean()
+        self._probe.note_step()
+
     def _reduces(self) -> int:
         """Return a count that grows whenever gradients are averaged, in either phase."""
         return self._synchronous_reduces + self.wrapper.reduces if self.is_local else self._exchange.calls
@@ -219,6 +228,7 @@ class LocalSteps:
                 self.wrapper.check_unchanged()
                 self._exchange.steps.before_forward(lambda: has_gradients(self.optimizers))
                 self.prepare_to_train()
+                self.before_training()
         elif not is_training:
             self._before_evaluation(self.synchronize)
 

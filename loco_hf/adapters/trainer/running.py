@@ -14,6 +14,13 @@ from loco_hf.adapters.trainer.safeguards import protect_checkpoints
 from loco_hf.errors import LoCoError
 
 
+def move_callback_to_front(trainer: Any, callback: Any) -> None:
+    """Have `callback` get each event before all of the Trainer's others."""
+    handler = trainer.callback_handler
+    # A new list, since the Trainer may be iterating over the old one.
+    handler.callbacks = sorted(handler.callbacks, key=lambda each: each is not callback)
+
+
 class RunningTrainer:
     """The Trainer whose `train()` is calling us, found on the call stack.
 
@@ -63,9 +70,7 @@ class RunningTrainer:
 
     def move_callback_to_front(self, callback: Any) -> None:
         """Move `callback` before all others, so that the loggers among them see what it adds to the logs."""
-        handler = self._trainer.callback_handler
-        # A new list, since the Trainer is iterating over the old one.
-        handler.callbacks = sorted(handler.callbacks, key=lambda each: each is not callback)
+        move_callback_to_front(self._trainer, callback)
 
     def serve_local_steps(self, local: LocalSteps, undo: ExitStack) -> None:
         """Make the Trainer evaluate and save one common model, and not communicate inside a local step."""

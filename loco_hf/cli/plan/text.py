@@ -65,6 +65,11 @@ def _as_given(plan: Plan) -> Iterator[str]:
     yield _paragraph(advice_as_given(plan))
     if tradeoff := weigh_local_steps(plan.job, plan.cluster, plan.runtime):
         yield _paragraph(tradeoff.text)
+        yield _paragraph(
+            f"With elastic=True, a node's snapshot takes {format_bytes(tradeoff.snapshot_bytes)} of its host memory, "
+            f"and it keeps two on its disk. A new node needs {tradeoff.fetch_seconds:,.1f} s to fetch one, while the "
+            "others wait."
+        )
 
 
 def _ranking(plan: Plan) -> Iterator[str]:

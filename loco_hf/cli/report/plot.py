@@ -45,6 +45,7 @@ def draw_losses(runs: Sequence[Run], path: Path) -> str | None:
             handles = _draw_bars(axes, panels[title]) | handles
         else:
             handles |= _draw_curves(axes, panels[title], last_step)
+            _mark_node_changes(axes, runs)
         if title == _GAP:
             axes.axhline(0, color="0.4", linewidth=0.8, zorder=1)
         axes.ticklabel_format(axis="y", useOffset=False)
@@ -103,6 +104,30 @@ def _draw_curves(axes: Any, curves: list[Curve], last_step: int) -> dict[int, An
     if all(len(curve) <= 2 for curve in curves):
         _write_values(axes, curves, last_step)
     return lines
+
+
+def _mark_node_changes(axes: Any, runs: Sequence[Run]) -> None:
+    """Draw a line in a run's colour at each step where it lost or gained nodes."""
+    for index, run in enumerate(runs):
+        for change in run.node_changes:
+            words = [
+                f"{count} {word}"
+                for count, word in ((change.lost, "lost"), (change.joined, "joined"))
+                if count
+            ]
+            color, place = f"C{index % 10}", axes.get_xaxis_transform()
+            axes.axvline(change.step, color=color, linewidth=0.8, alpha=0.6)
+            axes.text(
+                change.step,
+                0.98,
+                ", ".join(words),
+                transform=place,
+                color=color,
+                rotation=90,
+                ha="right",
+                va="top",
+                fontsize=8,
+            )
 
 
 def _write_values(axes: Any, curves: list[Curve], last_step: int) -> None:

@@ -1,6 +1,6 @@
 """The report's table of training runs: what each one trained, how it communicated, and how it went."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from loco_hf.runs.evaluation.compare import ABSENT, describe, reference_for
@@ -37,7 +37,13 @@ def _setup(run: Run) -> Column:
         "communication": describe(recipe) if recipe or record else None,
         "processes": _shown(record and record.world_size, "{}"),
         "steps": _steps(run),
+        "nodes lost": _node_changes((each.step, each.lost) for each in run.node_changes),
+        "nodes joined": _node_changes((each.step, each.joined) for each in run.node_changes),
     }
+
+
+def _node_changes(counts: Iterable[tuple[int, int]]) -> str | None:
+    return "; ".join(f"{count} at step {step:,}" for step, count in counts if count) or None
 
 
 def _model(recipe: dict[str, Any]) -> str | None:

@@ -100,7 +100,8 @@ def run(args: argparse.Namespace) -> int:
     tokenizer = check_with_libraries(recipe, count, tell)
     # A stream is opened by the one worker that reads it.
     folders = [] if recipe.data.streaming else read_data(recipe, tokenizer, tell)[0].folders
-    together = ", once all machines have connected" if recipe.machines.num_machines > 1 else ""
+    awaited = "two" if recipe.is_elastic else "all"
+    together = f", once {awaited} machines have connected" if recipe.machines.num_machines > 1 else ""
     tell(f"Starting the workers{together}...")
     return launcher.launch_workers(recipe, count, args.argv, folders)
 
@@ -123,6 +124,9 @@ def run_worker(args: argparse.Namespace) -> int:
         from loco_hf.runs.training.worker import train
 
     count = int(os.environ["WORLD_SIZE"]) if is_worker() else 1
+    if recipe.is_elastic and is_worker():
+        # The picks must be the same at every start, so they are made for the fewest machines.
+        count = launcher.FEWEST_ELASTIC_MACHINES * int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     recipe, picks = _with_picks(args, recipe, count, progress)
     for line in picks:
         progress(line)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from loco_hf.config import LoCoConfig
-from loco_hf.runs.cost.job import Cluster, Job, Runtime
+from loco_hf.runs.cost.job import SCALE_BITS, Cluster, Job, Runtime
 from loco_hf.runs.cost.modes import LOCAL_STEPS, MEASURED_ON, STEPS_FOR_EQUAL_LOSS
 from loco_hf.runs.cost.step import predict
 
@@ -23,6 +23,8 @@ class Tradeoff:
     gain_to_equal_loss: float
     pays_below: float | None  # bytes a second; None if local steps pay on no link
     text: str
+    snapshot_bytes: float  # of one node, with elastic=True
+    fetch_seconds: float  # for a new node to get it
 
 
 def weigh_local_steps(job: Job, cluster: Cluster, runtime: Runtime) -> Tradeoff | None:
@@ -44,7 +46,19 @@ def weigh_local_steps(job: Job, cluster: Cluster, runtime: Runtime) -> Tradeoff 
 
     pays_below, here = _break_even(gain), gain(cluster.bandwidth)
     text = _explain(replicated, cost.step_seconds, pays_below, here)
-    return Tradeoff(replicated.sharding, cost.step_seconds, here, pays_below, text)
+    size = snapshot_bytes(job, cluster.nodes)
+    return Tradeoff(
+        replicated.sharding, cost.step_seconds, here, pays_below, text, size, size / cluster.bandwidth
+    )
+
+
+def snapshot_bytes(job: Job, nodes: int) -> float:
+    """Return the size of a node's snapshot: the weights and outer momentum in fp32, the optimizer and the error."""
+    config = LOCAL_STEPS.config
+    assert config is not None
+    # There is an error for all that a node sends, and one for its share of the mean.
+    error = (config.error_bits + SCALE_BITS / config.block_size) / 8 * (1 + 1 / nodes)
+    return job.trained * (4 + 4 + job.optimizer_bytes + error)
 
 
 def _break_even(gain: Callable[[float], float]) -> float | None:

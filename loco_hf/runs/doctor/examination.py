@@ -107,7 +107,8 @@ class Examination:
         is_first_in_node = any(each[0] == self._rank for each in members.values())
         # A node's first rank speaks for it, but may not have made every kind of connection itself.
         described, logs = zip(
-            *world.all_gather_object((node if is_first_in_node else None, node.nccl)), strict=True
+            *world.all_gather_object((node if is_first_in_node else None, node.nccl), *facts.RECORDS),
+            strict=True,
         )
         self.report.gpu_memory = min((memory for _, _, memory in places if memory), default=None)
         self.report.nodes = [
@@ -154,7 +155,8 @@ class Examination:
             if is_first_in_node:
                 world.all_gather_object(None)
             *by_device, flops = zip(
-                *world.all_gather_object((own, gpu, matmul_flops(self._device, self._effort))), strict=True
+                *world.all_gather_object((own, gpu, matmul_flops(self._device, self._effort)), Kernels),
+                strict=True,
             )
             self.report.matmul_flops = min(flops)
             self.report.kernels = [worst for results in by_device if (worst := _worst(results))]

@@ -91,6 +91,10 @@ class Node:
     nccl: NcclLog | None = None
 
 
+# All that a `Node` is made of, for sending one to other ranks.
+RECORDS = (Node, Interface, RdmaPort, NcclLog)
+
+
 def read_node(environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -> Node:
     """Read what can be known about this machine before any traffic is sent.
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.evaluation.results import Score, read_scores
@@ -18,6 +18,15 @@ from loco_hf.runs.training.record import RECORD_NAME, RunRecord, read_record
 Curve = dict[int, float]  # loss by optimizer step
 
 
+class NodeChange(NamedTuple):
+    """A restart of an elastic run at `step`, after which it had `nodes`."""
+
+    step: int
+    nodes: int
+    lost: int
+    joined: int
+
+
 @dataclass(frozen=True)
 class Run:
     """The contents of a folder that holds a training run, scores, or both.
@@ -28,6 +37,7 @@ class Run:
         notes: What the reader should be warned of.
         recipe: Its resolved recipe, which is empty unless `loco train` started it.
         stopped_at: The last step and the planned one, if the run did not get to its end.
+        node_changes: Where it lost or gained nodes.
     """
 
     label: str
@@ -38,6 +48,7 @@ class Run:
     notes: list[str]
     recipe: dict[str, Any] = field(default_factory=dict)
     stopped_at: tuple[int, int | None] | None = None
+    node_changes: Sequence[NodeChange] = ()
 
     @property
     def eval_loss(self) -> float | None:
@@ -76,7 +87,7 @@ def _load_run(folder: Path, label: str) -> Run:
     # A run that was stopped has its history in its checkpoints, and perhaps an earlier run's in its folder.
     checkpoint = newest_checkpoint(folder) if record is None and (origin or not state.exists()) else None
     state = checkpoint / STATE_NAME if checkpoint else state
-    train_curve, eval_curve, step, planned = _read_state(state)
+    train_curve, eval_curve, step, planned, node_changes = _read_state(state)
     scores, notes = read_scores(folder)
     if checkpoint and not scores:
         scores = read_scores(checkpoint)[0]
@@ -97,13 +108,13 @@ def _load_run(folder: Path, label: str) -> Run:
     unfinished = (origin and not record) or (planned and step < planned)
     stopped_at = (step, planned) if unfinished and not is_checkpoint else None
     recipe = origin.recipe if origin else {}
-    return Run(label, record, train_curve, eval_curve, scores, notes, recipe, stopped_at)
+    return Run(label, record, train_curve, eval_curve, scores, notes, recipe, stopped_at, node_changes)
 
 
-def _read_state(path: Path) -> tuple[Curve, Curve, int, int | None]:
-    """Return the training and held-out losses in a Trainer's state, its step, and the step it was to end at."""
+def _read_state(path: Path) -> tuple[Curve, Curve, int, int | None, list[NodeChange]]:
+    """Return a Trainer's two loss curves, its step, the step it was to end at, and its changes of nodes."""
     if not path.exists():
-        return {}, {}, 0, None
+        return {}, {}, 0, None, []
     try:
         state = json.loads(read_text(path))
         history = state["log_history"]
@@ -112,6 +123,13 @@ def _read_state(path: Path) -> tuple[Curve, Curve, int, int | None]:
             {int(entry["step"]): float(entry[key]) for entry in history if key in entry}
             for key in ("loss", "eval_loss")
         )
+        changes = [
+            NodeChange(
+                *(int(entry[key]) for key in ("step", "loco/nodes", "loco/nodes_lost", "loco/nodes_joined"))
+            )
+            for entry in history
+            if "loco/nodes_lost" in entry
+        ]
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise LoCoError(f"{path} is damaged or is not a Trainer's state ({error!r}).") from None
-    return train, held_out, step, planned
+    return train, held_out, step, planned, changes

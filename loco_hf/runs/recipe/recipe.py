@@ -1,6 +1,7 @@
 """`Recipe`, the settings of one training run after they have been merged and checked."""
 
 import dataclasses
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,11 @@ class Recipe:
         """Return the folder that the run writes to."""
         return Path(self.training["output_dir"])
 
+    @property
+    def is_elastic(self) -> bool:
+        """Return whether the number of machines may change during the run."""
+        return self.loco is not None and self.loco.elastic
+
     def training_for(self, world_size: int) -> dict[str, Any]:
         """Return `training` with the batch, and under HSDP the mesh, split over `world_size` processes."""
         return self.training | self._batch_for(world_size) | self._mesh_for(world_size)
@@ -63,6 +69,10 @@ class Recipe:
     def _mesh_for(self, world_size: int) -> dict[str, Any]:
         if not (sizes := self.training.get("parallelism_config")):
             return {}
+        if self.is_elastic:
+            # Each machine is one replica, however many there are now.
+            here = int(os.environ.get("LOCAL_WORLD_SIZE") or world_size // self.machines.num_machines)
+            sizes = {"dp_shard_size": sizes.get("dp_shard_size") or here}
         replicas = sizes.get("dp_replicate_size") or max(1, world_size // sizes["dp_shard_size"])
         shards = sizes.get("dp_shard_size") or max(1, world_size // replicas)
         if replicas * shards != world_size:
@@ -75,7 +85,9 @@ class Recipe:
         if self.global_batch_size is None:
             return {}
         per_process, rest = divmod(self.global_batch_size, world_size)
-        if rest:
+        if self.is_elastic:
+            per_process = max(1, round(self.global_batch_size / world_size))
+        elif rest:
             raise LoCoError(
                 f"A `global_batch_size` of {self.global_batch_size} cannot be split over {world_size} "
                 f"processes. Use a multiple such as --global_batch_size {(per_process + 1) * world_size}."

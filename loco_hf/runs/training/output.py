@@ -12,6 +12,7 @@ from typing import Any
 
 import yaml
 
+from loco_hf.elastic import FOLDER_NAME
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.defaults import in_effect
 from loco_hf.runs.recipe.recipe import Recipe
@@ -43,6 +44,14 @@ def check_output(recipe: Recipe) -> None:
     elif resume and (steps := complete_checkpoints(folder)):
         _check_resumable(folder / f"checkpoint-{steps[-1]}")
     if not folder.is_dir() or all(path.name.startswith(_SCRATCH) for path in folder.iterdir()):
+        return
+    # An elastic run is restarted with the same command. On a shared disk, another node may have just begun it.
+    is_unfinished = (folder / RESOLVED_NAME).exists() and not (folder / RECORD_NAME).exists()
+    if (
+        recipe.is_elastic
+        and ((folder / FOLDER_NAME).is_dir() or is_unfinished)
+        and not recipe.overwrite_output_dir
+    ):
         return
     if recipe.overwrite_output_dir:
         inputs = (recipe.model.model_name_or_path, recipe.model.tokenizer_name_or_path, recipe.data.path)
@@ -142,16 +151,17 @@ def changed_settings(folder: Path, resolved: dict[str, Any]) -> list[str]:
     return [f"{key} ({before.get(key)} -> {now.get(key)})" for key in keys if before.get(key) != now.get(key)]
 
 
-def start_output(recipe: Recipe, resolved: dict[str, Any]) -> None:
+def start_output(recipe: Recipe, resolved: dict[str, Any], is_recovering: bool = False) -> None:
     """Create the output folder, and write the resolved recipe into it.
 
-    Overwriting deletes only the files that a run writes, so the user's own files stay.
+    Overwriting deletes only the files that a run writes, so the user's own files stay. A run that
+    `is_recovering` from its snapshots has overwritten the folder at its first start.
     """
     folder = recipe.output_dir
     folder.mkdir(parents=True, exist_ok=True)
     # These mark a finished run and a stopped one, and a resumed run is neither.
     marks = [folder / RECORD_NAME, folder / STOPPED_NAME]
-    for path in _our_files(folder) if recipe.overwrite_output_dir else marks:
+    for path in _our_files(folder) if recipe.overwrite_output_dir and not is_recovering else marks:
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path, ignore_errors=True)  # On a shared disk, other nodes delete it too.
         else:

@@ -1,6 +1,7 @@
 """One worker's part in training a recipe."""
 
 import os
+import shutil
 from collections.abc import Callable
 from contextlib import closing
 from datetime import timedelta
@@ -15,7 +16,9 @@ from loco_hf.adapters.cpu_fsdp import enable_cpu_fsdp
 from loco_hf.adapters.trainer import hide_secrets, protect_checkpoints, without_secrets
 from loco_hf.callback import LoCoCallback
 from loco_hf.comm import world
+from loco_hf.elastic import FOLDER_NAME
 from loco_hf.errors import LoCoError
+from loco_hf.recovery import recover
 from loco_hf.runs.data.loading import Collator, Data, Prepared, Stream, open_data, prepare
 from loco_hf.runs.data.resuming import changed_data_warning, write_digest
 from loco_hf.runs.data.sources import find_sources
@@ -77,7 +80,12 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord | St
         trainer.add_callback(saving.RoomForCheckpoints(model, say, _replica_groups(recipe, world_size)))
         trainer.add_callback(display)
     resolved = without_secrets(recipe.resolved(world_size))
-    checkpoint = _start_output(recipe, resolved, data, arguments, say)
+    recovered = (
+        recover(trainer, settings={"the hash of the training data": data.tally.digest})
+        if recipe.is_elastic
+        else None
+    )
+    checkpoint = _start_output(recipe, resolved, data, arguments, say, recovered)
     arguments.eval_on_start = arguments.eval_on_start and checkpoint is None
 
     with closing(display):
@@ -99,6 +107,8 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord | St
     with pause("Saving the model", tell):
         saving.save_model(trainer)
         saving.save_record(trainer, record)
+    if recipe.is_elastic and arguments.local_process_index == 0:
+        shutil.rmtree(recipe.output_dir / FOLDER_NAME, ignore_errors=True)
     if arguments.push_to_hub:
         with pause("Pushing the run to the Hub", tell):
             tell(f"Pushed the run to {ranks.on_first_rank(lambda: push_run(trainer))} on the Hub.")
@@ -169,6 +179,7 @@ def _data(recipe: Recipe, tokenizer: Any, arguments: Any, tell: Say) -> Data:
         prepared = ranks.once_per_disk(
             lambda: prepare(sources, tokenizer, tell),
             lambda first: all(os.path.exists(folder) for folder in first.folders if folder),
+            Prepared,
         )
     seed = arguments.seed if arguments.data_seed is None else arguments.data_seed
     data = open_data(sources, prepared, tokenizer, seed)
@@ -219,15 +230,24 @@ def _optimizer(arguments: TrainingArguments) -> tuple[Any, dict[str, Any]] | Non
 
 
 def _start_output(
-    recipe: Recipe, resolved: dict[str, Any], data: Data, arguments: TrainingArguments, say: Say
+    recipe: Recipe,
+    resolved: dict[str, Any],
+    data: Data,
+    arguments: TrainingArguments,
+    say: Say,
+    recovered: str | None,
 ) -> str | None:
     """Prepare the output folder on each node, and return the checkpoint to resume from, if any."""
-    checkpoint = _checkpoint_to_resume(recipe, resolved, say)
-    if checkpoint and (warning := changed_data_warning(Path(checkpoint).parent, data.tally)):
+    checkpoint = recovered or _checkpoint_to_resume(recipe, resolved, say)
+    if (
+        checkpoint
+        and not recovered
+        and (warning := changed_data_warning(Path(checkpoint).parent, data.tally))
+    ):
         say(warning)
     world.barrier()  # Every rank has seen the folder as it was.
     if arguments.local_process_index == 0:
-        output.start_output(recipe, resolved)
+        output.start_output(recipe, resolved, is_recovering=recovered is not None)
         write_digest(recipe.output_dir, data.tally)
     world.barrier()
     return checkpoint

@@ -1,0 +1,102 @@
+"""Which of a model's buffers and frozen weights a snapshot must hold, since a new start would not make them again."""
+
+import zlib
+from collections.abc import Collection, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from loco_hf.adapters.local.training import LocalSteps
+from loco_hf.adapters.models import plain_name, without_ddp
+from loco_hf.adapters.private import local_tensor
+from loco_hf.comm import world
+from loco_hf.elastic.search import Node
+from loco_hf.errors import LoCoError
+from loco_hf.rounds.buffers import fingerprint
+
+# A tensor up to this size is always kept, which costs less than finding out whether it has to be.
+SMALL_VALUES = 1 << 16
+_SAMPLED_VALUES = 4096
+
+
+def find_random(model: nn.Module, nodes: list[Node]) -> list[str]:
+    """Return the names of the untrained tensors that each node has built differently. All ranks must call it.
+
+    A script that sets no seed draws them anew at each start, as it does the unused head that PEFT keeps.
+    """
+    frozen = {
+        plain_name(name): each
+        for name, each in without_ddp(model).named_parameters()
+        if not each.requires_grad
+    }
+    samples = {}
+    for name, each in {**frozen, **_buffers(model)}.items():
+        own = local_tensor(each)
+        if type(own.data) is Tensor and not own.is_meta and own.numel():
+            sample = own.data.flatten()[:_SAMPLED_VALUES].cpu().contiguous()
+            samples[name] = zlib.crc32(sample.view(torch.uint8).numpy().tobytes())
+    everyone = world.all_gather_object(samples)
+    peers = zip(*(node.ranks for node in nodes), strict=True)
+    return sorted(
+        {
+            name
+            for ranks in peers
+            for name, value in everyone[ranks[0]].items()
+            if any(everyone[rank].get(name, value) != value for rank in ranks)
+        }
+    )
+
+
+class Constants:
+    """Keeps the untrained tensors that are small, random or changed, and checks all others by their hashes."""
+
+    def __init__(self, local: LocalSteps, random: Collection[str]) -> None:
+        self._local, self._backend = local, local.group.reducer.compressor.backend
+        # The hash of each large tensor that is still as the script built it.
+        self._hashes = {
+            name: fingerprint(self._backend, each)
+            for name, each in self._find().items()
+            if each.numel() > SMALL_VALUES and name not in random
+        }
+
+    def capture(self) -> tuple[dict[str, int], dict[str, Tensor]]:
+        """Return the hashes of the tensors that need not be kept, and the other tensors."""
+        present = self._find()
+        self._hashes = {
+            name: value
+            for name, value in self._hashes.items()
+            if name in present and value == fingerprint(self._backend, present[name])
+        }
+        return self._hashes, {name: each for name, each in present.items() if name not in self._hashes}
+
+    def check(self, hashes: Mapping[str, int], kept: Mapping[str, Tensor]) -> None:
+        """Raise `LoCoError` unless this model is the one from which `capture` returned these."""
+        present = self._find()
+        differing = [name for name, value in hashes.items() if self._hashes.get(name) != value]
+        differing += [
+            name for name, each in kept.items() if name not in present or present[name].shape != each.shape
+        ]
+        if differing:
+            raise LoCoError(
+                f"The snapshot is of another model: {differing[0]}, which is not trained, had other values there. "
+                "Load the same base model on every node, and set a seed before you build it."
+            )
+
+    def restore(self, hashes: Mapping[str, int], kept: Mapping[str, Tensor]) -> None:
+        """Put back what has passed `check`."""
+        self._hashes, present = dict(hashes), self._find()
+        for name, each in kept.items():
+            present[name].copy_(each)
+
+    def _find(self) -> dict[str, Tensor]:
+        return {**_buffers(self._local.model), **self._local.wrapper.frozen()}
+
+
+def _buffers(model: nn.Module) -> dict[str, Tensor]:
+    """Return the persistent buffers, including those that the wrapper leaves to each rank."""
+    return {
+        plain_name(path, name): local_tensor(buffer)
+        for path, module in without_ddp(model).named_modules()
+        for name, buffer in module.named_buffers(recurse=False)
+        if name not in module._non_persistent_buffers_set
+    }

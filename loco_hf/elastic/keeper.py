@@ -1,0 +1,235 @@
+"""Restoring a run from the snapshot that its start has found, and taking a new one after each round."""
+
+import os
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+import torch
+from torch import Tensor, nn
+from torch.profiler import record_function
+
+from loco_hf.adapters.local.training import LocalSteps
+from loco_hf.comm import world
+from loco_hf.comm.tree import Unstorable, pack, unpack
+from loco_hf.config import LoCoConfig
+from loco_hf.elastic import contents, heartbeat, randomness, settings
+from loco_hf.elastic.constants import Constants, find_random
+from loco_hf.elastic.search import failing_together, search
+from loco_hf.elastic.snapshot import Snapshot
+from loco_hf.errors import LoCoError
+from loco_hf.state.local import small_settings
+
+Stateful = Any
+"""An object with `state_dict` and `load_state_dict`."""
+
+_CONSTANT = "constant/"
+
+
+class Request(NamedTuple):
+    """The arguments of `recover`."""
+
+    objects: Sequence[Stateful]
+    root: Path | None
+    settings: settings.Settings
+
+
+def refuse_without_recover() -> NoReturn:
+    """Stop a run that has `elastic=True`, and is about to train without a call of `recover`."""
+    raise LoCoError(
+        "elastic=True needs a call of loco_hf.recover(), or each restart would begin at step 0. With the Trainer, call "
+        "trainer.train(resume_from_checkpoint=loco_hf.recover(trainer)). With LoCoPlugin, call "
+        "loco_hf.recover(plugin) after install()."
+    )
+
+
+def check_launch(config: LoCoConfig) -> None:
+    """Raise `LoCoError` if the run keeps no snapshots, or was started in a way under which a restart would fail."""
+    if not config.elastic:
+        raise LoCoError(
+            "recover() needs LoCoConfig(local_steps=..., elastic=True), or no node keeps a snapshot."
+        )
+    if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
+        raise LoCoError(
+            "With elastic=True, start torchrun with `--rdzv-backend c10d`, and with "
+            "TORCH_DISABLE_SHARE_RDZV_TCP_STORE=1 in its own environment on every node. Otherwise the workers hang "
+            "when a node joins."
+        )
+    if os.environ.get("TORCHELASTIC_MAX_RESTARTS") == "0":
+        world.warn(
+            "LoCo: torchrun will not restart the workers after a node is lost. Give it `--max-restarts 100`."
+        )
+    if world.size() == 1 and "TORCHELASTIC_RUN_ID" in os.environ:
+        raise LoCoError(
+            "elastic=True needs local steps, and those need at least two processes. Have torchrun wait for a second "
+            "node, with `--nnodes 2:N`."
+        )
+
+
+class Keeper:
+    """Keeps one rank's snapshots. It finds the last one when it is built, and restores that in `attach`."""
+
+    def __init__(
+        self, config: LoCoConfig, model: nn.Module, root: Path, described: settings.Settings
+    ) -> None:
+        """Find the snapshot to go on from under `root`, for a run with these settings. All ranks must call it."""
+        heartbeat.start(config.elastic_timeout)
+        try:
+            self.start = start = search(root, settings.of_model(config, model) | described)
+        except BaseException:
+            heartbeat.stop()
+            raise
+        self.header: Mapping[str, Any] | None = start.snapshot.header if start.snapshot else None
+        """The header of that snapshot, or None if the run begins now."""
+        self._random = [] if self.header else find_random(model, start.nodes)
+        self._seeds_are_equal = len(set(world.all_gather_object(torch.initial_seed()))) == 1
+        self._previous = self.header and self.header["id"]
+        self._buffer: Tensor | None = None
+        self._taken_at: int | None = None
+        self._restore_randomness: Callable[[], None] | None = None
+
+    def changes(self) -> tuple[list[str], list[str]]:
+        """Return the nodes that were lost since the snapshot, and those that have joined."""
+        now = self.start.lineage["members"]
+        then = self.header["members"] if self.header else now
+        return [then[each] for each in then if each not in now], [
+            now[each] for each in now if each not in then
+        ]
+
+    def attach(self, local: LocalSteps, objects: Sequence[Stateful], more: Callable[[], Any] = dict) -> None:
+        """Restore the snapshot if there is one, and take new ones from now on. All ranks must call it.
+
+        Args:
+            local: The installed local steps.
+            objects: What to keep besides the model, the optimizers, the schedulers and the loss scaler.
+            more: Returns JSON values, which go into each header under "more".
+        """
+        self._local, self._more = local, more
+        self._stateful = {f"{type(each).__name__} {index}": each for index, each in enumerate(objects)}
+        self._constants = Constants(local, self._random)
+        if self.start.snapshot is not None:
+            self._restore(self.start.snapshot)
+            self._buffer, self.start.snapshot = self.start.snapshot.data, None
+        self._announce()
+        local.before_training = self.before_training
+
+    def before_training(self) -> None:
+        """Take a snapshot, if this is the first step of a round or of this start.
+
+        That is later than the round's commit, so that the scheduler has stepped and an evaluation has ended.
+        """
+        if self._restore_randomness is not None:
+            self._restore_randomness()
+            self._restore_randomness = None
+        counts, interval = self._local.state.counts, self._local.state.interval
+        step = counts.last_round if self._local.is_local else counts.steps - counts.steps % interval
+        if step != self._taken_at:
+            with record_function("loco::snapshot"), torch.no_grad():
+                self._take(step)
+            self._taken_at = step
+
+    def close(self) -> None:
+        """Finish the last write, and stop watching the other nodes. The snapshots stay."""
+        self.start.folder.wait()
+        self._buffer = None
+        heartbeat.stop()
+
+    def _take(self, step: int) -> None:
+        try:
+            state, tensors = contents.capture(self._local)
+        except Unstorable as kind:
+            raise _cannot_keep("the optimizer's state", kind) from None
+        hashes, constants = self._constants.capture()
+        tensors |= {_CONSTANT + name: each for name, each in constants.items()}
+
+        def describe(tensor: Tensor) -> list[Any]:
+            tensors[key := f"value/{len(tensors)}"] = tensor
+            return [key, tensor.device.type == "cpu"]
+
+        values = {}
+        for name, (value, _) in self._values().items():
+            try:
+                values[name] = pack(value, describe)
+            except Unstorable as kind:
+                raise _cannot_keep(name, kind) from None
+        snapshot_id = f"{step:08d}-{self.start.tag}"
+        header = {
+            "id": snapshot_id,
+            "step": step,
+            "previous": self._previous,
+            **self.start.lineage,
+            "state": state,
+            "hashes": hashes,
+            "values": values,
+            "randomness": pack(randomness.capture(self._local.group.device), describe),
+            "more": self._more(),
+        }
+        # A disk that needs longer than a round holds training up, or else the snapshots would fall ever further behind.
+        self.start.folder.wait()
+        snapshot = Snapshot.of(header, tensors, self._buffer)
+        self._buffer, self._previous = snapshot.data, snapshot_id
+        self.start.folder.start_writing(snapshot)
+
+    @torch.no_grad()
+    def _restore(self, snapshot: Snapshot) -> None:
+        local, header, tensors, device = (
+            self._local,
+            snapshot.header,
+            snapshot.tensors(),
+            self._local.group.device,
+        )
+        constants = {
+            name.removeprefix(_CONSTANT): each for name, each in tensors.items() if name.startswith(_CONSTANT)
+        }
+        with failing_together():
+            contents.check(local, header["state"])
+            self._constants.check(header["hashes"], constants)
+            if missing := [name for name in self._stateful if name not in header["values"]]:
+                raise LoCoError(f"The snapshot is of another script: it has no state for {missing[0]}.")
+
+        def build(description: list[Any]) -> Tensor:
+            return tensors[description[0]].to("cpu" if description[1] else device, copy=True)
+
+        self._constants.restore(header["hashes"], constants)
+        contents.restore(local, header["state"], tensors, is_own=not self.start.is_fetched)
+        for name, (_, put) in self._values().items():
+            if name in header["values"]:
+                put(unpack(header["values"][name], build))
+        local.note_restored()
+        if self.start.is_fetched and not self._seeds_are_equal:
+            # The other node's generators would give both the same random numbers.
+            randomness.reseed(zlib.crc32(f"{self.start.tag} {world.rank()}".encode()))
+        else:
+            state = unpack(header["randomness"], build)
+            self._restore_randomness = lambda: randomness.restore(state, device)
+
+    def _values(self) -> dict[str, tuple[Any, Callable[[Any], Any]]]:
+        """Return the value of each small thing that is kept, and its setter."""
+        values = {name: (value, put) for name, value, put in small_settings(self._local)}
+        return values | {
+            name: (each.state_dict(), each.load_state_dict) for name, each in self._stateful.items()
+        }
+
+    def _announce(self) -> None:
+        """Print a line for each node that was lost or has joined, on every node, since any of them may be next."""
+        start, step = self.start, self._local.state.counts.steps
+        lost, joined = self.changes()
+        goes_on = (
+            f"Training goes on from step {step} on {len(start.nodes)} node{'s' * (len(start.nodes) > 1)}."
+        )
+        lines = [f"LoCo: lost the node {each}. {goes_on}" for each in lost]
+        lines += [f"LoCo: the node {each} has joined. {goes_on}" for each in joined]
+        if self.header is None:
+            lines = [f"LoCo: a new elastic run, which keeps its snapshots in {start.folder.path}."]
+        for line in (
+            lines or [f"LoCo: found a snapshot in {start.folder.path}. {goes_on}"]
+        ) * start.is_first_in_node:
+            print(line, flush=True)
+
+
+def _cannot_keep(name: str, kind: Unstorable) -> LoCoError:
+    return LoCoError(
+        f"elastic=True cannot keep {name}, which holds a {kind}. A snapshot has no pickles, so it takes only tensors, "
+        "numbers, strings and plain containers."
+    )
