@@ -17,7 +17,7 @@ from loco_hf.runs.files.shipped import recipe_names
 from loco_hf.runs.recipe.automatic import pick_settings
 from loco_hf.runs.recipe.resolve import Recipe, load_recipe
 from loco_hf.runs.recipe.schema import top_level_kinds
-from loco_hf.runs.training import launcher, output
+from loco_hf.runs.training import elastic, launcher, output
 from loco_hf.runs.training.launched import check_not_alone, dropped_by_accelerate, is_worker
 from loco_hf.runs.training.pauses import hide_library_bars, on_terminal, pause
 from loco_hf.runs.training.record import StoppedRun
@@ -126,7 +126,7 @@ def run_worker(args: argparse.Namespace) -> int:
     count = int(os.environ["WORLD_SIZE"]) if is_worker() else 1
     if recipe.is_elastic and is_worker():
         # The picks must be the same at every start, so they are made for the fewest machines.
-        count = launcher.FEWEST_ELASTIC_MACHINES * int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        count = elastic.FEWEST_MACHINES * int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     recipe, picks = _with_picks(args, recipe, count, progress)
     for line in picks:
         progress(line)

@@ -1,11 +1,9 @@
 """Starting of workers through torch's launcher."""
 
-import ipaddress
 import json
 import logging
 import os
 import signal
-import socket
 import sys
 import threading
 import time
@@ -14,21 +12,11 @@ from collections.abc import Sequence
 
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.recipe import Machines, Recipe
+from loco_hf.runs.training.elastic import launch_elastically
 from loco_hf.runs.training.record import STOPPED_NAME
 
 STOPPED_STATUS = 128 + signal.SIGTERM
 
-FEWEST_ELASTIC_MACHINES = 2
-
-_ELASTIC_RESTARTS = 100
-# torch would wait 15 s for a silent machine, and then 30 s for more to come. One that is left alone it would
-# give up on after ten minutes.
-_ELASTIC_RENDEZVOUS = {
-    "keep_alive_interval": 1,
-    "keep_alive_max_attempt": 4,
-    "last_call_timeout": 2,
-    "join_timeout": 86400,
-}
 _LAUNCHER_PID = "LOCO_HF_LAUNCHER_PID"
 _PREPARED_DATA = "LOCO_HF_PREPARED_DATA"
 _PICKED_OPTIONS = "LOCO_HF_PICKED_OPTIONS"
@@ -130,29 +118,23 @@ def start_workers(
         config.rdzv_backend, config.run_id = "c10d", uuid.uuid4().hex
         config.local_addr, config.rdzv_endpoint = "127.0.0.1", "127.0.0.1:0"
         config.rdzv_configs["is_host"] = True
-    elif elastic:
-        config.rdzv_backend, config.run_id, config.min_nodes = "c10d", "loco", FEWEST_ELASTIC_MACHINES
-        config.rdzv_endpoint = f"{machines.main_process_ip}:{machines.main_process_port or 29500}"
-        config.local_addr = _address_towards(str(machines.main_process_ip))
-        config.rdzv_configs |= _ELASTIC_RENDEZVOUS
-        # torch knows its own machine only by the address of its host name, or on loopback.
-        if (
-            config.local_addr == machines.main_process_ip
-            and not ipaddress.ip_address(config.local_addr).is_loopback
-        ):
-            config.rdzv_configs["is_host"] = True
     else:
         config.rdzv_backend, config.run_id = "static", "loco"
         config.rdzv_endpoint = f"{machines.main_process_ip}:{machines.main_process_port or 29500}"
         config.rdzv_configs["rank"] = machines.machine_rank
-    if elastic:
-        config.max_restarts = _ELASTIC_RESTARTS
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     os.environ.setdefault("OMP_NUM_THREADS", str(max(1, cores // here)))
     os.environ[_LAUNCHER_PID] = str(os.getpid())
     logging.getLogger("torch.distributed.elastic").setLevel(logging.CRITICAL)
-    try:
+
+    def launch() -> None:
         elastic_launch(config, sys.executable)("-u", "-c", _WORKER.format(module), *arguments)
+
+    try:
+        if elastic:
+            launch_elastically(launch, config, machines)
+        else:
+            launch()
     except SignalException as stop:  # The launcher has stopped the workers.
         return 128 + stop.sigval
     except ChildFailedError as error:
@@ -161,17 +143,6 @@ def start_workers(
     except TimeoutError as error:
         raise LoCoError(f"The machines did not all connect to {config.rdzv_endpoint}: {error}") from None
     return 0
-
-
-def _address_towards(host: str) -> str:
-    """Return this machine's address on the way to `host`, since its name may mean nothing to the others."""
-    try:
-        family, kind, _, _, target = socket.getaddrinfo(host, 9, type=socket.SOCK_DGRAM)[0]
-        with socket.socket(family, kind) as probe:
-            probe.connect(target)  # This sends nothing.
-            return str(probe.getsockname()[0])
-    except OSError as error:
-        raise LoCoError(f"--main_process_ip {host} cannot be reached from this machine: {error}") from None
 
 
 def prepared_folders() -> list[str | None]:
