@@ -18,7 +18,7 @@ from loco_hf.checks.memory import needs_of
 from loco_hf.checks.steps import check_step
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
-from loco_hf.elastic.data import Place, endless_batches, warn_if_dealt_by_shard
+from loco_hf.elastic.data import Place, check_loader, endless_batches
 from loco_hf.elastic.keeper import Request, check_launch, refuse_without_recover
 from loco_hf.elastic.loop import LoopRecovery
 from loco_hf.errors import LoCoError
@@ -145,7 +145,7 @@ class LoCoPlugin:
         """
         self._require_installed("batches()")
         if self._recovery is not None:
-            warn_if_dealt_by_shard(loader)
+            check_loader(loader)
         return endless_batches(loader, self._place)
 
     def _recover(self, request: Request) -> int | None:

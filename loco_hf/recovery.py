@@ -22,7 +22,7 @@ def recover(
     Args:
         owner: A Trainer that has a `LoCoCallback`, or an installed `LoCoPlugin`.
         objects: What else to keep, each with `state_dict` and `load_state_dict`, such as a loop's scheduler.
-        folder: Where this node keeps its snapshots. By default it is `loco-snapshots` in the Trainer's `output_dir`,
+        folder: Where this node keeps its snapshots. By default it is `_loco-snapshots` in the Trainer's `output_dir`,
             in the Accelerator's `project_dir`, or else in the working folder.
         settings: Further values that make this run what it is, by name, such as its data's version. A node or a
             snapshot with other values is refused.

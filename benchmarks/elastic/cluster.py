@@ -19,10 +19,10 @@ from torch.distributed.launcher.api import LaunchConfig, elastic_launch
 from loco_hf.elastic import heartbeat
 
 LOOPBACK = "127.0.0.1"
-# What the guide recommends.
+# What the guide recommends, and a shorter wait before torchrun gives up on a node that died while it was counted.
 RENDEZVOUS = {
     "keep_alive_interval": 1,
-    "keep_alive_max_attempt": 4,
+    "keep_alive_max_attempt": 6,
     "last_call_timeout": 2,
     "read_timeout": 15,
 }

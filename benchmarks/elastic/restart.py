@@ -52,11 +52,11 @@ def ours(root, seed):
 
 
 def torchft(root, seed):
-    """Return the seconds until torchft's DiLoCo commits a round without the dead node, at a heartbeat timeout of 1 s."""
+    """Return the seconds until DiLoCo commits a round without the dead node, at a heartbeat timeout of 1 s."""
     from torchft.coordination import LighthouseServer
 
     lighthouse = LighthouseServer(
-        f"{LOOPBACK}:0", min_replicas=2, join_timeout_ms=100, heartbeat_timeout_ms=1000
+        f"{LOOPBACK}:0", min_replicas=2, join_timeout_ms=5000, heartbeat_timeout_ms=1000
     )
     address = f"http://{LOOPBACK}:{lighthouse.address().rpartition(':')[2]}"
     with Cluster(root / f"torchft-{seed}", None) as cluster:

@@ -1,4 +1,4 @@
-"""One adapter for each wrapper, such as DDP or FSDP2. Only this package touches other libraries' private names."""
+"""One adapter for each wrapper, such as DDP or FSDP2. Most uses of other libraries' private names are here."""
 
 import importlib
 import sys

@@ -4,5 +4,5 @@
 connect those two to the Trainer and to a loop of the user's own.
 """
 
-FOLDER_NAME = "loco-snapshots"
-"""The default folder for snapshots, inside a run's output folder."""
+FOLDER_NAME = "_loco-snapshots"
+"""The default folder for snapshots, inside a run's output folder. The Trainer pushes no such name to the Hub."""

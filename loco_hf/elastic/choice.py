@@ -26,7 +26,7 @@ class Offer(NamedTuple):
     """A node's folder that some node can see."""
 
     name: str
-    is_own: bool
+    is_from_same_torchrun: bool
     """Whether the same torchrun wrote its newest snapshot."""
     step: int
 
@@ -38,7 +38,9 @@ def assign_folders(offers: Sequence[Sequence[Offer]]) -> list[str | None]:
     """
     assigned: list[str | None] = [None] * len(offers)
     candidates = [(offer, node) for node, seen in enumerate(offers) for offer in seen]
-    for offer, node in sorted(candidates, key=lambda each: (not each[0].is_own, -each[0].step, each)):
+    for offer, node in sorted(
+        candidates, key=lambda each: (not each[0].is_from_same_torchrun, -each[0].step, each)
+    ):
         if assigned[node] is None and offer.name not in assigned:
             assigned[node] = offer.name
     return assigned

@@ -22,29 +22,26 @@ _SAMPLED_VALUES = 4096
 def find_random(model: nn.Module, nodes: list[Node]) -> list[str]:
     """Return the names of the untrained tensors that each node has built differently. All ranks must call it.
 
-    A script that sets no seed draws them anew at each start, as it does the unused head that PEFT keeps.
+    A script that sets no seed draws them anew at each start, such as the new rows of a resized embedding.
     """
     frozen = {
         plain_name(name): each
         for name, each in without_ddp(model).named_parameters()
         if not each.requires_grad
     }
+    # With `cpu_ram_efficient_loading`, only a node's first rank has values until the model is sharded.
+    has_values = len(nodes) == 1 or any(node.ranks[0] == world.rank() for node in nodes)
     samples = {}
     for name, each in {**frozen, **_buffers(model)}.items():
-        own = local_tensor(each)
-        if type(own.data) is Tensor and not own.is_meta and own.numel():
-            sample = own.data.flatten()[:_SAMPLED_VALUES].cpu().contiguous()
-            samples[name] = zlib.crc32(sample.view(torch.uint8).numpy().tobytes())
+        own, is_shard = local_tensor(each).data, hasattr(each, "device_mesh")
+        if (has_values or is_shard) and type(own) is Tensor and not own.is_meta and own.numel():
+            # Rows that were added to an embedding are at its end.
+            sample = torch.cat([own.flatten()[:_SAMPLED_VALUES], own.flatten()[-_SAMPLED_VALUES:]]).cpu()
+            shard = each.device_mesh.get_coordinate()[-1] if is_shard else 0  # type: ignore[attr-defined]
+            samples[name, shard] = zlib.crc32(sample.view(torch.uint8).numpy().tobytes())
     everyone = world.all_gather_object(samples)
-    peers = zip(*(node.ranks for node in nodes), strict=True)
-    return sorted(
-        {
-            name
-            for ranks in peers
-            for name, value in everyone[ranks[0]].items()
-            if any(everyone[rank].get(name, value) != value for rank in ranks)
-        }
-    )
+    last = {key: value for each in everyone for key, value in each.items()}
+    return sorted({key[0] for each in everyone for key, value in each.items() if value != last[key]})
 
 
 class Constants:

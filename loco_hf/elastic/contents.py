@@ -64,7 +64,9 @@ def check(local: LocalSteps, state: Mapping[str, Any]) -> None:
             )
 
 
-def restore(local: LocalSteps, state: Mapping[str, Any], tensors: Mapping[str, Tensor], is_own: bool) -> None:
+def restore(
+    local: LocalSteps, state: Mapping[str, Any], tensors: Mapping[str, Tensor], is_same_node: bool
+) -> None:
     """Put back what has passed `check`. All ranks of the replica group must call it."""
     rounds, whole, exchange = local.state, local.state.whole, local.state.exchange
     offsets, sizes = state["segments"]
@@ -81,7 +83,7 @@ def restore(local: LocalSteps, state: Mapping[str, Any], tensors: Mapping[str, T
     exchange.compressor.clear()
     errors = exchange.compressor.errors.records
     if (
-        is_own
+        is_same_node
         and state["place_of_errors"] == _place_of_errors(local)
         and errors.shape == tensors["errors"].shape
     ):

@@ -21,33 +21,34 @@ class Place:
 
     epoch: int = 0
     rows: int = 0
-    shuffle: bytes | None = None
-    """The state of the loader's generator at the start of the epoch, if it has one."""
+    generators: list[str] | None = None
+    """The states, in hex, that the generators from which a loader may shuffle had at the start of the epoch."""
 
     def state_dict(self) -> dict[str, Any]:
         """Return the place as plain values."""
-        return {"epoch": self.epoch, "rows": self.rows, "shuffle": self.shuffle and self.shuffle.hex()}
+        return dict(vars(self))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go to the place that `state_dict` returned."""
-        self.epoch, self.rows = state["epoch"], state["rows"]
-        self.shuffle = state["shuffle"] and bytes.fromhex(state["shuffle"])
+        self.epoch, self.rows, self.generators = state["epoch"], state["rows"], state["generators"]
 
     def begin_epoch(self, loader: Any) -> None:
         """Note how `loader` is about to shuffle, or have it shuffle as it did before. All ranks must call it."""
-        generator = getattr(loader, "synchronized_generator", None)
-        if generator is None:
+        own = getattr(loader, "synchronized_generator", None)
+        # Some samplers, such as that of `group_by_length`, draw from torch's global generator.
+        generators = [torch.default_generator, *([] if own is None else [own])]
+        if self.generators is not None:
+            for generator, state in zip(generators, self.generators, strict=False):
+                generator.set_state(torch.frombuffer(bytearray.fromhex(state), dtype=torch.uint8))
             return
-        if self.shuffle is None:
+        self.generators = [each.get_state().numpy().tobytes().hex() for each in generators]
+        if own is not None:
             # The loader gives all ranks the first one's state.
-            own = generator.get_state().numpy().tobytes().hex()
-            self.shuffle = bytes.fromhex(world.all_gather_object(own if world.rank() == 0 else "")[0])
-        else:
-            generator.set_state(torch.frombuffer(bytearray(self.shuffle), dtype=torch.uint8))
+            self.generators[1] = world.all_gather_object(self.generators[1] if world.rank() == 0 else "")[0]
 
     def next_epoch(self) -> None:
         """Go to the start of the next epoch."""
-        self.epoch, self.rows, self.shuffle = self.epoch + 1, 0, None
+        self.epoch, self.rows, self.generators = self.epoch + 1, 0, None
 
 
 def rows_per_batch(loader: Any) -> int:
@@ -58,32 +59,47 @@ def rows_per_batch(loader: Any) -> int:
     return (getattr(sampler, "batch_size", None) or 1) * (1 if is_split else world.size())
 
 
-def warn_if_dealt_by_shard(loader: Any) -> None:
-    """Warn of a stream from which each rank reads files of its own, so that its order depends on their number."""
+def check_loader(loader: Any) -> None:
+    """Refuse a loader that an elastic run cannot use, and warn of one that may lose its place.
+
+    All ranks must call it.
+    """
+    if type(loader).__name__ == "DataLoaderDispatcher":
+        raise LoCoError(
+            "elastic=True needs dispatch_batches=False, in the Trainer's `accelerator_config` or Accelerate's "
+            "DataLoaderConfiguration. Otherwise each restart sends all earlier batches over the link again, as pickles."
+        )
+    if len(set(sizes := world.all_gather_object(rows_per_batch(loader)))) > 1:
+        raise LoCoError(
+            f"The ranks have different batch sizes ({', '.join(str(each // world.size()) for each in sizes)}), so "
+            "they would read the same rows. Give all the same one."
+        )
     dataset = getattr(loader, "dataset", None)
-    deals_rows = {type(loader).__name__, type(dataset).__name__} & {
-        "DataLoaderDispatcher",
-        "IterableDatasetShard",
-    }
-    if isinstance(dataset, IterableDataset) and not deals_rows:
+    if isinstance(dataset, IterableDataset) and type(dataset).__name__ != "IterableDatasetShard":
         world.warn(
             "LoCo: each rank reads its own shards of this stream, so when the number of nodes changes, the rest of "
             "the epoch repeats some rows and misses others. A data set with a length keeps its place exactly."
         )
 
 
-def endless_batches(loader: Any, place: Place) -> Iterator[Any]:
-    """Yield the loader's batches from `place` on, epoch after epoch, and move `place` along."""
+def skip_batches(loader: Any, count: int, epoch: int) -> Any:
+    """Return a loader for the rest of `epoch`, after its first `count` batches."""
     from accelerate import skip_first_batches
 
+    _set_epoch(loader, epoch)
+    rest = skip_first_batches(loader, count) if count else loader
+    # In older releases of Accelerate, the new loader would shuffle as in the first epoch.
+    _set_epoch(rest, epoch)
+    return rest
+
+
+def endless_batches(loader: Any, place: Place) -> Iterator[Any]:
+    """Yield the loader's batches from `place` on, epoch after epoch, and move `place` along."""
     size = rows_per_batch(loader)
     while True:
-        skipped = place.rows // size
-        place.rows = skipped * size
-        _set_epoch(loader, place.epoch)
+        place.rows -= place.rows % size
         place.begin_epoch(loader)
-        rest = skip_first_batches(loader, skipped) if skipped else loader
-        _set_epoch(rest, place.epoch)
+        rest = skip_batches(loader, place.rows // size, place.epoch)
         for batch in rest:
             place.rows += size
             yield batch

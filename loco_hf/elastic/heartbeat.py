@@ -10,6 +10,7 @@ import itertools
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
@@ -18,6 +19,7 @@ import torch.distributed as dist
 
 from loco_hf.adapters.private import require
 from loco_hf.comm import world
+from loco_hf.errors import LoCoError
 
 # A child process inherits the rank's variables, and must not beat in its place.
 _STARTED = "LOCO_HF_HAS_HEARTBEAT"
@@ -28,6 +30,8 @@ _running: "_Heartbeat | None" = None
 def start(timeout: float) -> None:
     """Begin to beat and to watch, or give the heartbeat that is running this `timeout`. All ranks must call it."""
     global _running
+    if len(set(world.all_gather_object(_running is None))) > 1:
+        raise LoCoError("LOCO_ELASTIC_TIMEOUT is set on only some nodes. Set it on all of them, or on none.")
     if _running is not None:
         _running.timeout = timeout
         return
@@ -63,10 +67,13 @@ def start_before_process_group(timeout: float) -> None:
 
 @atexit.register
 def stop() -> None:
-    """End the heartbeat on all ranks, so that none is taken for dead because it has finished first."""
+    """End the heartbeat on all ranks, so that none is taken for dead because it has finished first.
+
+    After an exception, such as Ctrl-C, it ends on this rank alone, so that the others notice the loss.
+    """
     global _running
     if _running is not None:
-        _running.stop()
+        _running.stop(everywhere=sys.exc_info()[0] is None and not hasattr(sys, "last_value"))
         _running = None
 
 
@@ -80,7 +87,7 @@ class _Heartbeat:
         self._rank, self._size, self._server = rank, size, server
         self._prefix = f"loco heartbeat {next(_numbers)}"
         self._stopping = threading.Event()
-        self._silent_seconds = 0.0
+        self._silent_seconds, self._tells_others = 0.0, True
         self._beater = threading.Thread(
             target=self._beat, args=(connect,), name="loco heartbeat", daemon=True
         )
@@ -91,7 +98,8 @@ class _Heartbeat:
     def _interval(self) -> float:
         return min(1.0, self.timeout / 10)
 
-    def stop(self) -> None:
+    def stop(self, everywhere: bool) -> None:
+        self._tells_others = everywhere
         self._stopping.set()
         self._beater.join(5 * self._interval)
 
@@ -105,11 +113,13 @@ class _Heartbeat:
                     self._silent_seconds = 0.0
                 self._stopping.wait(self._interval)
             self._stopping.set()
+            if not self._tells_others:
+                return
             store.add(stopped, 1)
             # The store ends with the first rank, and the others must have read this by then.
             for _ in range(40 if self._rank == 0 else 0):
                 if store.add(stopped, 0) < self._size:
-                    threading.Event().wait(self._interval / 10)
+                    time.sleep(self._interval / 10)
         except RuntimeError:
             # The store's host is gone, which the watch takes for silence.
             return

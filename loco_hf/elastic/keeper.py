@@ -1,4 +1,4 @@
-"""Restoring a run from the snapshot that its start has found, and taking a new one after each round."""
+"""Restoring a run from its last snapshot, and taking a new one after each round."""
 
 import os
 import zlib
@@ -16,7 +16,7 @@ from loco_hf.comm.tree import Unstorable, pack, unpack
 from loco_hf.config import LoCoConfig
 from loco_hf.elastic import contents, heartbeat, randomness, settings
 from loco_hf.elastic.constants import Constants, find_random
-from loco_hf.elastic.search import failing_together, search
+from loco_hf.elastic.search import failing_together, find_start
 from loco_hf.elastic.snapshot import Snapshot
 from loco_hf.errors import LoCoError
 from loco_hf.state.local import small_settings
@@ -71,18 +71,18 @@ class Keeper:
     """Keeps one rank's snapshots. It finds the last one when it is built, and restores that in `attach`."""
 
     def __init__(
-        self, config: LoCoConfig, model: nn.Module, root: Path, described: settings.Settings
+        self, config: LoCoConfig, model: nn.Module, root: Path, run_settings: settings.Settings
     ) -> None:
         """Find the snapshot to go on from under `root`, for a run with these settings. All ranks must call it."""
         heartbeat.start(config.elastic_timeout)
         try:
-            self.start = start = search(root, settings.of_model(config, model) | described)
+            self.start = start = find_start(root, settings.of_model(config, model) | run_settings)
         except BaseException:
             heartbeat.stop()
             raise
         self.header: Mapping[str, Any] | None = start.snapshot.header if start.snapshot else None
         """The header of that snapshot, or None if the run begins now."""
-        self._random = [] if self.header else find_random(model, start.nodes)
+        self._random_constants = [] if self.header else find_random(model, start.nodes)
         self._seeds_are_equal = len(set(world.all_gather_object(torch.initial_seed()))) == 1
         self._previous = self.header and self.header["id"]
         self._buffer: Tensor | None = None
@@ -91,23 +91,27 @@ class Keeper:
 
     def changes(self) -> tuple[list[str], list[str]]:
         """Return the nodes that were lost since the snapshot, and those that have joined."""
-        now = self.start.lineage["members"]
+        now = self.start.common_header["members"]
         then = self.header["members"] if self.header else now
-        return [then[each] for each in then if each not in now], [
-            now[each] for each in now if each not in then
+        # A folder may have passed to another torchrun. If all have, the whole run was launched again.
+        same = {name for name in now if then.get(name) == now[name]} or now.keys() & then.keys()
+        return [then[each] for each in then if each not in same], [
+            now[each] for each in now if each not in same
         ]
 
-    def attach(self, local: LocalSteps, objects: Sequence[Stateful], more: Callable[[], Any] = dict) -> None:
+    def attach(
+        self, local: LocalSteps, objects: Sequence[Stateful], driver_state: Callable[[], Any] = dict
+    ) -> None:
         """Restore the snapshot if there is one, and take new ones from now on. All ranks must call it.
 
         Args:
             local: The installed local steps.
             objects: What to keep besides the model, the optimizers, the schedulers and the loss scaler.
-            more: Returns JSON values, which go into each header under "more".
+            driver_state: Returns JSON values, which go into each header under "driver".
         """
-        self._local, self._more = local, more
+        self._local, self._driver_state = local, driver_state
         self._stateful = {f"{type(each).__name__} {index}": each for index, each in enumerate(objects)}
-        self._constants = Constants(local, self._random)
+        self._constants = Constants(local, self._random_constants)
         if self.start.snapshot is not None:
             self._restore(self.start.snapshot)
             self._buffer, self.start.snapshot = self.start.snapshot.data, None
@@ -117,7 +121,7 @@ class Keeper:
     def before_training(self) -> None:
         """Take a snapshot, if this is the first step of a round or of this start.
 
-        That is later than the round's commit, so that the scheduler has stepped and an evaluation has ended.
+        It waits until now, and not just for the round, so that the scheduler has stepped and any evaluation is over.
         """
         if self._restore_randomness is not None:
             self._restore_randomness()
@@ -158,12 +162,12 @@ class Keeper:
             "id": snapshot_id,
             "step": step,
             "previous": self._previous,
-            **self.start.lineage,
+            **self.start.common_header,
             "state": state,
             "hashes": hashes,
             "values": values,
             "randomness": pack(randomness.capture(self._local.group.device), describe),
-            "more": self._more(),
+            "driver": self._driver_state(),
         }
         # A disk that needs longer than a round holds training up, or else the snapshots would fall ever further behind.
         self.start.folder.wait()
@@ -192,27 +196,28 @@ class Keeper:
             return tensors[description[0]].to("cpu" if description[1] else device, copy=True)
 
         self._constants.restore(header["hashes"], constants)
-        contents.restore(local, header["state"], tensors, is_own=not self.start.is_fetched)
+        contents.restore(local, header["state"], tensors, is_same_node=not self.start.is_fetched)
         for name, (_, put) in self._values().items():
             if name in header["values"]:
                 put(unpack(header["values"][name], build))
         local.note_restored()
         if self.start.is_fetched and not self._seeds_are_equal:
             # The other node's generators would give both the same random numbers.
-            randomness.reseed(zlib.crc32(f"{self.start.tag} {world.rank()}".encode()))
+            seed = zlib.crc32(f"{self.start.tag} {world.rank()}".encode())
+            self._restore_randomness = lambda: randomness.reseed(seed)
         else:
             state = unpack(header["randomness"], build)
             self._restore_randomness = lambda: randomness.restore(state, device)
 
     def _values(self) -> dict[str, tuple[Any, Callable[[Any], Any]]]:
-        """Return the value of each small thing that is kept, and its setter."""
+        """Return the optimizer's settings and the state of the schedulers and other objects, each with its setter."""
         values = {name: (value, put) for name, value, put in small_settings(self._local)}
         return values | {
             name: (each.state_dict(), each.load_state_dict) for name, each in self._stateful.items()
         }
 
     def _announce(self) -> None:
-        """Print a line for each node that was lost or has joined, on every node, since any of them may be next."""
+        """Print a line for each node that was lost or has joined, on every node, since any one log may be lost next."""
         start, step = self.start, self._local.state.counts.steps
         lost, joined = self.changes()
         goes_on = (

@@ -1,12 +1,16 @@
-"""Finding the snapshot that all nodes go on from, at each start of the workers, and getting it to every rank."""
+"""Finding the snapshot that all nodes go on from, and getting it to every rank.
 
+A "start" is one life of the workers. Each lost or new node ends one, and torchrun begins the next.
+"""
+
+import itertools
 import os
 import socket
 import time
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +22,9 @@ from loco_hf.elastic.settings import Settings, difference
 from loco_hf.elastic.snapshot import DamagedSnapshot, Snapshot
 from loco_hf.elastic.transfer import transfer
 from loco_hf.errors import LoCoError
+
+# A script may train several times, each time with a folder of its own.
+_searches = itertools.count()
 
 
 class Node(NamedTuple):
@@ -39,18 +46,18 @@ class Start:
     """This rank's state, or None if the run begins now."""
     is_fetched: bool
     """Whether that state is another node's."""
-    lineage: dict[str, Any]
-    """What the header of each snapshot of this start says about the run."""
+    common_header: dict[str, Any]
+    """The entries that are the same in the header of each snapshot of this start."""
     tag: str
-    """Keeps the ids of its snapshots apart from those of another start at the same step."""
+    """The time and a random part, which go into each snapshot's id. The first start's tag is also the run's id."""
 
     @property
     def is_first_in_node(self) -> bool:
-        """Whether this rank speaks for its node."""
+        """Whether this is the first rank of its node."""
         return any(node.ranks[0] == world.rank() for node in self.nodes)
 
 
-def search(root: Path, settings: Settings) -> Start:
+def find_start(root: Path, settings: Settings) -> Start:
     """Agree on a snapshot under each node's `root`, and read or fetch it. All ranks must call it.
 
     All raise `LoCoError` if the nodes differ in their `settings`, or if one holds the snapshots of another run.
@@ -78,14 +85,13 @@ def search(root: Path, settings: Settings) -> Start:
             except DamagedSnapshot as error:
                 raise LoCoError(f"The snapshot was damaged on its way: {error}. Start again.") from None
     folder.newest = chosen.id if chosen and own in holders else None
-    lineage = {
+    header = {
         "run": chosen.run if chosen else tag,
         "restarts": chosen.restarts + 1 if chosen else 0,
         "members": {node.folder_name: node.label for node in nodes},
-        "node": own.folder_name,
         "settings": settings,
     }
-    return Start(nodes, folder, snapshot, chosen is not None and own not in holders, lineage, tag)
+    return Start(nodes, folder, snapshot, chosen is not None and own not in holders, header, tag)
 
 
 @contextmanager
@@ -105,11 +111,12 @@ def _find_nodes(root: Path) -> tuple[list[Node], str]:
     label = f"{socket.gethostname()} (torchrun {os.getppid()})"
     offers = []
     with failing_together():
+        _check_same_root(root)
         for path in sorted(root.glob("node-*/")):
             headers = NodeFolder(path, 0).headers().values()
             newest = max(headers, key=lambda each: (each["step"], each["restarts"]), default=None)
-            is_own = newest is not None and newest["members"].get(path.name) == label
-            offers.append(Offer(path.name, is_own, newest["step"] if newest else -1))
+            is_from_same_torchrun = newest is not None and newest["members"].get(path.name) == label
+            offers.append(Offer(path.name, is_from_same_torchrun, newest["step"] if newest else -1))
     report = world.node_name(world.rank()), label, offers, uuid.uuid4().hex[:8]
     names, labels, seen, fresh = zip(*world.all_gather_object(report, Offer), strict=True)
     by_node = [[rank for rank, each in enumerate(names) if each == name] for name in dict.fromkeys(names)]
@@ -119,6 +126,23 @@ def _find_nodes(root: Path) -> tuple[list[Node], str]:
         for ranks, folder in zip(by_node, folders, strict=True)
     ]
     return nodes, world.all_gather_object(f"{time.strftime('%Y%m%dT%H%M%S')}-{uuid.uuid4().hex[:6]}")[0]
+
+
+def _check_same_root(root: Path) -> None:
+    """Raise `LoCoError` if an earlier worker of this torchrun kept its snapshots in another folder."""
+    # torchrun's own folder, which outlasts a restart, is three levels above the file that this variable names.
+    if not (error_file := os.environ.get("TORCHELASTIC_ERROR_FILE")):
+        return
+    own = Path(error_file).parent
+    note = own.parent.parent / f"loco-snapshot-folder-{own.name}-{next(_searches)}"
+    with suppress(OSError):
+        if not note.exists():
+            note.write_bytes(os.fsencode(root.absolute()))
+        if (before := os.fsdecode(note.read_bytes())) not in ("", str(root.absolute())):
+            raise LoCoError(
+                f"The snapshots were in {before} before this restart, and would now be in {root}, so the run would "
+                "begin again. Use that same output folder at every start, without a time or a rank in its name."
+            )
 
 
 def _check_same_settings(settings: Settings, nodes: list[Node]) -> None:
@@ -139,7 +163,7 @@ def _check_same_settings(settings: Settings, nodes: list[Node]) -> None:
 def _agree(
     folder: NodeFolder, nodes: list[Node], settings: Settings
 ) -> tuple[Summary | None, list[Node], Snapshot | None]:
-    """Return the snapshot to go on from, the nodes that hold it intact, and on those this rank's part of it."""
+    """Return the chosen snapshot's summary, the nodes that hold it intact, and this rank's copy if it has one."""
     read: Snapshot | None = None
     while True:
         with failing_together():

@@ -16,7 +16,16 @@ Settings = dict[str, str]
 """Each value as JSON, under the name that a message gives it."""
 
 _FREE_IN_LOCO = {"backend", "save_state", "self_check", "elastic_timeout"}
-_FREE_IN_MODEL = {"transformers_version", "_name_or_path", "_commit_hash", "use_cache"}
+# `save_pretrained`, which one rank may have called, sets the first three.
+_FREE_IN_MODEL = {
+    "architectures",
+    "dtype",
+    "torch_dtype",
+    "transformers_version",
+    "_name_or_path",
+    "_commit_hash",
+    "use_cache",
+}
 # The batch size and the accumulation are left out, since a script may derive them from the number of nodes.
 _TRAINING_ARGUMENTS = (
     "learning_rate",
@@ -29,6 +38,8 @@ _TRAINING_ARGUMENTS = (
     "lr_scheduler_type",
     "lr_scheduler_kwargs",
     "warmup_steps",
+    "warmup_ratio",
+    "optim_args",
     "max_steps",
     "num_train_epochs",
     "seed",
@@ -36,6 +47,7 @@ _TRAINING_ARGUMENTS = (
     "fp16",
     "bf16",
 )
+_ADAPTER_SETTINGS = ("lora_alpha", "alpha_pattern", "lora_dropout", "use_rslora")
 _ABSENT = "absent"
 
 
@@ -50,10 +62,11 @@ def of_model(config: LoCoConfig, model: nn.Module) -> Settings:
         own: Any = model_config
         # Nodes may keep the same model in different folders.
         described["the model's name"] = PurePath(own.name_or_path).name
+        described |= {f"the model's `{name}`": value for name, value in _without_free(own.to_dict()).items()}
+    for adapter, adapter_config in getattr(model, "peft_config", {}).items():
         described |= {
-            f"the model's `{name}`": value
-            for name, value in own.to_dict().items()
-            if name not in _FREE_IN_MODEL and not isinstance(value, dict)
+            f"`{name}` of the adapter {adapter}": getattr(adapter_config, name, None)
+            for name in _ADAPTER_SETTINGS
         }
     for name, each in model.named_parameters():
         described[f"the parameter {plain_name(name)}"] = [*each.shape, *["frozen"] * (not each.requires_grad)]
@@ -91,8 +104,17 @@ def difference(first: Mapping[str, str], second: Mapping[str, str], where: tuple
     return None
 
 
+def _without_free(config: Mapping[Any, Any]) -> dict[str, Any]:
+    return {
+        str(name): _without_free(value) if isinstance(value, dict) else value
+        for name, value in config.items()
+        if name not in _FREE_IN_MODEL
+    }
+
+
 def as_json(values: Mapping[str, Any]) -> Settings:
     """Write each value as JSON. Any other object counts by its type alone, since its text may hold its address."""
     return {
-        name: json.dumps(value, default=lambda each: type(each).__name__) for name, value in values.items()
+        name: json.dumps(value, sort_keys=True, default=lambda each: type(each).__name__)
+        for name, value in values.items()
     }

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from torch.nn.parallel import distributed as ddp_module
+from transformers import trainer as trainer_module
 from transformers.trainer import TRAINER_STATE_NAME
 from transformers.trainer_callback import ExportableState
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
@@ -26,7 +27,7 @@ from loco_hf.adapters.private import override, require
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.elastic import FOLDER_NAME, settings
-from loco_hf.elastic.data import Place, rows_per_batch, warn_if_dealt_by_shard
+from loco_hf.elastic.data import Place, check_loader, rows_per_batch, skip_batches
 from loco_hf.elastic.keeper import Keeper, Request, Stateful
 from loco_hf.elastic.search import failing_together
 from loco_hf.errors import LoCoError
@@ -40,6 +41,11 @@ class TrainerRecovery:
     def __init__(self, trainer: Any, config: LoCoConfig, request: Request) -> None:
         """Find the snapshot, and make the checkpoint for it. All ranks must call it."""
         require(trainer, *_LOADERS, "set_initial_training_values", "_load_callback_state")
+        if getattr(trainer.args, "enable_jit_checkpoint", False):
+            raise LoCoError(
+                "With `enable_jit_checkpoint`, SIGTERM on one node would end the run on all. elastic=True needs no "
+                "such checkpoint, so turn it off."
+            )
         self._trainer, self._undo, self._place = trainer, ExitStack(), Place()
         self._objects = request.objects
         world.use_device(None if trainer.args.device.type == "cpu" else trainer.args.device)
@@ -48,7 +54,7 @@ class TrainerRecovery:
         self._undo.callback(self.keeper.close)
         self.checkpoint: str | None = None
         """The folder for `resume_from_checkpoint`, or None if the run begins now."""
-        self._saved: Mapping[str, Any] | None = self.keeper.header and self.keeper.header["more"]
+        self._saved: Mapping[str, Any] | None = self.keeper.header and self.keeper.header["driver"]
         self._steps_per_epoch = self._rows_per_step = 0
         self._loader: Any = None
         self._epoch_began_at: int | None = None
@@ -63,6 +69,7 @@ class TrainerRecovery:
             self._wrap(trainer, name, self._unless_recovering)
         self._wrap(trainer, "_load_callback_state", self._skip_to_place)
         self._wrap(trainer.accelerator, "prepare_model", _without_broadcast)
+        override(self._undo, trainer_module, "skip_first_batches", self._skip_batches)
 
     def on_train_begin(self, local: LocalSteps, resumed_from: str | None, schedule: Stateful) -> None:
         """Restore the snapshot, with the plugin's reset `schedule`, and begin to take new ones."""
@@ -76,7 +83,9 @@ class TrainerRecovery:
             # The run may begin from an ordinary checkpoint.
             self._place.epoch, steps = divmod(trainer.state.global_step, self._steps_per_epoch)
             self._place.rows = 0 if trainer.args.ignore_data_skip else steps * self._rows_per_step
-        warn_if_dealt_by_shard(self._loader)
+        check_loader(self._loader)
+        if len(set(world.all_gather_object(trainer.args.gradient_accumulation_steps))) > 1:
+            raise LoCoError("The nodes differ in `gradient_accumulation_steps`. Give all the same number.")
         self.keeper.attach(local, [schedule, *self._objects], self._capture)
 
     def on_epoch_begin(self) -> None:
@@ -199,6 +208,9 @@ class TrainerRecovery:
         step = self._place.epoch * self._steps_per_epoch + self._place.rows // self._rows_per_step
         override(back, state, "global_step", step)
         override(back, state, "init_training_references", end_pretence)
+
+    def _skip_batches(self, loader: Any, num_batches: int = 0) -> Any:
+        return skip_batches(loader, num_batches, self._place.epoch)
 
     def _unless_recovering(
         self, original: Callable[..., Any], checkpoint: Any, *args: Any, **kwargs: Any

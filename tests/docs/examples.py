@@ -73,6 +73,15 @@ EXAMPLES = {
             "It needs a sharded checkpoint of a Hub model; the tests of `loco export` run the like."
         ),
     },
+    "docs/guides/lost-nodes.md": {
+        "add_callback": Runs("a new elastic run", snippets.elastic_trainer),
+        "torchrun --nnodes": Parsed("tests/elastic/test_kills.py runs torchrun with these options."),
+        "loco train": Parsed("tests/elastic/test_commands.py runs it on a smaller recipe."),
+        "loco.batches": Runs("a new elastic run", snippets.elastic_loop),
+        "TCPStore": Parsed(
+            "It never ends; tests/elastic/test_kills.py hosts the rendezvous in the same way."
+        ),
+    },
     "docs/guides/local-steps.md": {
         "add_callback": Runs("every 16 local steps, which trades loss for time", snippets.before_local_steps),
         "loco.synchronize()": Runs("every 16 local steps", snippets.local_steps_loop),

@@ -59,6 +59,23 @@ def local_steps_loop(run):
     return names["loco"].stats()
 
 
+def elastic_trainer(run):
+    trainer = training.make_trainer("ddp", None, "out", local.one_layer(), max_steps=16, logging_steps=16)
+    run(trainer=trainer)
+    assert list(Path("out").glob("_loco-snapshots/*/step-00000008-*"))
+    return trainer.state.log_history[-1]
+
+
+def elastic_loop(run):
+    model, loader = local.one_layer(), torch.utils.data.DataLoader(training.dataset(20), batch_size=2)
+    optimizer, accelerator = torch.optim.SGD(model.parameters(), lr=0.1), Accelerator(cpu=True)
+    names = run(
+        model=model, optimizer=optimizer, loader=loader, accelerator=accelerator, max_steps=16, torch=torch
+    )
+    assert names["step"] == 15 and list(Path().glob("_loco-snapshots/*/step-00000008-*"))
+    return names["loco"].stats()
+
+
 def deepspeed_loop(run):
     from tests.frameworks.deepspeed.engines import engine_for, engine_steps
 

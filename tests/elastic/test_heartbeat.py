@@ -4,6 +4,7 @@ import os
 import signal
 import time
 
+import pytest
 import torch
 import torch.distributed as dist
 
@@ -23,13 +24,19 @@ def one_is_silent(how):
     if dist.get_rank() == 1 and how == "finished":
         heartbeat.stop()
         return "finished"
+    if dist.get_rank() == 1 and how == "interrupted":
+        try:
+            raise KeyboardInterrupt
+        except KeyboardInterrupt:
+            return heartbeat.stop()
     # As in a collective of NCCL, which does not notice that its peer has died.
     time.sleep(3 * TIMEOUT)
     return "went on"
 
 
-def test_a_worker_exits_when_another_falls_silent():
-    results = run_ranks(one_is_silent, "killed", may_die=(0, 1))
+@pytest.mark.parametrize("how", ["killed", "interrupted"])
+def test_a_worker_exits_when_another_falls_silent(how):
+    results = run_ranks(one_is_silent, how, may_die=(0, 1))
     assert results == [None, None] and "no sign of life from rank 1" in results.output[0]
 
 

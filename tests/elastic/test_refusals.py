@@ -1,12 +1,15 @@
 """What stops an elastic run, on all ranks and by name, and leaves its snapshots as they were."""
 
+import itertools
 import os
 import shutil
 
 import pytest
 import torch
+from peft import LoraConfig, get_peft_model
 
 from loco_hf import LoCoCallback, LoCoConfig, LoCoError, recover
+from loco_hf.elastic import search
 from tests.elastic.programs import ELASTIC, build, numbered, refused, snapshots, start, train
 from tests.training import lora, tiny_llama
 from tests.workers import run_ranks
@@ -43,17 +46,42 @@ def shares_the_agents_store(folder):
     train(folder)
 
 
+def streams(folder):
+    train(folder, accelerator_config={"dispatch_batches": True})
+
+
+def differs_in_batch_size(folder):
+    train(folder, per_device_train_batch_size=2 + int(os.environ["RANK"]))
+
+
+def differs_in_lora_alpha(folder):
+    config = LoraConfig(r=4, lora_alpha=8 + int(os.environ["RANK"]), target_modules=["q_proj"])
+    train(folder, model=lambda _: get_peft_model(tiny_llama(), config))
+
+
+def names_its_folder_after_the_time(folder):
+    os.environ["TORCHELASTIC_ERROR_FILE"] = str(folder / "attempt_1" / "0" / "error.json")
+    recover(build(folder / "monday"))
+    # As in a new worker.
+    search._searches = itertools.count()
+    recover(build(folder / "tuesday"))
+
+
 @pytest.mark.parametrize(
     ("program", "message"),
     [
         (forgets_to_recover, "needs a call of loco_hf.recover()"),
         (trains_twice, "needs a call of loco_hf.recover()"),
+        (streams, "needs dispatch_batches=False"),
+        (differs_in_batch_size, "different batch sizes (2, 3)"),
+        (differs_in_lora_alpha, "`lora_alpha` of the adapter default is 8"),
+        (names_its_folder_after_the_time, "monday/_loco-snapshots before this restart"),
         (is_not_elastic, "elastic=True"),
         (has_no_callback, "no LoCoCallback"),
         (shares_the_agents_store, "TORCH_DISABLE_SHARE_RDZV_TCP_STORE=1"),
     ],
 )
-def test_a_script_that_could_not_recover_stops_at_its_first_start(tmp_path, program, message):
+def test_a_script_that_could_not_recover_is_stopped(tmp_path, program, message):
     assert message in refused(tmp_path, "ab", program)
 
 

@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from peft import LoraConfig, get_peft_model
 from torch.utils.data import IterableDataset
+from transformers import TrainingArguments
 
 from loco_hf import recover
 from tests.elastic.programs import (
@@ -27,12 +28,19 @@ from tests.elastic.programs import (
 )
 from tests.training import tiny_llama, weights
 
+GROUPS_BY_LENGTH = (
+    {"train_sampling_strategy": "group_by_length"}
+    if hasattr(TrainingArguments, "train_sampling_strategy")
+    else {"group_by_length": True}
+)
 SETUPS = {
     "ddp": {},
     "ddp, two ranks a node": {"per_node": 2},
     "hsdp": {"per_node": 2, "kind": "hsdp"},
     "accumulation": {"gradient_accumulation_steps": 2},
     "sync_start": {"settings": {**ELASTIC, "sync_start": 13}},
+    "group_by_length": {**GROUPS_BY_LENGTH, "data": functools.partial(numbered, 28)},
+    "a second epoch": {"data": functools.partial(numbered, 28)},
     "a sampler with a generator": {
         "accelerator_config": {"use_seedable_sampler": False},
         "data": functools.partial(numbered, 28),
@@ -168,11 +176,11 @@ def test_nodes_that_share_a_disk_keep_apart(tmp_path):
 
 
 def with_a_random_frozen_layer(seed):
-    """LoRA on a model whose large frozen layer is drawn anew on each node and at each start."""
+    """LoRA on a model whose large frozen layer has a last row that is drawn anew on each node and at each start."""
     model = tiny_llama(intermediate_size=1500)
     with torch.no_grad():
         generator = torch.Generator().manual_seed(100 * seed + dist.get_rank())
-        model.model.layers[0].mlp.up_proj.weight.normal_(std=0.02, generator=generator)
+        model.model.layers[0].mlp.up_proj.weight[-1].normal_(std=0.02, generator=generator)
     return get_peft_model(model, LoraConfig(r=4, target_modules=["q_proj"]))
 
 

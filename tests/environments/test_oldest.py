@@ -7,6 +7,7 @@ import transformers
 from loco_hf.adapters.versions import TESTED
 from tests.adapters import test_wrappers
 from tests.adapters.trainer import test_loading, test_secrets
+from tests.elastic import test_trainer as elastic
 from tests.state import test_resume
 
 
@@ -30,3 +31,10 @@ def test_the_checkpoint_safeguards_hold(tmp_path):
 
 def test_an_accelerate_loop_resumes(tmp_path):
     test_resume.test_accelerate_resumes_bit_for_bit("fsdp2", tmp_path)
+
+
+def test_an_elastic_run_recovers(tmp_path):
+    elastic.test_neither_snapshots_nor_a_restart_of_the_same_nodes_change_a_bit(
+        tmp_path / "same", "a second epoch"
+    )
+    elastic.test_the_first_node_is_lost_and_a_new_one_joins_as_the_first(tmp_path / "others", "accumulation")

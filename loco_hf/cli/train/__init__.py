@@ -133,6 +133,8 @@ def run_worker(args: argparse.Namespace) -> int:
     record = train(recipe, say, tell)
     if not dist.is_initialized() or dist.get_rank() == 0:
         print(summary(record, recipe), flush=True)
+    if recipe.is_elastic:
+        elastic.say_where_saved(recipe)
     if dist.is_initialized():
         dist.barrier()  # A launcher ends the other workers as soon as one exits with a status.
         dist.destroy_process_group()

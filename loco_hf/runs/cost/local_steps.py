@@ -47,9 +47,8 @@ def weigh_local_steps(job: Job, cluster: Cluster, runtime: Runtime) -> Tradeoff 
     pays_below, here = _break_even(gain), gain(cluster.bandwidth)
     text = _explain(replicated, cost.step_seconds, pays_below, here)
     size = snapshot_bytes(job, cluster.nodes)
-    return Tradeoff(
-        replicated.sharding, cost.step_seconds, here, pays_below, text, size, size / cluster.bandwidth
-    )
+    rate = cluster.bandwidth * runtime.link_efficiency
+    return Tradeoff(replicated.sharding, cost.step_seconds, here, pays_below, text, size, size / rate)
 
 
 def snapshot_bytes(job: Job, nodes: int) -> float:

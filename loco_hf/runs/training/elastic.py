@@ -1,6 +1,7 @@
 """Running torch's launcher in its elastic mode, in which machines may come and go."""
 
 import itertools
+import os
 import socket
 import sys
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from datetime import timedelta
 from typing import Any
 
 from loco_hf.errors import LoCoError
-from loco_hf.runs.recipe.recipe import Machines
+from loco_hf.runs.recipe.recipe import Machines, Recipe
 
 FEWEST_MACHINES = 2
 
@@ -17,7 +18,7 @@ _WAIT_FOR_HOST = timedelta(minutes=15)
 # torch would wait 15 s for a silent machine and 30 s for more to come, and give up after ten minutes alone.
 _RENDEZVOUS = {
     "keep_alive_interval": 1,
-    "keep_alive_max_attempt": 4,
+    "keep_alive_max_attempt": 6,
     "last_call_timeout": 2,
     "join_timeout": 86400,
 }
@@ -55,6 +56,15 @@ def launch_elastically(launch: Callable[[], None], config: Any, machines: Machin
             f"The machines cannot meet at {host}:{port}: {error} Start `loco train` there first, and then again on the "
             "others. The run goes on from their snapshots."
         ) from None
+
+
+def say_where_saved(recipe: Recipe) -> None:
+    """Tell the other machines' users which one has the model, since any may be the first. All ranks must call it."""
+    from loco_hf.comm import world
+
+    place = world.all_gather_object(f"{recipe.output_dir} on {socket.gethostname()}")[0]
+    if world.rank() and os.environ.get("LOCAL_RANK") == "0":
+        print(f"The run has ended, and its model is in {place}.", flush=True)
 
 
 def _connect(host: str, port: int, may_host: bool) -> Any:

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import shutil
 import signal
 import sys
 import threading
@@ -10,6 +11,7 @@ import time
 import uuid
 from collections.abc import Sequence
 
+from loco_hf.elastic import FOLDER_NAME
 from loco_hf.errors import LoCoError
 from loco_hf.runs.recipe.recipe import Machines, Recipe
 from loco_hf.runs.training.elastic import launch_elastically
@@ -93,6 +95,9 @@ def launch_workers(recipe: Recipe, count: int, arguments: Sequence[str], folders
         if failure.status != STOPPED_STATUS:
             raise
         return STOPPED_STATUS  # The signal went to a worker or to another machine.
+    if recipe.is_elastic and not status:
+        # Not before, since the workers may be restarted until the last of them has exited.
+        shutil.rmtree(recipe.output_dir / FOLDER_NAME, ignore_errors=True)
     if status and not (recipe.output_dir / STOPPED_NAME).exists():
         way_on = "--resume_from_checkpoint true continues from the last checkpoint"
         print(f"\nStopped. {'The same command continues' if recipe.is_elastic else way_on}.", file=sys.stderr)

@@ -32,26 +32,14 @@ _OUR_FILES = re.compile(
 def check_output(recipe: Recipe) -> None:
     """Refuse a run that would write over something, or that cannot write at all."""
     folder, resume = recipe.output_dir, recipe.resume_from_checkpoint
+    if has_snapshots(recipe):
+        return
     with scratch_folder(folder) as scratch:
         (scratch / RESOLVED_NAME).write_text("A full disk lets a folder be made, but not this.")
-    if isinstance(resume, str) and not is_complete(Path(resume).expanduser()):
-        raise LoCoError(
-            f"{resume} is not a complete checkpoint: it has no readable {STATE_NAME}. "
-            "--resume_from_checkpoint true picks the newest complete one in the output folder."
-        )
-    if isinstance(resume, str):
-        _check_resumable(Path(resume).expanduser())
-    elif resume and (steps := complete_checkpoints(folder)):
-        _check_resumable(folder / f"checkpoint-{steps[-1]}")
+    # A node that joins an elastic run needs no checkpoint, which is known only once it has met the others.
+    if not recipe.is_elastic:
+        check_resume(recipe)
     if not folder.is_dir() or all(path.name.startswith(_SCRATCH) for path in folder.iterdir()):
-        return
-    # An elastic run is restarted with the same command. On a shared disk, another node may have just begun it.
-    is_unfinished = (folder / RESOLVED_NAME).exists() and not (folder / RECORD_NAME).exists()
-    if (
-        recipe.is_elastic
-        and ((folder / FOLDER_NAME).is_dir() or is_unfinished)
-        and not recipe.overwrite_output_dir
-    ):
         return
     if recipe.overwrite_output_dir:
         inputs = (recipe.model.model_name_or_path, recipe.model.tokenizer_name_or_path, recipe.data.path)
@@ -62,13 +50,33 @@ def check_output(recipe: Recipe) -> None:
                 raise LoCoError(
                     f"Overwriting {folder} would delete this run's input {name}. Use another --output_dir."
                 )
-    elif not _continues(folder, resume):
+    # An elastic run is restarted with the same command, perhaps before its first snapshot.
+    elif not (_continues(folder, resume) or (recipe.is_elastic and _is_unfinished(folder))):
         choices = "--resume_from_checkpoint true continues it, " if complete_checkpoints(folder) else ""
         raise LoCoError(
             f"The output folder {folder} is not empty"
             + (", and holds no checkpoint to resume from" if resume is True else "")
             + f". {choices}--overwrite_output_dir replaces it, or use another --output_dir."
         )
+
+
+def has_snapshots(recipe: Recipe) -> bool:
+    """Return whether this is an elastic run that has begun on this disk, and so has passed the checks of its folder."""
+    return recipe.is_elastic and (recipe.output_dir / FOLDER_NAME).is_dir()
+
+
+def check_resume(recipe: Recipe) -> None:
+    """Refuse a run whose `resume_from_checkpoint` cannot be resumed."""
+    folder, resume = recipe.output_dir, recipe.resume_from_checkpoint
+    if isinstance(resume, str) and not is_complete(Path(resume).expanduser()):
+        raise LoCoError(
+            f"{resume} is not a complete checkpoint: it has no readable {STATE_NAME}. "
+            "--resume_from_checkpoint true picks the newest complete one in the output folder."
+        )
+    if isinstance(resume, str):
+        _check_resumable(Path(resume).expanduser())
+    elif resume and (steps := complete_checkpoints(folder)):
+        _check_resumable(folder / f"checkpoint-{steps[-1]}")
 
 
 def _check_resumable(checkpoint: Path) -> None:
@@ -119,8 +127,11 @@ def _continues(folder: Path, resume: bool | str) -> bool:
     if isinstance(resume, str):
         return Path(resume).expanduser().resolve().parent == folder.resolve()
     # A run killed before its first checkpoint starts again; a finished one is left alone.
-    unfinished = (folder / RESOLVED_NAME).exists() and not (folder / RECORD_NAME).exists()
-    return resume and (unfinished or bool(complete_checkpoints(folder)))
+    return resume and (_is_unfinished(folder) or bool(complete_checkpoints(folder)))
+
+
+def _is_unfinished(folder: Path) -> bool:
+    return (folder / RESOLVED_NAME).exists() and not (folder / RECORD_NAME).exists()
 
 
 def is_complete(checkpoint: Path) -> bool:

@@ -1,9 +1,8 @@
 """One worker's part in training a recipe."""
 
 import os
-import shutil
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,6 @@ from loco_hf.adapters.cpu_fsdp import enable_cpu_fsdp
 from loco_hf.adapters.trainer import hide_secrets, protect_checkpoints, without_secrets
 from loco_hf.callback import LoCoCallback
 from loco_hf.comm import world
-from loco_hf.elastic import FOLDER_NAME
 from loco_hf.errors import LoCoError
 from loco_hf.recovery import recover
 from loco_hf.runs.data.loading import Collator, Data, Prepared, Stream, open_data, prepare
@@ -107,8 +105,6 @@ def train(recipe: Recipe, say: Say = print, tell: Say = print) -> RunRecord | St
     with pause("Saving the model", tell):
         saving.save_model(trainer)
         saving.save_record(trainer, record)
-    if recipe.is_elastic and arguments.local_process_index == 0:
-        shutil.rmtree(recipe.output_dir / FOLDER_NAME, ignore_errors=True)
     if arguments.push_to_hub:
         with pause("Pushing the run to the Hub", tell):
             tell(f"Pushed the run to {ranks.on_first_rank(lambda: push_run(trainer))} on the Hub.")
@@ -132,6 +128,9 @@ def _join(recipe: Recipe, world_size: int, launched: bool, say: Say) -> Training
             )
     arguments = training_arguments(recipe, world_size, use_cpu=cpu, fsdp=launched and recipe.training["fsdp"])
     hide_secrets(arguments)
+    loading: Any = arguments.accelerator_config
+    if recipe.is_elastic and loading.dispatch_batches is None:
+        loading.dispatch_batches = False
     if arguments.world_size != world_size:
         raise LoCoError(f"{world_size} processes were started, but each would train alone. Use `loco train`.")
     wrapper = f"FSDP{fsdp_setting(arguments, 'version', 2)}" if arguments.fsdp else "DDP"
@@ -197,7 +196,13 @@ def _load_model(recipe: Recipe, config: Any, tokenizer: Any, arguments: Training
     model = build_model(recipe.model, recipe.lora, config, dtype, empty=is_sent_its_shards)
     hide_library_bars()
     saving.keep_generation_settings(model)
-    ranks.on_first_rank(lambda: saving.check_can_save(recipe, model, tokenizer, arguments))
+    ranks.on_first_rank(
+        lambda: (
+            None
+            if output.has_snapshots(recipe)
+            else saving.check_can_save(recipe, model, tokenizer, arguments)
+        )
+    )
     return model
 
 
@@ -247,8 +252,10 @@ def _start_output(
         say(warning)
     world.barrier()  # Every rank has seen the folder as it was.
     if arguments.local_process_index == 0:
-        output.start_output(recipe, resolved, is_recovering=recovered is not None)
-        write_digest(recipe.output_dir, data.tally)
+        # One node's full disk must not keep the others from going on.
+        with suppress(OSError) if recovered else nullcontext():
+            output.start_output(recipe, resolved, is_recovering=recovered is not None)
+            write_digest(recipe.output_dir, data.tally)
     world.barrier()
     return checkpoint
 
@@ -256,6 +263,8 @@ def _start_output(
 def _checkpoint_to_resume(recipe: Recipe, resolved: dict[str, Any], say: Say) -> str | None:
     if not recipe.resume_from_checkpoint:
         return None
+    if recipe.is_elastic:
+        output.check_resume(recipe)
     if isinstance(recipe.resume_from_checkpoint, str):
         checkpoint = Path(recipe.resume_from_checkpoint).expanduser()
     else:
