@@ -26,7 +26,7 @@ def find_random(model: nn.Module, nodes: list[Node]) -> list[str]:
     """
     frozen = {
         plain_name(name): each
-        for name, each in without_ddp(model).named_parameters()
+        for name, each in without_ddp(model).named_parameters(remove_duplicate=False)
         if not each.requires_grad
     }
     # With `cpu_ram_efficient_loading`, only a node's first rank has values until the model is sharded.
@@ -86,7 +86,11 @@ class Constants:
             present[name].copy_(each)
 
     def _find(self) -> dict[str, Tensor]:
-        return {**_buffers(self._local.model), **self._local.wrapper.frozen()}
+        """Return the tensors by name, and one that is tied under its first name alone."""
+        found: dict[Any, tuple[str, Tensor]] = {}
+        for name, each in {**_buffers(self._local.model), **self._local.wrapper.frozen()}.items():
+            found.setdefault((each.data_ptr(), each.shape) if each.numel() else name, (name, each))
+        return dict(found.values())
 
 
 def _buffers(model: nn.Module) -> dict[str, Tensor]:

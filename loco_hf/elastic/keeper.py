@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from torch.profiler import record_function
 
 from loco_hf.adapters.local.training import LocalSteps
+from loco_hf.adapters.models import without_ddp
 from loco_hf.comm import world
 from loco_hf.comm.tree import Unstorable, pack, unpack
 from loco_hf.config import LoCoConfig
 from loco_hf.elastic import contents, heartbeat, randomness, settings
-from loco_hf.elastic.constants import Constants, find_random
+from loco_hf.elastic.constants import SMALL_VALUES, Constants, find_random
 from loco_hf.elastic.search import failing_together, find_start
 from loco_hf.elastic.snapshot import Snapshot
 from loco_hf.errors import LoCoError
@@ -84,6 +85,15 @@ class Keeper:
         """The header of that snapshot, or None if the run begins now."""
         self._random_constants = [] if self.header else find_random(model, start.nodes)
         self._seeds_are_equal = len(set(world.all_gather_object(torch.initial_seed()))) == 1
+        # DDP has given all ranks the first one's values by now, which hides those that are random.
+        is_hidden = without_ddp(model) is not model and not self._seeds_are_equal and self.header is None
+        if is_hidden and any(
+            each.numel() > SMALL_VALUES for each in model.parameters() if not each.requires_grad
+        ):
+            world.warn(
+                "LoCo: the ranks have different seeds, and a snapshot leaves large frozen weights out. If your script "
+                "draws any of those at random, set one seed before it builds the model, or no restart can go on."
+            )
         self._previous = self.header and self.header["id"]
         self._buffer: Tensor | None = None
         self._taken_at: int | None = None

@@ -145,6 +145,18 @@ def test_a_loop_whose_place_in_the_data_is_unknown_is_warned(tmp_path):
     assert start(tmp_path, "ab", iterates_by_itself).output[0].count("does not know this loop's place") == 1
 
 
+def has_a_large_frozen_weight(folder, is_seeded):
+    model = differently_built(0 if is_seeded else dist.get_rank())
+    model.table = torch.nn.Parameter(torch.randn(100_000), requires_grad=False)
+    recover(plain("ddp", ELASTIC, model)[2], folder=folder)
+
+
+@pytest.mark.parametrize("is_seeded", [True, False])
+def test_frozen_weights_that_a_restart_may_draw_anew_are_warned_of(tmp_path, is_seeded):
+    output = start(tmp_path, "ab", has_a_large_frozen_weight, is_seeded=is_seeded).output[0]
+    assert ("set one seed" in output) != is_seeded
+
+
 def draws(folder):
     torch.manual_seed(dist.get_rank())
     model, optimizer, loco = plain("ddp", ELASTIC, differently_built(dist.get_rank()))

@@ -45,7 +45,8 @@ def draw_losses(runs: Sequence[Run], path: Path) -> str | None:
             handles = _draw_bars(axes, panels[title]) | handles
         else:
             handles |= _draw_curves(axes, panels[title], last_step)
-            _mark_node_changes(axes, runs)
+            if title == "Training loss":
+                _mark_node_changes(axes, runs)
         if title == _GAP:
             axes.axhline(0, color="0.4", linewidth=0.8, zorder=1)
         axes.ticklabel_format(axis="y", useOffset=False)
