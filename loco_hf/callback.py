@@ -14,7 +14,8 @@ from loco_hf.adapters.trainer import (
 from loco_hf.checks.install import is_single_process
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
-from loco_hf.elastic.keeper import Request, check_launch, refuse_without_recover
+from loco_hf.elastic.keeper import Request
+from loco_hf.elastic.launch import check_launch, refuse_without_recover
 from loco_hf.elastic.trainer import TrainerRecovery
 from loco_hf.plugin import LoCoPlugin
 
@@ -68,7 +69,7 @@ class LoCoCallback(TrainerCallback):
     ) -> None:
         """With `elastic=True`, follow the place in the data."""
         if self._recovery is not None:
-            self._recovery.on_epoch_begin()
+            self._recovery.place.on_epoch_begin()
 
     def on_step_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any

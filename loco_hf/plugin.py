@@ -19,7 +19,8 @@ from loco_hf.checks.steps import check_step
 from loco_hf.comm import world
 from loco_hf.config import LoCoConfig
 from loco_hf.elastic.data import Place, check_loader, endless_batches
-from loco_hf.elastic.keeper import Request, check_launch, refuse_without_recover
+from loco_hf.elastic.keeper import Request
+from loco_hf.elastic.launch import check_launch, refuse_without_recover
 from loco_hf.elastic.loop import LoopRecovery
 from loco_hf.errors import LoCoError
 from loco_hf.state import distributed_checkpoint, snapshot, storage

@@ -120,7 +120,8 @@ class Cluster:
 
     def log(self, name):
         """Return what a node has printed."""
-        return (self.root / name / "log").read_text(errors="replace")
+        path = self.root / name / "log"
+        return path.read_text(errors="replace") if path.exists() else ""
 
     def wait_for(self, condition, seconds=120):
         """Return the first true result of `condition()`, or raise `TimeoutError` with the end of each node's log."""
@@ -147,14 +148,14 @@ def send(number, parents):
 def _run_agent(environ, endpoint, per_node, worker, arguments, in_agent):
     """Run torchrun's agent, under one rendezvous id after another as the guide's loop does."""
     os.environ.clear()
-    os.environ.update(environ)
+    os.environ.update(environ, PET_RDZV_BACKEND="c10d", PET_RDZV_ENDPOINT=endpoint)
     log = os.open(own_folder() / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(log, 1)
     os.dup2(log, 2)
     if in_agent is not None:
         in_agent()
     for run_id in range(LAUNCHES):
-        config = LaunchConfig(2, 3, per_node, run_id=str(run_id), max_restarts=100, start_method="fork")
+        config = LaunchConfig(2, 3, per_node, run_id=f"run.{run_id}", max_restarts=100, start_method="fork")
         config.rdzv_backend, config.rdzv_endpoint, config.local_addr = "c10d", endpoint, LOOPBACK
         config.rdzv_configs |= {**RENDEZVOUS, "is_host": False}
         try:

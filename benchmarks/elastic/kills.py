@@ -9,9 +9,9 @@ from benchmarks.elastic import script
 from benchmarks.elastic.cluster import Cluster
 from loco_hf.elastic import contents
 
-STEPS, NODES = 800, 3
+STEPS, NODES = 480, 3
 # The second kill, and each replacement, comes up to this long after the event before it.
-LONGEST_DELAY_SECONDS = 12
+LONGEST_DELAY_SECONDS = 20
 
 
 def without_state(*arguments):
@@ -32,7 +32,7 @@ def measure(root, seed, worker=script.main):
         for name in "abc":
             cluster.add(name, STEPS, seed)
         first, second = draw.sample("abc", 2)
-        step = draw.randrange(1, STEPS * 3 // 4)
+        step = draw.randrange(1, STEPS)
         cluster.wait_for(lambda: len(cluster.events(first, "step")) >= step)
         began, killed = time.monotonic(), 0
         replaced, later, replaced_later = (draw.uniform(0, LONGEST_DELAY_SECONDS) for _ in range(3))
@@ -54,7 +54,7 @@ def measure(root, seed, worker=script.main):
             "kills": killed,
             "starts": max(len(cluster.events(name, "recovered")) for name in cluster.nodes),
             "launches": 1 + max(cluster.log(name).count("torchrun failed") for name in "abc"),
-            "most_repeated": max(_most_repeated(cluster.events(name, "step")) for name in cluster.nodes),
+            "most_repeated": _most_repeated([each["step"] for each in steps]),
             "last_step": end["step"],
             "loss": end["loss"],
         }
@@ -78,4 +78,8 @@ def _finish(cluster):
 
 
 def _most_repeated(steps):
-    return max((before["step"] + 1 - after["step"] for before, after in itertools.pairwise(steps)), default=0)
+    """Return how far any node has gone back behind the furthest step that any had taken."""
+    return max(
+        furthest + 1 - step
+        for furthest, step in zip(itertools.accumulate(steps, max), steps[1:], strict=False)
+    )

@@ -98,6 +98,11 @@ def surround(
     override(undo, owner, name, surrounded)
 
 
+def wrap(undo: ExitStack, owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
+    """Have `wrapper` take the calls of one instance's method until `undo` is closed. It gets that method first."""
+    override(undo, owner, name, functools.partial(wrapper, getattr(owner, name)))
+
+
 class _OriginalState:
     """Replaces a module's `__getstate__` while it has overrides, so that its copies and pickles have none of them."""
 

@@ -1,6 +1,6 @@
 """Going on after a node is lost, and taking in a new one. torchrun restarts the workers; this keeps their state.
 
-`search.py` finds the snapshot to go on from, `keeper.py` restores it and takes new ones, and `trainer.py` and `loop.py`
+`search.py` finds the snapshot to go on from, `keeper.py` restores it and takes new ones, and `trainer/` and `loop.py`
 connect those two to the Trainer and to a loop of the user's own.
 """
 

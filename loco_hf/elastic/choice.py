@@ -64,3 +64,11 @@ def choose(held: Mapping[str, Mapping[str, Summary]]) -> Summary | None:
         sum(summary.id in each for each in members) for summary in (newest, previous)
     )
     return previous if have_previous > have_newest else newest
+
+
+def changes(then: Mapping[str, str], now: Mapping[str, str]) -> tuple[list[str], list[str]]:
+    """Return the labels of the members that were lost, and of those that have joined."""
+    # A folder may have passed to another torchrun. If all have, the whole run was launched again.
+    same = {name for name in now if then.get(name) == now[name]} or now.keys() & then.keys()
+    lost = [label for name, label in then.items() if name not in same]
+    return lost, [label for name, label in now.items() if name not in same]

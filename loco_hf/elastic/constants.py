@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -42,6 +43,16 @@ def find_random(model: nn.Module, nodes: list[Node]) -> list[str]:
     everyone = world.all_gather_object(samples)
     last = {key: value for each in everyone for key, value in each.items()}
     return sorted({key[0] for each in everyone for key, value in each.items() if value != last[key]})
+
+
+def warn_if_random_is_hidden(model: nn.Module) -> None:
+    """Warn of large frozen weights under DDP, which has made them equal on all ranks before `find_random` looked."""
+    frozen = (each for each in model.parameters() if not each.requires_grad)
+    if without_ddp(model) is not model and any(each.numel() > SMALL_VALUES for each in frozen):
+        world.warn(
+            "LoCo: the ranks have different seeds, and a snapshot leaves large frozen weights out. If your script "
+            "draws any of those at random, set one seed before it builds the model, or no restart can go on."
+        )
 
 
 class Constants:

@@ -67,10 +67,10 @@ class NodeFolder:
                     raise
                 self._delete_all_but(self.newest)
                 snapshot.write(self._file(snapshot_id))
-        except OSError as error:
+        except Exception as error:
             if not self._is_failing:
                 world.logger.warning(
-                    f"LoCo cannot write its snapshot to {self.path} ({error.strerror or error}). Training goes on, "
+                    f"LoCo cannot write its snapshot to {self.path} ({error}). Training goes on, "
                     "but after a restart this node must fetch its state from another, and if no node has a recent "
                     "snapshot, those steps are lost. Make room there."
                 )

@@ -1,22 +1,22 @@
 """Restoring a run from its last snapshot, and taking a new one after each round."""
 
-import os
+import sys
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.profiler import record_function
 
 from loco_hf.adapters.local.training import LocalSteps
-from loco_hf.adapters.models import without_ddp
 from loco_hf.comm import world
 from loco_hf.comm.tree import Unstorable, pack, unpack
 from loco_hf.config import LoCoConfig
 from loco_hf.elastic import contents, heartbeat, randomness, settings
-from loco_hf.elastic.constants import SMALL_VALUES, Constants, find_random
+from loco_hf.elastic.constants import Constants, find_random, warn_if_random_is_hidden
+from loco_hf.elastic.mark import RunMark
 from loco_hf.elastic.search import failing_together, find_start
 from loco_hf.elastic.snapshot import Snapshot
 from loco_hf.errors import LoCoError
@@ -36,38 +36,6 @@ class Request(NamedTuple):
     settings: settings.Settings
 
 
-def refuse_without_recover() -> NoReturn:
-    """Stop a run that has `elastic=True`, and is about to train without a call of `recover`."""
-    raise LoCoError(
-        "elastic=True needs a call of loco_hf.recover(), or each restart would begin at step 0. With the Trainer, call "
-        "trainer.train(resume_from_checkpoint=loco_hf.recover(trainer)). With LoCoPlugin, call "
-        "loco_hf.recover(plugin) after install()."
-    )
-
-
-def check_launch(config: LoCoConfig) -> None:
-    """Raise `LoCoError` if the run keeps no snapshots, or was started in a way under which a restart would fail."""
-    if not config.elastic:
-        raise LoCoError(
-            "recover() needs LoCoConfig(local_steps=..., elastic=True), or no node keeps a snapshot."
-        )
-    if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
-        raise LoCoError(
-            "With elastic=True, start torchrun with `--rdzv-backend c10d`, and with "
-            "TORCH_DISABLE_SHARE_RDZV_TCP_STORE=1 in its own environment on every node. Otherwise the workers hang "
-            "when a node joins."
-        )
-    if os.environ.get("TORCHELASTIC_MAX_RESTARTS") == "0":
-        world.warn(
-            "LoCo: torchrun will not restart the workers after a node is lost. Give it `--max-restarts 100`."
-        )
-    if world.size() == 1 and "TORCHELASTIC_RUN_ID" in os.environ:
-        raise LoCoError(
-            "elastic=True needs local steps, and those need at least two processes. Have torchrun wait for a second "
-            "node, with `--nnodes 2:N`."
-        )
-
-
 class Keeper:
     """Keeps one rank's snapshots. It finds the last one when it is built, and restores that in `attach`."""
 
@@ -78,6 +46,10 @@ class Keeper:
         heartbeat.start(config.elastic_timeout)
         try:
             self.start = start = find_start(root, settings.of_model(config, model) | run_settings)
+            self._mark = RunMark()
+            with failing_together():
+                if start.snapshot is None:
+                    self._mark.refuse_new_run()
         except BaseException:
             heartbeat.stop()
             raise
@@ -85,29 +57,12 @@ class Keeper:
         """The header of that snapshot, or None if the run begins now."""
         self._random_constants = [] if self.header else find_random(model, start.nodes)
         self._seeds_are_equal = len(set(world.all_gather_object(torch.initial_seed()))) == 1
-        # DDP has given all ranks the first one's values by now, which hides those that are random.
-        is_hidden = without_ddp(model) is not model and not self._seeds_are_equal and self.header is None
-        if is_hidden and any(
-            each.numel() > SMALL_VALUES for each in model.parameters() if not each.requires_grad
-        ):
-            world.warn(
-                "LoCo: the ranks have different seeds, and a snapshot leaves large frozen weights out. If your script "
-                "draws any of those at random, set one seed before it builds the model, or no restart can go on."
-            )
+        if self.header is None and not self._seeds_are_equal:
+            warn_if_random_is_hidden(model)
         self._previous = self.header and self.header["id"]
         self._buffer: Tensor | None = None
         self._taken_at: int | None = None
         self._restore_randomness: Callable[[], None] | None = None
-
-    def changes(self) -> tuple[list[str], list[str]]:
-        """Return the nodes that were lost since the snapshot, and those that have joined."""
-        now = self.start.common_header["members"]
-        then = self.header["members"] if self.header else now
-        # A folder may have passed to another torchrun. If all have, the whole run was launched again.
-        same = {name for name in now if then.get(name) == now[name]} or now.keys() & then.keys()
-        return [then[each] for each in then if each not in same], [
-            now[each] for each in now if each not in same
-        ]
 
     def attach(
         self, local: LocalSteps, objects: Sequence[Stateful], driver_state: Callable[[], Any] = dict
@@ -125,7 +80,7 @@ class Keeper:
         if self.start.snapshot is not None:
             self._restore(self.start.snapshot)
             self._buffer, self.start.snapshot = self.start.snapshot.data, None
-        self._announce()
+        self.start.announce(local.state.counts.steps)
         local.before_training = self.before_training
 
     def before_training(self) -> None:
@@ -142,11 +97,15 @@ class Keeper:
             with record_function("loco::snapshot"), torch.no_grad():
                 self._take(step)
             self._taken_at = step
+            if step:
+                self._mark.set(self.start.common_header["run"])
 
     def close(self) -> None:
         """Finish the last write, and stop watching the other nodes. The snapshots stay."""
         self.start.folder.wait()
         self._buffer = None
+        if sys.exc_info()[0] is None:
+            self._mark.clear()
         heartbeat.stop()
 
     def _take(self, step: int) -> None:
@@ -158,6 +117,8 @@ class Keeper:
         tensors |= {_CONSTANT + name: each for name, each in constants.items()}
 
         def describe(tensor: Tensor) -> list[Any]:
+            if type(tensor.data) is not Tensor or tensor.layout != torch.strided:
+                raise Unstorable(type(tensor).__name__)
             tensors[key := f"value/{len(tensors)}"] = tensor
             return [key, tensor.device.type == "cpu"]
 
@@ -187,12 +148,8 @@ class Keeper:
 
     @torch.no_grad()
     def _restore(self, snapshot: Snapshot) -> None:
-        local, header, tensors, device = (
-            self._local,
-            snapshot.header,
-            snapshot.tensors(),
-            self._local.group.device,
-        )
+        local, header, tensors = self._local, snapshot.header, snapshot.tensors()
+        device = local.group.device
         constants = {
             name.removeprefix(_CONSTANT): each for name, each in tensors.items() if name.startswith(_CONSTANT)
         }
@@ -226,25 +183,9 @@ class Keeper:
             name: (each.state_dict(), each.load_state_dict) for name, each in self._stateful.items()
         }
 
-    def _announce(self) -> None:
-        """Print a line for each node that was lost or has joined, on every node, since any one log may be lost next."""
-        start, step = self.start, self._local.state.counts.steps
-        lost, joined = self.changes()
-        goes_on = (
-            f"Training goes on from step {step} on {len(start.nodes)} node{'s' * (len(start.nodes) > 1)}."
-        )
-        lines = [f"LoCo: lost the node {each}. {goes_on}" for each in lost]
-        lines += [f"LoCo: the node {each} has joined. {goes_on}" for each in joined]
-        if self.header is None:
-            lines = [f"LoCo: a new elastic run, which keeps its snapshots in {start.folder.path}."]
-        for line in (
-            lines or [f"LoCo: found a snapshot in {start.folder.path}. {goes_on}"]
-        ) * start.is_first_in_node:
-            print(line, flush=True)
-
 
 def _cannot_keep(name: str, kind: Unstorable) -> LoCoError:
     return LoCoError(
-        f"elastic=True cannot keep {name}, which holds a {kind}. A snapshot has no pickles, so it takes only tensors, "
-        "numbers, strings and plain containers."
+        f"elastic=True cannot keep {name}, which holds a {kind}. A snapshot has no pickles, so it takes only "
+        "plain tensors, numbers, strings and containers."
     )

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from loco_hf.comm import world
-from loco_hf.elastic.choice import Offer, Summary, assign_folders, choose
+from loco_hf.elastic.choice import Offer, Summary, assign_folders, changes, choose
 from loco_hf.elastic.folder import NodeFolder
 from loco_hf.elastic.settings import Settings, difference
 from loco_hf.elastic.snapshot import DamagedSnapshot, Snapshot
@@ -51,10 +51,20 @@ class Start:
     tag: str
     """The time and a random part, which go into each snapshot's id. The first start's tag is also the run's id."""
 
-    @property
-    def is_first_in_node(self) -> bool:
-        """Whether this is the first rank of its node."""
-        return any(node.ranks[0] == world.rank() for node in self.nodes)
+    lost: list[str]
+    """The labels of the nodes that have gone since the snapshot."""
+    joined: list[str]
+
+    def announce(self, step: int) -> None:
+        """Print a line for each node that was lost or has joined, on every node, since any one log may be lost next."""
+        count = len(self.nodes)
+        goes_on = f"Training goes on from step {step} on {count} node{'s' * (count > 1)}."
+        lines = [f"LoCo: lost the node {each}. {goes_on}" for each in self.lost]
+        lines += [f"LoCo: the node {each} has joined. {goes_on}" for each in self.joined]
+        if not self.common_header["restarts"]:
+            lines = [f"LoCo: a new elastic run, which keeps its snapshots in {self.folder.path}."]
+        if self.folder.local_rank == 0:
+            print("\n".join(lines) or f"LoCo: found a snapshot in {self.folder.path}. {goes_on}", flush=True)
 
 
 def find_start(root: Path, settings: Settings) -> Start:
@@ -85,13 +95,16 @@ def find_start(root: Path, settings: Settings) -> Start:
             except DamagedSnapshot as error:
                 raise LoCoError(f"The snapshot was damaged on its way: {error}. Start again.") from None
     folder.newest = chosen.id if chosen and own in holders else None
+    members = {node.folder_name: node.label for node in nodes}
     header = {
         "run": chosen.run if chosen else tag,
         "restarts": chosen.restarts + 1 if chosen else 0,
-        "members": {node.folder_name: node.label for node in nodes},
+        "members": members,
         "settings": settings,
     }
-    return Start(nodes, folder, snapshot, chosen is not None and own not in holders, header, tag)
+    is_fetched = chosen is not None and own not in holders
+    lost, joined = changes(chosen.members if chosen else members, members)
+    return Start(nodes, folder, snapshot, is_fetched, header, tag, lost, joined)
 
 
 @contextmanager

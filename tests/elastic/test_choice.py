@@ -1,6 +1,6 @@
 import pytest
 
-from loco_hf.elastic.choice import Offer, Summary, assign_folders, choose
+from loco_hf.elastic.choice import Offer, Summary, assign_folders, changes, choose
 
 ABC, AB = dict.fromkeys("abc", ""), dict.fromkeys("ab", "")
 # After the restart, which went on from step 8, the ids have a prime.
@@ -39,3 +39,16 @@ def test_on_a_shared_disk_a_node_gets_its_own_folder_and_a_new_one_the_newest_th
         return [Offer(name, name == own, step) for name, step in (("x", 4), ("y", 8), ("z", 8))]
 
     assert assign_folders([seen(None), seen("y"), seen(None), seen(None)]) == ["z", "y", "x", None]
+
+
+@pytest.mark.parametrize(
+    ("now", "lost", "joined"),
+    [
+        ({"x": "a", "z": "c"}, ["b"], ["c"]),
+        ({"x": "a", "y": "c"}, ["b"], ["c"]),
+        ({"x": "c", "y": "d"}, [], []),
+    ],
+    ids=["replaced", "replaced on a shared disk", "launched again"],
+)
+def test_losses_and_joins_are_told_from_a_new_launch(now, lost, joined):
+    assert changes({"x": "a", "y": "b"}, now) == (lost, joined)

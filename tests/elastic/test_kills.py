@@ -165,3 +165,18 @@ def test_a_node_that_dies_while_torchrun_restarts_costs_a_new_launch_and_no_more
         assert "torchrun failed" in cluster.log("b")
         finish(cluster, "ab")
         assert most_steps_repeated(cluster, "b") <= INTERVAL
+
+
+def test_two_new_nodes_alone_do_not_begin_the_run_again(tmp_path):
+    with Cluster(tmp_path, worker) as cluster:
+        for name in "ab":
+            cluster.add(name)
+        cluster.wait_for(lambda: is_waiting(cluster, "b", 2))
+        cluster.kill("a", "b")
+        for name in "cd":
+            cluster.add(name)
+        cluster.wait_for(lambda: "none of these nodes has its state" in cluster.log("d"))
+        assert not cluster.events("d", "step")
+        cluster.add("b")
+        finish(cluster, "bcd")
+        assert min(each["step"] for each in cluster.events("d", "step")) >= WAITING_STEP - 2 * INTERVAL

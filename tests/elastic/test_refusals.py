@@ -3,6 +3,8 @@
 import itertools
 import os
 import shutil
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -160,6 +162,24 @@ def test_another_base_model_is_refused(tmp_path):
     start(tmp_path, "ab", stop_at=5, model=with_base)
     message = refused(tmp_path, "cab", model=with_base, by_node={"c": {"seed": 1}})
     assert message.startswith("On rank 0") and "another model: table" in message
+
+
+@pytest.mark.sweep(quick_every=4)
+@pytest.mark.parametrize(
+    ("options", "address"),
+    [
+        ("--rdzv-backend c10d --rdzv-endpoint first:123 train.py --rdzv 1", ("first", 123)),
+        ("--rdzv_backend=c10d --rdzv_endpoint=first", ("first", 29400)),
+        ("--rdzv-backend etcd --rdzv-endpoint first:123", None),
+        ("--standalone", None),
+    ],
+)
+def test_the_rendezvous_is_read_from_the_launchers_command_line(options, address):
+    worker = "from loco_hf.elastic import mark; print(mark._rendezvous_address())"
+    launcher = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {worker!r}])"
+    environ = {**os.environ, "TORCHELASTIC_RUN_ID": "none"}
+    command = [sys.executable, "-c", launcher, *options.split()]
+    assert subprocess.check_output(command, env=environ, text=True, timeout=120).strip() == str(address)
 
 
 def alone(folder, launched):

@@ -39,10 +39,12 @@ def launch_elastically(launch: Callable[[], None], config: Any, machines: Machin
     host, port = str(machines.main_process_ip), machines.main_process_port or 29500
     config.rdzv_backend, config.min_nodes, config.local_addr = "c10d", FEWEST_MACHINES, _address_towards(host)
     config.rdzv_configs |= {**_RENDEZVOUS, "is_host": False}
+    # The workers look there for the mark of a run that is under way.
+    os.environ.update(PET_RDZV_BACKEND="c10d", PET_RDZV_ENDPOINT=config.rdzv_endpoint)
     try:
         store = _connect(host, port, may_host=machines.machine_rank == 0)
         for number in itertools.count():
-            config.run_id = f"loco-{number}"
+            config.run_id = f"loco.{number}"
             try:
                 launch()
                 break
