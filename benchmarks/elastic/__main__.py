@@ -17,7 +17,7 @@ from benchmarks.elastic import cost, kills, restart, script
 from benchmarks.elastic.results import FOLDER, Results
 from benchmarks.loss import task
 
-RESTARTS, RUNS_WITH_KILLS = 3, 20
+RESTARTS, RUNS_WITH_KILLS, CONTROLS = 3, 20, 4
 # In this order, a drift of the machine's speed cancels.
 COST_ORDER = (False, True, True, False)
 
@@ -46,8 +46,8 @@ def main():
         elif kind == "kills":
             for seed in range(done, RUNS_WITH_KILLS):
                 results.add(kind, seed=seed, **kills.measure(root, seed))
-            if not results.read("control"):
-                results.add("control", seed=0, **kills.measure(root, 0, kills.without_state))
+            for seed in range(len(results.read("control")), CONTROLS):
+                results.add("control", seed=seed, **kills.measure(root, seed, kills.without_state))
         else:
             for elastic in COST_ORDER[done:]:
                 cost.measure(results, elastic)
