@@ -173,9 +173,8 @@ class LoCoPlugin:
                 self._final_stats = self.stats()
             finally:
                 self._undo.close()
-                self._adapter = self._local = self._figures = self._undo = self._accelerator = (
-                    self._recovery
-                ) = None
+                self._adapter = self._local = self._figures = self._undo = None
+                self._accelerator = self._recovery = None
                 # Hooks and their adapter refer to each other, and hold gigabytes.
                 gc.collect()
 

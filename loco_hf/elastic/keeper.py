@@ -86,7 +86,7 @@ class Keeper:
     def before_training(self) -> None:
         """Take a snapshot, if this is the first step of a round or of this start.
 
-        It waits until now, and not just for the round, so that the scheduler has stepped and any evaluation is over.
+        By now the scheduler has stepped and any evaluation is over, which is not so when the last round ends.
         """
         if self._restore_randomness is not None:
             self._restore_randomness()

@@ -1,6 +1,6 @@
 """Finding the snapshot that all nodes go on from, and getting it to every rank.
 
-A "start" is one life of the workers. Each lost or new node ends one, and torchrun begins the next.
+A "start" lasts from one launch of the workers to the next. torchrun restarts them when a node is lost or joins.
 """
 
 import itertools
@@ -50,7 +50,6 @@ class Start:
     """The entries that are the same in the header of each snapshot of this start."""
     tag: str
     """The time and a random part, which go into each snapshot's id. The first start's tag is also the run's id."""
-
     lost: list[str]
     """The labels of the nodes that have gone since the snapshot."""
     joined: list[str]
@@ -81,6 +80,7 @@ def find_start(root: Path, settings: Settings) -> Start:
     chosen, holders, snapshot = _agree(folder, nodes, settings)
     for path, problem in folder.damaged.items():
         world.logger.warning(f"LoCo passes over the snapshot {path}, since {problem}.")
+    is_fetched = chosen is not None and own not in holders
     if chosen is not None and len(holders) < len(nodes):
         lacking = [node for node in nodes if node not in holders]
         sources = {
@@ -91,10 +91,12 @@ def find_start(root: Path, settings: Settings) -> Start:
         snapshot = transfer(snapshot, sources, shows_progress=local_rank == 0)
         with failing_together():
             try:
-                snapshot.verify()
+                # The holders have verified theirs as they read it.
+                if is_fetched:
+                    snapshot.verify()
             except DamagedSnapshot as error:
                 raise LoCoError(f"The snapshot was damaged on its way: {error}. Start again.") from None
-    folder.newest = chosen.id if chosen and own in holders else None
+    folder.newest = chosen.id if chosen and not is_fetched else None
     members = {node.folder_name: node.label for node in nodes}
     header = {
         "run": chosen.run if chosen else tag,
@@ -102,7 +104,6 @@ def find_start(root: Path, settings: Settings) -> Start:
         "members": members,
         "settings": settings,
     }
-    is_fetched = chosen is not None and own not in holders
     lost, joined = changes(chosen.members if chosen else members, members)
     return Start(nodes, folder, snapshot, is_fetched, header, tag, lost, joined)
 

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
 from transformers import trainer as trainer_module
+from transformers.trainer_utils import has_length
 
 from loco_hf.adapters.private import override, require, wrap
 from loco_hf.comm import world
@@ -30,7 +31,7 @@ class TrainerPlace:
             override(undo, trainer_module, "skip_first_batches", self._skip_batches)
 
     def on_train_begin(self) -> None:
-        """Check that all ranks read the data alike. All ranks must call it."""
+        """Set the place of a new run, and check that all ranks read the data alike. All ranks must call it."""
         trainer = self._trainer
         if self._saved is None:
             # The run may begin from an ordinary checkpoint.
@@ -65,12 +66,12 @@ class TrainerPlace:
             # Rounding down repeats less than one step's rows, and drops none.
             skipped = 0 if args.ignore_data_skip else place.rows // self._rows_per_step
             place.rows, max_steps = skipped * self._rows_per_step, state["max_steps"]
-            if not _has_length(loader):
+            if not has_length(loader):
                 per_epoch += skipped
             elif skipped >= per_epoch:
                 place.next_epoch()
             steps_left = max_steps - state["global_step"] + place.rows // self._rows_per_step
-            epochs = place.epoch + math.ceil(steps_left / per_epoch) if _has_length(loader) else epochs
+            epochs = place.epoch + math.ceil(steps_left / per_epoch) if has_length(loader) else epochs
         self._steps_per_epoch = per_epoch
         return epochs, per_epoch, *middle, max_steps
 
@@ -94,9 +95,3 @@ class TrainerPlace:
 
     def _skip_batches(self, loader: Any, num_batches: int = 0) -> Any:
         return skip_batches(loader, num_batches, self._place.epoch)
-
-
-def _has_length(loader: Any) -> bool:
-    with suppress(TypeError):
-        return len(loader) > 0
-    return False

@@ -22,7 +22,7 @@ _LOADERS = ("_load_from_checkpoint", "_load_optimizer_and_scheduler", "_load_sca
 
 
 class TrainerRecovery:
-    """Serves one call of `train()`. The callback passes its events on to it."""
+    """Restores a Trainer from its snapshot, and takes new ones during one call of `train()`."""
 
     def __init__(self, trainer: Any, config: LoCoConfig, request: Request) -> None:
         """Find the snapshot, and make the checkpoint for it. All ranks must call it."""

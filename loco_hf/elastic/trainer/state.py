@@ -47,7 +47,7 @@ def to_resume(saved: Mapping[str, Any], start: Start, arguments: Any) -> dict[st
 def write_checkpoint(state: Mapping[str, Any], own: NodeFolder, undo: ExitStack) -> str:
     """Return a new checkpoint folder that holds `state` alone, and lasts until `undo` is closed."""
     problem = None
-    # The disk may be full, and the other two are often in memory.
+    # The disk may be full, and the two temporary folders are often in memory.
     for parent in (own.path, os.environ.get("TMPDIR") or "/tmp", "/dev/shm"):
         root = Path(parent, f"resume-{own.path.name}-rank-{own.local_rank}")
         try:
