@@ -93,7 +93,7 @@ class LoCoConfig:
             loss for time on a slow link. None exchanges the gradient of every step.
         outer_step: How a round applies the mean delta. "mean" takes it as it is, "matched" scales it up to the norm
             of the groups' own deltas, "even" does that after each group has orthogonalized its delta,
-            "adaptive" orthogonalizes the less the more the groups agree, and
+            "adaptive" orthogonalizes in part and takes a longer step the more the groups agree, and
             "nesterov" is DiLoCo's step, for long pretraining.
         outer_lr: Multiplies the outer step; None picks the default of `outer_step`.
         outer_momentum: The outer step's Nesterov momentum; None picks the default of `outer_step`.

@@ -17,6 +17,13 @@ def one_layer():
     return tiny_llama(num_hidden_layers=1)
 
 
+def as_if_trained(model):
+    """Give the rows of each matrix norms as unlike as a pretrained model's."""
+    for weight in (each for each in model.parameters() if each.dim() > 1):
+        weight.data[::2] *= 0.3
+    return model
+
+
 def whole(model):
     """All of the weights as this rank's node has them, end to end."""
     for module in model.modules():

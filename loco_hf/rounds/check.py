@@ -12,7 +12,7 @@ from loco_hf.comm import world
 from loco_hf.errors import LoCoError
 from loco_hf.rounds.buffers import fingerprint
 from loco_hf.rounds.fragment import Fragment
-from loco_hf.rounds.outer import GAINS
+from loco_hf.rounds.gains import LARGEST_GAINS, Stage
 from loco_hf.rounds.replica_group import ReplicaGroup
 from loco_hf.rounds.reports import Reports
 from loco_hf.self_check import verdict
@@ -139,7 +139,8 @@ class RoundCheck:
         product, step_squares, raw_squares = by_group[:, :3].mean(dim=0).tolist()
         # Momentum may point anywhere, and so may the mean of deltas that cancel. A rewritten matrix distorts
         # the agreement.
-        has_momentum = self.index > 0 and self._fragment.outer.decay_after(self.index) > 0
+        stage = Stage(self.index, reports.is_from_scratch)
+        has_momentum = self.index > 0 and self._fragment.outer.decay_at(stage) > 0
         agreeing = (reports.healthy - 1) * reports.agreement
         if has_momentum or agreeing < -0.2 or raw_squares < 1e-20 or any(reports.is_rewritten):
             return
@@ -174,8 +175,8 @@ class RoundCheck:
         squares = [self._sharding.squares(each) for each in (step, step if momentum is None else momentum)]
         length, momentum_length = self._group.all_reduce(torch.stack(squares)).sqrt()
         own = reports.squares[:, self._fragment.parameters].mean(dim=0).sqrt()
-        if gains := GAINS.get(self._config.outer_step):
-            limit = max(map(max, gains)) * own
+        if gain := LARGEST_GAINS.get(self._config.outer_step):
+            limit = gain * own
         else:
             limit = (1 + decay) * own + decay**2 * momentum_length
         # Below this, squares vanish in fp32.

@@ -1,6 +1,5 @@
 """A fragment of the model: consecutive parameters that are synchronized together."""
 
-import statistics
 from collections.abc import Mapping
 from itertools import compress
 from typing import Protocol
@@ -12,7 +11,7 @@ from torch import Tensor
 from loco_hf.comm.exact import is_small
 from loco_hf.rounds.agreement import sketch, sketch_size
 from loco_hf.rounds.buffers import fingerprint
-from loco_hf.rounds.outer import OuterStep, wide_matrices
+from loco_hf.rounds.outer import OuterStep
 from loco_hf.rounds.pins import Alike, Pins, Segment, drop_huge, find_pins
 from loco_hf.rounds.replica_group import ReplicaGroup
 from loco_hf.rounds.reports import Measures, Reports
@@ -35,6 +34,14 @@ class Model(Protocol):
 
     def frozen(self) -> Mapping[str, Tensor]:
         """Return this rank's frozen weights."""
+
+
+def is_mostly_frozen(model: Model) -> bool:
+    """Return whether most of this rank's weights are frozen, as when an adapter or a head is trained."""
+    frozen, trained = (
+        sum(each.numel() for each in kind.values()) for kind in (model.frozen(), model.weights())
+    )
+    return frozen >= trained
 
 
 class Fragment:
@@ -62,8 +69,10 @@ class Fragment:
             momentum = whole.outer.momentum[own]
         elif compressor.config.effective_outer[1]:
             momentum = sharding.zeros()
+        # An adapter's own size says nothing of how far it moves the model.
+        start = None if is_mostly_frozen(model) else self.start
         self.outer: OuterStep = OuterStep(
-            compressor.config, model.group, sharding, parameters, momentum, may_communicate=whole is None
+            model.group, sharding, parameters, start, momentum, may_communicate=whole is None
         )
 
     def weights(self) -> list[Tensor]:
@@ -117,19 +126,6 @@ class Fragment:
                 row.copy_(torch.stack([part.dot(start), start.dot(start)]))
         size = sketch_size(sum(sizes) // len(self._group.ranks))
         return Measures(squares, along_start, sketch(delta, size, seed=self._group.peer_ranks[0]), pins)
-
-    def relative_size(self, delta: Tensor) -> float:
-        """Return the norm of `delta` over that of the start, for this rank's median wide matrix.
-
-        It is zero if there is none, or if most of the model is frozen, since an adapter's own size says nothing.
-        """
-        model, sharding = self._model, self.sharding
-        frozen, trained = (
-            sum(each.numel() for each in kind.values()) for kind in (model.frozen(), model.weights())
-        )
-        ratios = (sharding.squares(delta) / sharding.squares(self.start)).sqrt().tolist()
-        moved = [each for each in compress(ratios, wide_matrices(sharding)) if each > 0]
-        return statistics.median(moved) if moved and trained > frozen else 0.0
 
     def start_pins(self, own: Tensor, reports: Reports) -> Pins:
         """Start to agree with the other groups on the entries that the outer step must leave alone."""

@@ -1,72 +1,23 @@
 """The outer optimizer, which turns the replica groups' deltas into the update of the common weights."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from loco_hf.config import LoCoConfig
+from loco_hf.rounds import gains
+from loco_hf.rounds.gains import Stage
 from loco_hf.rounds.replica_group import ReplicaGroup
 from loco_hf.rounds.reports import Reports
 from loco_hf.rounds.shards import Sharding
 from loco_hf.rounds.spectrum import columns_of, orthogonalize
 
-Span = tuple[float, float]
-
-# In a run of a few rounds, momentum costs loss and a longer step gains some; in a long run it is the reverse.
-# So the steps that match norms begin with a long step and no momentum, and then fade over as many rounds again.
-EARLY_ROUNDS = 3
-# A matrix is wide if a rank's segment of it has this many singular values.
-FEWEST_DIRECTIONS = 48
-
-
-class Gains(NamedTuple):
-    """The factors that lengthen the step, early and late in a run, for each kind of parameter."""
-
-    wide_matrix: Span
-    thin_matrix: Span
-    vector: Span
-
-
-GAINS = {
-    "adaptive": Gains((1.6, 1.3), (1.4, 1.3), (1.2, 1.0)),
-    "even": Gains((1.6, 1.3), (1.0, 1.0), (1.0, 1.0)),
-    "matched": Gains((1.1, 1.0), (1.1, 1.0), (1.1, 1.0)),
-}
-"""The outer steps that match the norm of the groups' own deltas. All of them keep the same kind of momentum."""
-
-# The share of a matrix's delta that "adaptive" does not orthogonalize, at a low and at a high agreement.
-AGREEMENTS, RAW_SHARES_EARLY, RAW_SHARES_LATE = (0.25, 0.55), (0.4, 0.7), (0.0, 0.5)
-# That share fades to nothing as the deltas grow from the first of these fractions of the weights to the second.
-RELATIVE_DELTAS = (0.05, 0.1)
+# In a fine-tune, a delta's strongest directions are often what the model is learning, and orthogonalizing shrinks
+# them. So "adaptive" leaves this share of each delta as it is.
+RAW_SHARE = 0.4
 # It also keeps enough of the raw delta that the weakest directions grow by about this factor at most.
 MAX_GROWTH = 8.0
-
-
-def wide_matrices(sharding: Sharding) -> list[bool]:
-    """Return whether each parameter is a wide matrix on this rank."""
-    sides = zip(sharding.sizes, map(columns_of, sharding.shapes), strict=True)
-    return [min(size // columns, columns) >= FEWEST_DIRECTIONS for size, columns in sides]
-
-
-def lateness(rounds: int) -> float:
-    """Return 0 in a run's early rounds, and 1 in its late ones. `rounds` have ended before this one."""
-    return _fraction(rounds + 1, (EARLY_ROUNDS, 2 * EARLY_ROUNDS))
-
-
-def raw_share(rounds: int, agreement: float, relative_delta: float) -> float:
-    """Return the share of each delta that "adaptive" leaves as it is.
-
-    Where the groups agree, a delta's strongest directions are what the model is learning, and shrinking them would
-    undo that. Where they disagree, those directions are mostly each group's own noise. And where the weights change
-    by much in one round, as from scratch, each group has gone all the way in them, so that a longer step overshoots.
-    """
-    agreed = _fraction(agreement, AGREEMENTS)
-    early, late = _between(RAW_SHARES_EARLY, agreed), _between(RAW_SHARES_LATE, agreed)
-    return _between((early, late), lateness(rounds)) * (1 - _fraction(relative_delta, RELATIVE_DELTAS))
 
 
 class OuterStep:
@@ -78,27 +29,30 @@ class OuterStep:
       cannot carry a short run too far. Its norm is that of the groups' own deltas, times a gain. Each group's Adam
       divides by its own, larger noise, which makes their plain mean too short.
     - "even" is "matched", after each group has orthogonalized its delta.
-    - "adaptive" orthogonalizes only in part. The more the groups agree, the more it keeps of the raw delta.
+    - "adaptive" orthogonalizes only in part, has no momentum by default, and chooses its gains from the deltas. In a
+      run from scratch it turns into "even".
 
     All groups must compute the same bits. So no product is fused with a sum, and they agree on each factor.
     """
 
     def __init__(
         self,
-        config: LoCoConfig,
         group: ReplicaGroup,
         sharding: Sharding,
         parameters: slice,
+        start: Tensor | None,
         momentum: Tensor | None,
         may_communicate: bool,
     ) -> None:
         """Set up the step for one fragment, which has these of the model's `parameters`.
 
+        `start` is the fragment's common weights, or None if the size of a delta cannot be judged by them.
         With `may_communicate`, the groups agree on the factors in an all-reduce. Without it each rounds them to
         bf16, which makes them equal in all but a rare round on unlike GPUs.
         """
-        self._group, self._sharding, self._parameters = group, sharding, parameters
-        self._name, self._gains = config.outer_step, GAINS.get(config.outer_step)
+        self._group, self._sharding, self._parameters, self._start = group, sharding, parameters, start
+        self._config = config = group.reducer.compressor.config
+        self._name, self._kinds = config.outer_step, gains.kinds_of(sharding)
         self._rate, self._decay = config.effective_outer
         self.momentum, self._may_communicate = momentum, may_communicate
 
@@ -107,49 +61,48 @@ class OuterStep:
         if self.momentum is not None:
             self.momentum.zero_()
 
-    def decay_after(self, rounds: int) -> float:
-        """Return the momentum's decay in the round that follows `rounds` others."""
-        return self._decay * lateness(rounds) if self._gains else self._decay
+    def decay_at(self, stage: Stage) -> float:
+        """Return the momentum's decay in a round."""
+        if self._name not in gains.LARGEST_GAINS:
+            return self._decay
+        adapts = self._name == "adaptive" and self._config.outer_momentum is None
+        return self._decay * gains.lateness(stage) * (gains.evenness(stage) if adapts else 1.0)
 
-    def prepare(
-        self, delta: Tensor, rounds: int, agreement: float, relative_size: Callable[[Tensor], float]
-    ) -> None:
+    def prepare(self, delta: Tensor, stage: Stage) -> None:
         """Turn this group's finite `delta` into what it sends, in place. Each parameter's norm stays as it was."""
         if self._name not in ("adaptive", "even"):
             return
         sharding = self._sharding
-        limits = (
-            (raw_share(rounds, agreement, relative_size(delta)), MAX_GROWTH)
-            if self._name == "adaptive"
-            else ()
-        )
+        limits = (RAW_SHARE * (1 - gains.evenness(stage)), MAX_GROWTH) if self._name == "adaptive" else ()
         with record_function("loco::round_orthogonalize"):
             for values, shape, offset in zip(
                 sharding.by_parameter(delta), sharding.shapes, sharding.offsets, strict=True
             ):
                 orthogonalize(values, columns_of(shape), offset, *limits)
 
-    def apply(self, mean: Tensor, reports: Reports, rounds: int, progress: float) -> Tensor | None:
+    def apply(self, mean: Tensor, reports: Reports, stage: Stage, progress: float) -> Tensor | None:
         """Turn `mean` into the update of the common weights, in place, and return the new momentum if there is any.
 
         Args:
             mean: The mean delta over all groups, in which those that were left out count as zeros.
             reports: The groups' reports on their deltas.
-            rounds: How many rounds have ended before this one.
+            stage: Where in the run this round is.
             progress: The fraction of this round's steps that has been taken.
         """
-        split, decay = self._sharding.by_parameter, self.decay_after(rounds)
+        split, decay = self._sharding.by_parameter, self.decay_at(stage)
         own = reports.squares[:, self._parameters].mean(dim=0)
         to_plain_mean = self._group.num_groups / reports.healthy
-        if self._gains:
-            gains = [_between(span, lateness(rounds)) for span in self._gains_by_parameter(self._gains)]
-            factors = self._matching_factors(mean, own, reports.healthy, decay, progress)
+        scheduled = [1.0] * len(own)
+        if self._name in gains.EARLY_AND_LATE_GAINS:
+            scheduled = [gains.scheduled_gain(self._name, kind, stage) for kind in self._kinds]
+        if self._name in gains.LARGEST_GAINS:
+            factors = self._matching_factors(mean, own, reports.healthy, stage, progress)
         else:
-            gains, factors = [1.0] * len(own), torch.stack([torch.full_like(own, to_plain_mean), own.sign()])
+            factors = torch.stack([torch.full_like(own, to_plain_mean), own.sign()])
         new_momentum = None if self.momentum is None else self.momentum * (decay * progress)
         momenta = [None] * len(own) if new_momentum is None else split(new_momentum)
         for step, momentum, gain, before, after in zip(
-            split(mean), momenta, gains, *factors.tolist(), strict=True
+            split(mean), momenta, scheduled, *factors.tolist(), strict=True
         ):
             step.mul_(before)
             if momentum is not None:
@@ -158,17 +111,11 @@ class OuterStep:
             step.mul_(after * gain * self._rate)
         return new_momentum
 
-    def _gains_by_parameter(self, gains: Gains) -> list[Span]:
-        return [
-            gains.wide_matrix if is_wide else gains.thin_matrix if columns_of(shape) > 1 else gains.vector
-            for is_wide, shape in zip(wide_matrices(self._sharding), self._sharding.shapes, strict=True)
-        ]
-
     def _matching_factors(
-        self, mean: Tensor, own: Tensor, healthy: int, decay: float, progress: float
+        self, mean: Tensor, own: Tensor, healthy: int, stage: Stage, progress: float
     ) -> Tensor:
         """Return two factors for each parameter: one gives its mean norm 1, and one gives its step the wanted norm."""
-        sharding, momentum = self._sharding, self.momentum
+        sharding, momentum, decay = self._sharding, self.momentum, self.decay_at(stage)
         sums = own.new_zeros(3, len(own))
         sums[0] = sharding.squares(mean)
         if momentum is not None:
@@ -187,16 +134,19 @@ class OuterStep:
         # The mean of independent deltas is shorter by the root of their number. No more than that is made up for.
         mean_norm = mean_squares.sqrt() * self._group.num_groups / healthy
         wanted = own.sqrt().clamp(mean_norm, mean_norm * math.sqrt(healthy))
+        if self._name == "adaptive":
+            wanted *= self._adaptive_gains(mean_norm.square(), own, healthy, stage)
         factors = torch.stack([to_unit, wanted / norm])
         if self._may_communicate:
             return self._group.link.all_reduce_max(factors.view(-1)).view(2, -1)
         return factors.bfloat16()
 
-
-def _fraction(value: float, span: Span) -> float:
-    """Return how far `value` lies from the first end of `span` towards the second, from 0 to 1."""
-    return min(1.0, max(0.0, (value - span[0]) / (span[1] - span[0])))
-
-
-def _between(span: Span, fraction: float) -> float:
-    return span[0] + (span[1] - span[0]) * fraction
+    def _adaptive_gains(self, mean_squares: Tensor, own: Tensor, healthy: int, stage: Stage) -> Tensor:
+        # This is the mean dot product of what two groups have sent, over its mean squared norm.
+        agreements = (healthy * mean_squares / own - 1).nan_to_num(0.0) / max(1, healthy - 1)
+        relative_deltas = None
+        if self._start is not None:
+            relative_deltas = (
+                (own / self._group.all_reduce(self._sharding.squares(self._start))).sqrt().tolist()
+            )
+        return own.new_tensor(gains.adaptive_gains(self._kinds, agreements.tolist(), relative_deltas, stage))

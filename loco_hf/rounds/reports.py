@@ -23,6 +23,7 @@ class Facts(NamedTuple):
     discards: int
     has_ruined_buffers: bool
     is_swapped: bool
+    is_from_scratch: bool
     start: int
     """The fingerprint of the weights from which this rank's delta is measured."""
 
@@ -52,6 +53,8 @@ class Reports(NamedTuple):
     """Whether the groups began the round from different weights."""
     is_swapped: bool
     """Whether any group holds weights that the loop has swapped in, such as a moving average."""
+    is_from_scratch: bool
+    """Whether any rank knows that the run began with random weights."""
     healthy_groups: list[int]
     """The groups whose delta is finite. Only these count in the rest."""
     pins: Tensor
@@ -123,6 +126,7 @@ class ReportWork:
             common_discards=min(each.discards for each in training),
             starts_differ=len({each.start for each in groups}) > 1,
             is_swapped=any(groups[index].is_swapped for index in healthy),
+            is_from_scratch=any(each.is_from_scratch for each in groups),
             healthy_groups=healthy,
             pins=pins,
             squares=squares[healthy],

@@ -23,6 +23,7 @@ from loco_hf.comm.work import Work
 from loco_hf.errors import LoCoError
 from loco_hf.rounds.check import RoundCheck
 from loco_hf.rounds.fragment import Fragment
+from loco_hf.rounds.gains import Stage
 from loco_hf.rounds.pins import Pins
 from loco_hf.rounds.reports import Facts, Reports, ReportWork
 from loco_hf.rounds.state import PendingUpdate, RoundState
@@ -111,7 +112,15 @@ class Round:
             state.buffers.detect_changes()
             has_ruined_buffers = not state.buffers.are_finite()
         start = fragment.fingerprint(fragment.start)
-        return Facts(self._is_due, counts.steps, counts.discards, has_ruined_buffers, self._is_swapped, start)
+        return Facts(
+            self._is_due,
+            counts.steps,
+            counts.discards,
+            has_ruined_buffers,
+            self._is_swapped,
+            bool(counts.is_from_scratch),
+            start,
+        )
 
     # Perform.
 
@@ -130,8 +139,8 @@ class Round:
         """Compute the round's results. It pauses before it waits for the reduce-scatter, and for the all-gather."""
         state, fragment, average, pins = self._state, self._fragment, None, None
         if self._is_behind_compute:
-            # The delta cannot wait for the reports, so the last round's agreement stands in for this one's.
-            average = self._start_average(state.counts.agreement, self._report.is_rewritten)
+            # The delta cannot wait for the reports, so this group's own findings stand in for them.
+            average = self._start_average(bool(state.counts.is_from_scratch), self._report.is_rewritten)
         yield
 
         reports = self._read_reports()
@@ -149,7 +158,7 @@ class Round:
             self._rewritten = [each.clone() for each in fragment.flagged(self._own, reports.is_rewritten)]
         if pins and not self._is_behind_compute:
             del self._own
-            average = self._start_average(reports.agreement, reports.is_rewritten)
+            average = self._start_average(reports.is_from_scratch, reports.is_rewritten)
         if average:
             with self._on_the_link():
                 average.advance()
@@ -211,14 +220,14 @@ class Round:
         # What was written to the weights after the last round, with no step since, is the user's, and is left alone.
         return self._steps() > 0 and bool(self.reports.squares.any())
 
-    def _start_average(self, agreement: float, is_rewritten: list[bool]) -> Work:
+    def _start_average(self, is_from_scratch: bool, is_rewritten: list[bool]) -> Work:
         """Turn the delta into what this group sends, and start to replace it by the mean over the groups."""
         state, fragment, delta = self._state, self._fragment, self._delta
         for each in fragment.flagged(delta, is_rewritten):
             each.zero_()
         if self._may_check and self.purpose is Purpose.END:
             self._check = state.checks.start(self._index, fragment, delta)
-        fragment.outer.prepare(delta, self._index, agreement, fragment.relative_size)
+        fragment.outer.prepare(delta, Stage(self._index, is_from_scratch))
         if self._check:
             self._check.record_sent(delta)
         # The exchange updates the stored error in place, and so is the one thing that an abort must undo.
@@ -246,7 +255,8 @@ class Round:
         """Turn the mean delta into the new common weights. Rewritten matrices and pinned entries skip the step."""
         fragment, reports, split = self._fragment, self.reports, self._fragment.sharding.by_parameter
         with record_function("loco::round_outer_step"):
-            momentum = fragment.outer.apply(self._delta, reports, self._index, self._progress())
+            stage = Stage(self._index, reports.is_from_scratch)
+            momentum = fragment.outer.apply(self._delta, reports, stage, self._progress())
             if self._check:
                 self._check.check_step(self._delta, reports)
             self._common = self._delta.add_(fragment.start)
@@ -339,7 +349,7 @@ class Round:
 
     def _count(self) -> None:
         state, counts, reports = self._state, self._state.counts, self.reports
-        counts.agreement = reports.agreement
+        counts.agreement, counts.is_from_scratch = reports.agreement, reports.is_from_scratch
         if self._relative_error is not None:
             counts.relative_error = self._relative_error
         if self._check:

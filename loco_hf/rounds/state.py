@@ -9,7 +9,8 @@ from torch import Tensor
 from loco_hf.comm.exchange import Exchange
 from loco_hf.rounds.buffers import Buffers
 from loco_hf.rounds.check import CheckSchedule
-from loco_hf.rounds.fragment import Fragment, Model
+from loco_hf.rounds.fragment import Fragment, Model, is_mostly_frozen
+from loco_hf.rounds.gains import looks_random
 from loco_hf.rounds.reports import Reports
 
 
@@ -30,6 +31,8 @@ class Counts:
     """How many of the steps since the last round ended with a gradient thrown away, and no `optimizer.step()`."""
     agreement: float = 0.0
     """How alike the groups' last deltas were; see `agreement.py`."""
+    is_from_scratch: bool | None = None
+    """Whether the run began with random weights. It is None until the first step has ended."""
 
     def take_back(self, discards: int) -> None:
         """Stop counting this many discarded gradients as steps.
@@ -82,6 +85,14 @@ class RoundState:
         self.restarts = 0
         """How often `restart` has been called. A round that was in flight at such a time has no effect."""
         self.warned_of_starts = False
+
+    def note_step(self) -> None:
+        """After a run's first step, find out whether it is from scratch. Until then, weights may still be loaded."""
+        if self.counts.is_from_scratch is None:
+            model = self.model
+            self.counts.is_from_scratch = not is_mostly_frozen(model) and looks_random(
+                model.weights().values()
+            )
 
     def restart(self) -> None:
         """Take the model's present weights as the common ones, and forget what earlier rounds have left."""

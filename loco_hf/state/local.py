@@ -18,7 +18,7 @@ from torch import Tensor
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.comm import world
 from loco_hf.comm.tree import Unstorable, pack, unpack
-from loco_hf.rounds.outer import GAINS
+from loco_hf.rounds.gains import LARGEST_GAINS
 from loco_hf.rounds.state import Counts, PendingUpdate
 from loco_hf.rounds.sync import Backup
 from loco_hf.state import optimizers
@@ -83,7 +83,7 @@ def check_fit(local: LocalSteps, state: Any) -> None:
     """Raise `UnusableState` unless `state` is complete, and is for this model and optimizer."""
     try:
         counts = Counts(**state["counts"])
-        fits = all(isinstance(each, int | float) for each in dataclasses.astuple(counts))
+        fits = all(isinstance(each, int | float | None) for each in dataclasses.astuple(counts))
         if state["apart"]:
             tensors, size = state["tensors"], (len(local.state.whole.start),)
             shards = [
@@ -113,14 +113,15 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
     group's own weights and optimizer state are put in place later, by `LocalSteps.prepare_to_train`.
     """
     sync, rounds, tensors = local.sync, local.state, state["tensors"]
-    counts = Counts(**state["counts"])
+    # An older state does not say. Its default was "even", which is what "adaptive" turns into from scratch.
+    counts = Counts(**{"is_from_scratch": True, **state["counts"]})
     if not state["apart"]:
         if local.is_local and counts.steps < local.config.sync_start:
             world.warn(
                 "This checkpoint is from before the end of `sync_start`, but local steps have begun already, so the "
                 "remaining synchronous steps are left out. To take them, call remove() and install() before loading."
             )
-        restart(local, counts.steps)
+        restart(local, counts.steps, counts.is_from_scratch)
         if not local.is_local:
             rounds.counts.discards = counts.discards
         return not local.is_local
@@ -130,7 +131,9 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
     rounds.whole.outer.reset()
     momentum = rounds.whole.outer.momentum
     outer_steps = (state["outer_step"], local.config.outer_step)
-    is_same_kind = outer_steps[0] == outer_steps[1] or all(each in tuple(GAINS) for each in outer_steps)
+    is_same_kind = outer_steps[0] == outer_steps[1] or all(
+        each in tuple(LARGEST_GAINS) for each in outer_steps
+    )
     if momentum is not None and "momentum" in tensors and is_same_kind:
         momentum.copy_(tensors["momentum"])
     everyone = world.all_gather_object((state["fingerprints"], state["settings"], state["is_one_model"]))
@@ -157,12 +160,24 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
     return True
 
 
-def restart(local: LocalSteps, steps: int) -> None:
+def is_from_scratch(state: Mapping[str, Any]) -> bool | None:
+    """Return whether the run that saved a rank's whole `state` began from scratch, or None if it does not say.
+
+    The state need not fit this run.
+    """
+    match state:
+        case {"local": {"counts": {"is_from_scratch": bool(answer)}}}:
+            return answer
+    return None
+
+
+def restart(local: LocalSteps, steps: int, is_from_scratch: bool | None) -> None:
     """Begin a new round at step `steps`, from whatever weights the model has when training goes on."""
     if steps >= local.config.sync_start:
         local.start_local_phase()
     sync, rounds = local.sync, local.state
-    rounds.counts, sync.backup, sync.start_is_stale = Counts(steps, last_round=steps), None, True
+    rounds.counts = Counts(steps, last_round=steps, is_from_scratch=is_from_scratch)
+    sync.backup, sync.start_is_stale = None, True
     local.loaded = rounds.pending = None
 
 

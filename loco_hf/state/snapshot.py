@@ -109,7 +109,7 @@ def restore(
     if problem is not None:
         note = ""
         if local is not None:
-            local_state.restart(local, steps)
+            local_state.restart(local, steps, local_state.is_from_scratch(state))
         if local is not None or "local" in state:
             note = " All ranks start from the one model and optimizer state that were loaded."
         world.warn(f"LoCo starts from zero error on all ranks, and training goes on: {problem}.{note}")

@@ -34,6 +34,7 @@ class Figures:
             result |= {"loco/rounds": counts.rounds, "loco/nodes_left_out": counts.left_out}
             if counts.rounds:
                 result["loco/agreement"] = counts.agreement
+                result["loco/from_scratch"] = float(bool(counts.is_from_scratch))
             # The wrapper asks for no traffic between nodes here, so the baseline is that of the ratio.
             result["loco/traffic_saved"] = 1 - 1 / ratio if ratio else 0.0
             # `synchronize()` makes an exchange too, whose error is not that of the rounds.

@@ -4,6 +4,8 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
+from tests.local import as_if_trained
+
 VOCABULARY, ROWS, LENGTH = 37, 8, 6
 SPARE_ROWS, BOUND = 11, 1.0
 MASKS = {"small mask": (9, -1e9), "mask": (VOCABULARY, -1e9), "infinite mask": (VOCABULARY, -torch.inf)}
@@ -32,6 +34,8 @@ class Network(nn.Module):
         self.gain = nn.Parameter(1 + 0.1 * torch.randn(width))
         self.head = nn.Linear(width, VOCABULARY, bias=False)
         self.register_buffer("positions", 0.1 * torch.randn(LENGTH, width))
+        if "pretrained" in parts:
+            as_if_trained(self)
         if "tied" in parts:
             self.head.weight = self.embedding.weight
         if "frozen" in parts:

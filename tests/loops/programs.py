@@ -103,6 +103,7 @@ def _with_local_steps(rng, program, fixed):
     if interval == 1 or settings["sync_start"] or not is_own_group:
         steps = tuple(replace(each, ending=each.ending.removesuffix(" alone")) for each in steps)
     nodes = "0011" if wrapper == "hsdp" else program.nodes
+    model |= _some(rng, pretrained=0.5 * (settings["outer_step"] == "adaptive"))
     return replace(program, nodes=nodes, settings=settings, model=model, options=options, steps=steps)
 
 

@@ -54,18 +54,21 @@ def outer_step_of(delta, **settings):
     return model.module.weight.detach() - start, loco.stats()["loco/agreement"]
 
 
-def share_of_the_common_direction(outer_step, scale=1):
-    common = scale * low_rank(0)
-    step, agreement = outer_step_of(common + scale * noise(1 + dist.get_rank()), outer_step=outer_step)
-    return ((step * common).sum() / common.square().sum()).item(), agreement
+def length_of_the_step(shared, scale):
+    """Over that of a group's own delta. The weights are 100 times as large as `noise`."""
+    delta = scale * (shared**0.5 * noise(0) + (1 - shared) ** 0.5 * noise(1 + dist.get_rank()))
+    step, agreement = outer_step_of(delta)
+    assert agreement == pytest.approx(shared, abs=0.1)
+    return (step.norm() / delta.norm()).item()
 
 
-def test_a_direction_that_the_groups_agree_on_is_not_shrunk_unless_the_deltas_are_large():
-    (kept, agreement), (control, _), (large, _) = (
-        run_ranks(share_of_the_common_direction, *each)[0]
-        for each in (["adaptive"], ["even"], ["adaptive", 10])
-    )
-    assert agreement == pytest.approx(0.5, abs=0.1) and 1 < kept < 2 and max(control, large) < 0.5
+def lengths_of_steps():
+    return [length_of_the_step(shared, scale) for shared in (0, 0.6) for scale in (0.2, 3)]
+
+
+def test_the_step_is_longer_where_the_groups_agree_and_shorter_where_the_deltas_are_large():
+    expected = [0.85 * 1.35, 0.85 * 0.75, 1.7 * 1.35, 1.7 * 0.75]
+    assert run_ranks(lengths_of_steps)[0] == pytest.approx(expected, rel=0.02)
 
 
 def growth_beside_a_huge_entry(outer_step):

@@ -2,24 +2,47 @@
 
 import copy
 import math
+import statistics
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
 
 from loco_hf import LoCoConfig
-from loco_hf.rounds import outer, shards
+from loco_hf.rounds import gains, shards
 from loco_hf.rounds.spectrum import orthogonalize
-from tests.local import ADAM, TWO_BY_TWO, one_layer, whole
+from tests.local import ADAM, TWO_BY_TWO, as_if_trained, one_layer, whole
 from tests.training import batch, distance, lora, plain
 from tests.workers import device, run_ranks
 
 H, STEPS = 2, 10
 # Some shards of the tiny model have this many, and some fewer.
 DIRECTIONS = 30
+# These are wide enough for the tiny model's large deltas, and early enough for its five rounds.
+RELATIVE_DELTAS, ADAPTIVE_TO_EVEN = (0.01, 1.0), (2, 6)
 
 
-def simulate(build, nodes, config, steps, ranks_per_matrix, agreements):
+def pretrained():
+    return as_if_trained(one_layer())
+
+
+def is_wide(rows):
+    return rows.dim() == 2 and min(rows.shape) >= DIRECTIONS
+
+
+def factors_by_rank(starts, deltas, ranks_per_matrix):
+    """What the size of its median delta makes of each rank's adaptive gains."""
+    for rank in range(ranks_per_matrix):
+        sizes = [
+            math.log(delta.norm() / math.sqrt(len(delta)) / start.norm())
+            for start, delta in zip(starts, deltas, strict=True)
+            if is_wide(start.chunk(ranks_per_matrix)[rank])
+        ]
+        yield np.interp(statistics.median(sizes), np.log(RELATIVE_DELTAS), (1.35, 0.75))
+
+
+def simulate(build, nodes, config, steps, ranks_per_matrix):
     """`nodes` has the ranks of each. Of the rounds' code, only `orthogonalize` is used."""
     common = build().to(device())
     models = [copy.deepcopy(common) for _ in nodes]
@@ -34,7 +57,8 @@ def simulate(build, nodes, config, steps, ranks_per_matrix, agreements):
             "nesterov": [(0.7, 0.9)] * 5,
         }[config.outer_step]
     )
-    matches = config.outer_step in ("adaptive", "even", "matched")
+    adapts, matches = config.outer_step == "adaptive", config.outer_step in ("adaptive", "even", "matched")
+    evenness = iter([0, 0, 0.25, 0.5, 0.75] if build is one_layer else [0] * 5)
     for step in range(steps):
         together = step < config.sync_start
         for model, optimizer, ranks in zip(models, optimizers, nodes, strict=True):
@@ -47,23 +71,27 @@ def simulate(build, nodes, config, steps, ranks_per_matrix, agreements):
             common.load_state_dict(models[0].state_dict())
         elif (step + 1 - config.sync_start) % config.local_steps == 0:
             rate, decay = next(schedule)
-            limits, thin, vector = (), 1, 1
-            if config.outer_step == "adaptive":
-                late, agreed = decay / 0.6, min(1, max(0, (next(agreements) - 0.25) / 0.3))
-                limits = (0.4 + 0.3 * agreed) * (1 - late) + 0.5 * agreed * late, 8
-                thin, vector = 1.4 - 0.1 * late, 1.2 - 0.2 * late
-            for start, momentum, *own in zip(
-                common.parameters(), momenta, *(m.parameters() for m in models), strict=True
-            ):
-                deltas = torch.stack([each.data - start.data for each in own])
-                gains = torch.full_like(start, vector)
-                if config.outer_step in ("adaptive", "even") and start.dim() == 2:
+            even, limits = next(evenness) if adapts else 1, ()
+            if adapts:
+                limits, decay = (0.4 * (1 - even), 8), decay * (1 if config.outer_momentum else even)
+            starts = [each.data for each in common.parameters()]
+            owns = list(zip(*(each.parameters() for each in models), strict=True))
+            moves = [torch.stack(own).data - start for start, own in zip(starts, owns, strict=True)]
+            factors = list(factors_by_rank(starts, moves, ranks_per_matrix)) if adapts else None
+            for start, momentum, own, deltas in zip(starts, momenta, owns, moves, strict=True):
+                gain = torch.full_like(start, rate)
+                if config.outer_step in ("adaptive", "even"):
                     for rows in (rows for delta in deltas for rows in delta.chunk(ranks_per_matrix)):
-                        orthogonalize(rows.view(-1), rows.shape[1], 0, *limits)
-                    for rows in gains.chunk(ranks_per_matrix):
-                        rows.fill_(rate if min(rows.shape) >= DIRECTIONS else thin)
-                elif config.outer_step not in ("adaptive", "even"):
-                    gains.fill_(rate)
+                        if rows.dim() == 2:
+                            orthogonalize(rows.view(-1), rows.shape[1], 0, *limits)
+                    products = deltas.flatten(1) @ deltas.flatten(1).T
+                    agreement = ((products.sum() / products.trace()).item() - 1) / (len(nodes) - 1)
+                    agreed = np.interp(
+                        agreement, (0.05, 0.4), (0.85, 1.7) if start.dim() == 2 else (0.8, 1.2)
+                    )
+                    for rank, rows in enumerate(gain.chunk(ranks_per_matrix)):
+                        adapted = agreed * (factors[rank] if adapts and is_wide(rows) else 1)
+                        rows.fill_((1 - even) * adapted + even * (rate if is_wide(rows) else 1))
                 mean = deltas.mean(dim=0)
                 length = (deltas.norm() / math.sqrt(len(nodes))).clamp(
                     max=mean.norm() * math.sqrt(len(nodes))
@@ -71,37 +99,31 @@ def simulate(build, nodes, config, steps, ranks_per_matrix, agreements):
                 if matches:
                     mean /= mean.norm()
                 ahead = mean + decay * momentum.mul_(decay).add_(mean)
-                start.data += gains * ahead * (length / ahead.norm() if matches else 1)
+                start += gain * ahead * (length / ahead.norm() if matches else 1)
                 for each in own:
-                    each.data.copy_(start.data)
+                    each.data.copy_(start)
     return whole(common)
 
 
 def _against_simulation(nodes, cases):
     results = []
-    # `test_outer_step.py` has large deltas.
-    outer.RELATIVE_DELTAS = (10, 20)
-    shards.BUCKET_VALUES, outer.FEWEST_DIRECTIONS = 9000, DIRECTIONS
+    gains.RELATIVE_DELTAS, gains.ADAPTIVE_TO_EVEN = RELATIVE_DELTAS, ADAPTIVE_TO_EVEN
+    shards.BUCKET_VALUES, gains.FEWEST_DIRECTIONS = 9000, DIRECTIONS
     for kind, build, settings in cases:
         settings = {"local_steps": H, "bits": 16, **settings}
         steps = STEPS + settings.get("sync_start", 0)
         model, optimizer, loco = plain(kind, settings, build(), ADAM)
-        start, agreements = whole(model), []
+        start = whole(model)
         for step in range(steps):
             model(**batch(step)).loss.backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
             optimizer.step()
             optimizer.zero_grad()
-            agreements += [loco.stats().get("loco/agreement")] * (step % H == H - 1)
         actual, stats = whole(model), loco.stats()
         loco.remove()
         assert torch.equal(whole(model), actual)
         config, ranks_per_matrix = LoCoConfig(**settings), len(nodes[0]) if kind == "hsdp" else 1
-        expected = (
-            actual
-            if dist.get_rank()
-            else simulate(build, nodes, config, steps, ranks_per_matrix, iter(agreements))
-        )
+        expected = actual if dist.get_rank() else simulate(build, nodes, config, steps, ranks_per_matrix)
         results.append((actual, distance(actual - start, expected - start), stats))
     return results
 
@@ -109,12 +131,15 @@ def _against_simulation(nodes, cases):
 NESTEROV = {"outer_step": "nesterov", "sync_start": 2}
 ON_TWO_NODES = [
     ("hsdp", one_layer, {}),
+    ("hsdp", pretrained, {}),
     ("hsdp-shard1", one_layer, NESTEROV),
     ("ddp", lora, {"outer_step": "mean", "sync_start": 2}),
     ("ddp", one_layer, {"outer_step": "matched", "bits": 4}),
 ]
 ON_ONE_MACHINE = [
     ("ddp", one_layer, {}),
+    ("ddp", pretrained, {}),
+    ("ddp", pretrained, {"outer_momentum": 0.6}),
     ("ddp", one_layer, {"outer_step": "even"}),
     ("ddp", one_layer, {"outer_step": "matched"}),
     ("ddp", one_layer, {"bits": 4}),
