@@ -69,10 +69,14 @@ class Fragment:
             momentum = whole.outer.momentum[own]
         elif compressor.config.effective_outer[1]:
             momentum = sharding.zeros()
-        # An adapter's own size says nothing of how far it moves the model.
-        start = None if is_mostly_frozen(model) else self.start
         self.outer: OuterStep = OuterStep(
-            model.group, sharding, parameters, start, momentum, may_communicate=whole is None
+            model.group,
+            sharding,
+            parameters,
+            self.start,
+            momentum,
+            may_communicate=whole is None,
+            is_adapter=is_mostly_frozen(model),
         )
 
     def weights(self) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""The gains by which the outer steps that match norms lengthen each parameter's step, and their schedules."""
+"""The gains, or multipliers of each parameter's step, of the outer steps "adaptive", "even" and "matched"."""
 
 import math
 import statistics
@@ -18,7 +18,7 @@ Span = tuple[float, float]
 class Kind(Enum):
     """The kinds of parameters that have gains of their own."""
 
-    WIDE_MATRIX = auto()
+    LARGE_MATRIX = auto()
     THIN_MATRIX = auto()
     VECTOR = auto()
 
@@ -32,34 +32,35 @@ class Stage(NamedTuple):
     """Whether the run began with random weights."""
 
 
-# A matrix is wide if a rank's segment of it has this many singular values.
+# A matrix is large if a rank's segment of it has this many singular values.
 FEWEST_DIRECTIONS = 48
 
-# In a run of a few rounds, momentum costs loss and a longer step gains some; in a long run it is the reverse.
+# In a run of a few rounds, momentum raises the loss and a longer step lowers it; in a long run it is the reverse.
 # So "even" and "matched" begin with a long step and no momentum, and change over between these rounds.
 EARLY_TO_LATE = (3, 6)
 EARLY_AND_LATE_GAINS = {
-    "even": {Kind.WIDE_MATRIX: (1.6, 1.3), Kind.THIN_MATRIX: (1.0, 1.0), Kind.VECTOR: (1.0, 1.0)},
+    "even": {Kind.LARGE_MATRIX: (1.6, 1.3), Kind.THIN_MATRIX: (1.0, 1.0), Kind.VECTOR: (1.0, 1.0)},
     "matched": dict.fromkeys(Kind, (1.1, 1.0)),
 }
 
-# Where the groups disagree, a second node is worth the noise that it averages away, and a longer step adds that back.
-# Where they agree, it is worth a longer step. "adaptive" has these gains at these agreements of what was sent.
+# If the groups disagree, averaging mostly removes noise, which a longer step would bring back. If they agree, a longer
+# step is safe. "adaptive" has these gains at these agreements of what was sent.
 AGREEMENTS, MATRIX_GAINS, VECTOR_GAINS = (0.05, 0.4), (0.85, 1.7), (0.8, 1.2)
-# A run that moves its weights by much has a high learning rate already. These are the factors on the gain of a wide
-# matrix, at these norms of the median delta over its weights'.
-RELATIVE_DELTAS, FACTORS = (0.003, 0.025), (1.35, 0.75)
-# A long run from scratch gains from momentum and from full orthogonalization, which both cost a fine-tune loss.
+# A run that moves its weights by much has a high learning rate already. So the gain of a large matrix has these
+# factors, at these medians of |delta| / |weights|.
+RELATIVE_DELTAS, RATE_FACTORS = (0.003, 0.025), (1.35, 0.75)
+# A long run from scratch benefits from momentum and from full orthogonalization, but both raise a fine-tune's loss.
 # So from scratch, "adaptive" turns into "even" between these rounds.
 ADAPTIVE_TO_EVEN = (4, 12)
 
-LARGEST_GAINS = {"adaptive": max(MATRIX_GAINS) * max(FACTORS)} | {
+MATCHING_NORMS = ("adaptive", "even", "matched")
+"""The outer steps that match the norm of the groups' own deltas. All of them keep the same kind of momentum."""
+LARGEST_GAINS = {"adaptive": max(MATRIX_GAINS) * max(RATE_FACTORS)} | {
     name: max(map(max, gains.values())) for name, gains in EARLY_AND_LATE_GAINS.items()
 }
-"""The largest gain of each outer step that matches norms. All of these keep the same kind of momentum."""
 
-# See `looks_random`. The median matrix gives 1.0 in twelve models at random, and from 10 to 68 once pretrained.
-MOST_RANDOM_SPREAD = 3.0
+# See `looks_random`. The median spread was 1.0 in twelve models as initialized, and 10 to 68 once pretrained.
+MAX_SPREAD_IF_RANDOM = 3.0
 SAMPLED_SIDE = 1024
 
 
@@ -88,19 +89,19 @@ def adaptive_gains(
 ) -> list[float]:
     """Return each parameter's gain under "adaptive".
 
-    `relative_deltas` are the norms of the deltas over those of the weights. Pass None if they say nothing.
+    `relative_deltas` are the norms of the deltas over those of the weights. None leaves their factor out.
     """
     factor = 1.0
     pairs = () if relative_deltas is None else zip(kinds, relative_deltas, strict=True)
-    if moved := [math.log(each) for kind, each in pairs if kind is Kind.WIDE_MATRIX and each > 0]:
+    if logs := [math.log(each) for kind, each in pairs if kind is Kind.LARGE_MATRIX and each > 0]:
         least, most = map(math.log, RELATIVE_DELTAS)
-        factor = _between(FACTORS, _fraction(statistics.median(moved), (least, most)))
+        factor = _between(RATE_FACTORS, _fraction(statistics.median(logs), (least, most)))
     gains = []
     for kind, agreement in zip(kinds, agreements, strict=True):
         gain = _between(
             VECTOR_GAINS if kind is Kind.VECTOR else MATRIX_GAINS, _fraction(agreement, AGREEMENTS)
         )
-        gain *= factor if kind is Kind.WIDE_MATRIX else 1.0
+        gain *= factor if kind is Kind.LARGE_MATRIX else 1.0
         gains.append(_between((gain, scheduled_gain("even", kind, stage)), evenness(stage)))
     return gains
 
@@ -119,13 +120,13 @@ def looks_random(weights: Iterable[Tensor]) -> bool:
             # A mean of n independent values has 1/n of their variance.
             of_rows, of_columns = (squares.mean(dim).var() * squares.shape[dim] for dim in (1, 0))
             spreads.append((of_rows.maximum(of_columns) / squares.var()).nan_to_num(1.0).item())
-    return bool(spreads) and statistics.median(spreads) < MOST_RANDOM_SPREAD
+    return bool(spreads) and statistics.median(spreads) < MAX_SPREAD_IF_RANDOM
 
 
 def _kind_of(size: int, columns: int) -> Kind:
     if columns == 1:
         return Kind.VECTOR
-    return Kind.WIDE_MATRIX if min(size // columns, columns) >= FEWEST_DIRECTIONS else Kind.THIN_MATRIX
+    return Kind.LARGE_MATRIX if min(size // columns, columns) >= FEWEST_DIRECTIONS else Kind.THIN_MATRIX
 
 
 def _fraction(value: float, span: Span) -> float:

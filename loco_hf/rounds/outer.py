@@ -32,7 +32,7 @@ class OuterStep:
     - "adaptive" orthogonalizes only in part, has no momentum by default, and chooses its gains from the deltas. In a
       run from scratch it turns into "even".
 
-    All groups must compute the same bits. So no product is fused with a sum, and they agree on each factor.
+    All groups must compute the same bits. So there is no fused multiply-add, and they agree on each factor.
     """
 
     def __init__(
@@ -40,13 +40,15 @@ class OuterStep:
         group: ReplicaGroup,
         sharding: Sharding,
         parameters: slice,
-        start: Tensor | None,
+        start: Tensor,
         momentum: Tensor | None,
         may_communicate: bool,
+        is_adapter: bool,
     ) -> None:
         """Set up the step for one fragment, which has these of the model's `parameters`.
 
-        `start` is the fragment's common weights, or None if the size of a delta cannot be judged by them.
+        `start` is the fragment's common weights. With `is_adapter`, their size says nothing of how far a delta moves
+        the model.
         With `may_communicate`, the groups agree on the factors in an all-reduce. Without it each rounds them to
         bf16, which makes them equal in all but a rare round on unlike GPUs.
         """
@@ -54,7 +56,7 @@ class OuterStep:
         self._config = config = group.reducer.compressor.config
         self._name, self._kinds = config.outer_step, gains.kinds_of(sharding)
         self._rate, self._decay = config.effective_outer
-        self.momentum, self._may_communicate = momentum, may_communicate
+        self.momentum, self._may_communicate, self._is_adapter = momentum, may_communicate, is_adapter
 
     def reset(self) -> None:
         """Set the momentum to zero."""
@@ -63,10 +65,10 @@ class OuterStep:
 
     def decay_at(self, stage: Stage) -> float:
         """Return the momentum's decay in a round."""
-        if self._name not in gains.LARGEST_GAINS:
+        if self._name not in gains.MATCHING_NORMS:
             return self._decay
-        adapts = self._name == "adaptive" and self._config.outer_momentum is None
-        return self._decay * gains.lateness(stage) * (gains.evenness(stage) if adapts else 1.0)
+        has_default_momentum = self._name == "adaptive" and self._config.outer_momentum is None
+        return self._decay * gains.lateness(stage) * (gains.evenness(stage) if has_default_momentum else 1.0)
 
     def prepare(self, delta: Tensor, stage: Stage) -> None:
         """Turn this group's finite `delta` into what it sends, in place. Each parameter's norm stays as it was."""
@@ -95,7 +97,7 @@ class OuterStep:
         scheduled = [1.0] * len(own)
         if self._name in gains.EARLY_AND_LATE_GAINS:
             scheduled = [gains.scheduled_gain(self._name, kind, stage) for kind in self._kinds]
-        if self._name in gains.LARGEST_GAINS:
+        if self._name in gains.MATCHING_NORMS:
             factors = self._matching_factors(mean, own, reports.healthy, stage, progress)
         else:
             factors = torch.stack([torch.full_like(own, to_plain_mean), own.sign()])
@@ -116,7 +118,7 @@ class OuterStep:
     ) -> Tensor:
         """Return two factors for each parameter: one gives its mean norm 1, and one gives its step the wanted norm."""
         sharding, momentum, decay = self._sharding, self.momentum, self.decay_at(stage)
-        sums = own.new_zeros(3, len(own))
+        sums = own.new_zeros(4, len(own))
         sums[0] = sharding.squares(mean)
         if momentum is not None:
             pairs = zip(sharding.by_parameter(mean), sharding.by_parameter(momentum), strict=True)
@@ -124,29 +126,26 @@ class OuterStep:
                 torch.stack([one.dot(other) for one, other in pairs]),
                 sharding.squares(momentum),
             )
-        mean_squares, products, momentum_squares = self._group.all_reduce(sums)
+        if self._name == "adaptive":
+            sums[3] = sharding.squares(self._start)
+        mean_squares, products, momentum_squares, start_squares = self._group.all_reduce(sums)
         to_unit = mean_squares.rsqrt().where(mean_squares > 0, 0)
         # The norm that Nesterov's step will have, which is `new * unit mean + old * momentum`.
         new, old = 1 + decay, decay**2 * progress
         norm = (
             (new**2 + 2 * new * old * products * to_unit + old**2 * momentum_squares).clamp(min=1e-6).sqrt()
         )
-        # The mean of independent deltas is shorter by the root of their number. No more than that is made up for.
+        # The mean of independent deltas is shorter by the root of their number. So it is scaled up by at most that.
         mean_norm = mean_squares.sqrt() * self._group.num_groups / healthy
         wanted = own.sqrt().clamp(mean_norm, mean_norm * math.sqrt(healthy))
         if self._name == "adaptive":
-            wanted *= self._adaptive_gains(mean_norm.square(), own, healthy, stage)
+            # This is the mean dot product between two groups' sent deltas, divided by their mean squared norm.
+            agreements = (healthy * mean_norm.square() / own - 1).nan_to_num(0.0) / max(1, healthy - 1)
+            relative_deltas = None if self._is_adapter else (own / start_squares).sqrt().tolist()
+            wanted *= own.new_tensor(
+                gains.adaptive_gains(self._kinds, agreements.tolist(), relative_deltas, stage)
+            )
         factors = torch.stack([to_unit, wanted / norm])
         if self._may_communicate:
             return self._group.link.all_reduce_max(factors.view(-1)).view(2, -1)
         return factors.bfloat16()
-
-    def _adaptive_gains(self, mean_squares: Tensor, own: Tensor, healthy: int, stage: Stage) -> Tensor:
-        # This is the mean dot product of what two groups have sent, over its mean squared norm.
-        agreements = (healthy * mean_squares / own - 1).nan_to_num(0.0) / max(1, healthy - 1)
-        relative_deltas = None
-        if self._start is not None:
-            relative_deltas = (
-                (own / self._group.all_reduce(self._sharding.squares(self._start))).sqrt().tolist()
-            )
-        return own.new_tensor(gains.adaptive_gains(self._kinds, agreements.tolist(), relative_deltas, stage))

@@ -18,7 +18,7 @@ from torch import Tensor
 from loco_hf.adapters.local.training import LocalSteps
 from loco_hf.comm import world
 from loco_hf.comm.tree import Unstorable, pack, unpack
-from loco_hf.rounds.gains import LARGEST_GAINS
+from loco_hf.rounds.gains import MATCHING_NORMS
 from loco_hf.rounds.state import Counts, PendingUpdate
 from loco_hf.rounds.sync import Backup
 from loco_hf.state import optimizers
@@ -131,9 +131,7 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
     rounds.whole.outer.reset()
     momentum = rounds.whole.outer.momentum
     outer_steps = (state["outer_step"], local.config.outer_step)
-    is_same_kind = outer_steps[0] == outer_steps[1] or all(
-        each in tuple(LARGEST_GAINS) for each in outer_steps
-    )
+    is_same_kind = outer_steps[0] == outer_steps[1] or all(each in MATCHING_NORMS for each in outer_steps)
     if momentum is not None and "momentum" in tensors and is_same_kind:
         momentum.copy_(tensors["momentum"])
     everyone = world.all_gather_object((state["fingerprints"], state["settings"], state["is_one_model"]))

@@ -6,6 +6,7 @@ import torch.distributed as dist
 from torch import nn
 
 from loco_hf.rounds.agreement import agreement_of, sketch, sketch_size
+from tests.local import TWO_BY_TWO, is_one, whole
 from tests.training import distance, plain
 from tests.workers import device, run_ranks
 
@@ -91,3 +92,31 @@ def reset_and_train():
 
 def test_a_matrix_that_the_loop_has_reset_gets_the_exact_mean():
     assert max(run_ranks(reset_and_train)) < 1e-3
+
+
+class HalfFrozen(nn.Module):
+    """Its last parameter has one row, so one rank's shards are mostly trained and the other's are not."""
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.teacher, self.student = nn.Linear(64, 64).requires_grad_(False), nn.Linear(64, 64)
+        self.head = nn.Linear(64, 1)
+
+    def forward(self, inputs):
+        return self.head(self.student(inputs) - self.teacher(inputs)).square().mean()
+
+
+def half_frozen():
+    model, optimizer, loco = plain("hsdp", {"local_steps": 2}, HalfFrozen())
+    for step in range(4):
+        model(noise(10 * step + dist.get_rank(), 8, 64)).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    assert is_one(whole(model))
+    return loco.stats()["loco/rounds"]
+
+
+@pytest.mark.slow
+def test_ranks_that_differ_on_whether_most_weights_are_frozen_make_the_same_collectives():
+    assert list(run_ranks(half_frozen, **TWO_BY_TWO)) == [2] * 4

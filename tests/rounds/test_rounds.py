@@ -27,7 +27,7 @@ def pretrained():
     return as_if_trained(one_layer())
 
 
-def is_wide(rows):
+def is_large(rows):
     return rows.dim() == 2 and min(rows.shape) >= DIRECTIONS
 
 
@@ -37,7 +37,7 @@ def factors_by_rank(starts, deltas, ranks_per_matrix):
         sizes = [
             math.log(delta.norm() / math.sqrt(len(delta)) / start.norm())
             for start, delta in zip(starts, deltas, strict=True)
-            if is_wide(start.chunk(ranks_per_matrix)[rank])
+            if is_large(start.chunk(ranks_per_matrix)[rank])
         ]
         yield np.interp(statistics.median(sizes), np.log(RELATIVE_DELTAS), (1.35, 0.75))
 
@@ -90,8 +90,8 @@ def simulate(build, nodes, config, steps, ranks_per_matrix):
                         agreement, (0.05, 0.4), (0.85, 1.7) if start.dim() == 2 else (0.8, 1.2)
                     )
                     for rank, rows in enumerate(gain.chunk(ranks_per_matrix)):
-                        adapted = agreed * (factors[rank] if adapts and is_wide(rows) else 1)
-                        rows.fill_((1 - even) * adapted + even * (rate if is_wide(rows) else 1))
+                        adapted = agreed * (factors[rank] if adapts and is_large(rows) else 1)
+                        rows.fill_((1 - even) * adapted + even * (rate if is_large(rows) else 1))
                 mean = deltas.mean(dim=0)
                 length = (deltas.norm() / math.sqrt(len(nodes))).clamp(
                     max=mean.norm() * math.sqrt(len(nodes))
