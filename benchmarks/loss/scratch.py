@@ -56,7 +56,7 @@ class Setting:
 
 SETTINGS = {
     "16-bit": Setting(seeds=MANY),
-    "default": Setting(LoCoConfig()),
+    "default": Setting(LoCoConfig(), MANY),
     "weights-4": Setting(LoCoConfig(weight_bits=4)),
     "plain": Setting(PLAIN(), MANY),
     "16-bit-spikes": Setting(seeds=MANY, spikes=True),

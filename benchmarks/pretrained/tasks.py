@@ -73,12 +73,12 @@ def renumber_tokens(inputs, keys):
 
 
 def keep_tokens(model, tokens):
-    """Cut the model's embeddings, and the output layer that is tied to them, down to the rows of `tokens`."""
-    whole = model.get_input_embeddings().weight
-    kept = nn.Parameter(whole[tokens].detach())
+    """Cut the model's embeddings and its output layer down to the rows of `tokens`. Tied ones stay tied."""
+    layers = filter(None, (model.get_input_embeddings(), model.get_output_embeddings()))
+    kept = {each.weight: nn.Parameter(each.weight[tokens].detach()) for each in layers}
     for module in model.modules():
-        if getattr(module, "weight", None) is whole:
-            module.weight, module.padding_idx = kept, None
+        if getattr(module, "weight", None) in kept:
+            module.weight, module.padding_idx = kept[module.weight], None
     model.config.vocab_size, model.config.use_cache = len(tokens), False
     return model
 
@@ -110,9 +110,10 @@ def continue_the_manual(model_id):
     return lambda: keep_tokens(hf.AutoModelForCausalLM.from_pretrained(model_id), tokens), inputs
 
 
-def reverse_phrases_with_lora(model_id):
-    """Answer a phrase with its words in reverse order, by training LoRA on all linear layers."""
+def reverse_phrases(model_id, lora=False):
+    """Answer a phrase with its words in reverse order. With `lora`, only adapters on all linear layers train."""
     tokenizer = hf.AutoTokenizer.from_pretrained(model_id)
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     phrases = [" " + each.lower() for each in data.phrases(5)]
     ids, mask = tokenize(tokenizer, [f"{each} = {data.backwards(each)}" for each in phrases], 12)
     is_equals = ids == tokenizer(" =").input_ids[0]
@@ -122,7 +123,11 @@ def reverse_phrases_with_lora(model_id):
 
     def load():
         model = keep_tokens(hf.AutoModelForCausalLM.from_pretrained(model_id, dtype=torch.float32), tokens)
-        return get_peft_model(model, LoraConfig(r=16, lora_alpha=32, target_modules="all-linear"))
+        return (
+            get_peft_model(model, LoraConfig(r=16, lora_alpha=32, target_modules="all-linear"))
+            if lora
+            else model
+        )
 
     return load, inputs
 
@@ -192,10 +197,16 @@ TASKS = {
         local_steps=8,
     ),
     "causal-lm": Task("distilbert/distilgpt2", continue_the_manual, 32, 2, 2e-4, 16),
-    "lora": Task("HuggingFaceTB/SmolLM2-135M-Instruct", reverse_phrases_with_lora, 64, 2, 3e-4, 16),
-    "vision": Task("microsoft/resnet-18", read_digits, 256, 8, 1e-4, 24, seeds=16),
-    "encoder-decoder": Task(
-        "google-t5/t5-small", translate_to_reversed, 128, 8, 5e-4, 24, seeds=12, confirms_only=True
+    "lora": Task(
+        "HuggingFaceTB/SmolLM2-135M-Instruct", functools.partial(reverse_phrases, lora=True), 64, 2, 3e-4, 16
     ),
-    "speech": Task("openai/whisper-tiny", transcribe_in_capitals, 48, 2, 5e-5, 16, confirms_only=True),
+    "vision": Task("microsoft/resnet-18", read_digits, 256, 8, 1e-4, 24, seeds=16),
+    # Its learning rate is high for its small weights, so that noise sets its loss.
+    "high-rate": Task("EleutherAI/pythia-14m", reverse_phrases, 256, 8, 3e-4, 32, seeds=80),
+    "encoder-decoder": Task(
+        "google-t5/t5-small", translate_to_reversed, 128, 8, 5e-4, 24, seeds=36, confirms_only=True
+    ),
+    "speech": Task(
+        "openai/whisper-tiny", transcribe_in_capitals, 48, 2, 5e-5, 16, seeds=12, confirms_only=True
+    ),
 }

@@ -47,10 +47,9 @@ def test_as_documented_local_steps_keep_most_of_the_gain_from_scratch():
     assert len(kept) >= 3 and sum(kept) / len(kept) >= 0.88
 
 
-def test_as_documented_local_steps_keep_the_gain_where_they_were_tuned_and_most_of_it_elsewhere():
+def test_as_documented_local_steps_keep_the_gain_on_every_pretrained_task():
     results = suite.Results(suite.RECORDED)
-    for name, task in TASKS.items():
-        assert results.gain_kept(name, "adaptive")[0] >= (0.65 if task.confirms_only else 0.98)
+    assert all(results.gain_kept(name, "adaptive")[0] >= 1 for name in TASKS)
     assert results.gain_kept("encoder", "even")[0] < 0.25
 
 
