@@ -21,8 +21,9 @@ def test_the_loops_find_nothing():
 
 
 def test_the_loops_find_nothing_under_local_steps():
-    # The later seeds have found faults: in a resume and a discarded gradient before `sync_start`, and in swaps.
-    assert search([*range(20), 114, 134, 200], LOCAL_WRAPPERS) == {}
+    # The later seeds have found faults: in a resume and a discarded gradient before `sync_start`, in swaps,
+    # and in a prefetch that an evaluation had left unused.
+    assert search([*range(20), 114, 134, 200, 672428367], LOCAL_WRAPPERS) == {}
 
 
 def keep_discarded_error():

@@ -89,6 +89,12 @@ class Unit:
         """Return the parameters as the modules have them now. After a load, FSDP2 may still know older ones."""
         return [getattr(param._module_info.module, param._module_info.param_name) for param in self.params]
 
+    def forget_gathered(self) -> None:
+        """Drop the gathered weights, so that the next pass gathers them anew."""
+        # A prefetch that no module has used would outlive `reshard`, and hand its old weights to that pass.
+        self.group.wait_for_unshard()
+        self.module.reshard()
+
     def gather_dtype(self, index: int) -> torch.dtype:
         """Return the dtype in which a parameter is gathered."""
         param = self.params[index]

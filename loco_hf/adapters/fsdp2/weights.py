@@ -77,8 +77,8 @@ class WeightGathers:
         """Take over the all-gathers until `undo` is closed."""
         for gather in self._gathers:
             # Weights that are gathered now came the other way, and would be used as they are.
-            gather.unit.module.reshard()
-            undo.callback(gather.unit.module.reshard)
+            gather.unit.forget_gathered()
+            undo.callback(gather.unit.forget_gathered)
             gather.attach(self._check, undo, functools.partial(self._take_changed, gather.unit))
         for unit in self._reference_units:
             count_gathers(unit, self._exchange, undo)

@@ -10,7 +10,6 @@ from torch.distributed.fsdp import FSDPModule
 
 from loco_hf.adapters.fsdp2.units import find_units
 from loco_hf.adapters.local.wrapper import USE_HSDP, Wrapper
-from loco_hf.adapters.models import submodules
 from loco_hf.adapters.private import override, require
 from loco_hf.adapters.refusals import check_dtypes
 from loco_hf.comm import world
@@ -41,7 +40,6 @@ class LocalHSDP(Wrapper):
         assert units[0].replicas is not None
         self.group = ReplicaGroup(exchange, units[0].replicas, shards)
         self.roots = _outermost(model)
-        self._modules = [module for _, module in submodules(model, FSDPModule)]
         params = {name: param for unit in units for name, param in zip(unit.names, unit.params, strict=True)}
         self._frozen = {name: each for name, each in params.items() if not each.sharded_param.requires_grad}
         trained = [each.sharded_param for name, each in params.items() if name not in self._frozen]
@@ -63,8 +61,8 @@ class LocalHSDP(Wrapper):
 
     def _shards(self) -> dict[str, Tensor]:
         # After an evaluation some units stay gathered, and would go on with weights that have been replaced.
-        for module in self._modules:
-            module.reshard()
+        for unit in self._units:
+            unit.forget_gathered()
         return {
             name: parameter.detach().to_local()  # type: ignore[attr-defined]
             for unit in self._units
