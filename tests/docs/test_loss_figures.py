@@ -73,5 +73,5 @@ def test_the_tables_of_the_pretrained_suite_are_the_recorded_ones():
 def test_as_documented_the_default_is_near_stock_on_pretrained_models_and_one_node_is_not():
     results = suite.Results(suite.RECORDED)
     above = {task: results.change(task, "default")[1] for task in TASKS}
-    assert round(above.pop("encoder-decoder"), 3) == 0.015 and round(max(above.values()), 3) == 0.006
+    assert round(max(above.values()), 3) == 0.006
     assert all(results.change(task, "one node")[1] > 0.02 for task in TASKS)
