@@ -47,7 +47,7 @@ def test_one_node_without_loco_beats_four_on_a_slow_link(capsys):
 def test_what_it_promises_for_a_larger_batch_or_a_higher_loss_is_what_it_then_recommends(capsys):
     for job, option in (
         (AT_10_GBIT, "--accumulation 4"),
-        (AT_10_GBIT.replace("8B", "1B"), "--max-loss 1.85%"),
+        (AT_10_GBIT.replace("8B", "1B"), "--max-loss 1.65%"),
     ):
         before, after = as_json(capsys, job), as_json(capsys, f"{job} {option}")
         ratio = after["recommended"]["tokens_per_second"] / before["recommended"]["tokens_per_second"]

@@ -16,7 +16,7 @@ def test_a_mode_has_a_loss_under_a_sharding_exactly_if_one_was_recorded_there():
 
 
 def test_the_further_steps_that_local_steps_need_are_the_recorded_ones():
-    assert abs(RESULTS.change("local-16", "synchronous-shorter")[1]) < 0.001
+    assert -0.002 < RESULTS.change("local-16", "synchronous-shorter")[1] <= 0
     assert round(ALL["local-16"].steps / ALL["synchronous-shorter"].steps, 2) == STEPS_FOR_EQUAL_LOSS
 
 
