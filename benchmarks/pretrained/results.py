@@ -44,8 +44,8 @@ LOCAL_STEPS = {
     "even": Setting(outer_step="even", most_seeds=2, only_on=("encoder", "lora", "vision")),
     "mean": Setting(outer_step="mean", most_seeds=2),
 }
-# This one ends too near its limit to tell on a few seeds.
-ON_ALL_SEEDS = {("encoder", "2 bits")}
+# These end too near their limit to tell on a few seeds.
+ON_ALL_SEEDS = {("encoder", "2 bits"), ("high-rate", "2 bits")}
 SETTINGS = GRADIENTS | OTHER_TRAFFIC | LOCAL_STEPS
 REPLAYED = {
     f"{wrapper}, {name}": Setting(GRADIENTS[name].loco, wrapper)
