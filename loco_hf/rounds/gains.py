@@ -19,7 +19,7 @@ class Kind(Enum):
     """The kinds of parameters that have gains of their own."""
 
     LARGE_MATRIX = auto()
-    THIN_MATRIX = auto()
+    SMALL_MATRIX = auto()
     VECTOR = auto()
 
 
@@ -39,7 +39,7 @@ FEWEST_DIRECTIONS = 48
 # So "even" and "matched" begin with a long step and no momentum, and change over between these rounds.
 EARLY_TO_LATE = (3, 6)
 EARLY_AND_LATE_GAINS = {
-    "even": {Kind.LARGE_MATRIX: (1.6, 1.3), Kind.THIN_MATRIX: (1.0, 1.0), Kind.VECTOR: (1.0, 1.0)},
+    "even": {Kind.LARGE_MATRIX: (1.6, 1.3), Kind.SMALL_MATRIX: (1.0, 1.0), Kind.VECTOR: (1.0, 1.0)},
     "matched": dict.fromkeys(Kind, (1.1, 1.0)),
 }
 
@@ -126,7 +126,7 @@ def looks_random(weights: Iterable[Tensor]) -> bool:
 def _kind_of(size: int, columns: int) -> Kind:
     if columns == 1:
         return Kind.VECTOR
-    return Kind.LARGE_MATRIX if min(size // columns, columns) >= FEWEST_DIRECTIONS else Kind.THIN_MATRIX
+    return Kind.LARGE_MATRIX if min(size // columns, columns) >= FEWEST_DIRECTIONS else Kind.SMALL_MATRIX
 
 
 def _fraction(value: float, span: Span) -> float:

@@ -86,8 +86,8 @@ class RoundState:
         """How often `restart` has been called. A round that was in flight at such a time has no effect."""
         self.warned_of_starts = False
 
-    def note_step(self) -> None:
-        """After a run's first step, find out whether it is from scratch. Until then, weights may still be loaded."""
+    def detect_from_scratch(self) -> None:
+        """Find out whether the run is from scratch, unless that is known already."""
         if self.counts.is_from_scratch is None:
             model = self.model
             self.counts.is_from_scratch = not is_mostly_frozen(model) and looks_random(

@@ -265,7 +265,8 @@ class LocalSteps:
             self.overlap.steps_behind += 1
         # Between a forward pass and its backward the weights must not change, so what is due waits for the next step.
         if may_change_weights:
-            self.state.note_step()
+            # Not at install, since the user may load weights until the first step.
+            self.state.detect_from_scratch()
             self._run_what_is_due()
         self._probe.note_step()
         self._count(counts.steps)
