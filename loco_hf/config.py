@@ -221,6 +221,14 @@ class LoCoConfig:
         return self.column_scales
 
     @property
+    def keeps_own_share_exact(self) -> bool:
+        """Whether a rank adds its own gradient to the shard that it owns without rounding it.
+
+        That goes with column scales, so that `column_scales=False` keeps the results of earlier releases.
+        """
+        return self.effective_column_scales and self.local_steps is None
+
+    @property
     def fixed_weight_bits(self) -> int | None:
         """The value of `weight_bits` if it is a number, and otherwise None.
 

@@ -35,7 +35,7 @@ def test_figures_reach_the_console_the_history_and_tensorboard(tmp_path):
     assert [norm == 0 for norm in history["error_norm"]] == [False, False, True, False, False, True, False]
     assert history["bytes_sent"] == [history["bytes_sent"][0] * step for step in range(1, 8)]
     assert all(0.05 < error < 0.2 for error in history["relative_error"])
-    assert all(0.05 < error < 0.2 for error in history["gradient_error"])
+    assert all(0.035 < error < 0.14 for error in history["gradient_error"])
     assert history["clipped_fraction"] == [0] * 7
 
     (events,) = tmp_path.rglob("events.out.tfevents.*")

@@ -13,6 +13,8 @@ from loco_hf.codec.format import row_length
 from loco_hf.comm import streams
 from loco_hf.comm.error_store import ErrorStore
 from loco_hf.comm.exact import is_small
+from loco_hf.comm.layout import put
+from loco_hf.comm.plans import ranges_of
 from loco_hf.comm.steps import Steps
 from loco_hf.config import LoCoConfig
 
@@ -35,6 +37,8 @@ class Compressor:
         """Each parameter's row length, if the format has column scales."""
         self.sizes: dict[str, int] = {}
         """How many values each parameter has, over all of its shards."""
+        self.rounds_own_share = not config.keeps_own_share_exact
+        """Whether a rank also encodes its gradient for the shard that it owns, though that never travels."""
         self.steps = Steps()
         self.read_loss_scale: Callable[[], Tensor | None] = lambda: None
         # Buffers may be reduced on different streams, so the tensors here are never replaced, and are used in order.
@@ -90,6 +94,14 @@ class Compressor:
         # An overflow must reach the loss scaler.
         return values.clamp(-limit, limit).where(values.isfinite(), values)
 
+    def keep_exact(self, own: Tensor, prescale: float) -> Tensor:
+        """Return a copy of this rank's own share for `decode`, clipped and checked for overflow as in `encode`."""
+        own = self.clipped(own, prescale)
+        if len(own):
+            with self._encoding:
+                self.discard(~torch.stack(own.aminmax()).isfinite().all())
+        return own
+
     def settle(self) -> None:
         """Clear the error if its gradient was never applied, and read the next loss scale."""
         self._stream_order.enter()
@@ -111,6 +123,7 @@ class Compressor:
         self._tally[Tally.OVERFLOWS].zero_()
         self._loss_scale = None
         self.errors.clear()
+        self.rounds_own_share = not self.config.keeps_own_share_exact
 
     def encode(
         self, source: Tensor, segments: Segments, message: Tensor, prescale: float, clip: bool
@@ -136,14 +149,33 @@ class Compressor:
             self._values += segments.values
 
     def decode(
-        self, messages: Tensor, segments: Segments, out: Tensor, prescale: float, factor: float
+        self,
+        messages: Tensor,
+        segments: Segments,
+        out: Tensor,
+        prescale: float,
+        factor: float,
+        own: Tensor | None = None,
     ) -> None:
-        """Write the mean of `messages` times `factor` to the segments of `out`, scaled as `encode`'s source was."""
+        """Write the mean of `messages` times `factor` to the segments of `out`, scaled as `encode`'s source was.
+
+        `own`, from `keep_exact`, counts as one more message, and is overwritten.
+        """
         self._stream_order.enter()
-        factor = prescale * factor / len(messages)
+        senders = len(messages) + (own is not None)
         with record_function("loco::decode"):
+            if own is not None:
+                streams.record_on_current(own)
+                own = own.to(torch.promote_types(own.dtype, out.dtype))
+                put(out, ranges_of(segments), own.mul_(factor / senders))
             self.backend.decode(
-                messages, segments, self.wire, out, factor=factor, loss_scale=self._loss_scale
+                messages,
+                segments,
+                self.wire,
+                out,
+                factor=prescale * factor / senders,
+                loss_scale=self._loss_scale,
+                accumulate=own is not None,
             )
 
     def _scale(self, prescale: float) -> Tensor | None:

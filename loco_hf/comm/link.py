@@ -103,19 +103,23 @@ class Link:
 
     # Between nodes. `sizes` has a number of rows for each of `peers`.
 
-    def start_scatter(self, message: Tensor, sizes: list[int], values: int) -> Transfer:
+    def start_scatter(self, message: Tensor, sizes: list[int], values: int, to_self: bool = True) -> Transfer:
         """Start sending each peer its rows of `message`. What the peers send to this rank arrives stacked.
 
-        `values` is the number of gradient values that leave this rank, for the traffic figures.
+        `values` is the number of gradient values that leave this rank, for the traffic figures. Without `to_self`,
+        neither `message` nor the result has this rank's own rows.
         """
-        own, peers = sizes[self.node_index], len(self.peers)
-        self.traffic.add((len(message) - own) * _row_bytes(message), values)
+        own, senders = sizes[self.node_index], len(self.peers) - (not to_self)
+        sent, arriving = list(sizes), [own] * len(self.peers)
+        if not to_self:
+            sent[self.node_index] = arriving[self.node_index] = 0
+        self.traffic.add((sum(sizes) - own) * _row_bytes(message), values)
         with record_function("loco::send"):
-            received = message.new_empty(peers * own, *message.shape[1:])
-            sends, receives = message.split(sizes), received.split([own] * peers)
+            received = message.new_empty(senders * own, *message.shape[1:])
+            sends, receives = message.split(sent), received.split(arriving)
             works = self._send_and_receive(sends, receives, SCATTER)
             receives[self.node_index].copy_(sends[self.node_index])
-        return Transfer(received.view(peers, own, *message.shape[1:]), works)
+        return Transfer(received.view(senders, own, *message.shape[1:]), works)
 
     def start_gather(self, buffer: Tensor, sizes: list[int], values: int = 0) -> Transfer:
         """Start an all-gather in place. This rank's rows are in `buffer` already, and the peers' are filled in.

@@ -143,6 +143,19 @@ class Chunk:
         return self._segments(table.starts, table.sizes, table.errors)
 
     @cached_property
+    def to_others(self) -> Segments:
+        """`outgoing` without this rank's own segments."""
+        table = self._table
+        others = np.arange(len(table.sizes)) != self._own_row
+        return self._segments(table.starts[others], table.sizes[others], table.errors[others])
+
+    @cached_property
+    def own_ranges(self) -> list[Range]:
+        """Where this rank's segments lie in the full buffer."""
+        table = self._table
+        return merged(table.starts[self._own_row], table.sizes[self._own_row])
+
+    @cached_property
     def shard(self) -> Segments:
         """This rank's segments, as they lie in its shard."""
         table = self._table

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
+from loco_hf.codec import Segments
 from loco_hf.comm import streams
 from loco_hf.comm.coalescing import CoalescingBuffer
 from loco_hf.comm.compressor import Compressor
@@ -19,6 +20,7 @@ from loco_hf.comm.intra_node import IntraNodeReduce, intra_node_reduce
 from loco_hf.comm.layout import Layout, put, take
 from loco_hf.comm.link import Link
 from loco_hf.comm.plans import Chunk, ExchangePlan, ranges_of
+from loco_hf.comm.transfers import Transfer
 from loco_hf.comm.work import Work, one_at_a_time, returns_work, side_by_side
 
 
@@ -171,30 +173,30 @@ class Reducer:
     @returns_work
     def _reduce_scatter(self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor) -> Iterator[None]:
         """Send each peer the codes of its shard, and average those that arrive."""
-        message = self._encode(job, chunk, source)
         if job.coalesce_in is not None:
-            job.coalesce_in.put(message, chunk, job.prescale, job.factor)
+            # Its own share is rounded too, since a buffer may hold a billion values of one owner.
+            job.coalesce_in.put(self._encode(job, chunk.outgoing, source), chunk, job.prescale, job.factor)
             return
-        scatter = self.link.start_scatter(message, chunk.blocks, chunk.values_sent)
-        del source, message
+        scatter, own = self._start_scatter(job, chunk, source)
+        del source
         yield
 
-        self.compressor.decode(scatter.wait(), chunk.shard, out, job.prescale, job.factor)
+        self.compressor.decode(scatter.wait(), chunk.shard, out, job.prescale, job.factor, own)
 
     @returns_work
     def _all_reduce(self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor) -> Iterator[None]:
         """Reduce-scatter the codes, then encode each shard's mean and all-gather that."""
         compressor = self.compressor
-        scatter = self.link.start_scatter(self._encode(job, chunk, source), chunk.blocks, chunk.values_sent)
+        scatter, own = self._start_scatter(job, chunk, source)
         del source
         yield
 
         mean = torch.empty(chunk.own_values, dtype=torch.float32, device=out.device)
-        compressor.decode(scatter.wait(), chunk.packed, mean, job.prescale, 1.0)
+        compressor.decode(scatter.wait(), chunk.packed, mean, job.prescale, 1.0, own)
         gather = ChunkGather.of_records(self.link, chunk, compressor.wire, out.device)
         compressor.encode(mean, chunk.packed, gather.own, job.prescale, clip=False)
         gather.start(chunk.own_values)
-        del scatter, mean
+        del scatter, mean, own
         yield
 
         # The owner too decodes its part from the codes, so that replicas stay bit-identical.
@@ -228,7 +230,17 @@ class Reducer:
         for segments, values in gather.wait():
             put(out, ranges_of(segments), values[: segments.values])
 
-    def _encode(self, job: Reduction, chunk: Chunk, source: Tensor) -> Tensor:
-        message = self.compressor.wire.empty(chunk.outgoing.blocks, device=source.device)
-        self.compressor.encode(source, chunk.outgoing, message, job.prescale, clip=True)
+    def _start_scatter(self, job: Reduction, chunk: Chunk, source: Tensor) -> tuple[Transfer, Tensor | None]:
+        """Start sending each peer the codes of its shard. Also return this rank's own share, if that stays exact."""
+        # With no other peer, nothing would be left of the compression that the user has asked for.
+        rounds_own = self.compressor.rounds_own_share or len(self.link.peers) == 1
+        message = self._encode(job, chunk.outgoing if rounds_own else chunk.to_others, source)
+        scatter = self.link.start_scatter(message, chunk.blocks, chunk.values_sent, to_self=rounds_own)
+        if rounds_own:
+            return scatter, None
+        return scatter, self.compressor.keep_exact(take(source, chunk.own_ranges), job.prescale)
+
+    def _encode(self, job: Reduction, segments: Segments, source: Tensor) -> Tensor:
+        message = self.compressor.wire.empty(segments.blocks, device=source.device)
+        self.compressor.encode(source, segments, message, job.prescale, clip=True)
         return message

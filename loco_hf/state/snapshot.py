@@ -55,6 +55,7 @@ def capture(adapter: Adapter | None, schedule: Schedule, local: LocalSteps | Non
         state["bytes_sent"], state["bf16_bytes"] = exchange.traffic.sent, exchange.traffic.bf16
         state["all_traffic"] = [exchange.traffic.total, exchange.traffic.total_without_loco]
         state["self_check"] = adapter.self_check.state()
+        state["rounds_own_share"] = exchange.compressor.rounds_own_share
         state["errors"], column_bytes = exchange.compressor.errors.to_host()
         if column_bytes:
             state["column_bytes"], state["row_lengths"] = (
@@ -118,6 +119,8 @@ def restore(
         exchange.compressor.errors.load(
             state["errors"], state.get("column_bytes", {}), state.get("row_lengths", {})
         )
+        # Error that was stored for the rank's own share is fed back as it would have been, until the next reset.
+        exchange.compressor.rounds_own_share |= state.get("rounds_own_share") is not False
     adapter.self_check.resume(max(report[3] for report in reports), *last_sample)
     exchange.traffic.sent, exchange.traffic.bf16 = state["bytes_sent"], state["bf16_bytes"]
     exchange.traffic.total, exchange.traffic.total_without_loco = _all_traffic(state)

@@ -10,6 +10,7 @@ from loco_hf import LoCoError, LoCoPlugin
 from loco_hf.cli import main
 from loco_hf.codec import select_backend
 from loco_hf.codec.verify import check_kernels
+from loco_hf.comm.compressor import Compressor
 from loco_hf.runs.doctor import ranks
 from tests.links import run_on_two_hosts
 from tests.test_packaging import EXTRAS
@@ -62,11 +63,11 @@ def test_two_hosts_pass_every_mode(tmp_path):
 
 def spoil_the_modes(rank):
     """Each in another way. The self-check can see only that of bits=2."""
-    install, backend = LoCoPlugin.install, select_backend("numba", device())
-    decode = backend.decode
+    install, decode = LoCoPlugin.install, Compressor.decode
 
-    def negating(messages, segments, wire, out, *, factor=1.0, **options):
-        decode(messages, segments, wire, out, factor=-factor if wire.bits == 2 else factor, **options)
+    def negating(compressor, messages, segments, out, prescale, factor, *rest):
+        factor = -factor if compressor.wire.bits == 2 else factor
+        decode(compressor, messages, segments, out, prescale, factor, *rest)
 
     def double_the_gradient(_module, _inputs, outputs):
         outputs.register_hook(lambda gradient: gradient * 2)
@@ -82,7 +83,7 @@ def spoil_the_modes(rank):
         elif config.weight_bits == 8:
             raise LoCoError("refused")
         elif config.bits == 2:
-            backend.decode = negating
+            Compressor.decode = negating
         elif config.bits == 4 and rank == 1:
             model.register_forward_hook(double_the_gradient)
         return plugin

@@ -69,10 +69,20 @@ def rank_lost():
 def decoder_off_by_one():
     original = Compressor.decode
 
-    def decode(self, messages, segments, out, unit, factor):
-        original(self, messages, segments, out, unit, factor)
+    def decode(self, messages, segments, out, *rest):
+        original(self, messages, segments, out, *rest)
         for start, size, *_ in segments.rows:
             out[start : start + size] = torch.roll(out[start : start + size], 1)
+
+    return mock.patch.object(Compressor, "decode", decode)
+
+
+def peers_doubled():
+    """Only what was sent is wrong, and not the owner's own share."""
+    original = Compressor.decode
+
+    def decode(self, messages, segments, out, prescale, *rest):
+        original(self, messages, segments, out, 2 * prescale, *rest)
 
     return mock.patch.object(Compressor, "decode", decode)
 
@@ -82,7 +92,7 @@ def stale_copy():
     return mock.patch.object(ChangeTracker, "take", lambda self, names: (original(self, names)[0], set()))
 
 
-GRADIENT_FAULTS = (swapped, wrong_divisor, rank_lost, decoder_off_by_one)
+GRADIENT_FAULTS = (swapped, wrong_divisor, rank_lost, decoder_off_by_one, peers_doubled)
 
 
 def check_every_pass():
