@@ -98,8 +98,9 @@ class Compressor:
         """Return a copy of this rank's own share for `decode`, clipped and checked for overflow as in `encode`."""
         own = self.clipped(own, prescale)
         if len(own):
+            overflowed = ~torch.stack(own.aminmax()).isfinite().all()
             with self._encoding:
-                self.discard(~torch.stack(own.aminmax()).isfinite().all())
+                self.discard(overflowed)
         return own
 
     def settle(self) -> None:
