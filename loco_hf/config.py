@@ -102,7 +102,7 @@ class LoCoConfig:
             for a round. The groups then have the same weights only for an evaluation, a save or the end.
         column_scales: Give each column of a matrix a scale too, so that a few large columns do not drown the rest.
             None turns it on for gradients of 2 to 4 bits, unless `scale` or an unusual `block_size` rules it out.
-            With it, a rank's gradient for the shard that it owns is not rounded, except under local steps.
+            With it, a rank usually also leaves its gradient for the shard that it owns unrounded.
         elastic: Under local steps, keep a snapshot of each round on every node, from which `loco_hf.recover` goes on
             after torchrun has restarted the workers with fewer or more nodes.
         elastic_timeout: The seconds without a sign of life after which a node counts as dead.
@@ -223,7 +223,7 @@ class LoCoConfig:
 
     @property
     def keeps_own_share_exact(self) -> bool:
-        """Whether a rank adds its own gradient to the shard that it owns without rounding it.
+        """Whether a rank may add its own gradient to the shard that it owns without rounding it.
 
         That goes with column scales, so that `column_scales=False` keeps the results of earlier releases.
         """

@@ -13,8 +13,6 @@ from loco_hf.codec.format import row_length
 from loco_hf.comm import streams
 from loco_hf.comm.error_store import ErrorStore
 from loco_hf.comm.exact import is_small
-from loco_hf.comm.layout import put
-from loco_hf.comm.plans import ranges_of
 from loco_hf.comm.steps import Steps
 from loco_hf.config import LoCoConfig
 
@@ -38,7 +36,7 @@ class Compressor:
         self.sizes: dict[str, int] = {}
         """How many values each parameter has, over all of its shards."""
         self.rounds_own_share = not config.keeps_own_share_exact
-        """Whether a rank also encodes its gradient for the shard that it owns, though that never travels."""
+        """Whether the own share is always rounded. That is a rank's gradient for the shard that it owns."""
         self.steps = Steps()
         self.read_loss_scale: Callable[[], Tensor | None] = lambda: None
         # Buffers may be reduced on different streams, so the tensors here are never replaced, and are used in order.
@@ -94,14 +92,23 @@ class Compressor:
         # An overflow must reach the loss scaler.
         return values.clamp(-limit, limit).where(values.isfinite(), values)
 
-    def keep_exact(self, own: Tensor, prescale: float) -> Tensor:
-        """Return a copy of this rank's own share for `decode`, clipped and checked for overflow as in `encode`."""
-        own = self.clipped(own, prescale)
+    def exact_share(self, own: Tensor, prescale: float, factor: float, dtype: torch.dtype) -> Tensor:
+        """Return this rank's own share times `factor`, in `dtype` or a wider one. It may overwrite `own`.
+
+        The share is clipped, counted and checked for overflow as in `encode`.
+        """
+        self._stream_order.enter()
         if len(own):
-            overflowed = ~torch.stack(own.aminmax()).isfinite().all()
+            overflowed, cut = ~torch.stack(own.aminmax()).isfinite().all(), None
+            if self.config.clip_value is not None:
+                raw, own = own, self.clipped(own, prescale)
+                cut = (own.abs() < raw.abs()).sum()
             with self._encoding:
                 self.discard(overflowed)
-        return own
+                self._values += len(own)
+                if cut is not None:
+                    self._tally[Tally.CLIPPED].add_(cut)
+        return own.to(torch.promote_types(own.dtype, dtype)).mul_(factor)
 
     def settle(self) -> None:
         """Clear the error if its gradient was never applied, and read the next loss scale."""
@@ -156,27 +163,23 @@ class Compressor:
         out: Tensor,
         prescale: float,
         factor: float,
-        own: Tensor | None = None,
+        has_own: bool = False,
     ) -> None:
         """Write the mean of `messages` times `factor` to the segments of `out`, scaled as `encode`'s source was.
 
-        `own`, from `keep_exact`, counts as one more message, and is overwritten.
+        With `has_own`, this rank counts as one more sender, and `out` holds its term of the mean already.
         """
         self._stream_order.enter()
-        senders = len(messages) + (own is not None)
+        factor = prescale * factor / (len(messages) + has_own)
         with record_function("loco::decode"):
-            if own is not None:
-                streams.record_on_current(own)
-                own = own.to(torch.promote_types(own.dtype, out.dtype))
-                put(out, ranges_of(segments), own.mul_(factor / senders))
             self.backend.decode(
                 messages,
                 segments,
                 self.wire,
                 out,
-                factor=prescale * factor / senders,
+                factor=factor,
                 loss_scale=self._loss_scale,
-                accumulate=own is not None,
+                accumulate=has_own,
             )
 
     def _scale(self, prescale: float) -> Tensor | None:

@@ -184,10 +184,8 @@ def _bytes_held(reducer: Reducer, job: Reduction, source: Tensor, out: Tensor) -
     The estimate is the same on all ranks, since it decides when they wait.
     """
     values, wire = job.layout.values // len(reducer.link.node_ranks), reducer.compressor.wire
-    config = reducer.compressor.config
-    if config.bits == 16:
+    if reducer.compressor.config.bits == 16:
         return 3 * source.nbytes
     scatter = 2 * values * wire.record_bytes // wire.block_size
     gather = scatter * len(reducer.link.node_ranks) if job.replicate else 0
-    own = values // len(reducer.link.peers) * source.element_size() if config.keeps_own_share_exact else 0
-    return scatter + gather + own + (0 if out is source else out.nbytes)
+    return scatter + gather + (0 if out is source else out.nbytes)

@@ -41,6 +41,8 @@ class Reduction:
     """Likewise for the values of small parameters."""
     round_small: bool = False
     """Whether small parameters go through the codec like the others. It must not change for one layout."""
+    round_own_share: bool = False
+    """Whether a rank always rounds its gradient for the shard that it owns. `coalesce_in` implies it."""
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,9 @@ class Reducer:
     def start(self, job: Reduction, source: Tensor, out: Tensor, node_sum: Tensor | None = None) -> Work:
         """Start averaging `source` over all ranks. `out` has the result once the handle has been waited for.
 
-        `out` may be `source`, or this rank's shard of it. `node_sum` is what `sum_in_node` returned for earlier
-        micro-batches, and is added. With `bits=16`, `source` must stay unchanged until the exchange has finished.
+        `out` may be `source`, or this rank's shard of it, and must be left alone until then. `node_sum` is what
+        `sum_in_node` returned for earlier micro-batches, and is added. With `bits=16`, `source` must stay unchanged
+        until the exchange has finished.
         """
         if node_sum is not None:
             return self.start_between_nodes(job, self.sum_in_node(job, source, node_sum), source, out)
@@ -174,29 +177,36 @@ class Reducer:
     def _reduce_scatter(self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor) -> Iterator[None]:
         """Send each peer the codes of its shard, and average those that arrive."""
         if job.coalesce_in is not None:
-            # Its own share is rounded too, since a buffer may hold a billion values of one owner.
             job.coalesce_in.put(self._encode(job, chunk.outgoing, source), chunk, job.prescale, job.factor)
             return
-        scatter, own = self._start_scatter(job, chunk, source)
+        scatter, own_is_exact = self._start_scatter(job, chunk, source)
+        if own_is_exact:
+            put(out, ranges_of(chunk.shard), self._own_term(job, chunk, source, job.factor, out.dtype))
         del source
         yield
 
-        self.compressor.decode(scatter.wait(), chunk.shard, out, job.prescale, job.factor, own)
+        self.compressor.decode(scatter.wait(), chunk.shard, out, job.prescale, job.factor, own_is_exact)
 
     @returns_work
     def _all_reduce(self, job: Reduction, chunk: Chunk, source: Tensor, out: Tensor) -> Iterator[None]:
         """Reduce-scatter the codes, then encode each shard's mean and all-gather that."""
         compressor = self.compressor
-        scatter, own = self._start_scatter(job, chunk, source)
+        scatter, own_is_exact = self._start_scatter(job, chunk, source)
+        if own_is_exact and out is not source:
+            # The own share waits in `out`, since the caller may use `source` again.
+            put(out, chunk.own_ranges, take(source, chunk.own_ranges))
         del source
         yield
 
-        mean = torch.empty(chunk.own_values, dtype=torch.float32, device=out.device)
-        compressor.decode(scatter.wait(), chunk.packed, mean, job.prescale, 1.0, own)
+        if own_is_exact:
+            mean = self._own_term(job, chunk, out, 1.0, torch.float32)
+        else:
+            mean = torch.empty(chunk.own_values, dtype=torch.float32, device=out.device)
+        compressor.decode(scatter.wait(), chunk.packed, mean, job.prescale, 1.0, own_is_exact)
         gather = ChunkGather.of_records(self.link, chunk, compressor.wire, out.device)
         compressor.encode(mean, chunk.packed, gather.own, job.prescale, clip=False)
         gather.start(chunk.own_values)
-        del scatter, mean, own
+        del scatter, mean
         yield
 
         # The owner too decodes its part from the codes, so that replicas stay bit-identical.
@@ -230,15 +240,20 @@ class Reducer:
         for segments, values in gather.wait():
             put(out, ranges_of(segments), values[: segments.values])
 
-    def _start_scatter(self, job: Reduction, chunk: Chunk, source: Tensor) -> tuple[Transfer, Tensor | None]:
-        """Start sending each peer the codes of its shard. Also return this rank's own share, if that stays exact."""
+    def _start_scatter(self, job: Reduction, chunk: Chunk, source: Tensor) -> tuple[Transfer, bool]:
+        """Start sending each peer the codes of its shard. Also return whether the own share is left out."""
         # With no other peer, nothing would be left of the compression that the user has asked for.
-        rounds_own = self.compressor.rounds_own_share or len(self.link.peers) == 1
+        rounds_own = job.round_own_share or self.compressor.rounds_own_share or len(self.link.peers) == 1
         message = self._encode(job, chunk.outgoing if rounds_own else chunk.to_others, source)
         scatter = self.link.start_scatter(message, chunk.blocks, chunk.values_sent, to_self=rounds_own)
-        if rounds_own:
-            return scatter, None
-        return scatter, self.compressor.keep_exact(take(source, chunk.own_ranges), job.prescale)
+        return scatter, not rounds_own
+
+    def _own_term(
+        self, job: Reduction, chunk: Chunk, buffer: Tensor, factor: float, dtype: torch.dtype
+    ) -> Tensor:
+        """Return what the own share in `buffer` adds to the mean times `factor`. It may overwrite the share."""
+        own = take(buffer, chunk.own_ranges)
+        return self.compressor.exact_share(own, job.prescale, factor / len(self.link.peers), dtype)
 
     def _encode(self, job: Reduction, segments: Segments, source: Tensor) -> Tensor:
         message = self.compressor.wire.empty(segments.blocks, device=source.device)

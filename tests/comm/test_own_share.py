@@ -53,16 +53,17 @@ def with_an_extreme_value_in_the_own_share(value, settings):
         values[0][0, 0] = value
     first = gradient(model, values)[0].item()
     optimizer.step()
-    return first, any(each.any() for each in loco.state_dict()["errors"].values())
+    cut = round(loco.stats()["loco/clipped_fraction"] * 2 * 192 * 64)
+    return first, cut, any(each.any() for each in loco.state_dict()["errors"].values())
 
 
-def test_the_own_share_is_clipped():
-    assert run_ranks(with_an_extreme_value_in_the_own_share, 1e6, {"clip_value": 5.0})[0] == (2.5, True)
+def test_the_own_share_is_clipped_and_counted():
+    assert run_ranks(with_an_extreme_value_in_the_own_share, 1e6, {"clip_value": 5.0})[0] == (2.5, 1, True)
 
 
 def test_an_overflow_in_the_own_share_reaches_the_gradient_and_clears_the_error():
     ranks = run_ranks(with_an_extreme_value_in_the_own_share, torch.inf, {"clip_value": 5.0})
-    assert ranks[0] == (torch.inf, False)
+    assert ranks[0] == (torch.inf, 0, False)
 
 
 def resumed_from_a_run_that_rounded_it(kind):

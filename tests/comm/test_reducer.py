@@ -149,8 +149,8 @@ def test_bytes_of_state_for_each_parameter(kind, settings, low, high):
     assert all(low <= size <= high for size in run_ranks(state_size, kind, settings))
 
 
-def largest_allocation_in_an_exchange(settings):
-    exchange = Exchange(LoCoConfig(**settings), ["node"] * 2, device())
+def largest_allocation_in_an_exchange():
+    exchange = Exchange(LoCoConfig(), ["node"] * 2, device())
     reducer, size = exchange.reducer(dist.group.WORLD), 1 << 20
     exchange.connect(ExitStack())
     job = Reduction(Layout.flat([("weight", 0, size)], size // 2))
@@ -163,11 +163,8 @@ def largest_allocation_in_an_exchange(settings):
 
 
 def test_no_fp32_copy_of_the_gradient_is_made():
-    """The largest is the message, or else the rank's own half of the gradient, in bf16."""
-    assert all(
-        0.5 < size < 0.6 for size in run_ranks(largest_allocation_in_an_exchange, {"column_scales": False})
-    )
-    assert list(run_ranks(largest_allocation_in_an_exchange, {})) == [1, 1]
+    """The largest allocation is the codes of the other rank's half."""
+    assert all(0.25 < size < 0.3 for size in run_ranks(largest_allocation_in_an_exchange))
 
 
 def on_subgroups(node_names):

@@ -100,7 +100,11 @@ class Stage1And2(Stage):
         buffers = None if stays_in_node else self._coalesced.expect(parameters, values.dtype)
         codes, exact = buffers or (None, None)
         layout = self._layout(tuple(parameters))
-        job = Reduction(layout, factor=first.factor, coalesce_in=codes, coalesce_exact_in=exact)
+        # All that waits to be sent may be one rank's own share, which would take gigabytes unrounded. A bucket that
+        # travels alone is rounded alike, so that the result does not depend on the buckets.
+        job = Reduction(
+            layout, factor=first.factor, coalesce_in=codes, coalesce_exact_in=exact, round_own_share=True
+        )
         self.deferred.reduce(first.reducer, job, values, values)
         if buffers is not None:
             values.zero_()
