@@ -166,7 +166,8 @@ class GradientSample:
         pooled = torch.cat([squares, signs], dim=1) * entries_per_sample
         totals = torch.cat([bias / copies, pooled, judged.sum(dim=1, keepdim=True)], dim=1)
         names = [f"the gradient of {name}" for name in self.windows.rows]
-        return Findings(names, excess, squares, totals.sum(dim=0), lost_fraction(signs))
+        lost = lost_fraction(signs).where(_larger_half_is_lost(exact, error), 0)
+        return Findings(names, excess, squares, totals.sum(dim=0), lost)
 
     def _own_squared_level(self, conditions: Conditions) -> Tensor:
         """Return the square of this rank's level at each judged entry, or inf where the settings allow any error."""
@@ -214,3 +215,15 @@ class GradientSample:
 
     def _ranks(self, name: str) -> int:
         return math.prod(group.size() for group in self.windows.parameters[name].groups)
+
+
+def _larger_half_is_lost(exact: Tensor, error: Tensor) -> Tensor:
+    """Return for each row whether most entries of its larger half have lost their sign.
+
+    The smaller half alone proves no harm: a third of a fused QKV bias has no gradient but floating-point noise.
+    """
+    magnitudes = exact.abs().where(exact != 0, math.nan)
+    # On a GPU, `nanmedian` along a dimension is refused when deterministic algorithms are on.
+    larger = exact.where(magnitudes >= magnitudes.nanquantile(0.5, dim=1, keepdim=True), 0)
+    lost, signed = count_signs(larger, error).unbind(dim=-1)
+    return 2 * lost > signed

@@ -101,6 +101,20 @@ def test_the_self_check_names_one_ruined_tensor_among_good_ones(ruin, name):
     assert name in warning
 
 
+def gradient_of_a_fused_qkv_bias():
+    shapes = [(64, 640), (384,)]
+    model, optimizer, _ = plain("ddp", {}, Probe(shapes))
+    given = [noise(shape, 0) for shape in shapes]
+    # Each head's queries, keys and values.
+    given[1].view(-1, 3, 8).mul_(given[1].new_tensor([[0.03], [1e-7], [1]]))
+    probe_gradients(model, given)
+    optimizer.step()
+
+
+def test_entries_whose_gradient_is_only_noise_earn_no_such_warning():
+    assert "leaves little" not in run_ranks(gradient_of_a_fused_qkv_bias).output[0]
+
+
 def bytes_over_the_formats():
     # A norm's gains are small here, and 0.1% of the model. Qwen3's small ones are a hundredth of that.
     model = tiny_llama(hidden_size=252, intermediate_size=768)
