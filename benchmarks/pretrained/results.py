@@ -44,8 +44,8 @@ LOCAL_STEPS = {
     "even": Setting(outer_step="even", most_seeds=2, only_on=("encoder", "lora", "vision")),
     "mean": Setting(outer_step="mean", most_seeds=2),
 }
-# These end too near their limit to tell on a few seeds.
-ON_ALL_SEEDS = {("encoder", "2 bits"), ("high-rate", "2 bits")}
+# These vary too much to tell on a few seeds.
+MORE_SEEDS = {("encoder", "2 bits"): 12, ("high-rate", "2 bits"): 80}
 SETTINGS = GRADIENTS | OTHER_TRAFFIC | LOCAL_STEPS
 REPLAYED = {
     f"{wrapper}, {name}": Setting(GRADIENTS[name].loco, wrapper)
@@ -63,7 +63,7 @@ def planned_runs(task_name):
     runs = [
         (name, seed)
         for name, setting in settings.items()
-        for seed in seeds[: None if (task_name, name) in ON_ALL_SEEDS else setting.most_seeds]
+        for seed in seeds[: MORE_SEEDS.get((task_name, name), setting.most_seeds)]
     ]
     return [(DISTANCES, FIRST_SEED), *runs]
 

@@ -202,7 +202,7 @@ TASKS = {
     ),
     "vision": Task("microsoft/resnet-18", read_digits, 256, 8, 1e-4, 24, seeds=16),
     # Its learning rate is high for its small weights, so that noise sets its loss.
-    "high-rate": Task("EleutherAI/pythia-14m", reverse_phrases, 256, 8, 3e-4, 32, seeds=80),
+    "high-rate": Task("EleutherAI/pythia-14m", reverse_phrases, 256, 8, 3e-4, 32, seeds=400),
     "encoder-decoder": Task(
         "google-t5/t5-small", translate_to_reversed, 128, 8, 5e-4, 24, seeds=36, confirms_only=True
     ),

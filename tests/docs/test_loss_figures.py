@@ -75,3 +75,11 @@ def test_as_documented_the_default_is_near_stock_on_pretrained_models_and_one_no
     above = {task: results.change(task, "default")[1] for task in TASKS}
     assert round(max(above.values()), 3) == 0.006
     assert all(results.change(task, "one node")[1] > 0.02 for task in TASKS)
+
+
+@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("wrapper", ["DDP", "FSDP2"])
+def test_as_documented_adams_steps_are_far_nearer_to_the_exact_ones_than_with_plain_blocks(wrapper, task):
+    figures = suite.Results(suite.RECORDED).replayed(task)
+    ours, plain = (figures[f"{wrapper}, {name}"]["distance"] for name in ("default", "no column scales"))
+    assert ours <= 0.4 * plain
