@@ -82,4 +82,8 @@ def _gradients(
     mean = torch.empty_like(steps[0])
     backend.decode(messages, segments, wire, mean, factor=0.5)
     yield f"{steps.dtype} gradients", mean
+    if config.keeps_own_share_exact:
+        own_share = steps[0] / 2
+        backend.decode(messages[1:], segments, wire, own_share, factor=0.5, accumulate=True)
+        yield f"{steps.dtype} gradients that are added to the own share", own_share
     yield "the error's norm", backend.squared_norm(error, segments, stored)

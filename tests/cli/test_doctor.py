@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import subprocess
@@ -10,7 +11,7 @@ from loco_hf import LoCoError, LoCoPlugin
 from loco_hf.cli import main
 from loco_hf.codec import select_backend
 from loco_hf.codec.verify import check_kernels
-from loco_hf.comm.compressor import Compressor
+from loco_hf.comm.reducer import Reducer
 from loco_hf.runs.doctor import ranks
 from tests.links import run_on_two_hosts
 from tests.test_packaging import EXTRAS
@@ -63,11 +64,11 @@ def test_two_hosts_pass_every_mode(tmp_path):
 
 def spoil_the_modes(rank):
     """Each in another way. The self-check can see only that of bits=2."""
-    install, decode = LoCoPlugin.install, Compressor.decode
+    install, start = LoCoPlugin.install, Reducer._start_chunks
 
-    def negating(compressor, messages, segments, out, prescale, factor, *rest):
-        factor = -factor if compressor.wire.bits == 2 else factor
-        decode(compressor, messages, segments, out, prescale, factor, *rest)
+    def negating(reducer, job, *buffers):
+        sign = -1 if reducer.compressor.wire.bits == 2 else 1
+        return start(reducer, dataclasses.replace(job, factor=sign * job.factor), *buffers)
 
     def double_the_gradient(_module, _inputs, outputs):
         outputs.register_hook(lambda gradient: gradient * 2)
@@ -83,7 +84,7 @@ def spoil_the_modes(rank):
         elif config.weight_bits == 8:
             raise LoCoError("refused")
         elif config.bits == 2:
-            Compressor.decode = negating
+            Reducer._start_chunks = negating
         elif config.bits == 4 and rank == 1:
             model.register_forward_hook(double_the_gradient)
         return plugin

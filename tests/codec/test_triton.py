@@ -18,7 +18,7 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 CPU = torch.device("cpu")
 # Between them these take every branch that is decided at compile time.
 COMPILED_CASES = (
-    agreement.Case(dtype=torch.bfloat16, out_dtype=torch.bfloat16, row_lengths=(64,)),
+    agreement.Case(dtype=torch.bfloat16, out_dtype=torch.bfloat16, row_lengths=(64,), accumulate=True),
     agreement.Case(bits=3, block_size=256, error_bits=32, row_lengths=(64,), loss_scale=2.0, clip=1.0),
     agreement.Case(
         bits=1, block_size=13, error_bits=32, dtype=torch.float16, out_dtype=torch.float16,

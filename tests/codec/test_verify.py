@@ -39,6 +39,14 @@ def test_sound_kernels_pass_and_ones_that_are_off_by_one_do_not(settings, block_
         check_kernels(numba_with(decode=decode), config, CPU)
 
 
+def test_a_decoder_that_overwrites_the_own_share_does_not_pass():
+    def decode(*arguments, accumulate=False, **options):
+        numba_with().decode(*arguments, **options)
+
+    with pytest.raises(LoCoError, match="added to the own share"):
+        check_kernels(numba_with(decode=decode), LoCoConfig(), CPU)
+
+
 def test_kernels_that_cannot_start_are_explained():
     def encode(*_, **__):
         raise RuntimeError("Failed to find C compiler.")
