@@ -310,3 +310,21 @@ def with_a_shard_that_is_all_frozen(kind):
 @pytest.mark.parametrize("kind", ["fsdp1", "fsdp2"])
 def test_a_rank_that_holds_no_trained_part_of_a_unit_still_adds_its_micro_batches(kind):
     assert max(run_ranks(with_a_shard_that_is_all_frozen, kind, per_node=1)) < 1e-5
+
+
+def no_sync_after_a_sum_with_a_frozen_shard():
+    results = []
+    for settings in (None, {"bits": 16}):
+        inner = tiny_llama()
+        inner.model.layers[0].requires_grad_(False).self_attn.q_proj.requires_grad_(True)
+        model, _, loco = plain("fsdp1", settings, inner)
+        marks = loco.accumulating if loco else contextlib.nullcontext, model.no_sync, contextlib.nullcontext
+        for step, mark in enumerate(marks):
+            with mark():
+                model(**batch(step)).loss.backward()
+        results.append(gradients(model))
+    return distance(*results)
+
+
+def test_under_fsdp1_such_a_rank_keeps_its_sum_through_a_pass_under_no_sync():
+    assert max(run_ranks(no_sync_after_a_sum_with_a_frozen_shard, per_node=1)) < 1e-5

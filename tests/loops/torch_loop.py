@@ -277,6 +277,13 @@ class TorchLoop:
         # FSDP1 itself loses a pass under no_sync() just after unfreezing, unless the wrapper is new.
         if self.program.wrapper == "fsdp1" and self.program.does("freeze") and self.program.does("unfreeze"):
             return
+        # A new FSDP1 wrapper cannot be given the kept gradients, with which momentum moves an unused unit.
+        if (
+            self.program.wrapper == "fsdp1"
+            and "keep gradients" in self.options
+            and "branch" in self.program.model
+        ):
+            return
         self._reshard()
         old, scaler = self.parameters, self.scaler.state_dict()
         states = [copy.deepcopy(each.state_dict()) for each in self.optimizers]

@@ -142,6 +142,9 @@ class GradientHook:
         may_tell = self.has_visible_gradient and not self._has_reduced
         if may_tell and self._exchange.steps.awaits_step(self._layout.names):
             discard_if_empty(self._exchange.compressor, [self._gradient()])
+        # What no_sync() has left is taken out of `.grad` before the hook runs, and that is no discard.
+        if self._gradient() is not None and not hasattr(self._flat, "_saved_grad_shard"):
+            self.has_visible_gradient = False
 
     def _discard_sum_if_gradient_is_gone(self) -> None:
         if self.has_lost_gradient():
