@@ -225,7 +225,7 @@ class LoCoConfig:
     def keeps_own_share_exact(self) -> bool:
         """Whether a rank may add its own gradient to the shard that it owns without rounding it.
 
-        That goes with column scales, so that `column_scales=False` keeps the results of earlier releases.
+        That goes with column scales, so that `column_scales=False` keeps the codec of earlier releases.
         """
         return self.effective_column_scales and self.local_steps is None
 
