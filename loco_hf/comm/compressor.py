@@ -36,7 +36,7 @@ class Compressor:
         self.sizes: dict[str, int] = {}
         """How many values each parameter has, over all of its shards."""
         self.rounds_own_share = not config.keeps_own_share_exact
-        """Whether the own share is always rounded. That is a rank's gradient for the shard that it owns."""
+        """Whether this rank rounds its gradient for the shard that it owns. A resume may set it until `clear`."""
         self.steps = Steps()
         self.read_loss_scale: Callable[[], Tensor | None] = lambda: None
         # Buffers may be reduced on different streams, so the tensors here are never replaced, and are used in order.
@@ -125,7 +125,7 @@ class Compressor:
         self.errors.clear_if(is_invalid)
 
     def clear(self) -> None:
-        """Set the error to zero, and forget any overflow that would clear it again."""
+        """Set the error to zero, forget any overflow that would clear it again, and reset `rounds_own_share`."""
         self._stream_order.enter()
         self.steps.end_pass()
         self._tally[Tally.OVERFLOWS].zero_()

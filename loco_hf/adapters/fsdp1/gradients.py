@@ -142,7 +142,8 @@ class GradientHook:
         may_tell = self.has_visible_gradient and not self._has_reduced
         if may_tell and self._exchange.steps.awaits_step(self._layout.names):
             discard_if_empty(self._exchange.compressor, [self._gradient()])
-        # What no_sync() has left is taken out of `.grad` before the hook runs, and that is no discard.
+        # After no_sync() there may be only an unsharded gradient. FSDP1 sets that `.grad` to None before it calls
+        # our hook, which must not take it for the user's `zero_grad()`.
         if self._gradient() is not None and not hasattr(self._flat, "_saved_grad_shard"):
             self.has_visible_gradient = False
 

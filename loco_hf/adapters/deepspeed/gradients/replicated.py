@@ -100,8 +100,8 @@ class Stage1And2(Stage):
         buffers = None if stays_in_node else self._coalesced.expect(parameters, values.dtype)
         codes, exact = buffers or (None, None)
         layout = self._layout(tuple(parameters))
-        # All that waits to be sent may be one rank's own share, which would take gigabytes unrounded. A bucket that
-        # travels alone is rounded alike, so that the result does not depend on the buckets.
+        # One rank may own all the queued buckets, and exact copies of them would take gigabytes. A bucket that is not
+        # queued rounds the own share too, so that the result does not depend on the bucket size.
         job = Reduction(
             layout, factor=first.factor, coalesce_in=codes, coalesce_exact_in=exact, round_own_share=True
         )
