@@ -18,7 +18,7 @@ PYTHON_between = 3.12
 PYTHON_newest = 3.13
 STACK_TESTS = tests/adapters/test_wrappers.py tests/adapters/test_versions.py tests/adapters/fsdp2 tests/self_check \
 	tests/state/test_resume.py tests/codec/test_triton.py::test_compiles_for_nvidia_and_amd \
-	tests/environments/test_stack.py
+	tests/comm/test_shutdown.py tests/environments/test_stack.py
 # A machine may hold pip to an older torch than these ask for.
 UNCAPPED = PIP_CONSTRAINT=/dev/null
 # megatron-core has no wheels for Python 3.11 from 0.17 on, but only its data set helpers are compiled.
