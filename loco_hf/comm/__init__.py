@@ -2,6 +2,6 @@
 
 import atexit
 
-from loco_hf.comm.shutdown import wait_for_gloo_threads
+from loco_hf.comm.shutdown import wait_for_busy_threads
 
-atexit.register(wait_for_gloo_threads)
+atexit.register(wait_for_busy_threads)

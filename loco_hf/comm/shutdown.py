@@ -5,40 +5,32 @@ to shut down just then, a process that has done all of its work aborts with "ter
 exception". `destroy_process_group()` does not prevent it, since the threads last while anything refers to the group.
 """
 
+import threading
 import time
 from pathlib import Path
 
 _THREADS = Path("/proc/self/task")
-_THREAD_NAME = "pt_gloo_runloop"
-# A thread that waits for the GIL wakes every 5 ms, so one that sleeps for longer waits for something else.
-_QUIET_SECONDS = 0.02
-_LIMIT_SECONDS = 5.0
 
 
-def wait_for_gloo_threads() -> None:
-    """Wait until all of gloo's threads stay asleep, or for five seconds at most. It needs Linux's /proc.
+def wait_for_busy_threads(seconds: float = 3.0) -> None:
+    """Wait until all other threads are asleep, or for `seconds` at most. Without Linux's /proc it does nothing.
 
-    A thread that waits for a peer is asleep too, so an abandoned collective does not hold up the exit.
+    A thread that waits for a peer is asleep, so an abandoned collective does not hold up the exit. One that waits for
+    the GIL is not, since reading a file releases the GIL and wakes it.
     """
-    deadline = time.monotonic() + _LIMIT_SECONDS
-    before = _thread_statuses()
-    while before and time.monotonic() < deadline:
-        time.sleep(_QUIET_SECONDS)
-        after = _thread_statuses()
-        if after == before and all(state.startswith("S") for state, _ in after.values()):
-            return
-        before = after
+    deadline, quiet_scans = time.monotonic() + seconds, 0
+    # One scan could miss a thread that another wakes as it goes to sleep.
+    while quiet_scans < 2 and time.monotonic() < deadline and _THREADS.is_dir():
+        time.sleep(0.01)
+        # Older releases of torch do not name gloo's threads, so all threads count.
+        others = (path for path in _THREADS.iterdir() if path.name != str(threading.get_native_id()))
+        quiet_scans = 0 if any(map(_is_busy, others)) else quiet_scans + 1
 
 
-def _thread_statuses() -> dict[str, tuple[str, str]]:
-    """Return, for each of gloo's threads, its state and how often it has gone to sleep."""
-    statuses = {}
-    for thread in _THREADS.iterdir() if _THREADS.is_dir() else ():
-        try:
-            lines = (thread / "status").read_text(errors="replace").splitlines()
-        except OSError:  # The thread has just ended.
-            continue
-        fields = {name: value.strip() for name, _, value in (line.partition(":") for line in lines)}
-        if fields.get("Name") == _THREAD_NAME:
-            statuses[thread.name] = (fields["State"], fields.get("voluntary_ctxt_switches", ""))
-    return statuses
+def _is_busy(thread: Path) -> bool:
+    """Return whether a thread is running, or is waiting for a core or the disk."""
+    try:
+        status = (thread / "status").read_bytes()
+    except OSError:  # The thread has just ended.
+        return False
+    return b"\nState:\tR" in status or b"\nState:\tD" in status

@@ -21,7 +21,7 @@ from loco_hf.comm import shutdown
 
 rank, path, waits = int(sys.argv[1]), sys.argv[2], sys.argv[3] == "True"
 if not waits:
-    atexit.unregister(shutdown.wait_for_gloo_threads)
+    atexit.unregister(shutdown.wait_for_busy_threads)
 store = dist.FileStore(path, 2)
 dist.init_process_group("gloo", store=store, rank=rank, world_size=2)
 kept, started = dist.group.WORLD, threading.Event()
@@ -63,8 +63,7 @@ def _wait_beside_an_unanswered_collective():
     store = dist.distributed_c10d._get_default_store()
     if dist.get_rank() == 0:
         work = dist.all_reduce(torch.ones(1), async_op=True)
-        shutdown._LIMIT_SECONDS = float("inf")
-        shutdown.wait_for_gloo_threads()
+        shutdown.wait_for_busy_threads(seconds=float("inf"))
         assert not work.is_completed()
         store.set("has returned", "")
         work.wait()
