@@ -184,8 +184,8 @@ class SelfCheck:
             needs_columns = config.bits == 4 and not config.effective_column_scales
             remedy = "Set column_scales=True with the default block scales, or" if needs_columns else "Set"
             world.warn(
-                f"LoCo's rounding gave {fraction:.0%} of the first gradient's entries the wrong sign or none. Adam "
-                "takes as long a step for small entries as for large ones, so the loss may fall more slowly than "
+                f"LoCo's rounding gave {fraction:.0%} of the first gradient's sampled entries the wrong sign or none. "
+                "Adam takes as long a step for small entries as for large ones, so the loss may fall more slowly than "
                 f"without LoCo. {remedy} bits={2 * config.bits}, or compare a short run with and without LoCo."
             )
 

@@ -22,7 +22,8 @@ WARNINGS = {
     # These report what 4 bits really do to a softmax's gradient, and to large blocks in so small a model.
     "of the gradient of mask arrived as zero": lambda program: program.settings["bits"] == 4,
     "the wrong sign or none": lambda program: (
-        program.settings["bits"] == 4 and program.settings["block_size"] > 64
+        program.settings["bits"] == 4
+        and (program.settings["block_size"] > 64 or {"mask", "infinite mask"} & program.model)
     ),
 }
 
