@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from loco_hf.adapters.fsdp2.units import Unit
+from loco_hf.adapters.fsdp2.units import Unit, with_padding
 from loco_hf.adapters.private import require
 from loco_hf.comm.exchange import Exchange
 from loco_hf.comm.layout import Layout
@@ -26,6 +26,8 @@ class GatherInput(NamedTuple):
     """As it is gathered."""
     part_size: int
     size: int
+    pad: Callable[[Tensor], Tensor] = lambda master: master
+    """Brings the master weights to `part_size`."""
 
 
 def gather_inputs(unit: Unit) -> list[GatherInput]:
@@ -35,7 +37,8 @@ def gather_inputs(unit: Unit) -> list[GatherInput]:
     for index, (name, param) in enumerate(zip(unit.names, unit.params, strict=True)):
         if not unit.gathers_itself(index):
             master = functools.partial(getattr, param, "_sharded_param_data")
-            inputs.append(GatherInput(name, master, unit.gather_dtype(index), *unit.part_and_size(index)))
+            sizes, pad = unit.part_and_size(index), functools.partial(with_padding, param)
+            inputs.append(GatherInput(name, master, unit.gather_dtype(index), *sizes, pad))
             continue
         for place, inner in enumerate(inner_tensors(param)):
             sizes = len(inner), len(inner) * unit.shards.size()
@@ -101,7 +104,7 @@ class UnitCopy:
         return torch.cat([next(parts[item.dtype]) for item in self._inputs], dim=1)
 
     def _read(self, inputs: list[GatherInput]) -> Tensor:
-        masters = [item.master() for item in inputs]
+        masters = [item.pad(item.master()) for item in inputs]
         # Offloaded masters are joined where they are, so that no copy is still reading them when they change.
         shard = masters[0].new_empty(sum(item.part_size for item in inputs), dtype=inputs[0].dtype)
         torch._foreach_copy_(list(shard.split([item.part_size for item in inputs])), masters)

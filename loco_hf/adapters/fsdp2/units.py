@@ -206,6 +206,15 @@ class Unit:
         return bool(self.params[index].fsdp_placement.dim == 0)
 
 
+def with_padding(param: Any, shard: Tensor) -> Tensor:
+    """Return one parameter's flat shard as FSDP2 gathers it. An uneven shard of columns is stored without padding."""
+    if len(shard) == param.padded_sharded_param_size.numel():
+        return shard
+    padded = shard.new_zeros(param.padded_sharded_param_size.numel())
+    without_padding(param, padded, 0).copy_(shard.view(param.sharded_size))
+    return padded
+
+
 def without_padding(param: Any, shard: Tensor, offset: int) -> Tensor:
     """Return a view of one parameter's values in a reduced shard, shaped as its local gradient."""
     padded = param.padded_sharded_param_size
