@@ -70,7 +70,7 @@ class FSDP1Adapter(Adapter):
         undo.callback(self._deferred.close)
         discard_on_zero_grad(self._deferred, self.exchange, [self._model, *optimizer], undo)
         for hook in self._hooks:
-            hook.attach(undo)
+            hook.attach(self._hooks, undo)
         for wrapper in self._wrappers:
             if wrapper._handle:
                 self._count_gathers(wrapper._handle, undo)

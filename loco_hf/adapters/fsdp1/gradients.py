@@ -1,6 +1,6 @@
 """Replacing FSDP1's reduce-scatter of gradients, or under `HYBRID_SHARD` its all-reduce across replicas."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -31,6 +31,7 @@ class GradientHook:
         self._exchange, self._deferred = exchange, deferred
         require(wrapper, "_gradient_predivide_factor", "_gradient_postdivide_factor", "_sync_gradients")
         require(self._handle, "flat_param", "_reduce_dtype", "_offload_params", "_all_gather_flat_param")
+        require(self._handle, "_needs_pre_backward_unshard")
         flat = self._flat = self._handle.flat_param
         require(
             flat, "_fqns", "_numels_with_padding", "_is_padding_mask", "_sharded_size", "_params", "_shapes"
@@ -69,13 +70,13 @@ class GradientHook:
         FSDP1 itself drops the gradient of a shard that has only frozen or unused parameters.
         """
 
-    def attach(self, undo: ExitStack) -> None:
+    def attach(self, all_hooks: Sequence["GradientHook"], undo: ExitStack) -> None:
         """Take over the flat parameter's reduce until `undo` is closed."""
         if self._replicas:
             override(undo, self._wrapper, "_inter_node_pg", ReplicaGroup(self._replicas, self._all_reduce))
         else:
             override(undo, self._wrapper, "_comm_hook", self._hook)
-        before_backward([self._flat], self._look_for_discarded_gradient, undo)
+        before_backward([self._flat], lambda: self._look_for_discarded_gradient(all_hooks), undo)
 
     @torch.no_grad()
     def finish_backward(self) -> None:
@@ -137,15 +138,34 @@ class GradientHook:
         divisor = self._wrapper._gradient_postdivide_factor if self._replicas else 1
         self._gradient().add_(result, alpha=1 / divisor)
 
-    def _look_for_discarded_gradient(self) -> None:
+    def _look_for_discarded_gradient(self, all_hooks: Sequence["GradientHook"]) -> None:
         self._discard_sum_if_gradient_is_gone()
-        may_tell = self.has_visible_gradient and not self._has_reduced
-        if may_tell and self._exchange.steps.awaits_step(self._layout.names):
-            discard_if_empty(self._exchange.compressor, [self._gradient()])
+        if self._has_unapplied_gradient():
+            # This rank's shard may be all frozen. The other units then tell.
+            telling = (
+                [self] if self.has_visible_gradient else [each for each in all_hooks if each._can_tell()]
+            )
+            if telling:
+                discard_if_empty(self._exchange.compressor, (each._gradient() for each in telling))
         # After no_sync() there may be only an unsharded gradient. FSDP1 sets that `.grad` to None before it calls
         # our hook, which must not take it for the user's `zero_grad()`.
         if self._gradient() is not None and not hasattr(self._flat, "_saved_grad_shard"):
             self.has_visible_gradient = False
+
+    def _can_tell(self) -> bool:
+        """Return whether this unit's gradient shows if the loop has emptied the gradients.
+
+        FSDP1 learns of a `.grad` that was set to None only in the unit's forward pass.
+        """
+        handle = self._handle
+        was_in_forward = handle._needs_pre_backward_unshard or getattr(
+            handle, "_ran_pre_backward_hook", False
+        )
+        return was_in_forward and self.has_visible_gradient and self._has_unapplied_gradient()
+
+    def _has_unapplied_gradient(self) -> bool:
+        """Return whether an earlier backward pass has left an averaged gradient that no step has used."""
+        return not self._has_reduced and self._exchange.steps.awaits_step(self._layout.names)
 
     def _discard_sum_if_gradient_is_gone(self) -> None:
         if self.has_lost_gradient():

@@ -75,7 +75,7 @@ class FSDP2Adapter(Adapter):
         undo.callback(self._deferred.close)
         discard_on_zero_grad(self._deferred, self.exchange, [self._model, *optimizer], undo)
         for hook in self._hooks:
-            hook.attach(undo)
+            hook.attach(self._hooks, undo)
         self._samples.attach(undo)
         if self._gathers:
             self._gathers.attach(self._model, undo)

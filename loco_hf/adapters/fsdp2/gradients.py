@@ -1,7 +1,7 @@
 """Replacing FSDP2's reduce-scatter of gradients, or under HSDP its all-reduce across replicas."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -49,10 +49,11 @@ class GradientHook(Allocating):
         self._grads: dict[int, Any] = {}
         self._grads_summed_in_node: dict[int, Any] = {}
         self._late_hooks: list[Callable[[], None]] = []
+        self._all_hooks: Sequence[GradientHook] = ()
 
-    def attach(self, undo: ExitStack) -> None:
+    def attach(self, all_hooks: Sequence["GradientHook"], undo: ExitStack) -> None:
         """Take over the unit's reduce until `undo` is closed."""
-        unit, group = self.unit, self.unit.group
+        unit, group, self._all_hooks = self.unit, self.unit.group, all_hooks
         if unit.replicas:
             unit.take_over_replicas(undo, self._all_reduce)
         else:
@@ -90,6 +91,24 @@ class GradientHook(Allocating):
             self._exchange.count_collective(self.unit.shards, shard.nbytes * self.unit.shards.size())
         self._reduce(shard, shard, factor)
 
+    def _look_for_discarded_gradient(self) -> None:
+        if not self._has_unapplied_gradient():
+            return
+        params = self._present_params()
+        if not any(param.sharded_size.numel() for param in params):
+            # A rank may hold no row of a unit, as of a small head. The other units then tell.
+            others = (hook for hook in self._all_hooks if hook._has_unapplied_gradient())
+            params = [param for hook in others for param in hook._present_params()]
+        discard_if_empty(self._exchange.compressor, (param.sharded_param.grad for param in params))
+
+    def _has_unapplied_gradient(self) -> bool:
+        """Return whether an earlier backward pass has left an averaged gradient that no step has used."""
+        names = (self.unit.names[index] for index in self._present)
+        return not self._has_reduced and self._exchange.steps.awaits_step(names)
+
+    def _present_params(self) -> list[Any]:
+        return [self.unit.params[index] for index in self._present]
+
     def _reduce(self, source: Tensor, out: Tensor, factor: float) -> None:
         layout, offsets = self._layout(self._present)
         if len(out) != offsets[-1]:
@@ -100,9 +119,7 @@ class GradientHook(Allocating):
         prescale, self._divisor = self.unit.scaling(source.dtype)
         job = Reduction(layout, replicate=bool(self.unit.replicas), factor=factor, prescale=prescale)
         self._discard_sums_of_replaced_grads()
-        if self._exchange.steps.awaits_step(layout.names) and not self._has_reduced:
-            grads = (self.unit.params[index].sharded_param.grad for index in self._present)
-            discard_if_empty(self._exchange.compressor, grads)
+        self._look_for_discarded_gradient()
         self._has_reduced = True
         may_defer = not self._must_reduce_now()
         deliver = (
