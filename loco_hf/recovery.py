@@ -34,7 +34,7 @@ def recover(
     for each in objects:
         if not (hasattr(each, "state_dict") and hasattr(each, "load_state_dict")):
             raise TypeError(f"recover() keeps objects with state_dict() and load_state_dict(); got {each!r}.")
-    root = None if folder is None else Path(folder).expanduser()
+    root = None if folder is None else Path(os.path.expanduser(folder))
     request = Request(objects, root, as_json(settings or {}))
     if isinstance(owner, LoCoPlugin):
         return owner._recover(request)

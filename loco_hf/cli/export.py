@@ -1,6 +1,7 @@
 """The command `loco export`, which turns any checkpoint into a folder that plain Transformers loads."""
 
 import argparse
+import os
 import signal
 import sys
 from pathlib import Path
@@ -43,7 +44,8 @@ def run(args: argparse.Namespace) -> int:
     def notify(text: str) -> None:
         print(printable(text), file=sys.stderr)
 
-    name, folder, target = args.checkpoint, Path(args.checkpoint).expanduser(), args.out.expanduser()
+    name = args.checkpoint
+    folder, target = Path(os.path.expanduser(name)), Path(os.path.expanduser(args.out))
     if folder.is_dir() and not holds_model(folder) and (newest := newest_checkpoint(folder)):
         notify(f"{name} has no final model, so its newest complete checkpoint is exported.")
         name = str(newest)

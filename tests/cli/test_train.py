@@ -130,6 +130,8 @@ def no_workers(monkeypatch, tmp_path):
         ("quickstart --save_only_model", "--fsdp_config.state_dict_type FULL_STATE_DICT"),
         ("quickstart --save_only_model --load_best_model_at_end", "needs whole checkpoints"),
         ("quickstart --num_machines 2", "--main_process_ip"),
+        ("quickstart --config ~no-such-user/a.yaml", "~no-such-user/a.yaml does not exist"),
+        ("quickstart --resume_from_checkpoint ~no-such-user/checkpoint-2", "~no-such-user"),
         ("--model ./absent quickstart", "./absent is not a folder"),
         ("llama2-7b/alpaca", "Cannot get meta-llama/Llama-2-7b-hf from the Hub"),
     ],

@@ -118,7 +118,7 @@ class _JsonWriter:
     """
 
     def __init__(self, target: str | None, writes: bool = True) -> None:
-        self._target: int | Path | None = Path(target).expanduser() if target else None
+        self._target: int | Path | None = Path(os.path.expanduser(target)) if target else None
         if target == STANDARD_OUTPUT:
             # Whatever else is printed, by us or by a backend, goes to stderr.
             self._target = os.dup(1)

@@ -5,6 +5,7 @@ import dataclasses
 import hashlib
 import itertools
 import json
+import os
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -41,7 +42,7 @@ def cached_folder(source: Source, tokenizer: Any, say: Callable[[str], None]) ->
     import datasets
     import filelock
 
-    root = Path(datasets.config.HF_DATASETS_CACHE).expanduser().absolute()
+    root = Path(os.path.expanduser(datasets.config.HF_DATASETS_CACHE)).absolute()
     folder = root / "loco_hf" / _fingerprint(source, tokenizer)
     try:
         if not (folder / _TALLY_NAME).exists():

@@ -4,6 +4,7 @@ This module loads nothing, and does not import torch.
 """
 
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -61,7 +62,7 @@ def find_model(name: str, base: str | None = None, revision: str | None = None) 
     `base` names the model that was trained, for a folder that does not say or says it wrongly. `revision`
     replaces the Hub revision that the folder records.
     """
-    folder = Path(name).expanduser()
+    folder = Path(os.path.expanduser(name))
     if not folder.is_dir():
         if folder.exists() or not is_hub_id(name):
             raise LoCoError(f"{name} is not a folder. Give a run's folder, a checkpoint or a Hub id.")

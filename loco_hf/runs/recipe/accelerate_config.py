@@ -97,7 +97,7 @@ def accelerate_settings(name: str | None, given: bool, environ: Mapping[str, str
     if name is None:
         return launched
     shipped = shipped_dir("recipes") / "accelerate" / f"{Path(name).stem}.yaml"
-    path = Path(name).expanduser()
+    path = Path(os.path.expanduser(name))
     if os.path.isfile(path):
         return launched | _read(path)
     if not (os.path.isfile(shipped) and shipped.as_posix().endswith((f"/{name}", f"/{name}.yaml"))):

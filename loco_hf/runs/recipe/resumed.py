@@ -1,6 +1,7 @@
 """The settings that a resumed run takes from the run that it continues."""
 
 import dataclasses
+import os
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,9 @@ def keep_prompt_format(data: DataSpec, settings: dict[str, Any]) -> DataSpec:
     resume = settings.get("resume_from_checkpoint")
     if not resume or data.prompt_template is not None:
         return data
-    folder = Path(resume).expanduser().parent if isinstance(resume, str) else Path(settings["output_dir"])
+    folder = (
+        Path(os.path.expanduser(resume)).parent if isinstance(resume, str) else Path(settings["output_dir"])
+    )
     try:
         stored = yaml.safe_load((folder / "resolved_recipe.yaml").read_bytes())["data"]["prompt_template"]
     except (OSError, ValueError, yaml.YAMLError, TypeError, KeyError):

@@ -79,9 +79,9 @@ def _earlier_recipe(asked: dict[str, Any], default_output_dir: str) -> Path | No
     """Return the resolved recipe of the run that is being resumed, if there is one."""
     resume = _typed_option(asked, "resume_from_checkpoint")
     if isinstance(resume, str):
-        folder = Path(resume).expanduser().absolute().parent
+        folder = Path(os.path.expanduser(resume)).absolute().parent
     else:
-        folder = Path(_typed_option(asked, "output_dir") or default_output_dir).expanduser()
+        folder = Path(os.path.expanduser(_typed_option(asked, "output_dir") or default_output_dir))
     return folder / RESOLVED_NAME if resume and os.path.isfile(folder / RESOLVED_NAME) else None
 
 

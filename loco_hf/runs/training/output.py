@@ -68,13 +68,13 @@ def has_snapshots(recipe: Recipe) -> bool:
 def check_resume(recipe: Recipe) -> None:
     """Refuse a run whose `resume_from_checkpoint` cannot be resumed."""
     folder, resume = recipe.output_dir, recipe.resume_from_checkpoint
-    if isinstance(resume, str) and not is_complete(Path(resume).expanduser()):
+    if isinstance(resume, str) and not is_complete(Path(os.path.expanduser(resume))):
         raise LoCoError(
             f"{resume} is not a complete checkpoint: it has no readable {STATE_NAME}. "
             "--resume_from_checkpoint true picks the newest complete one in the output folder."
         )
     if isinstance(resume, str):
-        _check_resumable(Path(resume).expanduser())
+        _check_resumable(Path(os.path.expanduser(resume)))
     elif resume and (steps := complete_checkpoints(folder)):
         _check_resumable(folder / f"checkpoint-{steps[-1]}")
 
@@ -125,7 +125,7 @@ def replaced_bytes(recipe: Recipe) -> int:
 
 def _continues(folder: Path, resume: bool | str) -> bool:
     if isinstance(resume, str):
-        return Path(resume).expanduser().resolve().parent == folder.resolve()
+        return Path(os.path.expanduser(resume)).resolve().parent == folder.resolve()
     # A run killed before its first checkpoint starts again; a finished one is left alone.
     return resume and (_is_unfinished(folder) or bool(complete_checkpoints(folder)))
 

@@ -266,7 +266,7 @@ def _checkpoint_to_resume(recipe: Recipe, resolved: dict[str, Any], say: Say) ->
     if recipe.is_elastic:
         output.check_resume(recipe)
     if isinstance(recipe.resume_from_checkpoint, str):
-        checkpoint = Path(recipe.resume_from_checkpoint).expanduser()
+        checkpoint = Path(os.path.expanduser(recipe.resume_from_checkpoint))
     else:
         seen = world.all_gather_object(output.complete_checkpoints(recipe.output_dir))
         # Nodes with disks of their own may have been stopped at different points of a save.
