@@ -2,8 +2,8 @@
 
     python -m benchmarks.loss.finetune MODEL DATA [--only NAME ...]
 
-MODEL is a Hub id, a model's folder or a GGUF file. DATA is a folder with GSM8K's train.jsonl and test.jsonl.
-Finished runs are kept in --work and not run again.
+MODEL is a Hub id, a model's folder, or a GGUF file, which needs the gguf package. DATA is a folder with GSM8K's
+train.jsonl and test.jsonl. Finished runs are kept in --work and not run again.
 """
 
 import argparse
@@ -33,8 +33,8 @@ SETTINGS = {
 }
 RUNS = {
     "16-bit": {"loco.bits": 16},
-    "loco": {"loco.column_scales": False},
-    "weight-bits-4": {"loco.weight_bits": 4, "loco.column_scales": False},
+    "loco": {},
+    "weight-bits-4": {"loco.weight_bits": 4},
 }
 
 
