@@ -24,10 +24,12 @@ if not waits:
     atexit.unregister(shutdown.wait_for_busy_threads)
 store = dist.FileStore(path, 2)
 dist.init_process_group("gloo", store=store, rank=rank, world_size=2)
-kept, started = dist.group.WORLD, threading.Event()
+kept, started, exiting = dist.group.WORLD, threading.Event(), threading.Event()
+atexit.register(exiting.set)
 
 def keep_busy(_):
     started.set()
+    exiting.wait()
     end = time.monotonic() + 1
     while time.monotonic() < end:
         pass

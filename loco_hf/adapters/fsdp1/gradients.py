@@ -142,25 +142,21 @@ class GradientHook:
         self._discard_sum_if_gradient_is_gone()
         if self._has_unapplied_gradient():
             # This rank's shard may be all frozen. The other units then tell.
-            telling = (
-                [self] if self.has_visible_gradient else [each for each in all_hooks if each._can_tell()]
-            )
-            if telling:
-                discard_if_empty(self._exchange.compressor, (each._gradient() for each in telling))
+            others = (hook for hook in all_hooks if hook._can_show_a_discard())
+            if hooks := [self] if self.has_visible_gradient else list(others):
+                discard_if_empty(self._exchange.compressor, (hook._gradient() for hook in hooks))
         # After no_sync() there may be only an unsharded gradient. FSDP1 sets that `.grad` to None before it calls
         # our hook, which must not take it for the user's `zero_grad()`.
         if self._gradient() is not None and not hasattr(self._flat, "_saved_grad_shard"):
             self.has_visible_gradient = False
 
-    def _can_tell(self) -> bool:
+    def _can_show_a_discard(self) -> bool:
         """Return whether this unit's gradient shows if the loop has emptied the gradients.
 
         FSDP1 learns of a `.grad` that was set to None only in the unit's forward pass.
         """
-        handle = self._handle
-        was_in_forward = handle._needs_pre_backward_unshard or getattr(
-            handle, "_ran_pre_backward_hook", False
-        )
+        has_begun_backward = getattr(self._handle, "_ran_pre_backward_hook", False)
+        was_in_forward = has_begun_backward or self._handle._needs_pre_backward_unshard
         return was_in_forward and self.has_visible_gradient and self._has_unapplied_gradient()
 
     def _has_unapplied_gradient(self) -> bool:
