@@ -415,7 +415,9 @@ def traffic():
         counts = run.loco._adapter.exchange.traffic
         counts.total = counts.total_without_loco = 0
         sent = bytes_across(functools.partial(run.backward, 1)), bytes_across(run.optimizer.step)
-        results[mode, bits] = [bits_per_value(each, len(run.weights())) for each in sent]
+        # The barriers around each count cross the link too, which shows on so small a model.
+        barriers = min(bytes_across(lambda: None) for _ in range(3))
+        results[mode, bits] = [bits_per_value(each - barriers, len(run.weights())) for each in sent]
         # Without LoCo, fp32 values cross the link twice in a step.
         left = sum(results[mode, bits]) / 64
         assert 1 - run.loco.stats()["loco/traffic_saved"] == pytest.approx(left, rel=0.05)
