@@ -79,6 +79,7 @@ def discard_if_empty(compressor: Compressor, gradients: Iterable[Tensor | None])
     if not parts:
         compressor.discard()
     elif filled := [each.any() for each in [part for part in parts if part.numel()][-PROBED_GRADIENTS:]]:
+        # With CPU offload, the gradients may be on different devices.
         compressor.discard(~torch.stack([each.to(filled[0].device) for each in filled]).any())
 
 

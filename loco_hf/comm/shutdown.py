@@ -15,11 +15,11 @@ _THREADS = Path("/proc/self/task")
 def wait_for_busy_threads(seconds: float = 3.0) -> None:
     """Wait until all other threads are asleep, or for `seconds` at most. Without Linux's /proc it does nothing.
 
-    A thread that waits for a peer is asleep, so an abandoned collective does not hold up the exit. One that waits for
-    the GIL is not, since reading a file releases the GIL and wakes it.
+    A thread that waits for a peer is asleep, so an abandoned collective does not hold up the exit. A thread that
+    waits for the GIL counts as busy, because reading /proc releases the GIL and wakes it.
     """
     deadline, quiet_scans = time.monotonic() + seconds, 0
-    # One scan could miss a thread that another wakes as it goes to sleep.
+    # Scan twice, since a thread may be woken just after its state was read.
     while quiet_scans < 2 and time.monotonic() < deadline and _THREADS.is_dir():
         time.sleep(0.01)
         # Older releases of torch do not name gloo's threads, so all threads count.

@@ -290,14 +290,17 @@ def test_under_fsdp1_no_sync_may_follow_a_sum_that_was_thrown_away():
     assert max(run_ranks(no_sync_after_a_discarded_sum, per_node=1)) < 1e-5
 
 
+def llama_with_a_frozen_shard():
+    """All that is trained in its first layer lies in the first rank's shard."""
+    model = tiny_llama()
+    model.model.layers[0].requires_grad_(False).self_attn.q_proj.requires_grad_(True)
+    return model
+
+
 def with_a_shard_that_is_all_frozen(kind):
     results = []
     for settings in (None, {"bits": 16}):
-        inner = tiny_llama()
-        # All that is trained in this layer then lies in the first rank's shard.
-        first = inner.model.layers[0].requires_grad_(False)
-        first.self_attn.q_proj.requires_grad_(True)
-        model, _, loco = plain(kind, settings, inner)
+        model, _, loco = plain(kind, settings, llama_with_a_frozen_shard())
         for step in range(4):
             with loco.accumulating() if loco and step < 3 else contextlib.nullcontext():
                 model(**batch(step)).loss.backward()
@@ -315,9 +318,7 @@ def test_a_rank_that_holds_no_trained_part_of_a_unit_still_adds_its_micro_batche
 def no_sync_after_a_sum_with_a_frozen_shard():
     results = []
     for settings in (None, {"bits": 16}):
-        inner = tiny_llama()
-        inner.model.layers[0].requires_grad_(False).self_attn.q_proj.requires_grad_(True)
-        model, _, loco = plain("fsdp1", settings, inner)
+        model, _, loco = plain("fsdp1", settings, llama_with_a_frozen_shard())
         marks = loco.accumulating if loco else contextlib.nullcontext, model.no_sync, contextlib.nullcontext
         for step, mark in enumerate(marks):
             with mark():

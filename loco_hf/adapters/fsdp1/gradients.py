@@ -71,7 +71,7 @@ class GradientHook:
         """
 
     def attach(self, all_hooks: Sequence["GradientHook"], undo: ExitStack) -> None:
-        """Take over the flat parameter's reduce until `undo` is closed."""
+        """Take over the flat parameter's reduce until `undo` is closed. `all_hooks` are those of every unit."""
         if self._replicas:
             override(undo, self._wrapper, "_inter_node_pg", ReplicaGroup(self._replicas, self._all_reduce))
         else:
@@ -140,18 +140,21 @@ class GradientHook:
 
     def _look_for_discarded_gradient(self, all_hooks: Sequence["GradientHook"]) -> None:
         self._discard_sum_if_gradient_is_gone()
-        if self._has_unapplied_gradient():
-            # This rank's shard may be all frozen. The other units then tell.
-            others = (hook for hook in all_hooks if hook._can_show_a_discard())
-            if hooks := [self] if self.has_visible_gradient else list(others):
-                discard_if_empty(self._exchange.compressor, (hook._gradient() for hook in hooks))
+        if self._has_unapplied_gradient() and (gradients := self._gradients_to_probe(all_hooks)):
+            discard_if_empty(self._exchange.compressor, gradients)
         # After no_sync() there may be only an unsharded gradient. FSDP1 sets that `.grad` to None before it calls
         # our hook, which must not take it for the user's `zero_grad()`.
         if self._gradient() is not None and not hasattr(self._flat, "_saved_grad_shard"):
             self.has_visible_gradient = False
 
+    def _gradients_to_probe(self, all_hooks: Sequence["GradientHook"]) -> list[Any]:
+        """Return this unit's gradient, or the other units' if this rank has none, as when its shard is all frozen."""
+        if self.has_visible_gradient:
+            return [self._gradient()]
+        return [hook._gradient() for hook in all_hooks if hook._can_show_a_discard()]
+
     def _can_show_a_discard(self) -> bool:
-        """Return whether this unit's gradient shows if the loop has emptied the gradients.
+        """Return whether this unit's gradient would be None or zero, had the loop emptied the gradients.
 
         FSDP1 learns of a `.grad` that was set to None only in the unit's forward pass.
         """

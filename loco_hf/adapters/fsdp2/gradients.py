@@ -52,8 +52,9 @@ class GradientHook(Allocating):
         self._all_hooks: Sequence[GradientHook] = ()
 
     def attach(self, all_hooks: Sequence["GradientHook"], undo: ExitStack) -> None:
-        """Take over the unit's reduce until `undo` is closed."""
-        unit, group, self._all_hooks = self.unit, self.unit.group, all_hooks
+        """Take over the unit's reduce until `undo` is closed. `all_hooks` are those of every unit."""
+        self._all_hooks = all_hooks
+        unit, group = self.unit, self.unit.group
         if unit.replicas:
             unit.take_over_replicas(undo, self._all_reduce)
         else:
@@ -96,7 +97,7 @@ class GradientHook(Allocating):
             return
         params = self._present_params()
         if not any(param.sharded_size.numel() for param in params):
-            # A rank may hold no row of a unit, as of a small head. The other units then tell.
+            # This rank holds no row of this unit, which may be a small head. So look at the other units' gradients.
             others = (hook for hook in self._all_hooks if hook._has_unapplied_gradient())
             params = [param for hook in others for param in hook._present_params()]
         discard_if_empty(self._exchange.compressor, (param.sharded_param.grad for param in params))

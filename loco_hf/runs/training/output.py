@@ -68,13 +68,14 @@ def has_snapshots(recipe: Recipe) -> bool:
 def check_resume(recipe: Recipe) -> None:
     """Refuse a run whose `resume_from_checkpoint` cannot be resumed."""
     folder, resume = recipe.output_dir, recipe.resume_from_checkpoint
-    if isinstance(resume, str) and not is_complete(Path(os.path.expanduser(resume))):
-        raise LoCoError(
-            f"{resume} is not a complete checkpoint: it has no readable {STATE_NAME}. "
-            "--resume_from_checkpoint true picks the newest complete one in the output folder."
-        )
     if isinstance(resume, str):
-        _check_resumable(Path(os.path.expanduser(resume)))
+        checkpoint = Path(os.path.expanduser(resume))
+        if not is_complete(checkpoint):
+            raise LoCoError(
+                f"{resume} is not a complete checkpoint: it has no readable {STATE_NAME}. "
+                "--resume_from_checkpoint true picks the newest complete one in the output folder."
+            )
+        _check_resumable(checkpoint)
     elif resume and (steps := complete_checkpoints(folder)):
         _check_resumable(folder / f"checkpoint-{steps[-1]}")
 
