@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import pickle
-import socket
 import sys
 import tempfile
 import time
@@ -13,6 +12,8 @@ from multiprocessing.connection import wait
 from pathlib import Path
 
 import pytest
+
+from tests.ports import holding_port
 
 ROOT = Path(__file__).parent.parent
 # `make test-gpu` sets this, and then the same tests run over NCCL.
@@ -67,10 +68,7 @@ def run_ranks(
             pytest.skip(f"needs {world} GPUs")
     sizes = per_node if isinstance(per_node, tuple) else (per_node or world,) * (world // (per_node or world))
     places = [(node, local, size) for node, size in enumerate(sizes) for local in range(size)]
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    with tempfile.TemporaryDirectory() as folder:
+    with holding_port() as port, tempfile.TemporaryDirectory() as folder:
         processes = []
         for rank, (node, local, size) in enumerate(places):
             variables = {

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -17,16 +16,11 @@ from loco_hf.cli import main, train
 from loco_hf.runs.recipe.resolve import load_recipe
 from loco_hf.runs.training import launcher, output
 from loco_hf.runs.training.record import read_record
+from tests.ports import reserve_port
 from tests.runs import shrunk
 from tests.workers import ROOT
 
 BIN = Path(sys.executable).parent
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 @contextlib.contextmanager
@@ -49,7 +43,7 @@ def test_the_accelerate_launch_line_trains_one_model_together(tmp_path):
         "--config_file",
         "recipes/accelerate/loco_fsdp.yaml",
         "--main_process_port",
-        free_port(),
+        reserve_port(),
     ]
     options = shrunk.overrides("quickstart", tmp_path)
     with started(BIN / "accelerate", *line, "-m", "loco_hf.train", "quickstart", *options) as process:
@@ -61,7 +55,7 @@ def test_the_accelerate_launch_line_trains_one_model_together(tmp_path):
 
 @pytest.mark.slow
 def test_two_machines_train_one_model(tmp_path):
-    options = ["--num_machines=2", "--main_process_ip=127.0.0.1", f"--main_process_port={free_port()}"]
+    options = ["--num_machines=2", "--main_process_ip=127.0.0.1", f"--main_process_port={reserve_port()}"]
     command = [BIN / "loco", "train", "quickstart", *shrunk.overrides("quickstart", tmp_path), *options]
     with started(*command, "--machine_rank=1") as second, started(*command) as first:
         printed = first.communicate(timeout=200)[0] + second.communicate(timeout=60)[0]

@@ -19,7 +19,7 @@ from loco_hf.runs.evaluation.suites import load_suite
 from loco_hf.runs.recipe.resolve import Recipe, load_recipe
 from loco_hf.runs.training.launcher import world_size
 from tests.docs.pages import commands
-from tests.environments.launch import free_port
+from tests.ports import reserve_port
 from tests.workers import ROOT
 
 PLACEHOLDERS = {"FIRST_NODE": "127.0.0.1", "$SLURM_NNODES": "2"}
@@ -98,7 +98,7 @@ def _accelerate(words):
     from accelerate.commands import launch
 
     assert words[0] == "launch"
-    args = launch.launch_command_parser().parse_args(["--main_process_port", str(free_port()), *words[1:]])
+    args = launch.launch_command_parser().parse_args(["--main_process_port", str(reserve_port()), *words[1:]])
     arguments = [*["-m"] * bool(args.module), args.training_script, *args.training_script_args]
     if not args.config_file:
         return Command(arguments, {}, 1, 2)

@@ -19,7 +19,7 @@ from loco_hf.runs.cost.local_steps import snapshot_bytes
 from loco_hf.runs.recipe.resolve import load_recipe
 from loco_hf.runs.training.record import read_record
 from tests.elastic.programs import snapshots, start
-from tests.environments.launch import free_port
+from tests.ports import reserve_port
 from tests.runs import shrunk
 from tests.training import tiny_llama
 from tests.workers import ON_GPU, ROOT
@@ -37,7 +37,7 @@ def test_loco_train_goes_on_when_a_machine_is_replaced_and_the_report_marks_it(t
         "--num_machines=3",
         "--num_processes=3",
         "--main_process_ip=127.0.0.1",
-        f"--main_process_port={free_port()}",
+        f"--main_process_port={reserve_port()}",
     ]
     with ExitStack() as undo:
 

@@ -3,11 +3,12 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 from pathlib import Path
 
 import pytest
+
+from tests.ports import reserve_port
 
 PROGRAMS = Path(__file__).parent / "programs"
 STEPS = 6
@@ -38,15 +39,9 @@ def flags(**values):
     return [part for name, value in values.items() for part in (f"--{name}", str(value))]
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
 def two_processes():
     """torchrun's options."""
-    return flags(nproc_per_node=2, master_addr="127.0.0.1", master_port=free_port())
+    return flags(nproc_per_node=2, master_addr="127.0.0.1", master_port=reserve_port())
 
 
 def launch(command, folder, expect=0, timeout=800, **variables):

@@ -19,11 +19,11 @@ from tests.environments.launch import (
     STEPS,
     assert_learned_and_saved_bytes,
     flags,
-    free_port,
     history_in,
     launch,
     two_processes,
 )
+from tests.ports import reserve_port
 
 pytestmark = pytest.mark.timeout(1800)
 
@@ -74,11 +74,11 @@ def test_axolotl(installed, source, wrapper, tmp_path):
 def test_swift(installed, source, tmp_path):
     run = installed("swift", source)
     command = swift_command(run, ddp_backend="gloo")
-    output = run(*command, NPROC_PER_NODE=2, MASTER_PORT=free_port(), LOCO_BITS=8)
+    output = run(*command, NPROC_PER_NODE=2, MASTER_PORT=reserve_port(), LOCO_BITS=8)
     assert_learned_and_saved_bytes(output, history_in(tmp_path / "out"), "DDP", bits=8)
     assert len(list(tmp_path.glob("out/*/checkpoint-*/loco/rank-*"))) == 2
     if source == SOURCES[0]:
-        assert_took_local_steps(run, *command, folder=tmp_path, NPROC_PER_NODE=2, MASTER_PORT=free_port())
+        assert_took_local_steps(run, *command, folder=tmp_path, NPROC_PER_NODE=2, MASTER_PORT=reserve_port())
 
 
 @pytest.mark.parametrize("source", SOURCES)
@@ -94,7 +94,7 @@ def test_trl(installed, source, wrapper, tmp_path):
     if wrapper == "DDP":
         launcher = ["torchrun", *two_processes()]
     else:
-        processes = flags(num_processes=2, main_process_ip="127.0.0.1", main_process_port=free_port())
+        processes = flags(num_processes=2, main_process_ip="127.0.0.1", main_process_port=reserve_port())
         launcher = ["accelerate", "launch", "--use_fsdp", "--fsdp_version", "2", *processes]
         launcher += flags(
             fsdp_auto_wrap_policy="TRANSFORMER_BASED_WRAP", fsdp_cpu_ram_efficient_loading=False

@@ -16,7 +16,8 @@ from transformers import AutoModelForCausalLM, Trainer, TrainingArguments
 from loco_hf import LoCoCallback, LoCoConfig, enable_cpu_fsdp
 from loco_hf.runs.recipe.resolve import load_recipe
 from loco_hf.runs.training import worker
-from tests.environments.launch import flags, free_port, launch
+from tests.environments.launch import flags, launch
+from tests.ports import reserve_port
 from tests.runs import shrunk
 from tests.training import dataset, distance, joined
 from tests.workers import ON_GPU, ROOT, run_ranks
@@ -41,7 +42,7 @@ NEED_DEEPSPEED = [name for name in SHIPPED if "zero" in name]
 def launch_options(name):
     """The options of `accelerate launch` that fit a config to its smallest cluster."""
     options = flags(config_file=CONFIGS / f"{name}.yaml", num_processes=SHIPPED[name][0]["world"])
-    options += flags(main_process_ip="127.0.0.1", main_process_port=free_port())
+    options += flags(main_process_ip="127.0.0.1", main_process_port=reserve_port())
     return options + (flags(parallelism_config_dp_shard_size=2) if name == "loco_hsdp" else [])
 
 

@@ -5,8 +5,9 @@ import os
 
 import pytest
 
-from tests.environments.launch import free_port, history_in, launch
+from tests.environments.launch import history_in, launch
 from tests.examples.configs import BIN
+from tests.ports import reserve_port
 from tests.runs import shrunk
 from tests.workers import ROOT
 
@@ -22,7 +23,7 @@ def test_it_runs(tmp_path):
         "--mixed_precision",
         "no",
         "--main_process_port",
-        free_port(),
+        reserve_port(),
     ]
     output = launch(
         command, tmp_path, timeout=580, PATH=f"{BIN}{os.pathsep}{os.environ['PATH']}", **variables

@@ -14,7 +14,8 @@ from loco_hf import LoCoConfig
 from loco_hf.cli import main
 from loco_hf.runs.cost.launch import CONFIG_FILE
 from loco_hf.runs.cost.modes import ALL_MODES
-from tests.environments.launch import free_port, launch
+from tests.environments.launch import launch
+from tests.ports import reserve_port
 from tests.runs.cost.launching import OPTIONS, SCRIPT, read_launch, train_forked, write_launch
 from tests.workers import ON_GPU, ROOT
 
@@ -83,7 +84,7 @@ def test_a_shell_and_the_real_launcher_run_it_on_two_nodes(tmp_path):
         tmp_path, 2, 1, "no-reshard", "weight_bits=4", accumulation=2, sync_each_batch=True
     )
     config = tmp_path / CONFIG_FILE
-    config.write_text(config.read_text().replace("29500", str(free_port())))
+    config.write_text(config.read_text().replace("29500", str(reserve_port())))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
     def node(rank):
