@@ -130,13 +130,19 @@ class LoCoPlugin:
         # If only this rank has an exception, the others will not call this, and synchronizing would hang.
         self._remove(synchronize=sys.exc_info()[0] is None and world.size() > 1)
 
-    def synchronize(self) -> None:
+    def synchronize(self, *, uneven: bool = False) -> None:
         """Under local steps, give all ranks one model to evaluate or save. Call it on every rank.
 
         The next forward pass with gradients goes on from each node's own weights, so training is not changed.
         Without local steps the ranks always have one model, and this does nothing.
+
+        Args:
+            uneven: Whether some nodes may have taken no step since they last had one model, while others have.
+                Without it, those nodes return at once and leave the others waiting.
         """
-        if self._local is not None:
+        if self._local is not None and uneven:
+            self._local.synchronize_after_uneven_steps()
+        elif self._local is not None:
             self._local.synchronize()
 
     def batches(self, loader: Any) -> Iterator[Any]:
@@ -163,8 +169,8 @@ class LoCoPlugin:
     def _remove(self, synchronize: bool) -> None:
         if self._undo is not None:
             try:
-                if synchronize:
-                    self.synchronize()
+                if synchronize and self._local is not None:
+                    self._local.synchronize_after_uneven_steps(may_be_alone=True)
                 elif self._local is not None and self._local.is_local and not self._local.is_one_model:
                     world.warn(
                         "LoCo was removed after an error, or after the process group was destroyed, so each node "

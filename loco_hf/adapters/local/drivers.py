@@ -32,9 +32,11 @@ def hook_accelerator(local: LocalSteps, accelerator: Any, undo: ExitStack) -> No
     local.may_be_uneven = lambda: not accelerator.even_batches
     for name in ("save_state", "save_model"):
         surround(undo, accelerator, name, before=functools.partial(local.synchronize_if_all_come, name))
+    at_the_end = functools.partial(local.synchronize_after_uneven_steps, may_be_alone=True)
+    surround(undo, accelerator, "end_training", before=at_the_end)
     # Under DDP the first rank usually calls `get_state_dict` alone.
-    for name in ("end_training", *["get_state_dict"] * local.wrapper.is_sharded):
-        surround(undo, accelerator, name, before=local.synchronize)
+    if local.wrapper.is_sharded:
+        surround(undo, accelerator, "get_state_dict", before=local.synchronize)
     if any(type(loader).__name__ == "DataLoaderDispatcher" for loader in accelerator._dataloaders):
         world.warn(
             "Accelerate sends each batch from the first rank to all others, so every local step waits for the link. "

@@ -2,8 +2,10 @@
 
 import time
 import uuid
+from collections import Counter
 from collections.abc import Sequence
 from datetime import timedelta
+from enum import Enum
 
 import torch.distributed as dist
 
@@ -13,6 +15,14 @@ from loco_hf.comm import world
 # How long a rank waits for the others: normally at least the first, and the second if they never came last time.
 WAIT_SECONDS, SHORT_WAIT_SECONDS = 15.0, 2.0
 POLL_SECONDS = 0.02
+
+
+class Verdict(Enum):
+    """How a roll call has ended."""
+
+    ALL_CAME = "all came"
+    ONE_TRAINS_ON = "one trains on"
+    TIME_RAN_OUT = "time ran out"
 
 
 class RollCall:
@@ -26,6 +36,7 @@ class RollCall:
         # The others may be waiting in a barrier meanwhile.
         self._longest_wait = (collective_timeout or timedelta(minutes=10)).total_seconds() / 2
         self._last_count: str | None = None
+        self._times_asked: Counter[int] = Counter()
         self.note_meeting()
 
     def note_meeting(self) -> None:
@@ -37,17 +48,59 @@ class RollCall:
 
         If this rank's `node` has several ranks and all of them come, that is taken as proof that the rest will.
         """
-        count, verdict = f"{self._prefix} {occasion} count", f"{self._prefix} {occasion} verdict"
+        count, verdict = self._keys(occasion)
         if len(node) > 1 and self._store.add(f"{count} of node {node[0]}", 1) == len(node):
-            self._store.compare_set(verdict, "", str(True))
-        began = time.monotonic()
+            self._store.compare_set(verdict, "", Verdict.ALL_CAME.value)
         was_alone = self._last_count is not None and self._store.add(self._last_count, 0) < world.size()
         self._last_count = count
-        # A slower node falls further behind, the longer it is since all have met.
-        wait = SHORT_WAIT_SECONDS if was_alone else WAIT_SECONDS + began - self._met_at
-        deadline, present = began + min(wait, self._longest_wait), self._store.add(count, 1)
-        while present < world.size() and time.monotonic() < deadline and not self._store.check([verdict]):
+        wait = SHORT_WAIT_SECONDS if was_alone else self._usual_wait()
+        return self._settle(occasion, wait) is Verdict.ALL_CAME
+
+    def note_training(self, meeting: int) -> None:
+        """Tell the others that this rank trains on after the `meeting`, without waiting for an answer."""
+        self._store.set(self._training_key(meeting), "")
+
+    def anyone_trains_on(self, meeting: int, may_be_alone: bool) -> bool:
+        """Return whether some rank has trained on after the `meeting`, instead of calling this too.
+
+        It waits until that is known, but with `may_be_alone` only as long as `all_come` does.
+        """
+        self._times_asked[meeting] += 1
+        occasion = f"stop {meeting} {self._times_asked[meeting]}"
+        wait = self._usual_wait() if may_be_alone else self._longest_wait
+        try:
+            verdict = self._settle(occasion, wait, self._training_key(meeting))
+        except dist.DistNetworkError:
+            return False  # The rank that hosts the store has ended, so the run is over.
+        if verdict is Verdict.ALL_CAME:
+            world.barrier()  # That rank must not end while another still reads the verdict.
+        return verdict is Verdict.ONE_TRAINS_ON
+
+    def _settle(self, occasion: str, wait: float, training_key: str | None = None) -> Verdict:
+        """Sign in, and wait until all ranks have, until `training_key` is set, or for `wait` seconds."""
+        count, verdict = self._keys(occasion)
+        deadline = time.monotonic() + min(wait, self._longest_wait)
+        trains_on, present = False, self._store.add(count, 1)
+        while present < world.size() and not trains_on and time.monotonic() < deadline:
+            if self._store.check([verdict]):
+                break
             time.sleep(POLL_SECONDS)
+            # In this order, since a rank may sign in and then train on.
+            trains_on = training_key is not None and self._store.check([training_key])
             present = self._store.add(count, 0)
+        if present >= world.size():
+            own = Verdict.ALL_CAME
+        else:
+            own = Verdict.ONE_TRAINS_ON if trains_on else Verdict.TIME_RAN_OUT
         # Only the first verdict is stored, so a rank that comes too late learns that the others have gone on.
-        return bool(self._store.compare_set(verdict, "", str(present >= world.size())) == b"True")
+        return Verdict(self._store.compare_set(verdict, "", own.value).decode())
+
+    def _usual_wait(self) -> float:
+        # A slower node falls further behind, the longer it is since all have met.
+        return WAIT_SECONDS + time.monotonic() - self._met_at
+
+    def _keys(self, occasion: str) -> tuple[str, str]:
+        return f"{self._prefix} {occasion} count", f"{self._prefix} {occasion} verdict"
+
+    def _training_key(self, meeting: int) -> str:
+        return f"{self._prefix} training after {meeting}"

@@ -157,6 +157,17 @@ class LocalSteps:
                 )
             self._probe.note_preview(is_shown=True)
 
+    def synchronize_after_uneven_steps(self, may_be_alone: bool = False) -> None:
+        """Synchronize, also if this group has taken no step since the last time and another one has.
+
+        `synchronize` would then return at once here, and leave the other group waiting. `may_be_alone` shortens the
+        wait for the others, for a call that one rank may make alone once all have one model.
+        """
+        seems_done = self.is_local and self.is_one_model and world.size() > 1
+        if seems_done and self._roll_call.anyone_trains_on(self.sync.meetings, may_be_alone):
+            self.is_one_model = False
+        self.synchronize()
+
     def synchronize_if_all_come(self, action: str) -> None:
         """Synchronize if all ranks are about to do `action`, which without LoCo one of them may do alone.
 
@@ -188,6 +199,8 @@ class LocalSteps:
         """
         if not self.is_local:
             return
+        if self.is_one_model:
+            self._roll_call.note_training(self.sync.meetings)
         self.is_one_model, loaded, self.loaded = False, self.loaded, None
         was_loaded = loaded is not None or self.sync.start_is_stale
         if not self.sync.prepare_to_train(self._probe.is_as_trained) and loaded is not None:
