@@ -31,7 +31,7 @@ class OuterSync:
         """Whether the common weights must be read from the model again. Weights may be loaded at any time."""
         self.backup: Backup | None = None
         self.meetings = 0
-        """How many rounds and previews have been begun since install. Unlike the counts, no load changes it."""
+        """How often all ranks have met for a round, a preview or a load. Unlike the counts, it never goes back."""
 
     @property
     def is_due(self) -> bool:

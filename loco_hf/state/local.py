@@ -135,6 +135,8 @@ def restore(local: LocalSteps, state: Mapping[str, Any]) -> bool:
     if momentum is not None and "momentum" in tensors and is_same_kind:
         momentum.copy_(tensors["momentum"])
     everyone = world.all_gather_object((state["fingerprints"], state["settings"], state["is_one_model"]))
+    # The roll calls since the last meeting were about steps that the load has undone.
+    sync.meetings += 1
     known = [each for rank in local.group.peer_ranks for each in everyone[rank][0]]
     own, rounds.pending = tensors.get("weights", tensors["start"]), None
     if arrived := state.get("arrived"):

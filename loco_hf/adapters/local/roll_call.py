@@ -4,6 +4,7 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import timedelta
 from enum import Enum
 
@@ -53,21 +54,23 @@ class RollCall:
             self._store.compare_set(verdict, "", Verdict.ALL_CAME.value)
         was_alone = self._last_count is not None and self._store.add(self._last_count, 0) < world.size()
         self._last_count = count
-        wait = SHORT_WAIT_SECONDS if was_alone else self._usual_wait()
+        # A slower node falls further behind, the longer it is since all have met.
+        wait = SHORT_WAIT_SECONDS if was_alone else WAIT_SECONDS + time.monotonic() - self._met_at
         return self._settle(occasion, wait) is Verdict.ALL_CAME
 
     def note_training(self, meeting: int) -> None:
         """Tell the others that this rank trains on after the `meeting`, without waiting for an answer."""
-        self._store.set(self._training_key(meeting), "")
+        with suppress(dist.DistNetworkError):  # Without a store, nobody can ask.
+            self._store.set(self._training_key(meeting), "")
 
     def anyone_trains_on(self, meeting: int, may_be_alone: bool) -> bool:
         """Return whether some rank has trained on after the `meeting`, instead of calling this too.
 
-        It waits until that is known, but with `may_be_alone` only as long as `all_come` does.
+        It waits until that is known, but with `may_be_alone` only briefly, since the others may be in a barrier.
         """
         self._times_asked[meeting] += 1
         occasion = f"stop {meeting} {self._times_asked[meeting]}"
-        wait = self._usual_wait() if may_be_alone else self._longest_wait
+        wait = WAIT_SECONDS if may_be_alone else self._longest_wait
         try:
             verdict = self._settle(occasion, wait, self._training_key(meeting))
         except dist.DistNetworkError:
@@ -94,10 +97,6 @@ class RollCall:
             own = Verdict.ONE_TRAINS_ON if trains_on else Verdict.TIME_RAN_OUT
         # Only the first verdict is stored, so a rank that comes too late learns that the others have gone on.
         return Verdict(self._store.compare_set(verdict, "", own.value).decode())
-
-    def _usual_wait(self) -> float:
-        # A slower node falls further behind, the longer it is since all have met.
-        return WAIT_SECONDS + time.monotonic() - self._met_at
 
     def _keys(self, occasion: str) -> tuple[str, str]:
         return f"{self._prefix} {occasion} count", f"{self._prefix} {occasion} verdict"

@@ -98,11 +98,16 @@ def test_a_plain_synchronize_that_one_rank_repeats_does_nothing():
     assert run_ranks(repeat_on_one_rank, group_timeout=30, **TWO_NODES) == [3, 3]
 
 
-def remove_on_one_rank():
+def remove_on_one_rank(checkpoint):
     roll_call.WAIT_SECONDS = 0.1
     model, optimizer, loco, accelerator = accelerated("ddp", {"local_steps": 4}, one_layer())
     accelerated_steps(model, optimizer, accelerator, range(COMMON_STEPS))
     loco.synchronize()
+    if checkpoint:
+        accelerator.save_state(checkpoint)
+        accelerator.wait_for_everyone()
+        accelerated_steps(model, optimizer, accelerator, [COMMON_STEPS])
+        accelerator.load_state(checkpoint)
     if is_on_first_node():
         loco.remove()
     dist.barrier()
@@ -110,5 +115,6 @@ def remove_on_one_rank():
     assert is_one(whole(model))
 
 
-def test_one_rank_alone_may_remove_loco_once_all_have_one_model():
-    run_ranks(remove_on_one_rank, **TWO_NODES)
+@pytest.mark.parametrize("loads", [False, True], ids=["synchronized", "loaded"])
+def test_one_rank_alone_may_remove_loco_once_all_have_one_model(loads, tmp_path):
+    run_ranks(remove_on_one_rank, str(tmp_path) if loads else None, group_timeout=30, **TWO_NODES)
