@@ -62,6 +62,8 @@ class Cluster:
         self._store = dist.TCPStore(
             LOOPBACK, self._port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach()
         )
+        # torchrun deals the ranks by address, and then by process id, which may wrap around.
+        self._addresses = (f"127.0.0.{number}" for number in range(100, 255))
         self.nodes = {}
         """The process of each node that has not been killed, by name."""
 
@@ -72,7 +74,10 @@ class Cluster:
         self.kill(*self.nodes)
 
     def add(self, name, *arguments, in_agent=None):
-        """Start a node, whose worker gets these `arguments`. A forked agent first calls `in_agent`."""
+        """Start a node, whose worker gets these `arguments`. A forked agent first calls `in_agent`.
+
+        The nodes get their ranks in the order in which they were added.
+        """
         (folder := self.root / name).mkdir(parents=True, exist_ok=True)
         environ = {
             **os.environ,
@@ -83,15 +88,15 @@ class Cluster:
             "OMP_NUM_THREADS": "1",
             "TMPDIR": str(folder),
         }
-        endpoint = f"{LOOPBACK}:{self._port}"
+        endpoint, address = f"{LOOPBACK}:{self._port}", next(self._addresses)
         if callable(self._worker):
-            call = environ, endpoint, self._per_node, self._worker, arguments, in_agent
+            call = environ, endpoint, address, self._per_node, self._worker, arguments, in_agent
             process = multiprocessing.get_context("forkserver").Process(target=_run_agent, args=call)
             process.start()
         else:
             conf = ",".join(f"{key}={value}" for key, value in {**RENDEZVOUS, "is_host": 0}.items())
             options = f"--nnodes 2:3 --nproc-per-node {self._per_node} --max-restarts 100 --rdzv-backend c10d"
-            options += f" --rdzv-endpoint {endpoint} --rdzv-conf {conf} --local-addr {LOOPBACK}"
+            options += f" --rdzv-endpoint {endpoint} --rdzv-conf {conf} --local-addr {address}"
             command = [
                 sys.executable,
                 "-m",
@@ -145,7 +150,7 @@ def send(number, parents):
                     each.send_signal(number)
 
 
-def _run_agent(environ, endpoint, per_node, worker, arguments, in_agent):
+def _run_agent(environ, endpoint, address, per_node, worker, arguments, in_agent):
     """Run torchrun's agent, under one rendezvous id after another as the guide's loop does."""
     os.environ.clear()
     os.environ.update(environ, PET_RDZV_BACKEND="c10d", PET_RDZV_ENDPOINT=endpoint)
@@ -156,7 +161,7 @@ def _run_agent(environ, endpoint, per_node, worker, arguments, in_agent):
         in_agent()
     for run_id in range(LAUNCHES):
         config = LaunchConfig(2, 3, per_node, run_id=f"run.{run_id}", max_restarts=100, start_method="fork")
-        config.rdzv_backend, config.rdzv_endpoint, config.local_addr = "c10d", endpoint, LOOPBACK
+        config.rdzv_backend, config.rdzv_endpoint, config.local_addr = "c10d", endpoint, address
         config.rdzv_configs |= {**RENDEZVOUS, "is_host": False}
         try:
             elastic_launch(config, _run_worker)(worker, arguments)

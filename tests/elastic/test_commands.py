@@ -67,11 +67,13 @@ def test_loco_train_goes_on_when_a_machine_is_replaced_and_the_report_marks_it(t
         third = machine("c", "--machine_rank=2")
         assert (first.wait(140), third.wait(10)) == (0, 0), printed()
 
-    record = read_record(tmp_path / "a")
+    # torchrun deals the ranks by process id, and those wrap around, so either machine may have been the first.
+    saver, other = "ac" if first.pid < third.pid else "ca"
+    record = read_record(tmp_path / saver)
     assert record.steps == STEPS and record.eval_loss < record.initial_eval_loss / 2
-    assert f"its model is in {tmp_path / 'a'}" in (tmp_path / "c.log").read_text()
+    assert f"its model is in {tmp_path / saver}" in (tmp_path / f"{other}.log").read_text()
     assert not snapshots(tmp_path, "a") and not snapshots(tmp_path, "c")
-    assert main(["report", str(tmp_path / "a"), "--output", str(tmp_path / "report")]) == 0
+    assert main(["report", str(tmp_path / saver), "--output", str(tmp_path / "report")]) == 0
     text = " ".join(capsys.readouterr().out.split())
     assert "nodes lost 1 at step" in text and "nodes joined 1 at step" in text
 

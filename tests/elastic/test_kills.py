@@ -112,7 +112,6 @@ def most_steps_repeated(cluster, name):
 @pytest.mark.parametrize("fate", ["step", "prepare", "perform", "commit", "write", "freeze"])
 def test_the_first_node_is_killed_and_later_a_new_one_joins_with_nothing(tmp_path, fate):
     with Cluster(tmp_path, worker) as cluster:
-        # Ranks are dealt by process id.
         for name in "abc":
             cluster.add(name, fate if name == "a" else None)
         cluster.wait_for(lambda: cluster.events("a", "death") and is_waiting(cluster, "b", 2))
