@@ -43,6 +43,12 @@ class LocalLoop(TorchLoop):
         with torch.no_grad():
             self.trace.read += [self.model(**batch(index, each))["loss"].item() for each in range(passes)]
         self.model.train()
+        # FSDP2 itself hands a prefetch that the evaluation left unused to the next pass, even if the weights have
+        # changed. LoCo behaves as stock until local steps begin, so until then the loop must use the prefetch up.
+        if self.is_fsdp2 and "prefetch" in self.options and not (self.loco and self.loco._local.is_local):
+            for block in self.network.blocks:
+                block.unshard()
+                block.reshard()
 
     def _swap(self, index):
         """Evaluate other weights, an average of this group's earlier ones."""

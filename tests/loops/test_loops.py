@@ -3,6 +3,7 @@
 import pytest
 import torch.distributed as dist
 
+from loco_hf.adapters.fsdp2.units import Unit
 from loco_hf.comm import exact, outbox
 from loco_hf.comm.compressor import Compressor
 from loco_hf.comm.pipeline import Pipeline
@@ -22,8 +23,8 @@ def test_the_loops_find_nothing():
 
 def test_the_loops_find_nothing_under_local_steps():
     # The later seeds have found faults: in a resume and a discarded gradient before `sync_start`, in swaps,
-    # and in a prefetch that an evaluation had left unused.
-    assert search([*range(20), 114, 134, 200, 672428367], LOCAL_WRAPPERS) == {}
+    # and in a prefetch that an evaluation had left unused. The last has such a prefetch before `sync_start`.
+    assert search([*range(20), 114, 134, 200, 672428367, 756021961], LOCAL_WRAPPERS) == {}
 
 
 def keep_discarded_error():
@@ -80,6 +81,15 @@ def keep_a_previews_error():
 
 def count_discarded_gradients():
     Counts.discards = property(lambda _: 0, lambda *_: None)
+
+
+def keep_an_unused_prefetch():
+    Unit.forget_gathered = lambda unit: unit.module.reshard()
+
+
+def test_a_prefetch_that_is_kept_under_local_steps_is_found():
+    found = search([672428367], LOCAL_WRAPPERS, keep_an_unused_prefetch)
+    assert any("depends on an evaluation" in problem for problem in found[672428367]), found
 
 
 @pytest.mark.parametrize(
